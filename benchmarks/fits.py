@@ -22,7 +22,7 @@ from common import (
 )
 from peers import CasadiFatrop, CasadiIpopt, SingleShooting
 
-from kktcov.newton.local import solve
+from kktcov.engines import solve
 from kktcov.search.guess.paths import data_guess
 
 # In standard deviations. Single shooting solves the ODE itself, so it differs by the mesh's error.

@@ -19,8 +19,8 @@ from scipy.sparse.linalg import splu
 from threadpoolctl import threadpool_limits
 
 from kktcov import Covariance
-from kktcov.newton.local import solve
-from kktcov.problem import transcribe
+from kktcov.engines import solve
+from kktcov.engines.collocation.engine import Collocation
 from kktcov.readers.load import load_study
 from kktcov.search.guess.paths import data_guess
 
@@ -42,7 +42,7 @@ def van_der_pol():
         "parameters": {"mu": 1.0, "sigma": 0.2},
         "mesh": {"scheme": "trapezoid", "step": 0.01},
     }
-    problem = transcribe(load_study(study, pd.DataFrame({"t": times, "y": measured})))
+    problem = Collocation.of(load_study(study, pd.DataFrame({"t": times, "y": measured})))
     solution = solve(problem, data_guess(problem))
     _, jacobian, hessian = problem.derivatives(solution.z, solution.multipliers)
 

@@ -11,17 +11,18 @@ from collections import Counter
 
 import numpy as np
 import pandas as pd
+from kktcov.problem.condensed import needs_stages
 from scipy import stats
 
+from kktcov.engines import solve
+from kktcov.engines.collocation.engine import Collocation
+from kktcov.engines.shooting.engine import Shooting
 from kktcov.inference.calibration.monte_carlo import MonteCarlo
 from kktcov.inference.errorbars.evenness import evenness_warnings
 from kktcov.inference.errorbars.kinds import COVARIANCES
 from kktcov.inference.errorbars.whiteness import whiteness_warnings
 from kktcov.inference.estimate import estimate, estimate_study
 from kktcov.inference.simulation.simulator import Simulator
-from kktcov.newton.local import solve
-from kktcov.problem import transcribe
-from kktcov.problem.condensed import condense, needs_stages
 from kktcov.readers.load import load_study
 
 STUDY = {
@@ -155,7 +156,7 @@ def measure_design(runs, data, outputs, parameters, keys=()):
     """For each kind of estimate: the coverage of its interval, and that of ±1.96 std."""
     study = STUDY | {"outputs": outputs, "parameters": {"k": RATE} | parameters, "group": "run"}
     study = load_study(study | dict(keys), data)
-    problem = condense(study) if needs_stages(study) else transcribe(study)
+    problem = Shooting.of(study) if needs_stages(study) else Collocation.of(study)
     kinds = [name.partition("[")[0] for name in problem.names]
     simulator = Simulator(problem, dict(zip(problem.names, map(VALUES.get, kinds), strict=True)))
     found = MonteCarlo(simulator, seed=1).run(range(runs))

@@ -15,10 +15,10 @@ from common import Verdicts, median_time, paper_problems, timed, use_one_core
 from peers import BorderedLu
 from scipy import sparse
 
-from kktcov.newton.blocks import write_inverse
-from kktcov.newton.local import solve
-from kktcov.newton.riccati import Riccati
-from kktcov.results.posterior.sampler import sample_posterior
+from kktcov.arrow.blocks import write_inverse
+from kktcov.commands.sample import sample_posterior
+from kktcov.engines import solve
+from kktcov.engines.collocation.newton.riccati import Riccati
 from kktcov.search.guess.paths import data_guess
 
 DATA_SETS = 10

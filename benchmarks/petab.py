@@ -26,9 +26,9 @@ import numpy as np
 import pandas as pd
 from common import Verdicts, use_one_core
 
+from kktcov.engines import solve
+from kktcov.engines.shooting.engine import Shooting
 from kktcov.errors import KktcovError
-from kktcov.newton.local import solve
-from kktcov.problem.condensed import condense
 from kktcov.readers.load import load_study
 
 COMPARED = ("Boehm", "Crauste", "Elowitz", "Fiedler", "Fujita", "Sneyd")
@@ -155,7 +155,7 @@ def own_runs(study, points, cap):
         raise TimeoutError
 
     signal.signal(signal.SIGPROF, stop)
-    problem, runs = condense(study), []
+    problem, runs = Shooting.of(study), []
     for point in points:
         before = time.process_time()
         signal.setitimer(signal.ITIMER_PROF, cap)

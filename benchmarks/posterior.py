@@ -13,10 +13,10 @@ import numpy as np
 from common import Verdicts, median_time, paper_problems, timed, use_one_core
 from peers import CasadiIpopt
 
+from kktcov.commands.sample import sample_posterior
+from kktcov.engines import solve
 from kktcov.inference.sampling.diagnostics import summarise
-from kktcov.newton.local import solve
 from kktcov.replication.gibbs import HybridSampler
-from kktcov.results.posterior.sampler import sample_posterior
 from kktcov.search.guess.paths import data_guess
 
 PARAMETERS = ["a", "b", "d", "sigma_y"]
@@ -54,7 +54,7 @@ def nuts(solution, draws):
         return jnp.sum(steps * (noise**2 - d)) / 2 + jnp.sum(misfit**2 / 2 + jnp.log(sigma))
 
     index = np.concatenate([np.arange(4), segment.states[0, 1:], segment.states[:, 0]])
-    variances = solution.covariance().std(index) ** 2
+    variances = solution.kkt.std(index) ** 2
     kernel = NUTS(potential_fn=cost, inverse_mass_matrix=variances, adapt_mass_matrix=False)
     chain = MCMC(kernel, num_warmup=draws // 3, num_samples=draws, progress_bar=False)
 

@@ -7,9 +7,9 @@ import scipy.stats
 from studies import study_of
 
 from kktcov.cli import main
+from kktcov.commands.calibrate import calibrate
 from kktcov.errors import ConvergenceError, InputError
 from kktcov.inference.calibration.runs import Runs, Setup
-from kktcov.results.calibration.planning import calibrate
 from kktcov.results.calibration.result import Calibration
 
 TIMES = np.arange(8.0)

@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 from studies import study_of
 
+from kktcov.engines.collocation.engine import Collocation
 from kktcov.errors import ConvergenceError, CovarianceError, InputError, KktcovError
 from kktcov.inference.calibration import monte_carlo
 from kktcov.inference.calibration.monte_carlo import MonteCarlo
 from kktcov.inference.calibration.runs import Runs
 from kktcov.inference.simulation.simulator import Simulator
-from kktcov.problem import transcribe
 
 TIMES = np.arange(8.0)
 TRUTH = {"b": 0.5, "s": 0.2, "x(0)": 1.0}
@@ -20,7 +20,7 @@ def line():
     """A straight line, whose every fit is known in closed form."""
     keys = {"states": {"x": "b"}, "outputs": {"y": {"value": "x", "sigma": "s"}}}
     study = study_of({"t": TIMES, "y": 1.0}, parameters={"b": 1, "s": 1}, **keys)
-    return Simulator(transcribe(study), TRUTH)
+    return Simulator(Collocation.of(study), TRUTH)
 
 
 def assert_same(one, other):

@@ -9,13 +9,13 @@ from scipy import linalg, stats
 from studies import study_of
 
 import kktcov
+from kktcov.engines import solve
+from kktcov.engines.collocation.newton.riccati import Riccati
 from kktcov.inference.errorbars.autoregression import fit_autoregression
 from kktcov.inference.errorbars.innovations import Innovations
 from kktcov.inference.errorbars.kinds import COVARIANCES
 from kktcov.inference.errorbars.whiteness import whiteness_warnings
 from kktcov.inference.estimate import estimate_study
-from kktcov.newton.local import solve
-from kktcov.newton.riccati import Riccati
 
 TIMES = np.linspace(0, 5, 500)
 TRUTH = np.array([0.7, 0.05, 2.0])

@@ -13,10 +13,10 @@ import pytest
 from decay_study import decay
 from matplotlib.figure import Figure
 
+from kktcov.commands.fit import fit
 from kktcov.readers.load import load_study
 from kktcov.results import zoom
 from kktcov.results.figures import Figures
-from kktcov.results.fit import fit
 
 ROWS = 1500
 STAMPS = pd.date_range("2024-02-27 22:00+01:00", periods=ROWS, freq="3min")
@@ -52,7 +52,7 @@ def test_the_last_column_of_the_outputs_is_the_date(logged):
 def test_axes_have_dates_in_their_places_and_units(logged, monkeypatch, tmp_path):
     drawn: list[Figure] = []
     monkeypatch.setattr("kktcov.results.figures.save", lambda figure, *_: drawn.append(figure))
-    figures = Figures(tmp_path, "fit", logged[0]._tracks)
+    figures = Figures(tmp_path, "fit", logged[0].tracks)
     figures.outputs(), figures.states(), figures.inputs()
 
     assert [figure.axes[0].get_ylabel() for figure in drawn] == ["<°C>", "<°C>", "kW"]
@@ -76,7 +76,7 @@ def test_units_come_from_a_row_too_and_files_that_disagree_get_a_note(tmp_path):
 
 def test_a_thinned_plot_keeps_the_extremes(logged, monkeypatch):
     monkeypatch.setattr(zoom, "MOST_ROWS", 200)
-    panel = zoom.zoom_section(logged[0]._tracks).blocks[1].panels[0]
+    panel = zoom.zoom_section(logged[0].tracks).blocks[1].panels[0]
     points = np.frombuffer(base64.b64decode(panel["curves"]["points"]), "<f4")
     points = panel["centre"] + panel["scale"] * points
     assert len(points) <= 100

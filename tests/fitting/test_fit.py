@@ -7,9 +7,9 @@ from decay_study import band, decay, decay_data, experiments, kinds
 from numpy.testing import assert_allclose
 from scipy import stats
 
+from kktcov.commands.fit import fit
 from kktcov.errors import CovarianceError, InputError
 from kktcov.inference.errorbars.whiteness import autocorrelation
-from kktcov.results.fit import fit
 
 FINE = {"scheme": "radau", "step": 0.1}
 BIASED = {

@@ -8,9 +8,9 @@ from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 from scipy.signal import lfilter
 
+from kktcov.commands.fit import fit
+from kktcov.commands.predict import predict
 from kktcov.errors import ConvergenceError, InputError
-from kktcov.results.fit import fit
-from kktcov.results.prediction import predict
 
 TIMES = pd.DataFrame({"t": [0.0, 0.5, 3.0, 9.0]})
 

@@ -10,8 +10,8 @@ from decay_study import band, decay, decay_data, experiments
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
+from kktcov.commands.fit import fit
 from kktcov.results.figures import _draw_state
-from kktcov.results.fit import fit
 from kktcov.results.smoothing import smoothed
 
 HOSTILE = ['<script>alert("x")</script>', r"$\bad{ 50% & #_^~", "=1+1"]
@@ -93,7 +93,7 @@ def test_an_interval_that_reaches_past_a_bound_makes_a_fit_amber():
 @pytest.mark.parametrize("scheme", ["radau", "lobatto"])
 def test_curves_between_the_nodes_follow_the_closed_form(scheme):
     result = fit(decay(mesh={"scheme": scheme, "step": 0.25}), decay_data(rows=9))
-    (track,) = smoothed(result._tracks)
+    (track,) = smoothed(result.tracks)
     curve = track.observe("y", "nodes")
     k, start = result.estimates.value[["k", "x(0)"]]
     shape = np.exp(-k * curve.times)
@@ -146,7 +146,7 @@ def test_the_report_shows_the_study_its_inputs_and_what_shaped_each_estimate(tmp
 
 
 def test_rounding_error_in_an_empty_compartment_is_drawn_as_zero():
-    (track,) = fit(decay(), decay_data())._tracks
+    (track,) = fit(decay(), decay_data()).tracks
     for size, highest in [(1e3, track.states["x"].value.max()), (1e20, 0)]:
         axes = Figure().add_subplot()
         _draw_state(axes, track, "x", 0, None, sizes={"x": size})

@@ -10,9 +10,9 @@ from decay_study import band, decay, experiments
 from numpy.testing import assert_allclose
 
 import kktcov
+from kktcov.commands.predict import predict
 from kktcov.errors import InputError
 from kktcov.inference.stored import read_fit
-from kktcov.results.prediction import predict
 
 FORMAT_1 = Path(__file__).with_name("format1.json")
 TIMES = pd.DataFrame({"t": [0.0, 1.0, 2.0]})

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from kktcov.engines.collocation.engine import Collocation
 from kktcov.inference.calibration.monte_carlo import MonteCarlo
 from kktcov.inference.simulation.simulator import Simulator
-from kktcov.problem import transcribe
 from kktcov.readers.load import load_study
 from kktcov.study.likelihoods import LIKELIHOODS
 
@@ -18,7 +18,7 @@ def coverage(outputs, data, runs, parameters=("k", "s"), **keys):
     """For each kind of estimate in a decay: that of ±1.96 std, and that of the interval."""
     study = {"states": {"x": "-k*x"}, "outputs": outputs, "mesh": {"step": 0.5}} | keys
     study["parameters"] = {name: TRUTH[name] for name in parameters}
-    problem = transcribe(load_study(study, pd.DataFrame(data)))
+    problem = Collocation.of(load_study(study, pd.DataFrame(data)))
     kinds = [name.partition("[")[0] for name in problem.names]
     simulator = Simulator(problem, dict(zip(problem.names, map(TRUTH.get, kinds), strict=True)))
     found = MonteCarlo(simulator, seed=3).run(range(runs))

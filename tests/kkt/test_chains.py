@@ -8,9 +8,9 @@ from kkt_problems import chain
 from scipy import sparse
 from studies import study_of
 
+from kktcov.engines.collocation.engine import Collocation
 from kktcov.errors import CovarianceError
 from kktcov.kkt import Covariance
-from kktcov.problem import transcribe
 
 
 def linearised(rates, start, parameters, step, steps):
@@ -160,7 +160,7 @@ def test_a_gap_in_the_data_of_a_model_without_parameters(scheme, gap, rate, unit
     y[gap] = np.nan
     states = {"x": f"{rate}*v*1e8", "v": f"-{rate}*x/1e8"}
     outputs, mesh = {"y": {"value": "x", "sigma": unit}}, {"scheme": scheme, "step": 1}
-    problem = transcribe(study_of({"t": t, "y": y}, states=states, outputs=outputs, mesh=mesh))
+    problem = Collocation.of(study_of({"t": t, "y": y}, states=states, outputs=outputs, mesh=mesh))
     _, jacobian, hessian = problem.derivatives(
         np.zeros(problem.size), np.zeros(problem.n_constraints)
     )
@@ -177,7 +177,7 @@ def test_a_flat_path_is_named_on_both_sides_of_a_gap():
     """Only the speed is measured, so the position is flat everywhere."""
     y = np.where(abs(np.arange(49) - 24) < 16, np.nan, 0.0)
     keys = {"states": {"x": "v", "v": "-v/10"}, "outputs": {"y": {"value": "v", "sigma": 0.01}}}
-    problem = transcribe(study_of({"t": 0.4 * np.arange(49), "y": y}, **keys))
+    problem = Collocation.of(study_of({"t": 0.4 * np.arange(49), "y": y}, **keys))
     names = problem.variable_names()
     _, jacobian, hessian = problem.derivatives(
         np.zeros(problem.size), np.zeros(problem.n_constraints)

@@ -9,12 +9,12 @@ from scipy import stats
 from studies import study_of
 
 import kktcov
-from kktcov.inference.laplace.paths import PathLaplace
-from kktcov.inference.laplace.search import optimise_marginal
-from kktcov.newton.riccati import Riccati
-from kktcov.problem import transcribe
+from kktcov.engines.collocation.engine import Collocation
+from kktcov.engines.collocation.laplace import PathLaplace
+from kktcov.engines.collocation.newton.riccati import Riccati
 from kktcov.readers.load import load_study
 from kktcov.search.guess.paths import data_guess
+from kktcov.search.marginal import optimise_marginal
 
 
 @pytest.mark.parametrize("off", [1, 30, 1 / 30])
@@ -54,7 +54,7 @@ def test_bands_hold_the_uncertainty_of_a_linear_parameter_exactly():
 
 def test_the_sparse_route_gives_the_same_cost_and_derivatives(monkeypatch):
     study = study_of(ornstein_uhlenbeck(30), **OU | {"states": {"x": "-k*x**3"}})
-    problem = transcribe(study, "lobatto", divergence=False)
+    problem = Collocation.of(study, "lobatto", divergence=False)
     laplace, start = PathLaplace(problem), data_guess(problem)
     swept = laplace.at(np.array([0.5, 1, 0.3]), start)
     monkeypatch.setattr(Riccati, "is_accurate", lambda *_: False)

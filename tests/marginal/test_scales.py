@@ -8,9 +8,9 @@ from scipy.signal import lfilter
 from studies import study_of
 
 import kktcov
-from kktcov.inference.laplace.paths import PathLaplace
-from kktcov.inference.laplace.search import solve_marginal
-from kktcov.problem import transcribe
+from kktcov.engines import solve_marginal
+from kktcov.engines.collocation.engine import Collocation
+from kktcov.engines.collocation.laplace import PathLaplace
 from kktcov.search.guess.paths import data_guess
 
 TIME = np.arange(60.0)
@@ -74,7 +74,7 @@ def test_a_diffusion_is_found_under_noise_and_in_any_unit(noise, seed, unit):
 def test_a_scale_that_starts_on_the_level_leaves_it(scales):
     data = ornstein_uhlenbeck()
     values, stds, _ = maximise(exact_cost(data["y"]), [0.8, 1, 0.3])
-    problem = transcribe(study_of(data, **OU | {"mesh": {"step": 0.0625}}))
+    problem = Collocation.of(study_of(data, **OU | {"mesh": {"step": 0.0625}}))
     start = data_guess(problem)
     start[:3] = 0.8, *scales
     np.testing.assert_allclose((solve_marginal(problem, start).z[:3] - values) / stds, 0, atol=0.02)
@@ -82,7 +82,7 @@ def test_a_scale_that_starts_on_the_level_leaves_it(scales):
 
 def test_a_neighbouring_path_takes_one_newton_step():
     study = study_of(ornstein_uhlenbeck(), **OU | {"states": {"x": "-k*x**3"}})
-    problem = transcribe(study, divergence=False)
+    problem = Collocation.of(study, divergence=False)
     laplace, start, values = PathLaplace(problem), data_guess(problem), np.array([0.8, 1, 0.3])
     near = laplace.near(laplace.at(values, start), 1e-3 * values)
     assert near.path.iterations == 1

@@ -8,12 +8,12 @@ from scipy import sparse
 from studies import study_of
 
 from kktcov import CovarianceError
-from kktcov.newton.collocated import CollocatedSolution
-from kktcov.newton.local import solve
-from kktcov.newton.pivoted import pivoted_step
-from kktcov.newton.riccati import Riccati
-from kktcov.newton.work import Work
-from kktcov.problem import transcribe
+from kktcov.engines import solve
+from kktcov.engines.collocation.engine import Collocation
+from kktcov.engines.collocation.newton.pivoted import pivoted_step
+from kktcov.engines.collocation.newton.riccati import Riccati
+from kktcov.engines.collocation.solution import CollocatedSolution
+from kktcov.engines.work import Work
 from kktcov.readers.load import load_study
 from kktcov.search.guess.paths import data_guess
 
@@ -40,7 +40,7 @@ def mixed_problem(folder, **keys):
         "constants": {"c": 1},
         "data": data,
     }
-    return transcribe(load_study(study | keys))
+    return Collocation.of(load_study(study | keys))
 
 
 @pytest.fixture(scope="module", params=[{}, {"diffusion": {"x": 0.02}}], ids=["ode", "sde"])
@@ -80,7 +80,7 @@ def test_a_function_of_distant_variables_has_its_variance(solution):
     pairs = [(first.states[1, 0], first.states[5, 0]), (first.states[1, 0], second.parameters["k"])]
     gradients = np.zeros((2, solution.problem.size))
     np.put_along_axis(gradients, np.array(pairs), [1, -2], axis=1)
-    expected = solution.covariance().propagate(gradients).diagonal()
+    expected = solution.kkt.propagate(gradients).diagonal()
     assert solution.variances(sparse.csr_array(gradients)) == pytest.approx(expected)
 
 
@@ -111,7 +111,7 @@ def test_curvature_left_by_stopping_short_is_no_covariance():
     """The cost is p⁴, whose variance inflation is 1 wherever the solver stops."""
     keys = {"states": {"x": "p^2"}, "initial": {"x": 1}, "parameters": {"p": 1}}
     outputs = {"y": {"value": "x", "sigma": 1}}
-    problem = transcribe(study_of({"t": TIMES, "y": 1}, outputs=outputs, **keys))
+    problem = Collocation.of(study_of({"t": TIMES, "y": 1}, outputs=outputs, **keys))
     found = solve(problem, problem.propagate(np.ones(problem.size)), "newton")
     with pytest.raises(CovarianceError, match="flat in p"):
         _ = found.warnings
@@ -124,7 +124,7 @@ def test_a_lean_factor_gives_the_same_step(solution, monkeypatch):
         return riccati.factor, riccati.step(0.9 * solution.z, np.ones(len(solution.held)))
 
     _, expected = step()
-    monkeypatch.setattr("kktcov.newton.riccati._MOST_STORED", 0)
+    monkeypatch.setattr("kktcov.engines.collocation.newton.riccati._MOST_STORED", 0)
     factor, found = step()
     assert len(factor.multiplier_gains) == 1
     np.testing.assert_allclose(found.change, expected.change, 1e-12)
@@ -133,7 +133,7 @@ def test_a_lean_factor_gives_the_same_step(solution, monkeypatch):
 
 def test_a_factor_that_was_freed_comes_back_the_same(solution, monkeypatch):
     expected = solution.state_variances()
-    monkeypatch.setattr("kktcov.newton.riccati._MOST_KEPT", 0)
+    monkeypatch.setattr("kktcov.engines.collocation.newton.riccati._MOST_KEPT", 0)
     solution.riccati.release()
     assert "factor" not in vars(solution.riccati)
     np.testing.assert_array_equal(np.vstack(solution.state_variances()), np.vstack(expected))

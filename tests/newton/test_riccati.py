@@ -6,13 +6,13 @@ import pytest
 from scipy import linalg
 from studies import awkward_study, random_point, study_of
 
-from kktcov.newton import packing, unrolled
-from kktcov.newton.blocks import CovarianceBlocks, dense
-from kktcov.newton.merit import evaluate
-from kktcov.newton.pivoted import pivoted_step
-from kktcov.newton.riccati import Riccati
-from kktcov.newton.work import Work
-from kktcov.problem import transcribe
+from kktcov.arrow.blocks import CovarianceBlocks, dense
+from kktcov.engines.collocation.engine import Collocation
+from kktcov.engines.collocation.newton import packing, unrolled
+from kktcov.engines.collocation.newton.merit import evaluate
+from kktcov.engines.collocation.newton.pivoted import pivoted_step
+from kktcov.engines.collocation.newton.riccati import Riccati
+from kktcov.engines.work import Work
 from kktcov.readers.load import load_study
 
 SDE = {"diffusion": {"x0": 0.3, "x1": 0.2}}
@@ -48,7 +48,7 @@ def experiments(tmp_path_factory):
         "constants": {"c": 1},
         "data": data,
     }
-    return transcribe(load_study(study), "lobatto")
+    return Collocation.of(load_study(study), "lobatto")
 
 
 @pytest.mark.parametrize(
@@ -63,7 +63,9 @@ def experiments(tmp_path_factory):
 @pytest.mark.parametrize("specialised", [False, True])
 @pytest.mark.parametrize("fisher", [False, True])
 def test_the_sweeps_match_a_dense_inverse(scheme, keys, specialised, fisher, experiments):
-    problem = experiments if scheme == "experiments" else transcribe(awkward_study(scheme, **keys))
+    problem = (
+        experiments if scheme == "experiments" else Collocation.of(awkward_study(scheme, **keys))
+    )
     problem, n = unbounded(problem), len(problem.names)
     z, multipliers = random_point(problem)
     z[problem.names.index("s")] = 0.1  # Convex, as the residuals are large against it.
@@ -111,7 +113,7 @@ def test_the_log_determinant_is_the_reduced_hessians(experiments):
 
 
 def test_both_factorisations_find_the_same_active_set():
-    problem = transcribe(awkward_study("trapezoid", **SDE))
+    problem = Collocation.of(awkward_study("trapezoid", **SDE))
     z, multipliers = random_point(problem)
     z[3] = 0.1
     reach, riccati = np.full(5, 1e9), Riccati(unbounded(problem))
@@ -131,4 +133,6 @@ def test_a_weak_pivot_is_exchanged():
     study = study_of({"t": [0, 1], "p": 0}, outputs={"p": {"value": "x", "sigma": 1}}, **keys)
     half = np.array([[2, 1], [1, 0]]) / 2
     expected = np.linalg.solve(np.eye(2) - half, (np.eye(2) + half) @ [1, 0])
-    np.testing.assert_allclose(transcribe(study, "trapezoid").propagate(np.zeros(4))[2:], expected)
+    np.testing.assert_allclose(
+        Collocation.of(study, "trapezoid").propagate(np.zeros(4))[2:], expected
+    )

@@ -6,9 +6,10 @@ from scipy.integrate import odeint
 from studies import study_of
 
 import kktcov
-from kktcov.newton import ipopt
-from kktcov.newton.local import solve
-from kktcov.problem import Collocated, transcribe
+from kktcov.engines import solve
+from kktcov.engines.collocation.engine import Collocation
+from kktcov.engines.collocation.newton import ipopt
+from kktcov.engines.collocation.problem import Collocated
 from kktcov.search.guess.paths import data_guess
 from kktcov.study.schemes import SCHEMES
 
@@ -26,7 +27,7 @@ def oscillator(scheme="trapezoid", step=0.02, mu=None):
         parameters={"mu": mu or 0.5, "s": 1},
         mesh={"scheme": scheme, "step": step},
     )
-    return transcribe(study)
+    return Collocation.of(study)
 
 
 def assert_same(first, second, moved, relative):
@@ -59,7 +60,7 @@ def test_the_last_factorisation_is_the_covariance():
     problem = oscillator()
     solution = solve(problem, data_guess(problem))
     assert solution.riccati is not None
-    general, states = solution.covariance(), problem.segments[0].states
+    general, states = solution.kkt, problem.segments[0].states
     units = np.outer(general.std(range(4)), general.std(range(4)))
     swept = solution.estimate_covariance()
     np.testing.assert_allclose(swept / units, general.block(range(4)) / units, atol=1e-5)
@@ -84,7 +85,7 @@ def test_a_chaotic_record_takes_the_pivoted_factorisation():
     y = path + 0.01 * np.random.default_rng(0).normal(size=91)
     keys = {"states": {"x": "r*x*(1 - x)"}, "parameters": {"r": 3.8}, "discrete": True}
     outputs = {"y": {"value": "x", "sigma": 0.01}}
-    problem = transcribe(study_of({"t": np.arange(91), "y": y}, outputs=outputs, **keys))
+    problem = Collocation.of(study_of({"t": np.arange(91), "y": y}, outputs=outputs, **keys))
     solution = solve(problem, problem.assemble([3.8, y[0]], [y[:, None]]), "newton")
     gradient, jacobian, hessian = problem.derivatives(solution.z, solution.multipliers)
     assert solution.riccati is None
@@ -104,7 +105,7 @@ def test_an_unfinished_fit_is_an_error():
 
 @needs_ipopt
 def test_what_newton_cannot_finish_goes_to_ipopt(monkeypatch):
-    monkeypatch.setattr("kktcov.newton.iteration.MAX_ITERATIONS", 1)
+    monkeypatch.setattr("kktcov.engines.collocation.newton.iteration.MAX_ITERATIONS", 1)
     problem = oscillator()
     assert solve(problem, data_guess(problem)).solver == "ipopt"
 

@@ -6,9 +6,9 @@ from studies import random_point, study_of
 
 from kktcov import InputError
 from kktcov.compiler.compiled import Compiled
-from kktcov.newton import unrolled
-from kktcov.newton.riccati import Riccati
-from kktcov.problem import transcribe
+from kktcov.engines.collocation.engine import Collocation
+from kktcov.engines.collocation.newton import unrolled
+from kktcov.engines.collocation.newton.riccati import Riccati
 from kktcov.readers.functions import FUNCTIONS
 
 DATA = {"t": [0, 0.1, 0.4, 0.5], "y": [0.3, 0.5, 0.4, 0.6]}
@@ -19,7 +19,7 @@ def problem_of(rates, step=0.05, **keys):
     outputs = {"y": {"value": "x", "sigma": 0.1}}
     mesh = {"scheme": "trapezoid", "step": step}
     keys = {"states": rates, "outputs": outputs, "parameters": {"k": 1}, "mesh": mesh} | keys
-    return transcribe(study_of(DATA, **keys))
+    return Collocation.of(study_of(DATA, **keys))
 
 
 def assert_same_factors(problem, z, multipliers):

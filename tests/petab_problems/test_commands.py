@@ -171,7 +171,7 @@ def test_the_report_draws_an_observable_only_where_it_is_measured(tmp_path, monk
     )
     fit, saved = kktcov.fit(problem, starts=1), []
     monkeypatch.setattr(figures, "save", lambda figure, *paths: saved.append(figure))
-    figures_of(tmp_path, "fit", fit._tracks).outputs()
+    figures_of(tmp_path, "fit", fit.tracks).outputs()
     panels = saved[0].axes
     assert [one.get_title("left") for one in panels] == 2 * ["y"] + 3 * ["z at steady state"]
     names = [text for one in panels[:2] for text in one.get_legend().get_texts()]

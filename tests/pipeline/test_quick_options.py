@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from builds import QUICK, ROOT, attempt, build, planned
 
-from kktcov.results.calibration.planning import calibrate
+from kktcov.commands.calibrate import calibrate
 
 SNAKEFILE = ("--snakefile", str(ROOT / "Snakefile"))
 LINE = """

@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from kktcov.inference.design.copies import Copies
+from kktcov.commands.arguments import as_study
+from kktcov.engines.shooting.copies import Copies
 from kktcov.inference.design.descent import descend
 from kktcov.inference.design.information import COARSE, plan_problem, quickened, readings
 from kktcov.inference.design.plans import as_plan
-from kktcov.results.fit import as_study
 
 
 def test_copies_read_what_single_simulations_do_and_fail_alone():

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from kktcov.engines.collocation.engine import Collocation
+from kktcov.engines.mesh import subdivide
+from kktcov.engines.shooting.engine import Shooting
+from kktcov.engines.shooting.sparse import plan
 from kktcov.errors import ConvergenceError
-from kktcov.problem import transcribe
-from kktcov.problem.condensed import condense
-from kktcov.problem.condensed.sparse import plan
-from kktcov.problem.mesh import subdivide
 from kktcov.readers.load import load_study
 
 T = np.linspace(0, 4, 9)
@@ -89,7 +89,7 @@ GUESSES = np.array(list(PARAMETERS.values()))
 @pytest.mark.parametrize("stage", STAGES)
 def test_a_stage_gives_its_closed_form(stage):
     keys, expected = STAGES[stage]
-    problem = condense(study_of(**keys))
+    problem = Shooting.of(study_of(**keys))
 
     value = problem.expected(GUESSES)[0]
 
@@ -98,7 +98,7 @@ def test_a_stage_gives_its_closed_form(stage):
 
 @pytest.mark.parametrize("stage", STAGES)
 def test_derivatives_pass_through_a_stage(stage):
-    problem = condense(study_of(**STAGES[stage][0])).adaptive(GUESSES, 1e-8).frozen(GUESSES)
+    problem = Shooting.of(study_of(**STAGES[stage][0])).adaptive(GUESSES, 1e-8).frozen(GUESSES)
     moves = 1e-4 * np.eye(3)
 
     def differences(function):
@@ -118,16 +118,18 @@ def test_derivatives_pass_through_a_stage(stage):
 def test_the_two_transcriptions_agree_on_one_mesh():
     states = {"x": "v", "v": "b*(1 - x^2)*v - a*x"}
     study = study_of(states=states, initial={"x": 1, "v": "a"}, mesh={"step": 0.25})
-    whole = transcribe(study)
+    whole = Collocation.of(study)
 
     path = whole.propagate(np.append(GUESSES, np.ones(whole.size - 3)))
 
-    assert condense(study).evaluate(GUESSES)[0] == pytest.approx(whole.evaluate(path)[0], rel=1e-9)
+    assert Shooting.of(study).evaluate(GUESSES)[0] == pytest.approx(
+        whole.evaluate(path)[0], rel=1e-9
+    )
 
 
 def test_the_error_falls_with_the_fifth_power_of_the_step():
     keys, expected = STAGES["flow"]
-    problem = condense(study_of(**keys, mesh={"step": 1}))
+    problem = Shooting.of(study_of(**keys, mesh={"step": 1}))
 
     meshes = [[subdivide(T, parts)] for parts in (2, 4)]
     errors = [abs(problem.on_meshes(m).expected(GUESSES)[0] - expected).max() for m in meshes]
@@ -136,7 +138,7 @@ def test_the_error_falls_with_the_fifth_power_of_the_step():
 
 
 def test_a_band_at_an_event_is_that_of_a_fixed_time_on_each_side():
-    problem = condense(study_of(**DECAY, events=[{"at": "b", "add": {"x": 2}}]))
+    problem = Shooting.of(study_of(**DECAY, events=[{"at": "b", "add": {"x": 2}}]))
 
     times, value, gradient = problem.path(GUESSES, 0)["x"]
 
@@ -160,7 +162,7 @@ def test_a_band_at_an_event_is_that_of_a_fixed_time_on_each_side():
     ],
 )
 def test_a_simulation_that_fails_says_where_and_why(keys, cause):
-    problem = condense(study_of(**keys))
+    problem = Shooting.of(study_of(**keys))
 
     assert problem.evaluate(GUESSES)[0] == np.inf
     with pytest.raises(ConvergenceError, match=cause):
@@ -168,7 +170,7 @@ def test_a_simulation_that_fails_says_where_and_why(keys, cause):
 
 
 def test_a_problem_keeps_its_mesh_in_another_process():
-    problem = condense(study_of(**STAGES["triggered"][0])).frozen(GUESSES)
+    problem = Shooting.of(study_of(**STAGES["triggered"][0])).frozen(GUESSES)
 
     copy = pickle.loads(pickle.dumps(problem))
 

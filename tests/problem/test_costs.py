@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from kktcov.problem.costs import PriorCosts
+from kktcov.engines.costs import PriorCosts
 from kktcov.study.priors import FAMILIES, Prior
 from kktcov.study.records import Unknown
 

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 from studies import awkward_study, random_point, study_of
 
-from kktcov.problem import transcribe
+from kktcov.engines.collocation.engine import Collocation
 from kktcov.study.noise import NOISE_MODELS
 
 SDE = {"diffusion": {"x0": 0.3, "x1": 0.2}}
@@ -21,7 +21,7 @@ def differences(function, z, step=1e-6):
     [("trapezoid", SDE), ("lobatto", SDE), ("radau", {}), ("shooting", {})],
 )
 def test_derivatives_match_differences(scheme, keys):
-    problem = transcribe(awkward_study(scheme, **keys))
+    problem = Collocation.of(awkward_study(scheme, **keys))
     z, multipliers = random_point(problem)
     gradient, jacobian, hessian = problem.derivatives(z, multipliers)
 
@@ -37,7 +37,7 @@ def test_derivatives_match_differences(scheme, keys):
 
 
 def test_likelihood_scores_and_readings_match_scipy():
-    problem = transcribe(awkward_study())
+    problem = Collocation.of(awkward_study())
     z, _ = random_point(problem)
     measured, output = problem.samples.value, problem.samples.output
 
@@ -69,7 +69,7 @@ def test_fisher_information_and_std_match_draws(noise):
         outputs={"y": output},
         parameters={"m": 2, "s": 0.3},
     )
-    problem = transcribe(study)
+    problem = Collocation.of(study)
     z = np.array([2, 0.3, 0])
     scores = problem.scores(z).toarray()
     fisher = problem.derivatives(z, np.zeros(1), fisher=True)[2].toarray()
@@ -85,13 +85,13 @@ def test_a_fitted_power_has_derivatives_at_zero():
         parameters={"n": 2},
         initial={"x": 0},
     )
-    problem = transcribe(study, "trapezoid")
+    problem = Collocation.of(study, "trapezoid")
     gradient, *matrices = problem.derivatives(np.array([2.0, 0, 0.5]), np.ones(2))
     assert all(np.isfinite(values).all() for values in [gradient, *(m.data for m in matrices)])
 
 
 def test_a_problem_survives_pickling_with_its_samples_and_bounds():
-    problem = transcribe(awkward_study())
+    problem = Collocation.of(awkward_study())
     problem = problem.with_samples(problem.samples.value + 1).with_bounds(np.zeros(5), np.ones(5))
     copy = pickle.loads(pickle.dumps(problem))
     z, _ = random_point(problem)

@@ -6,8 +6,8 @@ import pytest
 from scipy import optimize
 
 import kktcov
+from kktcov.engines.collocation.engine import Collocation
 from kktcov.inference.simulation.simulator import Simulator
-from kktcov.problem import transcribe
 from kktcov.readers.load import load_study
 
 DOSE, G, SIGMA = 4.0, 0.3, 0.1
@@ -72,7 +72,7 @@ def test_the_marginal_fit_and_its_forecast_are_the_kalman_filters(measured):
 
 
 def test_simulated_paths_jump_too(measured):
-    problem = transcribe(load_study(STUDY | {"mesh": {"step": 0.5}}, table(measured)))
+    problem = Collocation.of(load_study(STUDY | {"mesh": {"step": 0.5}}, table(measured)))
     simulator, rows = Simulator(problem, {"k": 0.4, "F": 0.7}), problem.segments[0].row_nodes
     paths = np.array([simulator.realise(0, index).paths[0][rows, 0] for index in range(400)])
     _, mean, variance = kalman(0.4, 0.7, np.nan * TIMES)

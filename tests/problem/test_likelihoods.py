@@ -5,10 +5,11 @@ import pytest
 import symengine
 from scipy import special, stats
 
-from kktcov.problem.costs import sample_costs
-from kktcov.problem.layout import Samples
+from kktcov.engines import Samples
+from kktcov.engines.costs import sample_costs
 from kktcov.study.likelihoods import LIKELIHOODS
-from kktcov.study.noise import NOISE_MODELS, NoiseModel, likelihood_of
+from kktcov.study.likelihoods.recipe import NoiseModel
+from kktcov.study.noise import NOISE_MODELS, likelihood_of
 from kktcov.study.records import Output
 
 LOGISTIC = NoiseModel(

@@ -2,10 +2,11 @@ import numpy as np
 import pytest
 from studies import awkward_study, study_of
 
+from kktcov.engines.collocation.engine import Collocation
+from kktcov.engines.mesh import default_mesh, subdivide
 from kktcov.errors import InputError
-from kktcov.problem import transcribe
-from kktcov.problem.mesh import default_mesh, input_limits, subdivide
 from kktcov.study.schemes import SCHEMES
+from kktcov.study.timeline import input_limits
 
 OBSERVED = {"outputs": {"y": {"value": "x", "sigma": 1}}}
 
@@ -21,7 +22,7 @@ def test_convergence_order(name):
         {"t": [0, 2], "y": 0}, states={"x": "-x**2*exp(t)"}, initial={"x": 1}, **OBSERVED
     )
     meshes = [np.linspace(0, 2, count + 1) for count in (16, 32)]
-    errors = [simulate(transcribe(study, name, [m]))[-1] - np.exp(-2) for m in meshes]
+    errors = [simulate(Collocation.of(study, name, [m]))[-1] - np.exp(-2) for m in meshes]
     assert np.log2(errors[0] / errors[1]) == pytest.approx(SCHEMES[name].order, abs=0.25)
 
 
@@ -29,20 +30,20 @@ def test_radau_damps_a_stiff_transient():
     study = study_of(
         {"t": [0, 1], "y": 0}, states={"x": "-1e9*(x - t)"}, initial={"x": 5}, **OBSERVED
     )
-    assert simulate(transcribe(study, "radau"))[-1] == pytest.approx(1, abs=1e-7)
+    assert simulate(Collocation.of(study, "radau"))[-1] == pytest.approx(1, abs=1e-7)
 
 
 def test_a_discrete_model_steps_from_row_to_row():
     data = {"t": [0, 5, 6], "y": 0, "u": [1, 2, 3]}
     keys = {"states": {"x": "2*x + u + t"}, "initial": {"x": 1}, "inputs": ["u"], "discrete": True}
-    assert simulate(transcribe(study_of(data, **keys, **OBSERVED))).tolist() == [1, 3, 13]
+    assert simulate(Collocation.of(study_of(data, **keys, **OBSERVED))).tolist() == [1, 3, 13]
 
 
 @pytest.mark.parametrize(("hold", "integral"), [("linear", 1 + 10), ("previous", 0 + 8)])
 def test_inputs_are_integrated_exactly_across_a_jump(hold, integral):
     data = {"t": [0, 1, 1, 3], "y": 0, "u": [0, 2, 4, 6]}
     keys = {"states": {"x": "u"}, "initial": {"x": 0}, "inputs": {"u": {"hold": hold}}}
-    problem = transcribe(study_of(data, **keys, mesh={"step": 0.3}, **OBSERVED))
+    problem = Collocation.of(study_of(data, **keys, mesh={"step": 0.3}, **OBSERVED))
     assert simulate(problem)[-1] == pytest.approx(integral)
 
 
@@ -61,13 +62,13 @@ def test_rounding_in_the_times_adds_no_interval(start):
 
 def test_transfer_is_exact_for_a_cubic():
     keys = {"states": {"x": "3*t**2"}, "initial": {"x": 0}}
-    coarse = transcribe(study_of({"t": [0, 1, 3], "y": 0}, **keys, **OBSERVED), "radau")
+    coarse = Collocation.of(study_of({"t": [0, 1, 3], "y": 0}, **keys, **OBSERVED), "radau")
     fine = coarse.on_meshes([subdivide(coarse.meshes[0], 3)])
     np.testing.assert_allclose(fine.transfer(coarse, simulate(coarse)), simulate(fine), atol=1e-12)
 
 
 def test_every_variable_has_its_own_name():
-    problem = transcribe(awkward_study("lobatto", diffusion={"x1": 0.2}))
+    problem = Collocation.of(awkward_study("lobatto", diffusion={"x1": 0.2}))
     names = list(problem.variable_names())
     assert len(set(names)) == problem.size
     assert names[problem.segments[0].states[1, 1]] == "x1 at t=0.1"

@@ -5,9 +5,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from kktcov.engines import solve
 from kktcov.errors import KktcovError
 from kktcov.inference.calibration.runs import Runs
-from kktcov.newton.local import solve
 from kktcov.replication.bands import ExactSum, _tangent_move, band_table
 from kktcov.replication.experiments import simulator
 from kktcov.replication.repeated import run_chunk

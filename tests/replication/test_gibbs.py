@@ -5,11 +5,11 @@ import pytest
 from scipy import linalg
 from studies import study_of
 
+from kktcov.engines import solve
+from kktcov.engines.collocation.engine import Collocation
 from kktcov.errors import InputError
 from kktcov.inference.sampling.diagnostics import summarise
 from kktcov.inference.simulation.simulator import Simulator
-from kktcov.newton.local import solve
-from kktcov.problem import transcribe
 from kktcov.readers.load import load_study
 from kktcov.replication.gibbs import READINGS, HybridSampler
 from kktcov.replication.gibbs_gaussian import GaussianPath
@@ -56,7 +56,7 @@ MODELS = {
 def simulated_fit(keys, rows=25):
     t = 0.3 * np.arange(rows)
     data = {"t": t, "y": np.where(t == t[3], np.nan, 1), "q": 1.0, "u": np.sin(t)}
-    problem = transcribe(study_of(data, **keys))
+    problem = Collocation.of(study_of(data, **keys))
     truth = {n: u.guess or 1.0 for n, u in zip(problem.names, problem.unknowns, strict=True)}
     realisation = Simulator(problem, truth).realise(0, 0)
     return solve(realisation.problem, realisation.z)

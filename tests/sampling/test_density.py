@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 from decay_study import experiments
 
+from kktcov.engines.collocation.posterior.density import potential
+from kktcov.engines.collocation.posterior.reference import collocated_reference
 from kktcov.inference.estimate import estimate_study
-from kktcov.inference.sampling.collocated import collocated_reference
-from kktcov.inference.sampling.density import potential
 from kktcov.readers.load import load_study
 
 SCHEMES = ["trapezoid", "lobatto", "radau", "shooting"]

@@ -11,11 +11,11 @@ from quadrature import LIMIT, discrepancy, grid
 from scipy import stats
 
 import kktcov
-from kktcov.inference.sampling.collocated import CollocatedReference
-from kktcov.newton.local import solve
-from kktcov.problem import transcribe
+from kktcov.commands.sample import sample_posterior
+from kktcov.engines import solve
+from kktcov.engines.collocation.engine import Collocation
+from kktcov.engines.collocation.posterior.reference import CollocatedReference
 from kktcov.readers.load import load_study
-from kktcov.results.posterior.sampler import sample_posterior
 from kktcov.search.guess.paths import data_guess
 
 
@@ -87,7 +87,7 @@ def test_student_noise_with_an_outlier_and_lognormal_noise():
 def test_a_mesh_too_coarse_for_the_draws_is_halved_or_reported(sigma, warnings):
     data, outputs = decay_data(rows=5), {"y": {"value": "x", "sigma": sigma}}
     study = load_study(decay(outputs=outputs, parameters={"k": 1}, initial={"x": 5}), data)
-    coarse = transcribe(study, "trapezoid")
+    coarse = Collocation.of(study, "trapezoid")
     posterior = sample_posterior(solve(coarse, data_guess(coarse)), draws=2000, processes=1)
     assert kinds(posterior) == warnings
     if not warnings:

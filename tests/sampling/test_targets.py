@@ -10,10 +10,10 @@ from quadrature import LIMIT, discrepancy, grid
 from scipy import stats
 
 import kktcov
-from kktcov.newton.local import solve
-from kktcov.problem import transcribe
+from kktcov.commands.sample import sample_posterior
+from kktcov.engines import solve
+from kktcov.engines.collocation.engine import Collocation
 from kktcov.readers.load import load_study
-from kktcov.results.posterior.sampler import sample_posterior
 from kktcov.search.guess.paths import data_guess
 
 
@@ -122,7 +122,7 @@ def test_hundreds_of_experiments_have_the_posterior_of_their_regression():
         "group": "run",
         "mesh": {"step": 1},
     }
-    problem = transcribe(load_study(study, data))
+    problem = Collocation.of(load_study(study, data))
     posterior = sample_posterior(solve(problem, data_guess(problem)), draws=100, processes=1)
     own = [np.kron(np.eye(count), column[:, None]) for column in (t, 1 + 0 * t)]
     design = np.column_stack([np.tile(np.sin(2 * t), count), *own])

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from kktcov.newton.ipopt import ipopt_available
+from kktcov.engines.local import ipopt_available
 from kktcov.readers.load import load_study
 from kktcov.search.optimise import optimise
 from kktcov.study.records import MeshOptions

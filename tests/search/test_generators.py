@@ -8,15 +8,15 @@ import pandas as pd
 import pytest
 from decay_study import experiments
 
-from kktcov.newton.work import Work
-from kktcov.problem import Collocated
+from kktcov.engines.collocation.engine import Collocation
+from kktcov.engines.collocation.problem import Collocated
+from kktcov.engines.shooting.engine import Shooting
+from kktcov.engines.work import Work
 from kktcov.readers.load import load_study
 from kktcov.search.attempt import Attempts, Job
 from kktcov.search.driver import Search
 from kktcov.search.options import SearchOptions
-from kktcov.search.refine.meshes import first_problem
 from kktcov.search.scene import Scene
-from kktcov.search.shooting import shooting_problem
 from kktcov.search.starts import GENERATORS
 from kktcov.search.starts.base import Turn
 
@@ -49,8 +49,8 @@ def scenes(tmp_path_factory):
             }
         )
 
-    smooth = Scene(first_problem(study("(1 + tanh(10*(t - onset)))/2")))
-    return smooth, Scene(shooting_problem(study("step(t - onset)")))
+    smooth = Scene(Collocation.first(study("(1 + tanh(10*(t - onset)))/2")))
+    return smooth, Scene(Shooting.first(study("step(t - onset)")))
 
 
 @functools.cache

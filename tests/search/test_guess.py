@@ -4,14 +4,14 @@ from scipy.integrate import solve_ivp
 from scipy.interpolate import make_smoothing_spline
 from studies import study_of
 
-from kktcov.newton.local import solve
-from kktcov.problem import transcribe
+from kktcov.engines import solve
+from kktcov.engines.collocation.engine import Collocation
 from kktcov.search.guess.paths import data_guess, simulated_guess
 from kktcov.search.guess.smoother import Smoother
 
 
 def guess_of(data, **keys):
-    problem = transcribe(study_of(data, **keys))
+    problem = Collocation.of(study_of(data, **keys))
     z = data_guess(problem)
     return dict(zip(problem.names, z, strict=False)), z[problem.segments[0].states]
 
@@ -96,7 +96,7 @@ def test_a_simulation_that_escapes_to_infinity_still_gives_numbers():
     study = study_of(
         {"t": t, "y": t}, states={"x": "x^2"}, outputs={"y": {"value": "x", "sigma": 1}}
     )
-    problem = transcribe(study)
+    problem = Collocation.of(study)
     assert np.isfinite(simulated_guess(problem, np.array([1.0]))).all()
 
 
@@ -112,7 +112,7 @@ def test_every_realisation_of_a_relaxation_oscillator_is_led_to_its_optimum():
         parameters={"mu": 1, "s": 0.2},
         mesh={"scheme": "trapezoid", "step": 0.01},
     )
-    problem, rng = transcribe(study), np.random.default_rng(0)
+    problem, rng = Collocation.of(study), np.random.default_rng(0)
     for _ in range(50):
         noisy = problem.with_samples(clean + 0.1 * rng.standard_normal(len(t)))
         mu, sigma = solve(noisy, data_guess(noisy), "newton").estimates[:2]

@@ -9,8 +9,8 @@ from decay_study import decay, decay_data, kinds
 from scipy import optimize, stats
 
 import kktcov
+from kktcov.engines import local
 from kktcov.inference.estimate import estimate
-from kktcov.newton import local
 from kktcov.search.guess.paths import data_guess
 
 T = np.linspace(0, 6, 25)

@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 from studies import study_of
 
+from kktcov.engines.collocation import halving as refine
 from kktcov.errors import ConvergenceError
 from kktcov.search import finish as module
 from kktcov.search.optimise import optimise
-from kktcov.search.refine import settle as refine
 
 TIMES, SIGMA = np.arange(0.0, 12), 0.01
 

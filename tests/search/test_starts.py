@@ -3,9 +3,9 @@ import pytest
 from scipy.optimize import curve_fit
 from studies import study_of
 
+from kktcov.engines.collocation.newton import ipopt
+from kktcov.engines.local import ipopt_available
 from kktcov.errors import ConvergenceError, CovarianceError
-from kktcov.newton import ipopt
-from kktcov.newton.ipopt import ipopt_available
 from kktcov.search import attempt
 from kktcov.search.optimise import optimise
 from kktcov.search.options import SearchOptions

@@ -3,15 +3,17 @@ import pytest
 from scipy.integrate import solve_ivp
 from studies import study_of
 
+from kktcov.engines.collocation.engine import Collocation
 from kktcov.errors import ConvergenceError
 from kktcov.inference.simulation.simulator import Simulator
-from kktcov.problem import transcribe
 
 
 def path_of(states, initial, times, truth=None, tolerance=1e-10, columns=None, **keys):
     outputs = {"y": {"value": next(iter(states)), "sigma": 1}}
     data = {"t": times, "y": 1.0, **(columns or {})}
-    problem = transcribe(study_of(data, states=states, outputs=outputs, initial=initial, **keys))
+    problem = Collocation.of(
+        study_of(data, states=states, outputs=outputs, initial=initial, **keys)
+    )
     simulator = Simulator(problem, truth or {}, tolerance=tolerance)
     return problem.segments[0].times, simulator.realise(0, 0).paths[0]
 

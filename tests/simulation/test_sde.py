@@ -3,11 +3,11 @@ import pytest
 from scipy import stats
 from studies import study_of
 
+from kktcov.engines.collocation import sde
+from kktcov.engines.collocation.engine import Collocation
 from kktcov.errors import ConvergenceError, InputError
-from kktcov.inference.simulation import sde
 from kktcov.inference.simulation.simulator import Simulator
-from kktcov.inference.simulation.system import System
-from kktcov.problem import transcribe
+from kktcov.inference.tracking.system import System
 
 OUTPUTS = {"y": {"value": "x", "sigma": 1}}
 
@@ -23,7 +23,7 @@ def system():
         inputs=["u"],
         outputs=OUTPUTS,
     )
-    problem = transcribe(study)
+    problem = Collocation.of(study)
     return System(problem, 0, problem.assemble([], [np.tile([0.5, 0, 0], (3, 1))]))
 
 
@@ -74,7 +74,7 @@ def test_the_limit_is_that_of_euler_and_maruyama(system):
 
 def scalar(drift, times, diffusion=1, **options):
     keys = {"states": {"x": drift}, "diffusion": {"x": diffusion}, "initial": {"x": 0}}
-    problem = transcribe(study_of({"t": times, "y": 1.0}, outputs=OUTPUTS, **keys))
+    problem = Collocation.of(study_of({"t": times, "y": 1.0}, outputs=OUTPUTS, **keys))
     return Simulator(problem, {}, **options)
 
 

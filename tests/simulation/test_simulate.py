@@ -10,8 +10,8 @@ from scipy import stats
 
 import kktcov
 from kktcov.cli import main
+from kktcov.engines.collocation.engine import Collocation
 from kktcov.inference.simulation.censoring import limits_of
-from kktcov.problem import transcribe
 from kktcov.readers.load import load_study
 
 DECAY = {
@@ -108,6 +108,6 @@ def test_refusals(study, options, cause):
 def test_a_repeat_meets_each_experiments_own_limits():
     cells = {"a": [9, "<1", "<1", "<2", 0.5], "b": [">8", "<3", 4, 5, 6], "c": [2, 3, 4, 5, 9]}
     data = pd.concat(pd.DataFrame({"t": range(5), "y": y, "id": n}) for n, y in cells.items())
-    lower, upper = limits_of(transcribe(load_study(DECAY | {"group": "id"}, data)))
+    lower, upper = limits_of(Collocation.of(load_study(DECAY | {"group": "id"}, data)))
     assert lower.reshape(3, 5).tolist() == [[1, 1, 1, 2, -np.inf], [3] * 5, [1] * 5]
     assert upper.tolist() == [np.inf, *[8] * 13, np.inf]

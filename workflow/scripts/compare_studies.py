@@ -4,8 +4,9 @@ from kktcov.pipeline import job
 
 job(snakemake)
 
+from kktcov.commands.compare import compare
 from kktcov.pipeline.study_outcomes import fit_folder, record
-from kktcov.results.comparison.result import FILES, compare
+from kktcov.results.comparison.result import FILES
 
 nested, fits = snakemake.params.options.get("nested", False), snakemake.input.fits
 record(snakemake, "compare", FILES, lambda: compare(list(map(fit_folder, fits)), nested=nested))

@@ -1,8 +1,8 @@
 """`kktcov fit` on one of the user's studies."""
 
+from kktcov.commands.fit import fit
 from kktcov.pipeline import job
 from kktcov.pipeline.study_outcomes import record
-from kktcov.results.fit import fit
 from kktcov.results.layout import FIT_FILES, PETAB_FILES
 
 if __name__ == "__main__":  # Without fork, each worker process imports this script.

@@ -6,8 +6,8 @@ job(snakemake)
 
 import pickle
 
+from kktcov.commands.calibrate import plan_calibration
 from kktcov.pipeline.study_outcomes import attempt
-from kktcov.results.calibration.planning import plan_calibration
 
 params = snakemake.params
 options = {"solver": params.solver, "processes": 1, **params.options}

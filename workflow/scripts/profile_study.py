@@ -4,8 +4,9 @@ from kktcov.pipeline import job
 
 job(snakemake)
 
+from kktcov.commands.profile import profile
 from kktcov.pipeline.study_outcomes import record
-from kktcov.results.profile.result import FILES, profile
+from kktcov.results.profile.result import FILES
 
 params = snakemake.params
 options = {"solver": params.solver, **params.options}

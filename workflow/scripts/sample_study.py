@@ -1,9 +1,9 @@
 """`kktcov sample` on one of the user's studies."""
 
+from kktcov.commands.sample import sample
 from kktcov.pipeline import job
 from kktcov.pipeline.study_outcomes import record
 from kktcov.results.posterior.result import FILES
-from kktcov.results.posterior.sampler import sample
 
 if __name__ == "__main__":  # Without fork, each worker process imports this script.
     job(snakemake)

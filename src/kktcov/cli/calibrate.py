@@ -41,7 +41,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from kktcov.results.calibration.planning import calibrate
+    from kktcov.commands.calibrate import calibrate
     from kktcov.results.calibration.result import FILES
 
     folder = result_folder(arguments, FILES)

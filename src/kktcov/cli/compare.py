@@ -23,7 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from kktcov.results.comparison.result import compare
+    from kktcov.commands.compare import compare
 
     result = compare(arguments.fits, nested=arguments.nested)
     result.save(arguments.out, report=arguments.report)

@@ -27,7 +27,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from kktcov.results.design.result import FILES, design
+    from kktcov.commands.design import design
+    from kktcov.results.design.result import FILES
 
     result_folder(arguments, FILES)  # Refuses a bad --out before the work.
     result = design(

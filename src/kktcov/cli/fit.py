@@ -47,9 +47,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     announce(arguments)
+    from kktcov.commands.fit import fit
     from kktcov.processes import usable_cores
     from kktcov.readers.load import is_petab_file
-    from kktcov.results.fit import fit
     from kktcov.results.layout import FIT_FILES, PETAB_FILES
 
     files = FIT_FILES + (PETAB_FILES if is_petab_file(arguments.study) else ())

@@ -25,8 +25,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    from kktcov.commands.predict import predict
     from kktcov.results.layout import PREDICTION_FILES, refuse_folder_of_fit
-    from kktcov.results.prediction import predict
 
     # A bad --out is refused before the work.
     result_folder(arguments, PREDICTION_FILES)

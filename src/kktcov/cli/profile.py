@@ -22,7 +22,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     announce(arguments)
-    from kktcov.results.profile.result import FILES, profile
+    from kktcov.commands.profile import profile
+    from kktcov.results.profile.result import FILES
 
     result_folder(arguments, FILES)  # Refuses a bad --out before the work.
     result = profile(

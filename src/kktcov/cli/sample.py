@@ -51,8 +51,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     announce(arguments)
+    from kktcov.commands.sample import sample
     from kktcov.results.posterior.result import FILES
-    from kktcov.results.posterior.sampler import sample
 
     result_folder(arguments, FILES)  # Refuses a bad --out before the work.
     posterior = sample(

@@ -31,7 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     announce(arguments)
-    from kktcov.results.simulation import simulate
+    from kktcov.commands.simulate import simulate
 
     options = {"times": arguments.times, "fit": arguments.fit, "seed": arguments.seed}
     result = simulate(arguments.study, arguments.data, **options)

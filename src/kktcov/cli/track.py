@@ -28,7 +28,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from kktcov.results.tracking.result import FILES, refuse_folder_of_states, track
+    from kktcov.commands.track import track
+    from kktcov.results.tracking.result import FILES, refuse_folder_of_states
 
     # A bad --out is refused before the work.
     result_folder(arguments, FILES)

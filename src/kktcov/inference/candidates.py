@@ -9,12 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kktcov.arrays import Floats, Ints
+from kktcov.engines import Problem, Samples
 from kktcov.errors import Caveat, InputError
 from kktcov.inference.stored import fit_file, parse_fit, read_json
 from kktcov.inference.tracks import Columns
-from kktcov.problem import Problem
-from kktcov.problem.layout import Samples
-from kktcov.study.records import Study
+from kktcov.study.study import Study
 
 
 @dataclass(frozen=True)

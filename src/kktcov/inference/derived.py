@@ -10,12 +10,11 @@ from scipy.sparse import csr_array
 
 from kktcov.arrays import Floats
 from kktcov.compiler.compiled import Compiled
+from kktcov.engines import Problem, Solution
 from kktcov.errors import Caveat
 from kktcov.inference.errorbars.kinds import Uncertainty
 from kktcov.inference.intervals.ends import Intervals, around
-from kktcov.newton.solution import Solution
-from kktcov.problem import Problem
-from kktcov.study.records import Expr
+from kktcov.study.expressions import Expr
 
 # At so many points of an estimate's interval, a function of it is checked for being monotonic.
 _PROBES = 33

@@ -4,7 +4,7 @@ from collections.abc import Collection
 
 from kktcov.kkt.naming import in_words
 from kktcov.study.noise import likelihood_of
-from kktcov.study.records import Study
+from kktcov.study.study import Study
 
 
 def advice_on_dispersion(study: Study, names: Collection[str]) -> str:

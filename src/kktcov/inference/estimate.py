@@ -10,6 +10,9 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from kktcov.arrays import Floats
+from kktcov.arrow.blocks import CovarianceBlocks
+from kktcov.engines import JointSolution, Problem, Solution, alternative, solve, solve_marginal
+from kktcov.engines.local import SOLVERS
 from kktcov.errors import Caveat, ConvergenceError, CovarianceError, InputError
 from kktcov.inference.dispersion import advice_on_dispersion
 from kktcov.inference.errorbars.evenness import evenness_warnings
@@ -18,18 +21,12 @@ from kktcov.inference.errorbars.kinds import COVARIANCES, Uncertainty
 from kktcov.inference.intervals.ends import Intervals
 from kktcov.inference.joint import JointBias, joint_bias
 from kktcov.inference.jumps import advice_on_corners, jump_warnings
-from kktcov.inference.laplace.search import optimise_marginal, solve_marginal
-from kktcov.newton.blocks import CovarianceBlocks
-from kktcov.newton.flat import allowing_flat
-from kktcov.newton.local import SOLVERS
-from kktcov.newton.solution import Solution
-from kktcov.problem import Problem
+from kktcov.search.marginal import optimise_marginal
 from kktcov.search.optimise import Optimum, optimise
 from kktcov.search.options import DEFAULT_SEARCH, SearchOptions
-from kktcov.search.shooting import solve_or_shoot
 from kktcov.search.summary import Summary
 from kktcov.study.columns import account_of
-from kktcov.study.records import Study
+from kktcov.study.study import Study
 
 _SWITCHED = (
     "The joint estimator found no optimum, so the marginal estimator was used. "
@@ -87,7 +84,7 @@ class Estimate:
     def warnings(self) -> list[Caveat]:
         problem = self.solution.problem
         unequal = evenness_warnings(problem, self.residuals) if self.assumes_sigmas else []
-        return [*self.search_warnings, *self.uncertainty.warnings, *unequal]
+        return [*self.search_warnings, *self.solution.warnings, *unequal]
 
 
 def estimate_study(
@@ -157,14 +154,25 @@ def estimate(
 ) -> Estimate:
     """Estimate on the problem's own mesh, from one start."""
     _check(covariance, solver)
-    solution = (
-        solve_marginal(problem, start, batch=batch)
-        if problem.study.estimator == "marginal"
-        else solve_or_shoot(problem, start, solver, batch=batch, polish=polish)
-    )
-    if allow_flat and problem.study.estimator != "marginal":
-        solution = allowing_flat(solution)
+    solution: Solution
+    if problem.study.estimator == "marginal":
+        solution = solve_marginal(problem, start, batch=batch)
+    else:
+        solution = _solve_by_either_engine(problem, start, solver, batch, polish)
+        solution = solution.allowing_flat() if allow_flat else solution.refusing_flat()
     return Estimate(solution, COVARIANCES[covariance](solution))
+
+
+def _solve_by_either_engine(
+    problem: Problem, start: Floats, solver: str, batch: bool, polish: bool
+) -> JointSolution:
+    """What one engine cannot finish is mostly a flat valley, which the other can name."""
+    try:
+        return solve(problem, start, solver, batch=batch, polish=polish)
+    except ConvergenceError:
+        if solver != "auto" or (other := alternative(problem)) is None:
+            raise
+    return solve(other, start[: len(other.names)], batch=batch)
 
 
 def check_choice(option: str, value: object, choices: Sequence[str]) -> None:

@@ -14,7 +14,9 @@ import symengine
 from kktcov.arrays import Floats
 from kktcov.compiler.compiled import Compiled
 from kktcov.errors import InputError
-from kktcov.study.records import Event, Expr, LookUp, Study
+from kktcov.study.expressions import Expr
+from kktcov.study.records import Event, LookUp
+from kktcov.study.study import Study
 
 _PROBES = 3
 _ALWAYS = ("states", "diffusion", "outputs")

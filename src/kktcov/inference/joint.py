@@ -9,11 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from kktcov.arrays import Floats
+from kktcov.engines import Problem, Solution, solve_marginal
 from kktcov.errors import Caveat, ConvergenceError, CovarianceError
 from kktcov.inference.derived import Quantity
-from kktcov.inference.laplace.search import optimise_marginal, solve_marginal
-from kktcov.newton.solution import Solution
-from kktcov.problem import Collocated
+from kktcov.search.marginal import optimise_marginal
 
 # In standard deviations. At this bias a 95% interval covers 83%.
 NOTABLE_BIAS = 1.0
@@ -34,7 +33,7 @@ def joint_bias(solution: Solution, stds: Floats) -> JointBias | None:
     problem = solution.problem
     free = np.flatnonzero((problem.lower < problem.upper)[: problem.n_parameters])
     joint = problem.study.model.diffusion and problem.study.estimator == "joint"
-    if not (joint and len(free) and isinstance(problem, Collocated)):
+    if not (joint and len(free)):
         return None
     try:
         with np.errstate(all="ignore"):
@@ -70,7 +69,7 @@ def joint_bias(solution: Solution, stds: Floats) -> JointBias | None:
     return JointBias(marginal, {names[i]: float(gaps[i]) for i in free}, warnings)
 
 
-def _marginal(problem: Collocated, start: Floats) -> Solution:
+def _marginal(problem: Problem, start: Floats) -> Solution:
     try:
         return solve_marginal(problem, start)
     except ConvergenceError:

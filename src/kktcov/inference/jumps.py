@@ -9,16 +9,15 @@ import symengine
 
 from kktcov.arrays import Floats
 from kktcov.compiler.compiled import Compiled
+from kktcov.engines import Problem
+from kktcov.engines.equations import Equations
+from kktcov.engines.forcing import bisect, with_forcing_nodes
+from kktcov.engines.mesh import default_mesh
 from kktcov.errors import Caveat
 from kktcov.kkt.naming import in_words
-from kktcov.problem import Collocated, Problem
-from kktcov.problem.condensed import needs_stages
-from kktcov.problem.condensed.system import crossing
-from kktcov.problem.forcing import bisect, with_forcing_nodes
-from kktcov.problem.mesh import default_mesh, input_limits
-from kktcov.problem.stages import Equations, steps_in, switching_functions
-from kktcov.search.guess.states import table_columns
-from kktcov.study.records import Expr, Study
+from kktcov.study.expressions import Expr, crossing, steps_in, switching_function
+from kktcov.study.study import Study
+from kktcov.study.timeline import input_limits
 
 _SLIGHT = 1e-3  # of the most that a step changes anywhere on the path
 _ASIDE = 1e-6  # of an interval
@@ -30,11 +29,11 @@ _REMEDY = (
 def jump_warnings(problem: Problem, z: Floats) -> list[Caveat]:
     """Only where the path crosses the step, and the expression is not continuous there."""
     equations = problem.equations
-    symbols = [*table_columns(equations), *map(symengine.Symbol, problem.study.model.algebraic)]
+    symbols = [*equations.arguments, *map(symengine.Symbol, problem.study.model.algebraic)]
     found: dict[str, None] = {}
     for expression, step, names in _movable_steps(problem.study, equations):
         sides = [expression.xreplace({step: value}) for value in (step.args[0], step.args[2])]
-        parts = [switching_functions(step)[0], sides[0] - sides[1], expression]
+        parts = [switching_function(step.args[1]), sides[0] - sides[1], expression]
         if not expression.free_symbols <= set(symbols):  # It is in a delayed input.
             continue
         function = Compiled(parts, symbols)
@@ -51,9 +50,7 @@ def jump_warnings(problem: Problem, z: Floats) -> list[Caveat]:
 
 
 def _node_table(problem: Problem, z: Floats, experiment: int) -> Floats:
-    """A row for each node, with `table_columns` and then the algebraic variables."""
-    if isinstance(problem, Collocated):
-        return problem.segments[experiment].node_table(z)
+    """A row for each node, with the equations' arguments and then the algebraic variables."""
     model, record = problem.study.model, problem.study.experiments[experiment]
     path = problem.path(z, experiment)
     times = next(iter(path.values())).times if path else record.times
@@ -90,10 +87,15 @@ def _movable_steps(study: Study, equations: Equations) -> list[tuple[Expr, Expr,
     """Each with the expression that it is in, and the names that move it.
 
     A state moves a step only in continuous time. At a sample or a row, it is on one side of it.
-    Shooting follows a switch of the dynamics at an estimated time, so that is left out.
+    Radau's steps follow a switch of an ODE at an estimated time, so that is left out.
     """
     parameters = set(equations.parameters)
-    static = {*parameters, *equations.constants} if needs_stages(study) else set()
+    followed = (
+        ()
+        if study.model.diffusion or study.mesh.scheme not in (None, "radau")
+        else equations.dynamics
+    )
+    varying = study.model.varying
     moving = parameters if study.model.discrete else {*parameters, *equations.states}
     places = [(rate, moving) for rate in equations.dynamics]
     places += [(output.value, parameters) for output in equations.outputs]
@@ -103,8 +105,8 @@ def _movable_steps(study: Study, equations: Equations) -> list[tuple[Expr, Expr,
         for step in steps_in(expression)
         if step.free_symbols & movers
         and not (
-            expression in equations.dynamics
-            and crossing(switching_functions(step)[0], static) is not None
+            expression in followed
+            and crossing(switching_function(step.args[1]), varying) is not None
         )
     ]
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from kktcov.arrays import Floats
+from kktcov.arrow.blocks import CovarianceBlocks
 from kktcov.compiler.compiled import Compiled
-from kktcov.newton.blocks import CovarianceBlocks
-from kktcov.problem import Collocated, Problem
+from kktcov.engines import Problem
 
 
 @dataclass(frozen=True)
@@ -53,8 +53,4 @@ def subject_effects(problem: Problem, z: Floats, covariance: CovarianceBlocks) -
 
 def typical_subjects(problem: Problem, z: Floats) -> Floats:
     """z with every random effect at zero, and no process noise."""
-    typical = z.copy()
-    typical[: len(problem.names)][~problem.estimates.reported] = 0.0
-    for segment in problem.segments if isinstance(problem, Collocated) else ():
-        typical[segment.noise] = 0.0
-    return problem.propagate(typical)
+    return problem.propagate(np.where(problem.estimates.reported, z[: len(problem.names)], 0.0))

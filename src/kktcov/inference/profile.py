@@ -12,21 +12,15 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from kktcov.arrays import Z95, Floats
+from kktcov.engines import Problem, Solution, solve, solve_marginal
+from kktcov.engines.mesh import halved
+from kktcov.engines.refinement import Halving, refine
 from kktcov.errors import ConvergenceError, CovarianceError
-from kktcov.inference.laplace.search import solve_marginal
-from kktcov.inference.laplace.solution import MarginalSolution
-from kktcov.newton.collocated import CollocatedSolution
-from kktcov.newton.local import solve
-from kktcov.newton.solution import Solution
-from kktcov.problem import Problem
-from kktcov.search.refine.meshes import halved
 
 _STRIDE, _BEYOND = 0.4, 2.4  # of the root: between points, and where a plot may end
-_ROOT_TOLERANCE, _MESH_TOLERANCE, _MESH_HALVINGS = 1e-4, 5e-3, 4
+_ROOT_TOLERANCE, _MESH_TOLERANCE, _REFINEMENTS = 1e-4, 5e-3, 3
 # A side that has not risen this many standard deviations, or estimate's sizes, away is open.
 _FAR_STDS, _FAR_SIZES = 1e4, 1e3
-# A point starts near its optimum. Shooting serves sloppy models, whose valleys take longer.
-_ITERATIONS, _SHOOTING_ITERATIONS = 60, 200
 _MAX_POINTS, _MAX_FAILURES = 120, 12
 _LEVEL = 1e-3  # of the root, over much of what is left of the way to a bound
 
@@ -34,7 +28,7 @@ _LEVEL = 1e-3  # of the root, over much of what is left of the way to a bound
 End = Literal["closed", "bound", "flat", "unresolved"]
 
 
-class _Held(NamedTuple):
+class _Point(NamedTuple):
     value: float
     rise: float  # twice the cost's
     solution: Solution
@@ -54,36 +48,49 @@ class Side:
     rises: Floats
 
 
+# A walk sets out from an optimum, and has a side and the point that decided it.
+Walk = tuple[Solution, Side, _Point]
+
+
 def walk(best: Solution, index: int, std: float, direction: int, solver: str) -> Side:
     """One side of an estimate's profile. A mesh that the study leaves open is checked there."""
-    side, last = _Walker(best, index, direction, solver).run(std)
-    study = best.problem.study
-    if study.mesh.step or study.model.discrete or not study.model.states:
-        return side
-    with contextlib.suppress(ConvergenceError, CovarianceError):
-        for _ in range(_MESH_HALVINGS):
-            finer = best.problem.on_meshes(halved(best.problem.meshes))
-            best = _fit(best, finer, finer.transfer(best.problem, best.z), solver)
-            walker = _Walker(best, index, direction, solver)
+
+    def walked(optimum: Solution) -> Walk:
+        return optimum, *_Walker(optimum, index, direction, solver).run(std)
+
+    def halve(found: Walk) -> Halving[Walk]:
+        coarse, side, last = found
+        try:
+            problem = coarse.problem.on_meshes(halved(coarse.problem.meshes))
+            fine = _fit(coarse, problem, problem.transfer(coarse.problem, coarse.z), solver)
+            walker, moved = _Walker(fine, index, direction, solver), math.inf
             if side.end != "unresolved":
-                moved = walker.hold(last.value, last.solution).root - last.root
-                if abs(moved) < _MESH_TOLERANCE:
-                    return side
-            before, (side, last) = side, walker.run(std)
-            if before.end == side.end == "unresolved":
-                break  # The mesh was not the obstacle.
-    return Side(math.nan, "unresolved", side.values, side.rises)
+                moved = abs(walker.hold(last.value, last.solution).root - last.root)
+        except (ConvergenceError, CovarianceError):
+            return Halving(found, math.nan)
+
+        def refined(stalled: bool) -> Walk | None:
+            again = walked(fine)
+            # If it is unresolved again, the mesh was not the obstacle.
+            return None if side.end == again[1].end == "unresolved" else again
+
+        return Halving(found, moved / _MESH_TOLERANCE, refined)
+
+    study, first = best.problem.study, walked(best)
+    if study.mesh.step or study.model.discrete or not study.model.states:
+        return first[1]
+    halving = refine(first, halve, _REFINEMENTS)
+    side = halving.result[1]
+    return side if halving.excess <= 1 else Side(math.nan, "unresolved", side.values, side.rises)
 
 
 def _fit(like: Solution, problem: Problem, start: Floats, solver: str) -> Solution:
-    if isinstance(like, MarginalSolution):
+    if problem.study.estimator == "marginal":
         return solve_marginal(problem, start)
-    if not isinstance(like, CollocatedSolution):
-        return solve(problem, start, max_iterations=_SHOOTING_ITERATIONS)
     warm = like.multipliers if problem.size == like.problem.size else None
     # A step that Newton's method cannot make is shortened, which is quicker than IPOPT.
     chosen = "ipopt" if solver == "ipopt" else "newton"
-    return solve(problem, start, chosen, multipliers=warm, max_iterations=_ITERATIONS)
+    return solve(problem, start, chosen, multipliers=warm, max_iterations=problem.iterations_nearby)
 
 
 class _Walker:
@@ -91,7 +98,7 @@ class _Walker:
         self._best, self._index, self._direction, self._solver = best, index, direction, solver
         self._bound = float((best.problem.lower if direction < 0 else best.problem.upper)[index])
 
-    def hold(self, value: float, near: Solution) -> _Held:
+    def hold(self, value: float, near: Solution) -> _Point:
         problem, index = self._best.problem, self._index
         start = (
             near.z if near.problem.size == problem.size else problem.transfer(near.problem, near.z)
@@ -99,9 +106,9 @@ class _Walker:
         lower, upper = problem.lower.copy(), problem.upper.copy()
         lower[index] = upper[index] = value
         solution = _fit(near, problem.with_bounds(lower, upper), start, self._solver)
-        return _Held(value, 2 * (solution.cost - self._best.cost), solution)
+        return _Point(value, 2 * (solution.cost - self._best.cost), solution)
 
-    def run(self, std: float) -> tuple[Side, _Held]:
+    def run(self, std: float) -> tuple[Side, _Point]:
         """The side, and the point that decided it."""
         points, end = self._follow(std)
         limit, decisive = math.nan, points[-1]
@@ -114,14 +121,14 @@ class _Walker:
         values, rises = np.array([point[:2] for point in points]).T
         return Side(limit, end, values, rises), decisive
 
-    def _follow(self, std: float) -> tuple[list[_Held], End]:
+    def _follow(self, std: float) -> tuple[list[_Point], End]:
         """The points, and why they end, should that be short of the limit."""
         best, index = self._best, self._index
         centre = float(best.z[index])
         size = max(abs(centre), best.problem.guess_sizes[index])
         std = std if std > 0 else 0.01 * size  # An estimate on a bound has none.
         far = max(min(_FAR_STDS * std, _FAR_SIZES * size), 30 * std)
-        points, failures = [_Held(centre, 0.0, best)], 0
+        points, failures = [_Point(centre, 0.0, best)], 0
         nearest = min(centre - best.problem.lower[index], best.problem.upper[index] - centre)
         if best.at_bound[index] and abs(self._bound - centre) == nearest:
             return points, "bound"
@@ -153,7 +160,7 @@ class _Walker:
             step *= min(_STRIDE / max(gain, 1e-9), 3.0)
         return points, "unresolved"
 
-    def _crossing(self, inner: _Held, outer: _Held) -> _Held | None:
+    def _crossing(self, inner: _Point, outer: _Point) -> _Point | None:
         """False position, kept from stalling at either end. None if the cost jumps there."""
         with contextlib.suppress(ConvergenceError, CovarianceError):
             for _ in range(30):

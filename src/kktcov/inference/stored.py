@@ -1,7 +1,8 @@
 """Reading fit.json back, and telling whether it belongs to a model."""
 
 import json
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,14 +10,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kktcov.arrays import Floats
+from kktcov.arrow.blocks import CovarianceBlocks
+from kktcov.arrow.inverse import Inverse
 from kktcov.errors import Caveat, InputError
 from kktcov.inference.errorbars.kinds import COVARIANCES
 from kktcov.inference.fingerprint import another_model, changes_since, parse_fingerprint
 from kktcov.inference.stored_covariance import FORMATS, DamageError, read_covariance, read_inverse
 from kktcov.inference.tracks import Reach
-from kktcov.newton.blocks import CovarianceBlocks
-from kktcov.newton.inverse import Inverse
-from kktcov.study.records import Dates, Study
+from kktcov.study.records import Dates, Model
+from kktcov.study.study import Study
+
+# Warnings of the stored fit that have no bearing on its bands.
+_NOT_INHERITED = {"high_correlation", "near_bound", "undefined"}
 
 
 class Start(NamedTuple):
@@ -50,13 +55,18 @@ class StoredFit:
     def block(self, names: list[str]) -> Floats:
         return self.blocks.among([self._positions[name] for name in names])
 
-    def uncertainty(self, names: list[str]) -> tuple[Floats, Floats | None]:
-        """Their covariance, generalised if there are flat directions; and those as columns."""
+    def inverse_of(self, names: list[str]) -> Inverse:
+        """Their covariance, which is a generalised inverse if there are flat directions."""
         if self.inverse is None:
-            return self.block(names), None
-        rows = [self._positions[name] for name in names]
-        root, flat = self.inverse.root[rows], self.inverse.flat[rows]
-        return (root @ root.T).toarray(), flat[:, np.unique(flat.indices)].toarray()
+            return Inverse.of(self.block(names))
+        rows = np.array([self._positions[name] for name in names], dtype=np.int64)
+        flat = self.inverse.flat[rows]
+        return Inverse.of(self.inverse.among(rows), flat[:, np.unique(flat.indices)].toarray())
+
+    def determined(self, model: Model) -> list[str]:
+        """The parameters that all experiments share, but for those that the fit left flat."""
+        flat = {name for w in self.warnings if w.kind == "not_identifiable" for name in w.names}
+        return [n for n, u in model.parameters.items() if not u.per_experiment and n not in flat]
 
     @cached_property
     def _positions(self) -> dict[str, int]:
@@ -144,7 +154,7 @@ def parse_fit(document: Any, file: Path | None = None) -> StoredFit:
     )
 
 
-def compare(stored: StoredFit, study: Study) -> list[Caveat]:
+def check_same_model(stored: StoredFit, study: Study) -> list[Caveat]:
     """Refuse a fit of another model; warn of differences that may be meant."""
     shared = [name for name, one in study.model.parameters.items() if not one.per_experiment]
     if absent := [name for name in shared if name not in stored.values]:
@@ -175,3 +185,9 @@ def _number(item: Any) -> float:
 def _start(entry: Any) -> Start:
     dates = entry.get("dates") and Dates(*(str(entry["dates"][k]) for k in ("origin", "start")))
     return Start(_number(entry["start"]), dates or None)
+
+
+def inherited_warnings(stored: StoredFit) -> Iterator[Caveat]:
+    for warning in stored.warnings:
+        if warning.kind not in _NOT_INHERITED:
+            yield replace(warning, message=f"In the stored fit: {warning.message}")

@@ -7,9 +7,9 @@ import numpy as np
 from scipy import sparse
 
 from kktcov.arrays import Floats
-from kktcov.newton.blocks import CovarianceBlocks
-from kktcov.newton.inverse import Inverse
-from kktcov.problem.estimates import ABSENT
+from kktcov.arrow.blocks import CovarianceBlocks
+from kktcov.arrow.inverse import Inverse
+from kktcov.engines.estimates import ABSENT
 
 WHOLE, BY_BLOCKS = FORMATS = 1, 2
 # The whole matrix of this many estimates takes about 30 MB.

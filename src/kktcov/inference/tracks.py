@@ -10,8 +10,7 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array, vstack
 
 from kktcov.arrays import Z95, Bools, Floats, Ints
-from kktcov.problem import Problem
-from kktcov.problem.problem import Trace
+from kktcov.engines import Problem, Trace
 from kktcov.study.noise import likelihood_of
 from kktcov.study.records import Experiment, Output
 

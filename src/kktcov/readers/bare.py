@@ -8,12 +8,19 @@ import numpy as np
 
 from kktcov.errors import InputError
 from kktcov.readers.entry import Entry, section
-from kktcov.readers.load import mesh_options, open_study, study_sections, title_of
+from kktcov.readers.load import (
+    mesh_options,
+    open_study,
+    refuse_unsupported,
+    study_sections,
+    title_of,
+)
 from kktcov.readers.lookup import read_lookup
 from kktcov.readers.model import ModelReader
 from kktcov.readers.petab.listing import is_petab
 from kktcov.readers.tables.cells import decimal_mark
-from kktcov.study.records import Experiment, Study
+from kktcov.study.records import Experiment
+from kktcov.study.study import Study
 
 
 def load_bare(source: str | os.PathLike[str] | Mapping[str, Any]) -> tuple[Study, dict[str, Any]]:
@@ -29,12 +36,13 @@ def load_bare(source: str | os.PathLike[str] | Mapping[str, Any]) -> tuple[Study
         if isinstance(value, str):
             raise section(sections, "constants")[name].error("there is no file to read it from")
         constants[name] = value
-    if reader.events(0):
-        raise sections["events"].error("events need a data file")
-    experiment = Experiment("", 0.0, np.empty(0), {}, reader.initial(0, constants), {}, constants)
+    events = tuple(planned.on(None) for planned in reader.events(0))
+    initial = reader.initial(0, constants)
+    experiment = Experiment("", 0.0, np.empty(0), {}, initial, {}, constants, events=events)
     title = title_of(document, sections)
     mesh = mesh_options(sections, reader.model)
     study = Study(reader.model, (experiment,), mesh, title=title, columns=reader.columns)
+    refuse_unsupported(sections, study)
     plain = _plain(Entry(sections)) | {"title": title}
     for name, entry in section(sections, "tables").items():
         if "file" in entry.mapping():

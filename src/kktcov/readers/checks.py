@@ -6,8 +6,9 @@ from collections.abc import Mapping
 import symengine
 
 from kktcov.readers.entry import Entry
-from kktcov.readers.terms import is_real, value_of, with_values
-from kktcov.study.records import Expr, Unknown
+from kktcov.readers.terms import is_real
+from kktcov.study.expressions import Expr, value_of, with_values
+from kktcov.study.records import Unknown
 
 
 class ValueChecks:

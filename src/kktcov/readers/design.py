@@ -5,7 +5,8 @@ from dataclasses import replace
 
 from kktcov.readers.entry import Entry, Sections, section
 from kktcov.readers.spelling import quoted, suggestion
-from kktcov.study.records import DesignOptions, Experiment, Model
+from kktcov.study.records import Experiment, Model
+from kktcov.study.study import DesignOptions
 
 _KEYS = ("samples", "between", "constants", "inputs", "criterion")
 MOST_SAMPLES, MOST_SEGMENTS = 1000, 100
@@ -41,10 +42,6 @@ def read_design(
     samples = _count(fields["samples"], MOST_SAMPLES) if "samples" in fields else None
     if samples is None and not (constants or inputs):
         raise fields["between"].error("say how many `samples` lie between these")
-    if samples and (model.discrete or any(one.increment for one in model.outputs.values())):
-        raise fields["samples"].error(
-            "times cannot be chosen for a discrete model or an `increment`, as each row is a step"
-        )
     return DesignOptions(
         samples=samples,
         between=_range(fields["between"]) if "between" in fields else None,

@@ -4,15 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from kktcov.arrays import Floats
 from kktcov.readers.tables.nonmem import Dosing
 from kktcov.readers.tables.series import Series
 from kktcov.readers.tables.table import Source
 from kktcov.study import limits
 from kktcov.study.records import Dose
-
-# Of a time's size. 3 × 0.1 is not 0.3 in floating point, but a dose and a sample there must tie.
-_ROUNDING = 1e-13
 
 
 def on_one_clock(series: Series, dosing: Dosing, source: Source) -> Series:
@@ -46,32 +42,20 @@ def on_one_clock(series: Series, dosing: Dosing, source: Source) -> Series:
 
 
 def doses_of(series: Series, dosing: Dosing, source: Source) -> tuple[Dose, ...]:
-    """In order of time and then of row. Further doses after the last row are of no effect."""
+    """A record for each state that a row doses, in the order of the rows."""
     times, items = series.times, dosing.items
-    # A reset and a dose at steady state both cancel the further doses that are pending.
     breaks = np.flatnonzero(dosing.is_reset | (dosing.is_dose & (items["SS"] == 1)))
-    doses: list[Dose] = []
+    doses, total = [], 0.0
     for row in np.flatnonzero(dosing.is_dose).tolist():
-        time, interval, further = float(times[row]), float(items["II"][row]), []
-        if items["ADDL"][row]:
-            later = breaks[np.searchsorted(breaks, row, side="right") :]
-            end = times[later[0]] if len(later) else times[-1]
-            count = min(items["ADDL"][row], (end - time) / interval + 1)
-            if len(doses) + count > limits.DOSES:
-                cause = f"with ADDL written out, the doses are over the limit of {limits.DOSES:,}"
-                raise source.error(cause, int(series.lines[row]))
-            moments = _snapped(time + interval * np.arange(1, int(count) + 1), times)
-            further = moments[moments < end if len(later) else moments <= end].tolist()
+        rate, interval, further = (float(items[name][row]) for name in ("RATE", "II", "ADDL"))
+        later = breaks[np.searchsorted(breaks, row, side="right") :]
+        span = times[later[0] if len(later) else -1] - times[row]
+        total += 1 + (further and min(further, span / interval))
+        if total > limits.DOSES:
+            raise source.error(limits.TOO_MANY_DOSES, int(series.lines[row]))
+        repeats = interval, int(further), bool(items["SS"][row])
         for state, amounts in dosing.amounts.items():
             if amount := float(amounts[row]):
-                duration = amount / float(items["RATE"][row]) if items["RATE"][row] else 0.0
-                steady = interval if items["SS"][row] else 0.0
-                doses.append(Dose(state, time, amount, row, duration, steady))
-                doses += [Dose(state, moment, amount, row, duration) for moment in further]
-    return tuple(sorted(doses, key=lambda dose: (dose.time, dose.row)))
-
-
-def _snapped(moments: Floats, times: Floats) -> Floats:
-    slack = _ROUNDING * max(abs(times[0]), abs(times[-1]))
-    nearest = times[np.minimum(np.searchsorted(times, moments - slack), len(times) - 1)]
-    return np.where(np.abs(nearest - moments) <= slack, nearest, moments)
+                duration = amount / rate if rate else 0.0
+                doses.append(Dose(state, float(times[row]), amount, row, duration, *repeats))
+    return tuple(doses)

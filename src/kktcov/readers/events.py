@@ -10,8 +10,9 @@ from kktcov.readers.entry import Entry
 from kktcov.readers.scope import Scope
 from kktcov.readers.spelling import quoted
 from kktcov.readers.tables.times import Calendar, is_moment, moment_at
-from kktcov.readers.terms import number, value_of, with_values
-from kktcov.study.records import Event, Expr
+from kktcov.readers.terms import number
+from kktcov.study.expressions import Expr, value_of, with_values
+from kktcov.study.records import Event
 
 _COMPARISON = re.compile(r"([<>]=?|[≤≥])")
 

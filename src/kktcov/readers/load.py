@@ -21,17 +21,10 @@ from kktcov.readers.spelling import listed
 from kktcov.readers.tables.header import is_time_name
 from kktcov.readers.tables.table import Source
 from kktcov.study import limits
-from kktcov.study.records import (
-    COVARIANCE_KINDS,
-    Estimator,
-    Experiment,
-    Expr,
-    MeshOptions,
-    Model,
-    Steady,
-    Study,
-)
+from kktcov.study.features import refusal
+from kktcov.study.records import COVARIANCE_KINDS, Estimator, Experiment, MeshOptions, Model
 from kktcov.study.schemes import SCHEMES
+from kktcov.study.study import Study
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -72,11 +65,10 @@ def load_study(
     mesh = mesh_options(sections, reader.model)
     tables = ExperimentReader(sections, reader, require_measurements, notes)
     experiments = tables.read(listings)
-    _refuse_unsupported(sections, reader.model, experiments, mesh)
     if mesh.step is not None:
         _check_nodes(sections["mesh"].mapping()["step"], mesh.step, experiments)
     replaced = {} if data is None else {"data": Entry(listings[0].source.label)}
-    return Study(
+    study = Study(
         model=reader.model,
         experiments=experiments,
         mesh=mesh,
@@ -92,6 +84,8 @@ def load_study(
         estimator_is_assumed="estimator" not in sections,
         assumed_holds=_assumed_holds(sections, reader.model),
     )
+    refuse_unsupported(sections, study)
+    return study
 
 
 def study_files(path: str | os.PathLike[str], *, data_replaced: bool = False) -> list[Path]:
@@ -113,49 +107,20 @@ def _is_column(source: Source, name: str) -> bool:
     return has_column(source, name) and not is_time_name(name)
 
 
-def _refuse_unsupported(
-    sections: Sections, model: Model, experiments: Sequence[Experiment], mesh: MeshOptions
-) -> None:
-    """These features run only in an ordinary differential equation, by the Radau scheme."""
-    origins = (origin for one in experiments for origin in one.initial.values())
-    features = {
-        "`algebraic` equations": model.algebraic,
-        "a `steady` initial state": any(isinstance(origin, Steady) for origin in origins),
-        "`events`": any(experiment.events for experiment in experiments),
-        "`doses`": model.routes,
-        "a delayed input": model.delays,
-        "an output's `increment`": any(output.increment for output in model.outputs.values()),
-        "a model without `states`": not model.dynamics,
-    }
-    if model.diffusion and not model.discrete:
-        del features["`events`"], features["`doses`"]
-        features |= _unknown_jumps(model, experiments)
-    for feature in (feature for feature, is_used in features.items() if is_used):
-        if model.discrete:
-            raise sections["discrete"].error(f"a discrete model does not go with {feature}")
-        if model.diffusion:
-            raise sections["diffusion"].error(f"process noise does not go with {feature}")
-        if mesh.scheme not in (None, "radau"):
-            entry = sections["mesh"].mapping()["scheme"]
-            raise entry.error(f"only radau goes with {feature}; leave the scheme out")
-
-
-def _unknown_jumps(model: Model, experiments: Sequence[Experiment]) -> dict[str, bool]:
-    """An SDE takes the doses and events that act at one known time, and none of these."""
-    events = [event for one in experiments for event in one.events]
-    doses = [dose for one in experiments for dose in one.doses]
-
-    def is_estimated(time: Expr | None) -> bool:
-        return time is not None and any(str(x) in model.parameters for x in time.free_symbols)
-
-    return {
-        "a `when` event": any(event.at is None for event in events),
-        "an event at an estimated time": any(is_estimated(event.at) for event in events),
-        "an estimated `lag`": any(is_estimated(route.lag) for route in model.routes.values()),
-        "an infusion (RATE); give its rate as an input": any(dose.duration for dose in doses),
-        "a dose at steady state (SS)": any(dose.interval for dose in doses),
-        "a reset (EVID 3 or 4)": any(one.resets for one in experiments),
-    }
+def refuse_unsupported(sections: Sections, study: Study) -> None:
+    """Refuse a feature that does not go with the kind of model, at the key that states the kind."""
+    model, entries = study.model, {}
+    if model.discrete:
+        entries["discrete"] = sections["discrete"]
+    elif model.diffusion:
+        entries["diffusion"] = sections["diffusion"]
+    elif study.mesh.scheme not in (None, "radau"):
+        entries["scheme"] = sections["mesh"].mapping()["scheme"]
+    if study.design and study.design.samples:
+        entries["samples"] = sections["design"].mapping()["samples"]
+    for setting, entry in entries.items():
+        if cause := refusal(study, setting):
+            raise entry.error(cause)
 
 
 def is_petab_file(path: str | os.PathLike[str]) -> bool:

@@ -14,7 +14,8 @@ from kktcov.readers.listing import source_of
 from kktcov.readers.tables.points import read_points
 from kktcov.readers.terms import Term
 from kktcov.study import limits
-from kktcov.study.records import Expr, LookUp
+from kktcov.study.expressions import Expr
+from kktcov.study.records import LookUp
 
 _KEYS = ("x", "y", "interpolation", "file", "sheet")
 # Only one piece is evaluated, so this many points count as one operation towards the limits.

@@ -7,8 +7,9 @@ from kktcov.compiler.compiled import Compiled
 from kktcov.readers.spelling import quoted
 from kktcov.readers.tables.series import Series
 from kktcov.readers.tables.table import Source
+from kktcov.study.expressions import TIME
 from kktcov.study.noise import likelihood_of
-from kktcov.study.records import TIME, Output
+from kktcov.study.records import Output
 
 
 def check_values(output: Output, values: Floats, column: str, source: Source, lines: Ints) -> None:

@@ -15,10 +15,11 @@ from kktcov.readers.random import read_mixtures
 from kktcov.readers.scope import Scope
 from kktcov.readers.spelling import quoted, suggestion
 from kktcov.readers.tables.cells import decimal_mark, label_of
-from kktcov.readers.terms import number, with_values
+from kktcov.readers.terms import number
 from kktcov.readers.unknowns import kept_positive, read_initial, read_parameter
 from kktcov.study.columns import Columns, DoseColumn, OutputColumn
-from kktcov.study.records import Expr, Hold, Model, Output, RandomEffect, Route, Steady, Unknown
+from kktcov.study.expressions import Expr, with_values
+from kktcov.study.records import Hold, Model, Output, RandomEffect, Route, Steady, Unknown
 
 Origin = Expr | Unknown | Steady
 # A constant's value, or the name of the column that holds it.

@@ -5,9 +5,9 @@ from collections.abc import Callable
 import symengine
 
 from kktcov.readers.entry import Entry
+from kktcov.study.expressions import Expr
 from kktcov.study.likelihoods import LIKELIHOODS
 from kktcov.study.noise import likelihood_named, noise_names
-from kktcov.study.records import Expr
 
 _ARGUMENTS = tuple(dict.fromkeys(key for kind in LIKELIHOODS.values() if (key := kind().argument)))
 NOISE_KEYS = (*_ARGUMENTS, "noise", "dof")

@@ -10,7 +10,9 @@ import symengine
 
 from kktcov.readers.entry import Entry, Sections, section
 from kktcov.readers.spelling import quoted, suggestion
-from kktcov.study.records import Expr, Prior, Unknown
+from kktcov.study.expressions import Expr
+from kktcov.study.priors import Prior
+from kktcov.study.records import Unknown
 
 # At ±1 the factor of the correlations has no derivative, so the bounds lie just inside.
 _STRONGEST = 1 - 1e-6

@@ -13,7 +13,8 @@ from kktcov.readers.lookup import Interpolant, WrittenTable
 from kktcov.readers.spelling import quoted, suggestion
 from kktcov.readers.terms import ExpressionError, Term, UnknownNameError
 from kktcov.study import limits
-from kktcov.study.records import TIME, Delay, Expr, LookUp
+from kktcov.study.expressions import TIME, Expr
+from kktcov.study.records import Delay, LookUp
 
 STATIC_KINDS = ("parameter", "constant")
 

@@ -5,7 +5,7 @@ try to write out 9^9^9.
 """
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import symengine
@@ -13,7 +13,7 @@ import symengine
 from kktcov.readers.functions import FUNCTIONS
 from kktcov.readers.spelling import quoted
 from kktcov.study import limits
-from kktcov.study.records import Expr
+from kktcov.study.expressions import Expr, value_of
 
 _LARGEST_EXACT = 1000
 
@@ -104,22 +104,6 @@ def is_real(expr: Expr) -> bool:
         return all(math.isfinite(float(atom)) for atom in expr.atoms(symengine.Number))
     except (TypeError, RuntimeError, OverflowError):
         return False
-
-
-def value_of(expr: Expr) -> float:
-    """The value of an expression without symbols; NaN where it is not a real number."""
-    try:
-        return float(expr)
-    except (TypeError, RuntimeError, OverflowError):
-        return math.nan
-
-
-def with_values(expr: Expr, values: Mapping[str, float]) -> Expr:
-    known = {s: symengine.RealDouble(values[s.name]) for s in expr.free_symbols if s.name in values}
-    try:
-        return expr.xreplace(known)
-    except RuntimeError:
-        return symengine.nan
 
 
 def apply(

@@ -1,4 +1,4 @@
-"""A study's experiments as a table that the same study reads back."""
+"""A study's experiments as a table that the same study reads back, to the same timelines."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -9,7 +9,8 @@ from kktcov.readers.listing import EXPERIMENT_COLUMN
 from kktcov.readers.tables.nonmem import COMPARTMENT
 from kktcov.readers.tables.times import date_after
 from kktcov.study.columns import Columns
-from kktcov.study.records import Dose, Experiment, Study
+from kktcov.study.records import Dose, Experiment
+from kktcov.study.study import Study
 
 Record = dict[str, Any]
 # Under this, a whole number is written as one, as a count should be.
@@ -65,20 +66,15 @@ def _time_cells(time: float, experiment: Experiment, columns: Columns) -> Record
 
 
 def _dose_cells(doses: list[Dose], columns: Columns) -> Record:
-    """The doses of one row: each state's first, and those that ADDL adds."""
+    """The cells that give the doses of one row."""
     cells: Record = {}
-    for dose in (dose for dose in doses if dose.time == doses[0].time):
+    for dose in doses:
         route = columns.doses[dose.state]
         cells[route.name] = dose.amount
-        if route.compartment:
-            cells[COMPARTMENT] = route.compartment
-        if dose.duration:
-            cells["RATE"] = dose.amount / dose.duration
-        if dose.interval:
-            cells |= {"SS": 1, "II": dose.interval}
-    if further := len({dose.time for dose in doses}) - 1:
-        interval = (doses[-1].time - doses[0].time) / further
-        cells = {"ADDL": further, "II": float(f"{interval:.14g}")} | cells
+        rate = dose.duration and dose.amount / dose.duration
+        items = {COMPARTMENT: route.compartment, "RATE": rate, "ADDL": dose.further}
+        items |= {"II": dose.interval, "SS": int(dose.steady)}
+        cells |= {name: value for name, value in items.items() if value}
     return cells
 
 

@@ -13,10 +13,10 @@ from kktcov.errors import KktcovError
 from kktcov.replication.sampling_error import share_error
 
 if TYPE_CHECKING:  # The job that makes the table need not load the solver.
+    from kktcov.engines.collocation.problem import Collocated
+    from kktcov.engines.collocation.solution import CollocatedSolution
     from kktcov.inference.estimate import Estimate
     from kktcov.inference.simulation.simulator import Simulator
-    from kktcov.newton.collocated import CollocatedSolution
-    from kktcov.problem import Collocated
 
 _TERMS = ("runs", "error", "squared_error", "reported_std", "covered", "linear_covered")
 # The whole and the fractional part of a term each get this many bits of an int64, which leaves
@@ -53,7 +53,7 @@ class BandSums:
         problem, first = cast("Collocated", simulator.problem), simulator.realise(0, 0)
         segment = problem.segments[0]
         self._nodes, self._places = segment.row_nodes, segment.states[segment.row_nodes]
-        self._truth, self._true_path = simulator.truth, first.paths[0][self._nodes]
+        self._truth, self._true_path = simulator.truth, first.exact[self._places]
         # Errors are summed in units of the noise, so that its size costs no digits.
         self._unit = float(problem.expected(first.z)[1].mean())
         self._labels = {
@@ -112,5 +112,5 @@ def _tangent_move(solution: "CollocatedSolution", change: Floats) -> Floats:
     if solution.riccati is not None:
         return solution.riccati.response(change[:, None])[:, 0]
     # The columns of the covariance that belong to the estimates are Z H⁻¹.
-    columns = solution.covariance().column(np.arange(len(change)))
+    columns = solution.kkt.column(np.arange(len(change)))
     return columns @ np.linalg.solve(columns[: len(change)], change)

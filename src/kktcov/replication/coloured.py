@@ -8,20 +8,20 @@ import pandas as pd
 from scipy.linalg.lapack import dtbtrs
 
 from kktcov.arrays import Z95, Floats
+from kktcov.engines.collocation.problem import Collocated
 from kktcov.errors import ConvergenceError, CovarianceError
 from kktcov.inference.errorbars.kinds import COVARIANCES
 from kktcov.inference.errorbars.whiteness import FALSE_ALARMS, whiteness_warnings
 from kktcov.inference.estimate import estimate
 from kktcov.inference.simulation.simulator import Simulator
-from kktcov.problem import Collocated
 from kktcov.replication.coverage import stacked
-from kktcov.replication.experiments import blank_problem
+from kktcov.replication.experiments import ScipySimulator, blank_problem
 from kktcov.replication.sampling_error import mean_error, share_error
 
 _RUN_IN = 2000  # samples, for the process to forget that it started from rest
 
 
-class ColouredSimulator(Simulator):
+class ColouredSimulator(ScipySimulator):
     """Measures with a normal ARMA process, scaled so that each sample has the study's sigma."""
 
     def __init__(

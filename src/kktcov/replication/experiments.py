@@ -12,9 +12,14 @@ import numpy as np
 import pandas as pd
 
 from kktcov.arrays import Floats
+from kktcov.compiler.compiled import Compiled
+from kktcov.engines import Problem
+from kktcov.engines.collocation.engine import Collocation
+from kktcov.engines.collocation.problem import Collocated
+from kktcov.errors import ConvergenceError
 from kktcov.inference.simulation.simulator import Realisation, Simulator
-from kktcov.problem import Collocated, transcribe
 from kktcov.readers.load import load_study
+from kktcov.study.expressions import TIME
 
 
 def blank_problem(study_file: str, design: Mapping[str, Any]) -> Collocated:
@@ -23,12 +28,50 @@ def blank_problem(study_file: str, design: Mapping[str, Any]) -> Collocated:
     times = (np.arange(count) * design["period"]).round(12)
     study = load_study(study_file, pd.DataFrame({"t": times, "y": 1.0}))
     estimator = design.get("estimator", study.estimator)
-    return transcribe(dataclasses.replace(study, estimator=estimator))
+    return Collocation.of(dataclasses.replace(study, estimator=estimator))
+
+
+class ScipySimulator(Simulator):
+    """Takes the true path of one experiment's ODE from SciPy, so that it owes nothing to the fit.
+
+    Without a `tolerance`, `solve_ivp` runs with all its defaults: RK45, and an rtol of 1e-3.
+    """
+
+    def __init__(
+        self, problem: Collocated, truth: Mapping[str, float], tolerance: float | None = 1e-10
+    ) -> None:
+        self._options = (
+            {"method": "DOP853", "rtol": tolerance, "atol": tolerance} if tolerance else {}
+        )
+        super().__init__(problem, truth)
+
+    def precise_problem(self) -> Problem:
+        return self.problem
+
+    def true_z(self, estimates: Floats, rng: np.random.Generator) -> Floats:
+        from scipy.integrate import solve_ivp
+
+        problem = cast(Collocated, self.problem)
+        (segment,), equations = problem.segments, problem.equations
+        rates = Compiled(equations.dynamics, [TIME, *equations.states, *equations.parameters])
+        parameters, times = estimates[: problem.n_parameters], segment.times
+        found = solve_ivp(
+            lambda t, x: rates(np.r_[t, x, parameters]),
+            times[[0, -1]],
+            problem.initial_states(estimates, 0),
+            t_eval=times,
+            **self._options,
+        )
+        if not found.success:
+            raise ConvergenceError(f"the true path cannot be simulated: {found.message}")
+        return problem.assemble(estimates, [found.y.T])
 
 
 def simulator(study_file: str, design: Mapping[str, Any]) -> Simulator:
-    accuracy = {key: design[key] for key in ("tolerance", "step") if key in design}
-    return Simulator(blank_problem(study_file, design), design["truth"], **accuracy)
+    problem = blank_problem(study_file, design)
+    if "tolerance" in design:
+        return ScipySimulator(problem, design["truth"], design["tolerance"])
+    return Simulator(problem, design["truth"], step=design.get("step"))
 
 
 def measurements(realisation: Realisation) -> dict[str, Floats]:
@@ -47,5 +90,7 @@ def setup_table(realisation: Realisation, design: Mapping[str, Any]) -> dict[str
 def true_path(realisation: Realisation) -> dict[str, Floats]:
     """The time and each state, at the nodes of the mesh."""
     problem = cast(Collocated, realisation.problem)
-    states = zip(problem.study.model.states, realisation.paths[0].T, strict=True)
+    states = zip(
+        problem.study.model.states, realisation.exact[problem.segments[0].states].T, strict=True
+    )
     return {"t": problem.segments[0].times, **dict(states)}

@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 
 from kktcov.arrays import Floats
+from kktcov.engines.collocation.solution import CollocatedSolution
 from kktcov.errors import InputError, KktcovError
-from kktcov.newton.collocated import CollocatedSolution
 from kktcov.replication.chains import Chains
 from kktcov.replication.gibbs_gaussian import GaussianPath
 from kktcov.replication.gibbs_path import PathCost, Point
@@ -66,7 +66,7 @@ class HybridSampler:
     def _find_scales(self, reading: str) -> tuple[Floats, Floats]:
         if reading == "cholesky":
             return self._gaussian.cholesky_diagonal(self._leading, self._trailing)
-        stds = self._solution.covariance().std()
+        stds = self._solution.kkt.std()
         return stds[: len(self._solution.estimates)], stds[self._segment.states[1:, self._noisy]]
 
     def run(

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from kktcov.arrays import Floats, Ints
 from kktcov.compiler.jit import kernel
-from kktcov.newton.collocated import CollocatedSolution
+from kktcov.engines.collocation.solution import CollocatedSolution
 
 
 class GaussianPath:

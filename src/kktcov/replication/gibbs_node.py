@@ -8,8 +8,8 @@ import numpy as np
 import symengine
 
 from kktcov.arrays import Floats
-from kktcov.problem import Collocated
-from kktcov.study.records import Expr
+from kktcov.engines.collocation.problem import Collocated
+from kktcov.study.expressions import Expr
 
 MAX_MONOMIALS = 100
 

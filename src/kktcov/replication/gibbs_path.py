@@ -12,7 +12,7 @@ import numpy as np
 
 from kktcov.arrays import Floats
 from kktcov.compiler.compiled import Compiled
-from kktcov.problem import Collocated
+from kktcov.engines.collocation.problem import Collocated
 from kktcov.replication.gibbs_loops import summing_loop, sweeping_loop, walking_loop
 from kktcov.replication.gibbs_node import Node
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from kktcov.newton.collocated import CollocatedSolution
+from kktcov.commands.sample import sample_posterior
+from kktcov.engines.collocation.solution import CollocatedSolution
 from kktcov.replication.chains import Chains
-from kktcov.results.posterior.sampler import sample_posterior
 
 
 def hmc_chains(mode: CollocatedSolution, chains: int, draws: int, seed: int) -> Chains:

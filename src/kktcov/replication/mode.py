@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from kktcov.arrays import Floats
+from kktcov.engines.collocation.solution import CollocatedSolution
 from kktcov.errors import InputError
-from kktcov.newton.collocated import CollocatedSolution
 from kktcov.pipeline.config import read_yaml
 from kktcov.readers.load import load_study
 from kktcov.search.optimise import optimise
@@ -61,7 +61,7 @@ def describe(solution: CollocatedSolution) -> dict[str, Any]:
 
 def path_bands(solution: CollocatedSolution) -> dict[str, Floats]:
     """The time, then NAME and NAME_std for each state."""
-    segment, stds = solution.problem.segments[0], solution.covariance().std()
+    segment, stds = solution.problem.segments[0], solution.kkt.std()
     columns = {"t": segment.times}
     for name, nodes in zip(solution.problem.study.model.states, segment.states.T, strict=True):
         columns |= {name: solution.z[nodes], f"{name}_std": stds[nodes]}
@@ -72,7 +72,7 @@ def path_correlations(
     solution: CollocatedSolution, state: str, parameter: str
 ) -> dict[str, Floats]:
     """The time, and the state's correlation with its value at the middle node and the parameter."""
-    problem, covariance = solution.problem, solution.covariance()
+    problem, covariance = solution.problem, solution.kkt
     segment, stds = problem.segments[0], covariance.std()
     nodes = segment.states[:, problem.study.model.states.index(state)]
     others = {"middle": int(nodes[len(nodes) // 2]), parameter: problem.names.index(parameter)}

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from kktcov.arrays import Ints
+from kktcov.engines.collocation.solution import CollocatedSolution
 from kktcov.kkt.inverse import invert, kkt_matrix
-from kktcov.newton.collocated import CollocatedSolution
 from kktcov.replication.mode import on_other_meshes
 
 _STEPS = (1, 0.5, 0.25)  # in multiples of the study's own

@@ -12,8 +12,8 @@ from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
 from kktcov.arrays import Floats, Ints
+from kktcov.engines.collocation.solution import CollocatedSolution
 from kktcov.errors import KktcovError
-from kktcov.newton.collocated import CollocatedSolution
 from kktcov.replication.mode import find_mode, with_step
 
 TOLERANCE = 1e-4  # of a product of two standard deviations
@@ -58,7 +58,7 @@ def check_theorem(solution: CollocatedSolution) -> dict[str, float]:
         difference = block - spread[rows] @ spread[columns].T
         return float(np.abs(difference / np.outer(stds[rows], stds[columns])).max())
 
-    covariance = solution.covariance()
+    covariance = solution.kkt
     chosen = everything[:: -(-len(stds) // _MOST_COLUMNS)]
     columns = np.column_stack([covariance.column(int(index)) for index in chosen])
     diagonal_error = float(np.abs((covariance.std() / stds) ** 2 - 1).max())

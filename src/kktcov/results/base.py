@@ -15,7 +15,7 @@ from kktcov.results.report.tables import Table
 from kktcov.results.result import Result
 from kktcov.results.scores import Score, score, score_table
 from kktcov.study.columns import account_of
-from kktcov.study.records import Study
+from kktcov.study.study import Study
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -32,7 +32,7 @@ class Results(Result):
         warnings: Iterable[Caveat],
     ) -> None:
         self.study, self.warnings = study, list(warnings)
-        self._tracks, self._estimates = tracks, estimates
+        self.tracks, self._estimates = tracks, estimates
 
     @cached_property
     def estimates(self) -> "DataFrame":
@@ -42,7 +42,7 @@ class Results(Result):
     @cached_property
     def states(self) -> "DataFrame":
         """As states.csv: `experiment`, `t`, then `NAME` and `NAME_std`, at every mesh node."""
-        return frame(state_columns(self._tracks))
+        return frame(state_columns(self.tracks))
 
     @cached_property
     def outputs(self) -> "DataFrame":
@@ -59,10 +59,10 @@ class Results(Result):
 
     @cached_property
     def _scores(self) -> list[Score]:
-        return score(self._tracks)
+        return score(self.tracks)
 
     def _score_table(self) -> Table:
-        return score_table(self._scores, named=len(self._tracks) > 1)
+        return score_table(self._scores, named=len(self.tracks) > 1)
 
     def _extent(self) -> str:
         """Such as "48 measurements of 3 outputs in 2 experiments"."""
@@ -70,20 +70,20 @@ class Results(Result):
         outputs = len({one.output for one in self._scores})
         text = counted(samples, "measurement") if samples else "no measurements"
         text += f" of {outputs} outputs" if outputs > 1 else ""
-        return text + (f" in {len(self._tracks)} experiments" if len(self._tracks) > 1 else "")
+        return text + (f" in {len(self.tracks)} experiments" if len(self.tracks) > 1 else "")
 
     def _write_paths(self, folder: Path) -> None:
-        write_csv(folder / "states.csv", state_columns(self._tracks))
+        write_csv(folder / "states.csv", state_columns(self.tracks))
         write_csv(folder / "outputs.csv", self._output_columns())
 
     def _output_columns(self) -> Columns:
-        return output_columns(self._tracks) | date_column(self._tracks)
+        return output_columns(self.tracks) | date_column(self.tracks)
 
     def _write_exchange(self, folder: Path) -> None:
         if self.study.exchange:
             values = {name: quantity.value for name, quantity in self._estimates.items()}
             self.study.exchange.write(
-                folder, values, lambda e, name: self._tracks[e].outputs[name].fitted.value
+                folder, values, lambda e, name: self.tracks[e].outputs[name].fitted.value
             )
 
 

@@ -1,29 +1,27 @@
-"""`kktcov.fit` and what it returns."""
+"""What `kktcov.fit` returns."""
 
 import json
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from kktcov.arrays import Floats
-from kktcov.errors import CovarianceError, InputError
+from kktcov.arrow.blocks import CovarianceBlocks
+from kktcov.engines import Solution
+from kktcov.errors import CovarianceError
 from kktcov.inference.candidates import comparison_entry
 from kktcov.inference.derived import Quantity, derive, derived_warnings
 from kktcov.inference.dispersion import advice_on_dispersion
-from kktcov.inference.estimate import Estimate, estimate_study, explaining_failure
+from kktcov.inference.estimate import Estimate
 from kktcov.inference.fingerprint import fingerprint
 from kktcov.inference.intervals.doubts import interval_warnings
-from kktcov.inference.stored import StoredFit, fit_file, parse_fit, read_json
 from kktcov.inference.stored_covariance import covariance_entry, format_for, inverse_entry
 from kktcov.inference.tracks import Columns, Track, typical_reaches
 from kktcov.kkt.naming import in_words
-from kktcov.newton.blocks import CovarianceBlocks
-from kktcov.newton.solution import Solution
-from kktcov.readers.load import load_study, study_files
 from kktcov.results.base import Results, frame, quantity_frame, quantity_table
 from kktcov.results.checks import fit_warnings
 from kktcov.results.layout import FIT_FILES, PETAB_FILES
@@ -34,66 +32,9 @@ from kktcov.results.report.folder import ResultFolder
 from kktcov.results.report.latex import latex_table
 from kktcov.results.report.tables import Table
 from kktcov.results.result import Headlines
-from kktcov.search.options import SearchOptions
-from kktcov.study.records import Study
 
 if TYPE_CHECKING:
     from pandas import DataFrame
-
-StudySource: TypeAlias = str | PathLike[str] | dict[str, Any] | Study
-DataSource: TypeAlias = "str | PathLike[str] | DataFrame | None"
-
-
-def fit(
-    study: StudySource,
-    data: DataSource = None,
-    *,
-    covariance: str | None = None,
-    solver: str = "auto",
-    starts: int | None = None,
-    seed: int = 0,
-    processes: int | None = None,
-    time_limit: float | None = None,
-    allow_flat: bool = False,
-    progress: bool = False,
-) -> "Fit":
-    """Estimate a study's parameters and states, with their uncertainty.
-
-    `study` is a study file, or a dict with its keys. `data`, a path or a DataFrame, replaces its
-    data file. Raises InputError, ConvergenceError or CovarianceError rather than return a doubtful
-    result. `covariance` defaults to the study's own, or else `hessian`.
-
-    `starts` is the exact number of starts; 1 is a local fit from the guesses. The result depends on
-    `seed` and not on `processes`. After `time_limit` seconds the best optimum so far is taken. With
-    `allow_flat`, what the data do not determine has no std, and the rest is reported as usual.
-    """
-    loaded = as_study(study, data)
-    search = SearchOptions(starts, seed, processes, time_limit, allow_flat, progress)
-    covariance = loaded.covariance if covariance is None else covariance
-    with explaining_failure(loaded):
-        estimate = estimate_study(loaded, covariance=covariance, solver=solver, search=search)
-        return Fit(estimate, covariance, input_files(study, data))
-
-
-def as_study(study: StudySource, data: DataSource, *, require_measurements: bool = True) -> Study:
-    if not isinstance(study, Study):
-        return load_study(study, data, require_measurements=require_measurements)
-    if data is not None:
-        raise InputError("this study is already loaded, so its data cannot be replaced")
-    return study
-
-
-def input_files(study: StudySource, data: DataSource) -> list[Path]:
-    """The files that saving must not overwrite."""
-    files = [data] if isinstance(data, str | PathLike) else []
-    if isinstance(study, str | PathLike):
-        files += study_files(study, data_replaced=data is not None)
-    elif isinstance(study, dict):
-        listed = study.get("data")
-        entries = listed if isinstance(listed, list | tuple) else [listed]
-        named = (entry.get("file") if isinstance(entry, dict) else entry for entry in entries)
-        files += [file for file in named if isinstance(file, str | PathLike)]
-    return [Path(file).absolute() for file in files]
 
 
 class Fit(Results):
@@ -197,7 +138,7 @@ class Fit(Results):
                 {"name": e.name, "start": e.start, "dates": e.dates} for e in self.study.experiments
             ],
             "scores": self._scores,
-            "reaches": typical_reaches(self._tracks),
+            "reaches": typical_reaches(self.tracks),
             "comparison": comparison_entry(self.solution.problem),
             "model": fingerprint(self.study),
         }
@@ -217,7 +158,7 @@ class Fit(Results):
             columns["population_fitted"] = np.concatenate(list(typical))
         return columns
 
-    def _as_stored(self) -> Any:
+    def as_stored(self) -> Any:
         """fit.json, as it would be read back."""
         return json.loads(json_text(self._document()))
 
@@ -230,7 +171,7 @@ class Fit(Results):
 
         sections = fit_sections(
             self._estimate,
-            self._tracks,
+            self.tracks,
             self._estimates,
             self._derived,
             self._score_table(),
@@ -267,18 +208,6 @@ class Fit(Results):
             *([self._population.shrinkage_table()] if self._population else []),
             f"{method}.",
         ]
-
-
-def fit_document(fit: Fit | str | PathLike[str]) -> tuple[Any, Path | None]:
-    """The content of a fit's fit.json, and that file if it has one."""
-    if isinstance(fit, Fit):
-        return fit._as_stored(), None
-    file = fit_file(Path(fit))
-    return read_json(file), file
-
-
-def as_stored(fit: Fit | str | PathLike[str]) -> StoredFit:
-    return parse_fit(*fit_document(fit))
 
 
 def _check_variances(estimate: Estimate) -> None:

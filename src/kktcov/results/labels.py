@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from kktcov.inference.tracks import Columns, Track
-from kktcov.study.records import Study
+from kktcov.study.study import Study
 
 
 def date_column(tracks: Sequence[Track]) -> Columns:

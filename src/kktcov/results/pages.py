@@ -7,12 +7,11 @@ from pathlib import Path
 import numpy as np
 
 from kktcov.arrays import Floats
+from kktcov.engines import Problem, Solution
 from kktcov.inference.derived import Quantity
 from kktcov.inference.estimate import Estimate
 from kktcov.inference.stored_covariance import WHOLE, format_for
 from kktcov.inference.tracks import Track
-from kktcov.newton.solution import Solution
-from kktcov.problem import Problem
 from kktcov.processes import START_METHOD, map_in_processes
 from kktcov.results.base import quantity_table
 from kktcov.results.conditions import figures_of
@@ -25,7 +24,7 @@ from kktcov.results.waterfall import search_section
 from kktcov.results.zoom import zoom_section
 from kktcov.study.columns import account_of
 from kktcov.study.noise import likelihood_of
-from kktcov.study.records import Study
+from kktcov.study.study import Study
 
 _BANDS = (
     "The darker band holds the true output with 95% confidence. "

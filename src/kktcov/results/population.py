@@ -11,7 +11,7 @@ import numpy as np
 from kktcov.arrays import Floats
 from kktcov.errors import ConvergenceError
 from kktcov.inference.estimate import Estimate
-from kktcov.inference.laplace.importance import importance_check
+from kktcov.inference.importance import importance_check
 from kktcov.inference.population import subject_effects, typical_subjects
 from kktcov.inference.stored_covariance import covariance_entry, format_for, inverse_entry
 from kktcov.inference.tracks import Columns, Track
@@ -27,7 +27,7 @@ _LISTED_SUBJECTS = 50
 
 class Population:
     def __init__(self, estimate: Estimate, tracks: Sequence[Track]) -> None:
-        self._estimate, self._tracks = estimate, tracks
+        self._estimate, self.tracks = estimate, tracks
         self._problem, self._z = estimate.solution.problem, estimate.solution.z
         self._names = list(self._problem.study.model.random)
         self._effects = subject_effects(self._problem, self._z, estimate.blocks)
@@ -35,7 +35,7 @@ class Population:
 
     def effect_columns(self) -> Columns:
         """random.csv."""
-        subjects = np.array([track.name for track in self._tracks], dtype=object)
+        subjects = np.array([track.name for track in self.tracks], dtype=object)
         return {
             "experiment": subjects.repeat(len(self._names)),
             "name": np.tile(np.array(self._names, dtype=object), len(subjects)),
@@ -55,7 +55,7 @@ class Population:
                 return likelihood_of(outputs[name]).centre(trace.value, sigma)
             return np.full(len(problem.study.experiments[e].times), np.nan)
 
-        return [{name: centre(e, name) for name in outputs} for e in range(len(self._tracks))]
+        return [{name: centre(e, name) for name in outputs} for e in range(len(self.tracks))]
 
     def document(self) -> dict[str, Any]:
         """fit.json's `random`. A known subject is predicted from `standard`."""
@@ -85,7 +85,7 @@ class Population:
         effects, problem = self._effects, self._problem
         rows = [
             [track.name, *(" ± ".join(rounded(*pair)) for pair in zip(values, stds, strict=True))]
-            for track, values, stds in zip(self._tracks, effects.values, effects.stds, strict=True)
+            for track, values, stds in zip(self.tracks, effects.values, effects.stds, strict=True)
         ]
         parts: list[str | Table | Picture] = [
             "Where a subject's data say little, its estimated effects shrink towards zero. Above "
@@ -94,7 +94,7 @@ class Population:
             *figures.draw_effects(self._names, effects, folder),
             "The measurements against the prediction for a typical subject, and for their own. "
             "Both clouds should follow the diagonal.",
-            *figures.draw_predictions(self._tracks, self.predictions, folder),
+            *figures.draw_predictions(self.tracks, self.predictions, folder),
             "A visual predictive check. The lines are the measurements' 10th, 50th and 90th "
             "percentiles. Each band holds the same percentile in 95% of the studies simulated "
             "with new subjects.",
@@ -118,7 +118,7 @@ class Population:
         truth = dict(zip(problem.names, self._z.tolist(), strict=False))
         with contextlib.suppress(ConvergenceError):
             simulator = Simulator(problem, truth, strict=False)
-            for index in range(int(np.clip(_SIMULATED // len(self._tracks), *_REPETITIONS))):
+            for index in range(int(np.clip(_SIMULATED // len(self.tracks), *_REPETITIONS))):
                 with contextlib.suppress(ConvergenceError):
                     rows.append(simulator.realise(0, index).problem.samples.value)
         return np.array(rows).reshape(len(rows), len(problem.samples))

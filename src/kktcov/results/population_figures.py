@@ -7,9 +7,9 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from kktcov.arrays import Z95, Floats
+from kktcov.engines import Problem
 from kktcov.inference.population import Effects
 from kktcov.inference.tracks import Track
-from kktcov.problem import Problem
 from kktcov.results.report.page import Picture
 from kktcov.results.report.panels import draw_band, draw_points, label
 from kktcov.results.report.sheets import draw_each

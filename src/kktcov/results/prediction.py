@@ -1,74 +1,24 @@
-"""`kktcov.predict` and what it returns."""
+"""What `kktcov.predict` returns."""
 
-import dataclasses
 from collections.abc import Iterator, Sequence
 from os import PathLike
 from pathlib import Path
 
-import numpy as np
-
-from kktcov.arrays import Z95
 from kktcov.errors import Caveat
 from kktcov.inference.derived import Quantity
-from kktcov.inference.estimate import SOLVERS, check_choice
-from kktcov.inference.prediction.clocks import clock_warnings
-from kktcov.inference.prediction.forecast import forecast
-from kktcov.inference.prediction.held import Held, hold, own_diffusions
-from kktcov.inference.stored import StoredFit, compare
 from kktcov.inference.tracks import Track
 from kktcov.results.base import Results, quantity_table
-from kktcov.results.fit import DataSource, Fit, StudySource, as_stored, as_study, input_files
 from kktcov.results.layout import PREDICTION_FILES, refuse_folder_of_fit
 from kktcov.results.report.files import write_json
 from kktcov.results.report.folder import ResultFolder
 from kktcov.results.report.rounding import counted
 from kktcov.results.report.tables import Table
 from kktcov.results.result import Headlines
-from kktcov.results.scores import Score, score
-from kktcov.study.records import Study
+from kktcov.results.scores import Score
+from kktcov.study.study import Study
 
 # A prediction is poor when its 95% band holds under this share of the data, and not by accident.
 POOR_COVERAGE, POOR_CHANCE = 0.8, 1e-3
-# Warnings of the stored fit that have no bearing on its bands.
-_NOT_INHERITED = {"high_correlation", "near_bound", "undefined"}
-
-
-def predict(
-    study: StudySource,
-    data: DataSource = None,
-    *,
-    fit: Fit | str | PathLike[str],
-    solver: str = "auto",
-) -> "Prediction":
-    """Run a fit, or the folder it was saved to, on other data or new inputs.
-
-    The shared parameters keep their fitted values, and their uncertainty enters the bands. An
-    experiment's own initial states and parameters are estimated from its measurements; where it
-    has none, they too come from the fit.
-    """
-    check_choice("solver", solver, SOLVERS)
-    loaded = as_study(study, data, require_measurements=False)
-    stored = as_stored(fit)
-    warnings = [*compare(stored, loaded), *inherited_warnings(stored)]
-    studies = [dataclasses.replace(loaded, experiments=(one,)) for one in loaded.experiments]
-    plans = [hold(one, stored) for one in studies]
-    tracks = []
-    estimates: dict[str, Quantity] = {}
-    taken: dict[str, Quantity] = {}
-    for one, held in zip(studies, plans, strict=True):
-        diffusions = own_diffusions(one, held, solver)
-        track, found, caveats = forecast(
-            one, held + diffusions, solver, stored.kind, stored.reaches
-        )
-        tracks.append(track)
-        taken |= _quantities(held, stored)
-        estimates |= _quantities(diffusions, stored) | found
-        where = f"In {track.name}: " if len(studies) > 1 else ""
-        poor = any(_poor_predictions(score([track]), named=False))
-        for caveat in [*clock_warnings(one, stored, poor), *caveats]:
-            warnings.append(dataclasses.replace(caveat, message=where + caveat.message))
-    files = input_files(study, data)
-    return Prediction(loaded, tracks, estimates, taken, warnings, files, stored.kind)
 
 
 class Prediction(Results):
@@ -92,7 +42,7 @@ class Prediction(Results):
     ) -> None:
         super().__init__(study, tracks, estimates, warnings)
         self._held, self._inputs, self._covariance_kind = held, inputs, covariance_kind
-        self.warnings += _poor_predictions(self._scores, named=len(tracks) > 1)
+        self.warnings += poor_predictions(self._scores, named=len(tracks) > 1)
 
     def save(self, folder: str | PathLike[str], *, report: bool = True) -> None:
         """Write what `kktcov predict` writes. If that fails, the folder stays as it was."""
@@ -120,7 +70,7 @@ class Prediction(Results):
 
         scores = self._score_table(), self._remark_on_scores()
         sections = prediction_sections(
-            self.study, self._tracks, self._estimates, self._held, scores, folder / "figures"
+            self.study, self.tracks, self._estimates, self._held, scores, folder / "figures"
         )
         subtitle = f"A kktcov prediction from a stored fit, with {self._extent()}"
         self._write_page(folder / "report.html", self.study.title, subtitle, sections)
@@ -160,23 +110,7 @@ class Prediction(Results):
         return ""
 
 
-def _quantities(held: Held, stored: StoredFit) -> dict[str, Quantity]:
-    """One for which the fit has stored no interval gets ±1.96 std."""
-    stds, quantities = held.stds.tolist(), {}
-    for (name, value), std in zip(held.values.items(), stds, strict=True):
-        std = std or np.nan
-        ends = stored.intervals.get(name) if stored.values.get(name) == value else None
-        quantities[name] = Quantity(value, std, *(ends or (value - Z95 * std, value + Z95 * std)))
-    return quantities
-
-
-def inherited_warnings(stored: StoredFit) -> Iterator[Caveat]:
-    for warning in stored.warnings:
-        if warning.kind not in _NOT_INHERITED:
-            yield dataclasses.replace(warning, message=f"In the stored fit: {warning.message}")
-
-
-def _poor_predictions(scores: Sequence[Score], *, named: bool) -> Iterator[Caveat]:
+def poor_predictions(scores: Sequence[Score], *, named: bool) -> Iterator[Caveat]:
     for one in scores:
         if not one.judged or one.coverage95 >= POOR_COVERAGE:
             continue

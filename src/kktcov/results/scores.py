@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from kktcov.arrays import Floats
+from kktcov.engines import Problem
 from kktcov.errors import Caveat
 from kktcov.inference.tracks import Series, Track
-from kktcov.problem import Problem
 from kktcov.results.report.rounding import counted, rounded, significant
 from kktcov.results.report.tables import Table
 from kktcov.study.noise import likelihood_of

@@ -1,67 +1,31 @@
-"""`kktcov.simulate` and what it returns."""
+"""What `kktcov.simulate` returns."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from numbers import Integral
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from kktcov.errors import Caveat, InputError
+from kktcov.engines import Samples
+from kktcov.errors import Caveat
 from kktcov.inference.derived import Quantity
-from kktcov.inference.simulation.trial import Trial, run_trial
-from kktcov.inference.stored import compare
+from kktcov.inference.simulation.trial import Trial
 from kktcov.inference.tracks import Track
-from kktcov.problem.layout import Samples
-from kktcov.readers.given_times import study_at_times
 from kktcov.readers.writing import data_table
 from kktcov.results.base import Results, frame
-from kktcov.results.fit import DataSource, Fit, StudySource, as_stored, as_study, input_files
 from kktcov.results.layout import refuse_folder_of_fit, refuse_foreign_data, simulation_files
 from kktcov.results.report.files import write_csv, write_json
 from kktcov.results.report.folder import ResultFolder
 from kktcov.results.report.rounding import counted, significant
 from kktcov.results.report.tables import Table
 from kktcov.results.result import Headlines
-from kktcov.study.records import Study
+from kktcov.study.study import Study
 
 if TYPE_CHECKING:
     from pandas import DataFrame
-
-
-def simulate(
-    study: StudySource,
-    data: DataSource = None,
-    *,
-    times: ArrayLike | None = None,
-    fit: Fit | str | PathLike[str] | None = None,
-    seed: int = 0,
-) -> "Simulation":
-    """Run the model at the guesses, or at a fit or its folder, and draw noisy measurements.
-
-    The rows are those of the study's data, of `data`, or else `times`. No measurements are needed.
-    """
-    if isinstance(seed, bool) or not isinstance(seed, Integral) or seed < 0:
-        raise InputError(f"seed must be a whole number of at least 0, not {seed!r}")
-    if times is None:
-        loaded = as_study(study, data, require_measurements=False)
-    elif data is not None or isinstance(study, Study):
-        raise InputError("the data have their own times, so `times` cannot be given too")
-    else:
-        loaded = study_at_times(study, times)
-    stored = None if fit is None else as_stored(fit)
-    if stored and times is not None:  # Given times have no label of their own.
-        loaded = replace(loaded, time_label=stored.time_label or loaded.time_label)
-    warnings = compare(stored, loaded) if stored else []
-    source = "the stored fit" if stored else "the guesses"
-    files = input_files(study, data if times is None else frame({}))
-    return Simulation(
-        loaded, run_trial(loaded, stored, int(seed)), source, int(seed), warnings, files
-    )
 
 
 class Simulation(Results):
@@ -126,7 +90,7 @@ class Simulation(Results):
     def _write_report(self, folder: Path) -> None:
         from kktcov.results.pages import simulation_sections
 
-        own = self._tracks if self.log_likelihood is not None else []
+        own = self.tracks if self.log_likelihood is not None else []
         drawn = _tracks(self._trial, self._trial.drawn)
         facts: list[str | Table] = [self._values(), self._likelihood(), *self._notes()]
         sections = simulation_sections(self.study, drawn, own, facts, folder / "figures")

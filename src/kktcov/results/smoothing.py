@@ -8,10 +8,10 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from kktcov.arrays import Floats
+from kktcov.engines import Problem
+from kktcov.engines.mesh import subdivide
 from kktcov.inference.prediction.continuation import Continued
 from kktcov.inference.tracks import Track
-from kktcov.problem import Collocated, Problem
-from kktcov.problem.mesh import subdivide
 
 # No interval of a drawn curve is longer than this share of the record.
 _LONGEST = 1 / 200
@@ -40,9 +40,6 @@ def _smoothed(problem: Problem, tracks: list[Track]) -> list[Track]:
         meshes[track.position] = subdivide(mesh, parts)
     if sum(map(len, meshes)) == sum(map(len, problem.meshes)):
         return tracks
-    if not isinstance(problem, Collocated):
-        denser = problem.on_meshes(meshes)
-        return [dataclasses.replace(track, problem=denser) for track in tracks]
     fine = problem.on_meshes(meshes)
     interpolation, coarse = fine.interpolation(problem), tracks[0]
 

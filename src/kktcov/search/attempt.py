@@ -8,11 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from kktcov.arrays import Floats
+from kktcov.engines import Problem, Solution, solve
+from kktcov.engines.collocation.problem import Collocated
+from kktcov.engines.work import Work, watched_by
 from kktcov.errors import ConvergenceError
-from kktcov.newton.local import solve
-from kktcov.newton.solution import Solution
-from kktcov.newton.work import Work, watched_by
-from kktcov.problem import Collocated, Problem
 from kktcov.search.effort import ITERATION, SHOOTING_ITERATION, SPARSE_FACTORISATION
 from kktcov.search.ending import Ending
 from kktcov.search.scene import Scene

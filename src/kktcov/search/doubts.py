@@ -6,8 +6,8 @@ from typing import TypeVar
 import numpy as np
 
 from kktcov.arrays import Floats
+from kktcov.engines import Solution
 from kktcov.errors import Caveat, CovarianceError, KktcovError
-from kktcov.newton.solution import Solution
 from kktcov.search.driver import Search
 from kktcov.search.ending import RIVAL_COST, SAME_COST, Ending
 from kktcov.search.guess.series import residuals

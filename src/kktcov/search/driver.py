@@ -10,17 +10,17 @@ import math
 from collections import Counter, abc
 from dataclasses import dataclass, field, replace
 
+from kktcov.engines import solve
+from kktcov.engines.collocation.problem import Collocated
+from kktcov.engines.mesh import halved
+from kktcov.engines.work import Work, watched_by
 from kktcov.errors import ConvergenceError
-from kktcov.newton.local import solve
-from kktcov.newton.work import Work, watched_by
-from kktcov.problem import Collocated
 from kktcov.processes import can_fork, map_in_processes
 from kktcov.search.attempt import Attempts, Job, Outcome
 from kktcov.search.effort import ITERATION, SPARSE_FACTORISATION
 from kktcov.search.ending import DISTORTED_COST, SAME_COST, Ending
 from kktcov.search.options import DEFAULT_SEARCH, SearchOptions
 from kktcov.search.patience import Patience
-from kktcov.search.refine.meshes import halved
 from kktcov.search.scene import Scene
 from kktcov.search.starts import GENERATORS, LOCAL
 from kktcov.search.starts.base import Generator

@@ -5,7 +5,7 @@ Effort is counted from sizes and never timed, so a study gives the same answer o
 
 from typing import NamedTuple
 
-from kktcov.problem import Collocated
+from kktcov.engines.collocation.problem import Collocated
 
 # An interval with more unknowns than this costs more for each of them.
 _SMALL_INTERVAL = 12

@@ -5,10 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from kktcov.arrays import Floats, Ints
+from kktcov.engines import Solution
+from kktcov.engines.collocation.solution import CollocatedSolution
 from kktcov.errors import ConvergenceError, CovarianceError, InputError
-from kktcov.newton.collocated import CollocatedSolution
-from kktcov.newton.condensed import CondensedSolution
-from kktcov.newton.solution import Solution
 from kktcov.search.quality import Quality, judge
 
 # Costs that differ by less are those of one optimum, or of its mirror images.
@@ -81,8 +80,6 @@ class Ending:
 
 def _std(solution: Solution) -> Floats | None:
     try:
-        if isinstance(solution, CondensedSolution):
-            solution = solution.allowing_flat()
         return np.sqrt(solution.estimate_variances())
     except CovarianceError:
         return None

@@ -4,15 +4,15 @@ import numpy as np
 
 from kktcov.arrays import Floats
 from kktcov.compiler.compiled import Compiled
+from kktcov.engines import Problem
+from kktcov.engines.collocation.problem import Collocated
+from kktcov.engines.local import HOW_TO_INSTALL, ipopt_available
+from kktcov.engines.shooting.problem import Condensed
+from kktcov.engines.shooting.simulation import STUCK
 from kktcov.errors import ConvergenceError, CovarianceError, KktcovError
 from kktcov.kkt import Covariance
-from kktcov.newton import ipopt
-from kktcov.problem import Collocated, Problem
-from kktcov.problem.condensed import Condensed
-from kktcov.problem.condensed.simulation import STUCK
 from kktcov.search.driver import Search
 from kktcov.search.guess.paths import simulated_guess
-from kktcov.search.guess.states import table_columns
 from kktcov.search.vanishing import NoNoise
 from kktcov.study.noise import likelihood_of
 
@@ -59,8 +59,8 @@ def explain_failure(search: Search) -> KktcovError:
         advice.append("Try a smaller mesh `step`, or none.")
     if not isinstance(problem, Collocated):
         advice.append("More --starts may help.")
-    elif not ipopt.ipopt_available():
-        advice.append(f"IPOPT, a second solver, is not installed: {ipopt.HOW_TO_INSTALL}.")
+    elif not ipopt_available():
+        advice.append(f"IPOPT, a second solver, is not installed: {HOW_TO_INSTALL}.")
     elif search.solver != "auto":
         advice.append('Solver "auto" tries both Newton\'s method and IPOPT.')
     return ConvergenceError(
@@ -88,7 +88,7 @@ def _breakdown(problem: Condensed, z: Floats) -> str | None:
 def _undefined_dynamics(problem: Collocated, z: Floats) -> str | None:
     """The first part of the model that has no usable value on this path, where, and what to do."""
     equations, model = problem.equations, problem.study.model
-    rates = Compiled(equations.dynamics, table_columns(equations))
+    rates = Compiled(equations.dynamics, equations.arguments)
     for experiment, segment in zip(problem.study.experiments, problem.segments, strict=True):
         within = f" in experiment {experiment.name}" if experiment.name else ""
         for state in np.flatnonzero(~np.isfinite(z[segment.states[0]])):

@@ -6,26 +6,21 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kktcov.arrays import Floats
+from kktcov.engines import Problem, Solution, alternative, settle_mesh, solve
+from kktcov.engines.collocation.meshes import node_limit, stable_parts
+from kktcov.engines.collocation.problem import Collocated
+from kktcov.engines.collocation.solution import CollocatedSolution
+from kktcov.engines.mesh import cut
+from kktcov.engines.shooting.solution import CondensedSolution
+from kktcov.engines.work import Work
 from kktcov.errors import Caveat, ConvergenceError, CovarianceError
-from kktcov.newton.collocated import CollocatedSolution
-from kktcov.newton.condensed import CondensedSolution
-from kktcov.newton.flat import FlatSolution, with_anchors
-from kktcov.newton.inverse import flat_error
-from kktcov.newton.local import solve
-from kktcov.newton.solution import Solution
-from kktcov.newton.work import Work
-from kktcov.problem import Collocated, Problem
 from kktcov.search.driver import Search
 from kktcov.search.ending import DISTORTED_COST, Ending
 from kktcov.search.guess.paths import simulated_guess
 from kktcov.search.guess.relaxation import relax
 from kktcov.search.quality import Quality
-from kktcov.search.refine.condensed import settle_condensed
-from kktcov.search.refine.meshes import cut, stable_parts
-from kktcov.search.refine.settle import MeshFit, node_limit, settle_mesh
-from kktcov.search.shooting import suits_mesh
 from kktcov.search.vanishing import NoNoise
-from kktcov.study.schemes import RADAU, SHOOTING
+from kktcov.study.schemes import RADAU, RUNGE_KUTTA
 
 # A refit starts near its optimum: one that takes more sparse factorisations has lost its way.
 _FACTORISATIONS, _HASTY_ITERATIONS = 40, 40
@@ -49,12 +44,14 @@ def finish(search: Search, ending: Ending, wanted: Problem) -> Finished:
     """
     if not isinstance(wanted, Collocated):
         return _by_shooting(search, ending)
-    may_hand_over = search.scene.may_shoot and suits_mesh(wanted.study)
+    may_hand_over = search.scene.may_shoot and alternative(wanted) is not None
     if may_hand_over and ending.flat and not ending.collocated:
         return _by_shooting(search, ending)
     allow_flat = search.options.allow_flat
     try:
-        collocated = _by_collocation(search, ending, wanted, allow_flat and not may_hand_over)
+        collocated = _by_collocation(
+            search, ending, wanted, allow_flat and not (may_hand_over and ending.flat)
+        )
     except (ConvergenceError, CovarianceError) as error:
         if isinstance(error, NoNoise) or not may_hand_over:
             raise
@@ -63,11 +60,6 @@ def finish(search: Search, ending: Ending, wanted: Problem) -> Finished:
         if isinstance(error, CovarianceError) and allow_flat:
             return _by_collocation(search, ending, wanted, allow_flat)
         raise
-    if allow_flat and may_hand_over and (bound := collocated.solution.at_bound).any():
-        # A bound hides a flat direction that ends on it.
-        with contextlib.suppress(ConvergenceError, CovarianceError):
-            if (shot := _handed_over(search, ending)) and shot.solution.flat[bound].any():
-                return shot
     return collocated
 
 
@@ -88,23 +80,19 @@ def _by_collocation(
     search: Search, ending: Ending, wanted: Collocated, allow_flat: bool
 ) -> Finished:
     first = collocate(search, ending, wanted)
-    held = with_anchors(first) if allow_flat else first
-    settled = settle_mesh(watched(held), lambda *point: watched(_refit(search, *point)))
-    solution = settled.fit.result
-    if held is not first:
-        solution = FlatSolution.of(solution, first.problem.lower, first.problem.upper)
+    held = first.allowing_flat() if allow_flat else first
+    settled = settle_mesh(held, lambda *point: _refit(search, *point))
+    solution = settled.fit
     _ = solution.warnings  # Raises if the curvature is only an effect of stopping short.
     return Finished(ending, solution, settled.warnings, settled.refined, settled.error)
 
 
 def _by_shooting(search: Search, ending: Ending) -> Finished:
-    solution, warnings, refined, error = settle_condensed(_shoot(search, ending).allowing_flat())
+    settled = settle_mesh(_shoot(search, ending), solve)
+    solution = settled.fit
     search.scene.floors.check(solution.problem, solution.z)
-    if search.options.allow_flat:
-        solution = solution.without_idle_bounds()
-    elif solution.flat.any():
-        raise flat_error([solution.problem.names[i] for i in np.flatnonzero(solution.flat)])
-    return Finished(ending, solution, warnings, refined, error)
+    solution = solution.allowing_flat() if search.options.allow_flat else solution.refusing_flat()
+    return Finished(ending, solution, settled.warnings, settled.refined, settled.error)
 
 
 def _shoot(search: Search, ending: Ending) -> CondensedSolution:
@@ -133,14 +121,8 @@ def collocate(search: Search, ending: Ending, wanted: Collocated) -> CollocatedS
     return _refit(search, wanted, wanted.transfer(searched, z))
 
 
-def watched(solution: CollocatedSolution) -> MeshFit[CollocatedSolution]:
-    std = np.sqrt(solution.estimate_variances())
-    bands = [np.sqrt(variances) for variances in solution.state_variances()]
-    return MeshFit(solution, solution.problem, solution.z, std, bands)
-
-
 def _stable_meshes(searched: Collocated, z: Floats, wanted: Collocated) -> list[Floats]:
-    if wanted.scheme is not SHOOTING:
+    if wanted.scheme is not RUNGE_KUTTA:
         return searched.meshes
     parts, limit = stable_parts(searched, z), node_limit(wanted)
     if 2 * parts.sum() > limit:
@@ -154,7 +136,7 @@ def _stable_meshes(searched: Collocated, z: Floats, wanted: Collocated) -> list[
 
 def _refit(search: Search, problem: Collocated, start: Floats) -> CollocatedSolution:
     # Where shooting can take over, that is quicker than to wait for IPOPT or for a long crawl.
-    hasty = search.scene.may_shoot and suits_mesh(problem.study)
+    hasty = search.scene.may_shoot and problem.scheme is RADAU
     solver, iterations = ("newton", _HASTY_ITERATIONS) if hasty else (search.solver, None)
     try:
         solution = solve(

@@ -7,13 +7,13 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from kktcov.engines import Problem, Solution, transcribe
+from kktcov.engines.collocation.meshes import first_meshes
+from kktcov.engines.collocation.problem import Collocated
+from kktcov.engines.collocation.solution import CollocatedSolution
+from kktcov.engines.local import check_solver
+from kktcov.engines.work import watched_by
 from kktcov.errors import Caveat, ConvergenceError, CovarianceError
-from kktcov.newton.collocated import CollocatedSolution
-from kktcov.newton.local import check_solver
-from kktcov.newton.solution import Solution
-from kktcov.newton.work import watched_by
-from kktcov.problem import Collocated, Problem
-from kktcov.problem.condensed import needs_stages
 from kktcov.search.doubts import doubts, quality_of, ranked, with_cause
 from kktcov.search.driver import Search
 from kktcov.search.ending import DISTORTED_COST, RIVAL_COST, SAME_COST, Ending
@@ -21,14 +21,14 @@ from kktcov.search.failure import explain_failure
 from kktcov.search.finish import Finished, collocate, finish
 from kktcov.search.options import DEFAULT_SEARCH, SearchOptions
 from kktcov.search.quality import Quality
-from kktcov.search.refine.meshes import first_meshes, first_problem
 from kktcov.search.scene import Scene
-from kktcov.search.shooting import must_shoot, shooting_problem
 from kktcov.search.summary import Level, Summary, describe
 from kktcov.search.vanishing import NoNoise
 from kktcov.search.watch import Watch
-from kktcov.study.records import Experiment, Study
+from kktcov.study.features import refusal
+from kktcov.study.records import Experiment
 from kktcov.study.schemes import RADAU
+from kktcov.study.study import Study
 
 _MOST_FINALISTS = 3
 # A given mesh is too fine to search on if it has this many times the first one's nodes, and more.
@@ -57,7 +57,7 @@ def optimise(
     study = study if keep_empty_rows else without_empty_rows(study)
     options = replace(options, allow_flat=options.allow_flat or study.allow_flat)
     with searching(options) as watch:
-        wanted = shooting_problem(study) if must_shoot(study, solver) else first_problem(study)
+        wanted = transcribe(study, solver)
         search = _search_for(wanted, solver, options, watch)
         try:
             return _conclude(search.run(), wanted)
@@ -93,7 +93,7 @@ def without_empty_rows(study: Study) -> Study:
 
     Doses, events and increments count by rows, so a study with such stages keeps them all.
     """
-    if study.model.discrete or study.model.inputs or study.model.routes or needs_stages(study):
+    if study.model.discrete or study.model.inputs or study.model.routes or refusal(study, "scheme"):
         return study
     return replace(study, experiments=tuple(map(_measured_rows, study.experiments)))
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kktcov.problem import Collocated
+from kktcov.engines.collocation.problem import Collocated
 from kktcov.search.effort import ITERATION
 from kktcov.search.ending import Ending
 from kktcov.search.quality import Quality

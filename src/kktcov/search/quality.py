@@ -5,7 +5,7 @@ import enum
 import numpy as np
 
 from kktcov.arrays import Floats, Ints
-from kktcov.problem import Problem
+from kktcov.engines import Problem
 from kktcov.search.guess.series import layout_of, readings, residuals
 
 _LAGS = 3

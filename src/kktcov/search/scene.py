@@ -5,13 +5,14 @@ from functools import cached_property
 import numpy as np
 
 from kktcov.arrays import Floats
-from kktcov.problem import Collocated, Problem
-from kktcov.problem.condensed import Condensed
+from kktcov.engines import Problem
+from kktcov.engines.collocation.problem import Collocated
+from kktcov.engines.shooting.engine import Shooting
+from kktcov.engines.shooting.problem import Condensed
 from kktcov.search.ending import Ending
 from kktcov.search.guess.parameters import families_of, given_estimates, parameter_mask
 from kktcov.search.guess.paths import data_guess
 from kktcov.search.guess.series import sample_noise
-from kktcov.search.shooting import shooting_guesses, shooting_problem
 from kktcov.search.vanishing import Floors, Transcribed
 
 
@@ -34,7 +35,7 @@ class Scene:
     @cached_property
     def guesses(self) -> Floats:
         if isinstance(self.stated, Condensed):
-            return shooting_guesses(self.stated)
+            return self.stated.first_guess()
         if not np.isnan(self.given).any():
             return self.given
         return np.where(np.isnan(self.given), self.from_guess[: len(self.given)], self.given)
@@ -94,7 +95,7 @@ class Scene:
     def condensed(self) -> Condensed:
         if isinstance(self.problem, Condensed):
             return self.problem
-        problem = shooting_problem(self.stated.study).with_samples(self.stated.samples.value)
+        problem = Shooting.first(self.stated.study).with_samples(self.stated.samples.value)
         return self.floors.under(self.with_stated_bounds(problem))
 
     def problem_of(self, ending: Ending) -> Problem:

@@ -10,10 +10,10 @@ from typing import TypeVar
 import numpy as np
 
 from kktcov.arrays import Bools, Floats
+from kktcov.engines import Problem
+from kktcov.engines.shooting.problem import Condensed
 from kktcov.errors import ConvergenceError
 from kktcov.kkt.naming import in_words
-from kktcov.problem import Problem
-from kktcov.problem.condensed import Condensed
 from kktcov.search.guess.series import layout_of, readings
 from kktcov.search.guess.sigmas import bare_means, noise_places
 

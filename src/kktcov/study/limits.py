@@ -18,6 +18,7 @@ DATA_BYTES = 250_000_000  # a workbook is measured unpacked
 DATA_VALUE = 1e150  # squares, and sums of them, stay finite
 ROWS = 1_000_000
 DOSES = 1_000_000  # in one experiment, with ADDL written out
+TOO_MANY_DOSES = f"with ADDL written out, the doses are over the limit of {DOSES:,}"
 ROWS_ABOVE_HEADER = 1_000
 LINE_LENGTH = 100_000
 MESH_NODES = 2_000_000

@@ -1,29 +1,26 @@
-"""A checked study: the model as SymEngine expressions, and its experiments as arrays.
+"""The parts of a study: the model as SymEngine expressions, and its experiments as arrays.
 
 An expression's symbols are `symengine.Symbol(name)` for the user's states, parameters, constants
 and inputs, and `TIME`. Definitions are already substituted.
 """
 
 import math
-from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from pathlib import Path
-from typing import Literal, Protocol, TypeAlias
+from functools import cached_property
+from typing import Literal, TypeAlias
 
+import numpy as np
 import symengine
 
-from kktcov.arrays import Floats, Ints
-from kktcov.study.columns import Columns, Reading
+from kktcov.arrays import Bools, Floats, Ints
 from kktcov.study.epoch import Epoch
+from kktcov.study.expressions import TIME, ZERO, Expr, conditions_of, crossing, switching_function
 from kktcov.study.priors import Prior as Prior
 
-Expr: TypeAlias = symengine.Basic
+Changes: TypeAlias = tuple[tuple[str, Expr], ...]
 Hold = Literal["linear", "previous"]
 Estimator = Literal["joint", "marginal"]
 COVARIANCE_KINDS = ("hessian", "gauss-newton", "sandwich", "coloured")
-
-# Not an identifier, so a study is free to give the name `t` to something else.
-TIME = symengine.Symbol("<t>")
 
 
 @dataclass(frozen=True)
@@ -70,7 +67,7 @@ class Event:
     its time, it acts just before the row of index `row`, and after the earlier rows.
     """
 
-    changes: tuple[tuple[str, Expr], ...]
+    changes: Changes
     at: Expr | None = None
     when: Expr | None = None
     settles: bool = False
@@ -87,9 +84,10 @@ class Route:
 
 @dataclass(frozen=True)
 class Dose:
-    """An infusion has a `duration`. At its time, a dose acts just before the row of index `row`.
+    """A dose as the row of index `row` gives it. An infusion has a `duration`.
 
-    With an `interval`, it is the latest of a series at steady state, which replaces the history.
+    So many `further` doses follow it, an `interval` apart. A `steady` dose is the latest of such a
+    series at steady state, which replaces the history.
     """
 
     state: str
@@ -98,6 +96,8 @@ class Dose:
     row: int
     duration: float = 0.0
     interval: float = 0.0
+    further: int = 0
+    steady: bool = False
 
 
 @dataclass(frozen=True)
@@ -154,6 +154,30 @@ class Model:
     def states(self) -> list[str]:
         return list(self.dynamics)
 
+    @cached_property
+    def signals(self) -> dict[str, Delay]:
+        """Each input and each delayed input, by the name of its symbol."""
+        return {name: Delay(name, ZERO) for name in self.inputs} | self.delays
+
+    @cached_property
+    def varying(self) -> set[Expr]:
+        """The symbols that change along the path."""
+        return {TIME, *map(symengine.Symbol, [*self.dynamics, *self.algebraic, *self.signals])}
+
+    @cached_property
+    def switches(self) -> dict[Expr, Expr]:
+        """The equations' comparisons that the clock alone turns, with the time of each."""
+        equations = [] if self.discrete else [*self.dynamics.values(), *self.algebraic.values()]
+        parts = {part for equation in equations for part in equation.atoms(symengine.Piecewise)}
+        conditions = sorted({test for part in parts for test in conditions_of(part)}, key=str)
+        times = {test: crossing(switching_function(test), self.varying) for test in conditions}
+        return {condition: time for condition, time in times.items() if time is not None}
+
+    def is_estimated(self, expression: Expr | None) -> bool:
+        """Whether it depends on a parameter."""
+        symbols = () if expression is None else expression.free_symbols
+        return any(symbol.name in self.parameters for symbol in symbols)
+
 
 @dataclass(frozen=True)
 class Dates:
@@ -191,18 +215,43 @@ class Experiment:
     censored: dict[str, Ints] = field(default_factory=dict)
     epoch: Epoch | None = None
 
-    def with_rows(self, rows: slice) -> "Experiment":
-        """Events, doses and resets count by row, so with those it can only lose its last rows."""
-        times = self.times[rows]
+    @property
+    def is_measured(self) -> Bools:
+        """Marks the rows that have a measurement."""
+        return ~np.isnan(list(self.measured.values())).all(axis=0)
+
+    def first_rows(self, count: int) -> "Experiment":
+        return replace(
+            self._with_rows(slice(count)),
+            events=tuple(event for event in self.events if event.row < count),
+            doses=tuple(dose for dose in self.doses if dose.row < count),
+            resets=tuple(row for row in self.resets if row < count),
+        )
+
+    def after(self, row: int) -> "Experiment":
+        """The rest of the record, which starts just after this row and repeats it as its first.
+
+        What the earlier rows gave gets negative rows, so that only its later effects count.
+        """
+
+        def moved(old: int) -> int:
+            return old - row - (old <= row)
+
+        return replace(
+            self._with_rows(slice(row, None)),
+            start=float(self.times[row]),
+            events=tuple(replace(event, row=moved(event.row)) for event in self.events),
+            doses=tuple(replace(dose, row=moved(dose.row)) for dose in self.doses),
+            resets=tuple(moved(reset) for reset in self.resets if reset > row),
+        )
+
+    def _with_rows(self, rows: slice) -> "Experiment":
         return replace(
             self,
-            times=times,
+            times=self.times[rows],
             measured={name: values[rows] for name, values in self.measured.items()},
             inputs={name: values[rows] for name, values in self.inputs.items()},
             censored={name: sides[rows] for name, sides in self.censored.items()},
-            events=tuple(event for event in self.events if event.row < len(times)),
-            doses=tuple(dose for dose in self.doses if dose.row < len(times)),
-            resets=tuple(row for row in self.resets if row < len(times)),
         )
 
 
@@ -213,59 +262,3 @@ class MeshOptions:
     scheme: str | None = None
     step: float | None = None
     tolerance: float = 0.005
-
-
-class Exchange(Protocol):
-    """Writes results in the format that a study came in.
-
-    The functions give an output at every row, from its experiment's position and its name.
-    """
-
-    @property
-    def digests(self) -> Mapping[str, Mapping[str, float]]:
-        """For a fingerprint's parts, a number for each equation as that format has it."""
-
-    def write(
-        self, folder: Path, estimates: Mapping[str, float], fitted: Callable[[int, str], Floats]
-    ) -> None: ...
-
-    def write_measurements(self, folder: Path, measured: Callable[[int, str], Floats]) -> None: ...
-
-
-@dataclass(frozen=True)
-class DesignOptions:
-    """What `kktcov design` may choose: `samples` times `between` two ends, `constants` within their
-    ranges, and `inputs` within theirs on so many equal segments.
-    """
-
-    samples: int | None = None
-    between: tuple[float, float] | None = None
-    constants: dict[str, tuple[float, float]] = field(default_factory=dict)
-    inputs: dict[str, tuple[float, float, int]] = field(default_factory=dict)
-    criterion: str = "D"
-
-
-@dataclass(frozen=True)
-class Study:
-    """`notes` tell the user how the files were read, such as what the times count from.
-
-    `written` is the study in its author's words, for the report. `assumed_holds` are the inputs
-    whose hold it does not state. An estimator that is only assumed may give way to the other.
-    """
-
-    model: Model
-    experiments: tuple[Experiment, ...]
-    mesh: MeshOptions = MeshOptions()
-    estimator: Estimator = "joint"
-    title: str = "study"
-    time_label: str = "t"
-    notes: tuple[str, ...] = ()
-    written: str = field(default="", compare=False)
-    allow_flat: bool = False
-    exchange: Exchange | None = field(default=None, compare=False)
-    columns: Columns = field(default_factory=Columns, compare=False)
-    readings: tuple[Reading, ...] = field(default=(), compare=False)
-    covariance: str = "hessian"
-    design: DesignOptions | None = None
-    estimator_is_assumed: bool = False
-    assumed_holds: tuple[str, ...] = ()

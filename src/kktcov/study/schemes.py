@@ -43,7 +43,7 @@ RADAU = Scheme(
 
 # Multiple shooting by one classical Runge-Kutta step from each node. Its stages are variables, as
 # nesting them would make the derivatives' expressions grow with the fourth power of the model's.
-SHOOTING = Scheme(
+RUNGE_KUTTA = Scheme(
     "shooting",
     4,
     (0, 1 / 2, 1 / 2, 1, 1),
@@ -53,4 +53,4 @@ SHOOTING = Scheme(
 # A discrete model is exact: Euler's method with a unit step on the state's increment.
 DISCRETE = Scheme("discrete", 0, (0, 1), ((1, 0),))
 
-SCHEMES = {scheme.name: scheme for scheme in (TRAPEZOID, LOBATTO, RADAU, SHOOTING)}
+SCHEMES = {scheme.name: scheme for scheme in (TRAPEZOID, LOBATTO, RADAU, RUNGE_KUTTA)}

@@ -10,16 +10,14 @@ from typing import Literal
 import numpy as np
 
 from kktcov.arrays import Floats
+from kktcov.engines import Problem
+from kktcov.engines.local import ipopt_available
 from kktcov.errors import Caveat, ConvergenceError, CovarianceError, InputError, KktcovError
 from kktcov.inference.calibration.runs import OUTCOMES, Runs, Setup
 from kktcov.inference.estimate import Estimate, estimate
 from kktcov.inference.simulation.simulator import Simulator
-from kktcov.newton.ipopt import ipopt_available
-from kktcov.problem import Collocated, Problem
 from kktcov.processes import map_in_processes, usable_cores
 from kktcov.progress import Progress
-from kktcov.search.guess.paths import data_guess
-from kktcov.search.shooting import shooting_guesses
 
 AUDIT_PERIOD = 100
 # In standard deviations. A batch fit's covariance comes from one short step before its optimum.
@@ -55,7 +53,7 @@ class MonteCarlo:
         if (audit or solver == "ipopt") and not ipopt_available():
             raise InputError("this needs IPOPT: install cyipopt, or kktcov's `ipopt` extra")
         problem, study = simulator.problem, simulator.problem.study
-        if audit and (study.estimator == "marginal" or not isinstance(problem, Collocated)):
+        if audit and (study.estimator == "marginal" or not problem.takes_ipopt):
             audit = False
             what = "the marginal estimator" if study.estimator == "marginal" else "this model"
             remark = f"IPOPT does not solve for {what}, so no run was audited."
@@ -102,7 +100,7 @@ class MonteCarlo:
             try:
                 realisation = self.simulator.realise(self.setup.seed, index)
                 problem = realisation.problem
-                start = _guess(problem) if self.setup.start == "data" else realisation.z
+                start = problem.first_guess() if self.setup.start == "data" else realisation.z
                 fits: list[Estimate] = []
                 values, stds, solver = self._fit(problem, start, self.setup.solver, keep=fits)
                 (low, high), truth = fits[0].intervals.ends, self.simulator.truth
@@ -163,7 +161,3 @@ class MonteCarlo:
                     f"over the limit of {limit:g}"
                 )
         return float(distances.max())
-
-
-def _guess(problem: Problem) -> Floats:
-    return data_guess(problem) if isinstance(problem, Collocated) else shooting_guesses(problem)

@@ -8,8 +8,11 @@ import numpy as np
 import symengine
 
 from kktcov.arrays import Floats
-from kktcov.problem.mesh import input_limits
-from kktcov.study.records import Experiment, Expr, Hold, Model, Study, Unknown
+from kktcov.engines import Samples
+from kktcov.study.expressions import Expr
+from kktcov.study.records import Experiment, Hold, Model, Unknown
+from kktcov.study.study import Study
+from kktcov.study.timeline import input_limits
 
 # Every noise can give this value. The expected information does not depend on it.
 MARK = 1.0
@@ -18,32 +21,14 @@ Levels = Mapping[str, tuple[Floats, Floats]]
 
 
 def as_plan(study: Study) -> Study:
-    """An output with no value in any experiment is measured in every row that is not a dose."""
-    blank = {
-        name
-        for name in study.model.outputs
-        if all(np.isnan(one.measured[name]).all() for one in study.experiments)
-    }
-    experiments = []
-    for experiment in study.experiments:
-        everywhere = np.full(len(experiment.times), MARK)
-        everywhere[[*experiment.resets, *_dosing_rows(experiment)]] = np.nan
-        measured = {
-            name: everywhere if name in blank else np.where(np.isnan(values), np.nan, MARK)
-            for name, values in experiment.measured.items()
-        }
-        experiments.append(replace(experiment, measured=measured, censored={}))
-    return replace(study, experiments=tuple(experiments))
-
-
-def _dosing_rows(experiment: Experiment) -> list[int]:
-    """A further dose, which ADDL adds, takes up no row unless it falls on one."""
-    times = experiment.times
-    return [d.row for d in experiment.doses if d.row < len(times) and times[d.row] == d.time]
+    """Every measurement becomes a mark, and none is censored."""
+    samples = Samples.of(study.with_blanks_marked())
+    marks = replace(samples, value=np.full(len(samples), MARK), side=0 * samples.side)
+    return marks.written_into(study)
 
 
 def sample_times(experiment: Experiment) -> Floats:
-    return experiment.times[~np.isnan(list(experiment.measured.values())).all(axis=0)]
+    return experiment.times[experiment.is_measured]
 
 
 def with_times(plan: Study, times: Floats) -> Study:
@@ -152,11 +137,6 @@ def _with_rows(
     def moved(row: int) -> int:
         return row + int(np.searchsorted(places, row, "right"))
 
-    def dose_row(row: int, time: float) -> int:
-        """A dose between rows acts before the first row that is not earlier."""
-        on_row = row < len(old) and old[row] == time
-        return moved(row) if on_row else int(np.searchsorted(merged, time))
-
     merged = np.insert(old, places, times)
     inputs = {
         name: np.insert(u, places, input_limits(old, u, model.inputs[name], times)[side == "right"])
@@ -170,6 +150,9 @@ def _with_rows(
             name: np.insert(values, places, measured.get(name, np.nan))
             for name, values in experiment.measured.items()
         },
-        doses=tuple(replace(d, row=dose_row(d.row, d.time)) for d in experiment.doses),
+        doses=tuple(replace(dose, row=moved(dose.row)) for dose in experiment.doses),
+        events=tuple(
+            replace(event, row=event.row and moved(event.row)) for event in experiment.events
+        ),
         resets=tuple(map(moved, experiment.resets)),
     )

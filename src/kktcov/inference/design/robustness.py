@@ -3,14 +3,15 @@
 import numpy as np
 
 from kktcov.arrays import Floats
-from kktcov.inference.design.copies import MOST_NUMBERS, Copies
 from kktcov.inference.design.criteria import Criterion
 from kktcov.inference.design.information import (
     COARSE,
+    MOST_NUMBERS,
+    ROUGH_TOLERANCE,
     Knowledge,
     Outlook,
     plan_problem,
-    quickened,
+    readings_at,
     summed,
 )
 
@@ -34,7 +35,8 @@ def trial_gains(
 
     A trial in which the model cannot be simulated is left out.
     """
-    problems = [quickened(plan_problem(one.plan, COARSE), known.values) for one in (planned, best)]
+    problems = [plan_problem(option.plan, COARSE) for option in (planned, best)]
+    problems = [problem.adapted(known.values, ROUGH_TOLERANCE) for problem in problems]
     informed = (known.information.diagonal() > 0) & ~known.held
     block = known.information[np.ix_(informed, informed)]
     units = block.diagonal() ** -0.5
@@ -44,10 +46,10 @@ def trial_gains(
     values[:, informed] = known.values[informed] + draws[:, informed] @ root.T
     values = values.clip(planned.problem.lower, planned.problem.upper)
     size = max(len(problem.samples) for problem in problems) * values.size
-    copies, parts = [Copies(problem) for problem in problems], []
+    parts = []
     with np.errstate(all="ignore"):
         for points in np.array_split(values, min(1 + size // MOST_NUMBERS, TRIALS)):
-            found = (one.readings(points)[0] for one in copies)
+            found = (readings_at(problem, points)[0] for problem in problems)
             totals = (known.information + summed(one.slopes, one.weights) for one in found)
             parts.append(gain(criterion, *totals))
     gains = np.concatenate(parts)

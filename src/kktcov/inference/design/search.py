@@ -11,22 +11,24 @@ from typing import NamedTuple
 import numpy as np
 
 from kktcov.arrays import Floats, Ints
+from kktcov.engines import Problem
 from kktcov.errors import ConvergenceError, InputError
 from kktcov.inference.design import plans
-from kktcov.inference.design.copies import MOST_NUMBERS, Copies
 from kktcov.inference.design.criteria import Criterion
 from kktcov.inference.design.descent import descend
 from kktcov.inference.design.information import (
     COARSE,
+    MOST_NUMBERS,
+    ROUGH_TOLERANCE,
     Knowledge,
     Readings,
     plan_problem,
-    quickened,
     readings,
+    readings_at,
     summed,
+    weights_of,
 )
-from kktcov.problem import Problem
-from kktcov.study.records import DesignOptions, Study
+from kktcov.study.study import DesignOptions, Study
 
 MOST_ESTIMATES = 100
 # The grid has so many even times, and so many that close in on its first, where fast modes show.
@@ -171,7 +173,7 @@ class PlanSearch:
         problem = self._problem(times)
         for start, shares in enumerate(starts, 1):
             try:
-                copies = Copies(quickened(problem, self._point(problem, shares)[0]))
+                problem = problem.adapted(self._point(problem, shares)[0], ROUGH_TOLERANCE)
                 break
             except ConvergenceError:
                 if start == len(starts):
@@ -181,7 +183,7 @@ class PlanSearch:
         def objective(shares: Floats, ceilings: Floats) -> tuple[Floats, Floats]:
             with np.errstate(all="ignore"):
                 parts = [
-                    self._losses_and_gradients(problem, copies, shares[part], ceilings[part])
+                    self._losses_and_gradients(problem, shares[part], ceilings[part])
                     for part in (slice(k, k + most) for k in range(0, len(shares), most))
                 ]
             losses, gradients = map(np.concatenate, zip(*parts, strict=True))
@@ -191,13 +193,13 @@ class PlanSearch:
         return [Choice(loss, times, end) for loss, end in zip(losses.tolist(), ends, strict=True)]
 
     def _losses_and_gradients(
-        self, problem: Problem, copies: Copies, shares: Floats, ceilings: Floats
+        self, problem: Problem, shares: Floats, ceilings: Floats
     ) -> tuple[Floats, Floats]:
         """The second derivative in a direction v and a setting is the change, along v, of the slope
         in that setting. So the gradient takes a sweep for each direction, however many settings.
         """
         z, estimates, settings = self._point(problem, shares)
-        found, meshes = copies.readings(z)
+        found, meshes = readings_at(problem, z)
         information = self._had + summed(found.slopes[..., estimates], found.weights)
         losses, gradients = self._criterion.loss(information), np.zeros(shares.shape)
         if not len(usable := np.flatnonzero(losses < ceilings)):
@@ -209,12 +211,12 @@ class PlanSearch:
         ahead, in_settings = z[:, None].repeat(count, axis=1), found.slopes[..., settings]
         ahead[..., estimates] += steps * directions
         meshes = meshes and [meshes[k] for k in usable.repeat(count).tolist()]
-        later = copies.slopes(ahead.reshape(-1, z.shape[1]), meshes)[1][..., settings]
+        later = problem.slopes(ahead.reshape(-1, z.shape[1]), meshes).slopes[..., settings]
         mixed = later.reshape(len(z), count, *later.shape[1:]) - in_settings[:, None]
         moves = found.slopes[..., estimates] @ directions.mT[:, None]
         pulls = found.weights @ moves / steps.mT[:, None]
         gradients[usable] = -2 * np.einsum("nsjk,nksjd->nd", pulls, mixed) - np.einsum(
-            "nsj,nsjd->nd", _through_weights(copies, found, moves), in_settings
+            "nsj,nsjd->nd", _through_weights(problem, found, moves), in_settings
         )
         return losses, gradients * (self._upper - self._lower)
 
@@ -257,16 +259,16 @@ class PlanSearch:
         return ((values - self._lower) / (self._upper - self._lower)).clip(0, 1)
 
 
-def _through_weights(copies: Copies, found: Readings, moves: Floats) -> Floats:
+def _through_weights(problem: Problem, found: Readings, moves: Floats) -> Floats:
     """How Σ moveᵀ·weights·move changes with each sample's value and sigma, through its weights."""
     changes = np.zeros(found.values.shape)
-    if np.array_equal(copies.weights(found.values * [1 + _DIFFERENCE, 1]), found.weights):
+    if np.array_equal(weights_of(problem, found.values * [1 + _DIFFERENCE, 1]), found.weights):
         varying = [1] if found.slopes[:, :, 1].any() else []
     else:
         varying = [0, 1]
     for argument in varying:
         step = _DIFFERENCE * found.values * (np.arange(2) == argument)
-        change = copies.weights(found.values + step) - copies.weights(found.values - step)
+        change = weights_of(problem, found.values + step) - weights_of(problem, found.values - step)
         total = np.sum(moves * (change @ moves), axis=(2, 3)) / (2 * step[..., argument])
         changes[..., argument] = np.nan_to_num(total, posinf=0, neginf=0)
     return changes

@@ -13,8 +13,8 @@ import numpy as np
 
 from kktcov.arrays import Floats, Ints
 from kktcov.compiler.jit import kernel
+from kktcov.engines import Problem
 from kktcov.inference.errorbars.whiteness import LONG_RUN, is_white, series_of
-from kktcov.problem import Problem
 
 # Outputs count as correlated with each other from this many standard errors.
 _SIGNIFICANT = 3.5

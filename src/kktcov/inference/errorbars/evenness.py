@@ -3,6 +3,7 @@
 import numpy as np
 
 from kktcov.arrays import Floats
+from kktcov.engines import Problem
 from kktcov.errors import Caveat
 from kktcov.inference.errorbars.whiteness import (
     FALSE_ALARMS,
@@ -12,7 +13,6 @@ from kktcov.inference.errorbars.whiteness import (
     series_of,
 )
 from kktcov.kkt.naming import in_words
-from kktcov.problem import Problem
 
 _FEWEST_IN_PART, _MOST_PARTS = 10, 8
 # Parts that differ by a smaller factor change no error bar by much.

@@ -3,10 +3,9 @@
 import numpy as np
 
 from kktcov.arrays import Floats
+from kktcov.engines import Problem, Solution
+from kktcov.engines.costs import PriorCosts, sample_costs
 from kktcov.inference.errorbars.innovations import Innovations
-from kktcov.newton.solution import Solution
-from kktcov.problem import Problem
-from kktcov.problem.costs import PriorCosts, sample_costs
 
 _STEP = 1e-4  # in standard deviations, or as a share of an estimate's size if that is less
 

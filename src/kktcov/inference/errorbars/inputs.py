@@ -3,11 +3,12 @@
 import numpy as np
 
 from kktcov.arrays import Floats
+from kktcov.engines import Problem
 from kktcov.errors import Caveat
 from kktcov.inference.errorbars.whiteness import FALSE_ALARMS, levelled, series_of
 from kktcov.kkt.naming import in_words
-from kktcov.problem import Problem
-from kktcov.study.records import Experiment, Study
+from kktcov.study.records import Experiment
+from kktcov.study.study import Study
 
 # A switch moves an input by this share of its range, which rounding a slow signal does not, and by
 # this many times as much as it moves in the row before or after.

@@ -1,27 +1,24 @@
 """The kinds of covariance."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from kktcov.arrays import Floats
+from kktcov.arrow.blocks import CovarianceBlocks
+from kktcov.arrow.inverse import Inverse
+from kktcov.engines import JointSolution, Problem, Solution
 from kktcov.errors import Caveat, CovarianceError
 from kktcov.inference.errorbars.autoregression import NoiseGroups
 from kktcov.inference.errorbars.evenness import evenness_warnings
 from kktcov.inference.errorbars.influence import Influence
 from kktcov.inference.errorbars.whiteness import whiteness_warnings
 from kktcov.inference.intervals.groups import grouping_of
-from kktcov.inference.laplace.solution import MarginalSolution
 from kktcov.kkt.naming import in_words
-from kktcov.newton.blocks import CovarianceBlocks, general_blocks
-from kktcov.newton.condensed import CondensedSolution
-from kktcov.newton.inverse import Inverse
-from kktcov.newton.solution import Solution
-from kktcov.problem import Problem
 
 # A corrected variance this far under the inverse Hessian's is no estimate, but a lack of data.
 _COLLAPSED = 1e-9
@@ -47,10 +44,6 @@ class Uncertainty(ABC):
     def blocks(self) -> CovarianceBlocks:
         """The same, for each experiment's estimates."""
 
-    @property
-    @abstractmethod
-    def warnings(self) -> Sequence[Caveat]: ...
-
     @abstractmethod
     def variances(self, gradients: csr_array) -> Floats:
         """Of functions of all the unknowns, given the gradient of each as a row."""
@@ -63,102 +56,36 @@ class Uncertainty(ABC):
         return self.blocks.variances
 
 
-@dataclass(frozen=True)
 class InverseHessian(Uncertainty):
     """The leading block of the inverse KKT matrix."""
 
-    solution: Solution
+    def __init__(self, solution: Solution) -> None:
+        self._curved = solution
 
     @cached_property
     def covariance(self) -> Floats:
-        return self.solution.estimate_covariance()
+        return self.allowance * self._curved.estimate_covariance()
 
     @cached_property
     def blocks(self) -> CovarianceBlocks:
-        return self.solution.covariance_blocks()
-
-    @property
-    def warnings(self) -> Sequence[Caveat]:
-        return self.solution.warnings
+        plain = self._curved.covariance_blocks()
+        return replace(plain, blocks=self.allowance * plain.blocks)
 
     def variances(self, gradients: csr_array) -> Floats:
-        return self.solution.variances(gradients)
+        return self.allowance * self._curved.variances(gradients)
 
     def estimate_variances(self) -> Floats:
-        return self.solution.estimate_variances()
+        return self.allowance * self._curved.estimate_variances()
 
     def generalised_inverse(self) -> Inverse:
-        return self.solution.inverse
+        return replace(self._curved.inverse, root=self.allowance**0.5 * self._curved.inverse.root)
 
 
-class InverseFisher(Uncertainty):
-    """The same with the expected Hessian, and the degrees of freedom of least squares."""
+class InverseInformation(InverseHessian):
+    """The inverse of the expected Hessian, with the degrees of freedom of least squares."""
 
-    def __init__(self, solution: Solution) -> None:
-        self.allowance = _freedom_factor(solution)
-        self._inverse = solution.covariance(fisher=True)
-        self._solution, self._table = solution, solution.problem.estimates
-
-    @cached_property
-    def covariance(self) -> Floats:
-        covariance, flat = self._given_anchors(), self._solution.flat
-        covariance[flat] = covariance[:, flat] = np.nan
-        return covariance
-
-    @cached_property
-    def blocks(self) -> CovarianceBlocks:
-        plain = general_blocks(self._inverse, self._table)
-        return replace(plain, blocks=self.allowance * plain.blocks).without(self._solution.flat)
-
-    @property
-    def warnings(self) -> Sequence[Caveat]:
-        return self._solution.warnings if self._solution.flat.any() else self._inverse.warnings
-
-    def variances(self, gradients: csr_array) -> Floats:
-        variances = self.allowance * self._inverse.variances(gradients)
-        if self._solution.flat.any():
-            variances[np.isnan(self._solution.variances(gradients))] = np.nan
-        return variances
-
-    def generalised_inverse(self) -> Inverse:
-        covariance, free = self._given_anchors(), np.flatnonzero(~self._solution.held)
-        root = np.zeros((len(covariance), len(free)))
-        root[free] = np.linalg.cholesky(covariance[np.ix_(free, free)])
-        return replace(self._solution.inverse, root=csr_array(root))
-
-    def _given_anchors(self) -> Floats:
-        return self.allowance * self._inverse.block(np.arange(len(self._table.names)))
-
-
-class InverseInformation(Uncertainty):
-    """The same for a condensed problem, by blocks and with its flat directions."""
-
-    def __init__(self, solution: CondensedSolution) -> None:
-        self.allowance, self._solution = _freedom_factor(solution), solution
-        self._lacking = np.isnan(solution.estimate_variances())
-        self._inverse = solution.information_inverse()
-
-    @cached_property
-    def covariance(self) -> Floats:
-        covariance = self.allowance * (self._inverse.root @ self._inverse.root.T).toarray()
-        covariance[self._lacking] = covariance[:, self._lacking] = np.nan
-        return covariance
-
-    @cached_property
-    def blocks(self) -> CovarianceBlocks:
-        table = self._solution.problem.estimates
-        blocks = self.allowance * self._inverse.blocks(table.columns)
-        return CovarianceBlocks(table.columns, table.own, blocks).without(self._lacking)
-
-    @property
-    def warnings(self) -> Sequence[Caveat]:
-        return self._solution.warnings
-
-    def variances(self, gradients: csr_array) -> Floats:
-        return self.allowance * self._inverse.variances(gradients)
-
-    def generalised_inverse(self) -> Inverse:
-        return replace(self._inverse, root=self.allowance**0.5 * self._inverse.root)
+    def __init__(self, solution: JointSolution) -> None:
+        self._curved, self.allowance = solution.with_information(), _freedom_factor(solution)
 
 
 class Corrected(Uncertainty):
@@ -191,11 +118,8 @@ class Corrected(Uncertainty):
 
     @cached_property
     def blocks(self) -> CovarianceBlocks:
-        return CovarianceBlocks.of(self.covariance, self._solution.problem.estimates)
-
-    @property
-    def warnings(self) -> Sequence[Caveat]:
-        return self._solution.warnings
+        table = self._solution.problem.estimates
+        return CovarianceBlocks.of(self.covariance, table.columns, table.own)
 
     def variances(self, gradients: csr_array) -> Floats:
         along = gradients @ self._directions
@@ -211,10 +135,8 @@ class Corrected(Uncertainty):
 
 
 def gauss_newton(solution: Solution) -> Uncertainty:
-    if isinstance(solution, CondensedSolution):
+    if isinstance(solution, JointSolution):
         return InverseInformation(solution)
-    if not isinstance(solution, MarginalSolution):
-        return InverseFisher(solution)
     influence = Influence(solution)
     allowance = _freedom_factor(solution)
     spread = allowance * _power(influence.information, -1.0)

@@ -6,11 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from kktcov.arrays import Z95, Bools, Floats
+from kktcov.engines import Problem, Solution
 from kktcov.inference.intervals.freedom import Freedom, Width
 from kktcov.inference.intervals.plain import plain_ends
 from kktcov.inference.tracks import Reach
-from kktcov.newton.solution import Solution
-from kktcov.problem import Problem
 
 # No end in a logarithm lies further out than this, so that it stays a positive number.
 _LONGEST_LOG = 200.0

@@ -10,10 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from kktcov.arrays import Bools, Floats, Ints
+from kktcov.engines import Problem, Solution
 from kktcov.inference.intervals.groups import Grouping, grouping_of
 from kktcov.inference.intervals.shares import Shares
-from kktcov.newton.solution import Solution
-from kktcov.problem import Problem
 
 # A fit that passes through its samples leaves none. Its interval is then merely very wide.
 _LEAST_FREEDOM = 0.5

@@ -1,15 +1,16 @@
 """The outputs, in groups whose noise has one size."""
 
-from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 import symengine
 
 from kktcov.arrays import Bools, Ints
-from kktcov.problem import Problem
+from kktcov.engines import Problem
+from kktcov.study.expressions import Expr, symbols_in
 from kktcov.study.noise import likelihood_of
-from kktcov.study.records import Expr, Output, Steady, Study
+from kktcov.study.records import Output
+from kktcov.study.study import Study
 
 
 @dataclass(frozen=True)
@@ -58,13 +59,15 @@ def grouping_of(problem: Problem) -> Grouping:
     model, table = problem.study.model, problem.estimates
     outputs, symbols = list(model.outputs.values()), list(map(symengine.Symbol, model.parameters))
     values = [output.value for output in outputs]
-    in_path = _symbols_of(_path_expressions(problem.study))
-    elsewhere = in_path | _symbols_of(values)
     found: list[tuple[set[int], set[Expr]]] = []
     for position, output in enumerate(outputs):
         sizes = [output.sigma] if likelihood_of(output).size_power else []
         members = {position}
-        scales = _symbols_of([*sizes, *model.diffusion.values()]) & set(symbols) - elsewhere
+        scales = (
+            symbols_in([*sizes, *model.diffusion.values()])
+            & problem.study.roles.noise
+            & set(symbols)
+        )
         for other in list(found):
             if model.diffusion or scales & other[1] or not (scales or other[1]):
                 found.remove(other)
@@ -93,22 +96,6 @@ def grouping_of(problem: Problem) -> Grouping:
     curved += [x for x in symbols if any(_is_curved(f, x, states) for f in model.dynamics.values())]
     nonlinear = problem.involving(curved)
     return Grouping(groups, of_output, of_output[problem.samples.output], sets_noise, nonlinear)
-
-
-def _path_expressions(study: Study) -> Iterator[object]:
-    model = study.model
-    yield from (*model.dynamics.values(), *model.algebraic.values())
-    yield from (delay.lag for delay in model.delays.values())
-    yield from (part for route in model.routes.values() for part in (route.lag, route.fraction))
-    for experiment in study.experiments:
-        for initial in experiment.initial.values():
-            yield initial.origin if isinstance(initial, Steady) else initial
-        for event in experiment.events:
-            yield from (event.at, event.when, *(value for _, value in event.changes))
-
-
-def _symbols_of(parts: Iterable[object]) -> set[Expr]:
-    return {symbol for part in set(parts) for symbol in getattr(part, "free_symbols", ())}
 
 
 def _is_curved(expression: Expr, symbol: Expr, others: set[Expr]) -> bool:

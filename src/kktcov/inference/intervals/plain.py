@@ -3,9 +3,8 @@
 import numpy as np
 
 from kktcov.arrays import Floats
+from kktcov.engines import Problem, Solution
 from kktcov.inference.intervals.groups import Scale, grouping_of
-from kktcov.newton.solution import Solution
-from kktcov.problem import Problem
 
 _TAILS = np.array([0.025, 0.975])
 _SIDES = np.array([[-1.0], [1.0]])

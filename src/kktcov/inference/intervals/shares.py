@@ -10,10 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from kktcov.arrays import Bools, Floats
+from kktcov.engines import Problem, Solution
+from kktcov.engines.costs import PriorCosts, sample_costs
 from kktcov.inference.intervals.groups import Grouping
-from kktcov.newton.solution import Solution
-from kktcov.problem import Problem
-from kktcov.problem.costs import PriorCosts, sample_costs
 
 # An eigenvalue of the scaled information under this is rounding error, and takes no freedom.
 _FLAT = 1e-12

@@ -7,9 +7,11 @@ alone would begin the experiment afresh, where a forecast was probably meant.
 from collections.abc import Iterator
 
 from kktcov.errors import Caveat
-from kktcov.inference.prediction.held import has_measurements, own_name
+from kktcov.inference.prediction.held import own_name
 from kktcov.inference.stored import StoredFit
-from kktcov.study.records import TIME, Model, Study, Unknown
+from kktcov.study.expressions import TIME
+from kktcov.study.records import Model, Unknown
+from kktcov.study.study import Study
 
 
 def clock_warnings(study: Study, stored: StoredFit, poor: bool) -> Iterator[Caveat]:
@@ -42,7 +44,7 @@ def clock_warnings(study: Study, stored: StoredFit, poor: bool) -> Iterator[Cave
 def _carried_over(study: Study, stored: StoredFit, poor: bool) -> list[str]:
     """The initial states that neither new data nor the study tie to this start."""
     (experiment,) = study.experiments
-    measured = has_measurements(experiment)
+    measured = experiment.is_measured.any()
     # A repeated measurement is on another date as a matter of course, unless it fits poorly.
     is_meant = experiment.start_is_stated or (
         measured and experiment.dates is not None and not poor

@@ -8,13 +8,15 @@ from functools import cached_property
 from typing import Any, Literal, TypeVar
 
 import numpy as np
+from scipy import sparse
 
+from kktcov.arrow.inverse import Inverse
+from kktcov.engines import JointSolution
+from kktcov.engines.solution import Propagated
 from kktcov.inference.prediction.held import Held, own_name
-from kktcov.inference.tracks import Curve, OutputCurve, Track, Variances, gradients_of
-from kktcov.newton.collocated import CollocatedSolution
-from kktcov.newton.solution import Solution
-from kktcov.problem.jumps import still_to_act
-from kktcov.study.records import Experiment, Study, Unknown
+from kktcov.inference.tracks import Curve, OutputCurve, Track
+from kktcov.study.records import Experiment, Unknown
+from kktcov.study.study import Study
 
 _Curve = TypeVar("_Curve", bound=Curve)
 
@@ -41,21 +43,15 @@ class Continued(Track):
 
 def informed_rows(experiment: Experiment) -> int:
     """How many rows lie at or before the time of the last measurement."""
-    measured = ~np.isnan(list(experiment.measured.values())).all(axis=0)
-    return int(np.searchsorted(experiment.times, experiment.times[measured][-1], "right"))
-
-
-def first_rows(study: Study, count: int) -> Study:
-    return replace(study, experiments=(study.experiments[0].with_rows(slice(count)),))
+    last = experiment.times[experiment.is_measured][-1]
+    return int(np.searchsorted(experiment.times, last, "right"))
 
 
 def rest(study: Study, count: int) -> Study:
     """From the last of the first `count` rows on, with every initial state left open."""
-    later = still_to_act(study.model, study.experiments[0], count - 1)
-    later = later.with_rows(slice(count - 1, None))
+    later = study.experiments[0].after(count - 1)
     later = replace(
         later,
-        start=float(later.times[0]),
         measured={name: np.full(len(later.times), np.nan) for name in later.measured},
         censored={},
         initial=dict.fromkeys(study.model.states, Unknown()),
@@ -63,30 +59,27 @@ def rest(study: Study, count: int) -> Study:
     return replace(study, experiments=(later,))
 
 
-def handover(solution: CollocatedSolution, held: Held, variances: Variances) -> Held:
-    """The parameters and the last state, named as the rest's estimates, with their covariance."""
+def handover(solution: JointSolution, head: Propagated, with_last_state: bool) -> Held:
+    """The head's estimates with their whole covariance, for a simulation to go on from.
+
+    `with_last_state` puts the last state in place of the initial one.
+    """
     problem = solution.problem
-    (experiment,), (segment,) = problem.study.experiments, problem.segments
-    names = [problem.names[index] for index in segment.parameters.values()]
-    names += [own_name(f"{state}(0)", experiment) for state in problem.study.model.states]
-    which = np.array([*segment.parameters.values(), *segment.states[-1]])
-    return as_held(solution, held, variances, dict(zip(names, which.tolist(), strict=True)))
-
-
-def as_held(solution: Solution, held: Held, variances: Variances, places: dict[str, int]) -> Held:
-    """Some of the solution's unknowns, with their own covariance and that of the held values."""
-    problem, given, which = solution.problem, solution.covariance(), list(places.values())
-    picks = gradients_of(np.array(which), problem.size)
-    # The inverse Hessian's correlations, at the size that `variances` gives.
-    own = given.propagate(picks)
-    widening = np.sqrt(
-        np.divide(variances(picks), own.diagonal(), out=np.ones(len(own)), where=own.diagonal() > 0)
-    )
-    own *= np.outer(widening, widening)
-    sensitivity = given.sensitivity(held.positions(problem))[which]
-    moves = sensitivity @ held.root()
-    values = dict(zip(places, solution.z[which].tolist(), strict=True))
-    return Held(values, own + moves @ moves.T, sensitivity @ held.free)
+    (experiment,), model = problem.study.experiments, problem.study.model
+    count = len(model.parameters) if with_last_state else len(problem.names)
+    values = dict(zip(problem.names[:count], solution.z.tolist(), strict=False))
+    rows = [sparse.eye_array(count, problem.size, format="csr")]
+    path = problem.path(solution.z, 0)
+    for state in model.states if with_last_state else ():
+        values[own_name(f"{state}(0)", experiment)] = float(path[state].value[-1])
+        rows.append(path[state].gradient[[-1]])
+    picks = sparse.vstack(rows, format="csr")
+    # These are the inverse Hessian's correlations, at the size that the head's own variances give.
+    own, wanted = solution.covariance_of(picks), (head.own or solution.variances)(picks)
+    widening = np.sqrt(np.divide(wanted, own.diagonal(), out=np.ones(len(own)), where=wanted > 0))
+    inherited = head.inverse.mapped(picks @ head.sensitivity)
+    covariance = own * np.outer(widening, widening) + inherited.among()
+    return Held(values, Inverse.of(covariance, inherited.flat.toarray()))
 
 
 def _join(head: _Curve, tail: _Curve) -> _Curve:

@@ -6,40 +6,29 @@ them and C is their covariance, the path's covariance is its own, given them, pl
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 import symengine
 
-from kktcov.arrays import Floats
-from kktcov.errors import Caveat, ConvergenceError, CovarianceError
+from kktcov.engines import JointSolution, Solution, settle_mesh, solve, transcribe
+from kktcov.engines.solution import Propagated
+from kktcov.errors import Caveat, CovarianceError
 from kktcov.inference.derived import Quantity
 from kktcov.inference.errorbars.kinds import COVARIANCES
-from kktcov.inference.prediction.condensed import simulate_condensed
 from kktcov.inference.prediction.continuation import (
     Continued,
-    as_held,
-    first_rows,
     handover,
     informed_rows,
     rest,
 )
-from kktcov.inference.prediction.held import Held, has_measurements
-from kktcov.inference.prediction.linearised import linearise
+from kktcov.inference.prediction.held import Held
 from kktcov.inference.prediction.widths import estimated_widths
 from kktcov.inference.tracks import Reach, Track, Variances
-from kktcov.newton.collocated import CollocatedSolution
-from kktcov.newton.local import solve
-from kktcov.newton.solution import Solution
-from kktcov.problem import Collocated
 from kktcov.search.optimise import optimise
-from kktcov.search.refine.meshes import cut, first_problem, following_parts, stable_parts
-from kktcov.search.refine.settle import MeshFit, node_limit, settle_mesh
-from kktcov.search.shooting import must_shoot
-from kktcov.study.records import Model, Study
-from kktcov.study.schemes import SHOOTING
-
-# A step that cannot be solved is cut into parts, and the part that fails again, so many times.
-_PARTS, _MOST_CUTS, _MOST_ATTEMPTS = 8, 12, 300
+from kktcov.study.features import refusal
+from kktcov.study.records import Model
+from kktcov.study.study import Study
 
 
 def forecast(
@@ -50,47 +39,46 @@ def forecast(
     Those estimates get the stored fit's kind of `covariance`. `reaches` are its bands'.
     """
     (experiment,) = study.experiments
-    if not has_measurements(experiment) or (must_shoot(study, solver) and held.covers(study)):
+    if not experiment.is_measured.any() or (held.covers(study) and not study.model.diffusion):
         track, warnings = _simulate(study, held)
         track = replace(track, reaches=reaches)
         return track, {}, [*warnings, *_band_warnings(track, experiment.start)]
     informed = informed_rows(experiment)
-    solution, warnings = _estimate(first_rows(study, informed), held, solver)
-    own = _own_variances(solution, covariance)
-    if not isinstance(solution, CollocatedSolution):
-        places = {name: index for index, name in enumerate(solution.problem.names)}
-        known = as_held(solution, held, own, places)
-        stds = np.where(solution.at_bound, np.nan, known.stds)
-        found, reaches = estimated_widths(solution, stds, reaches)
-        estimates = {name: one for name, one in found.items() if name not in held.values}
-        track = replace(simulate_condensed(study, known), reaches=reaches)
-        last = experiment.times[informed - 1]
-        return track, estimates, [*warnings, *_band_warnings(track, np.nextafter(last, np.inf))]
-    head = _estimated(solution, held, own)
-    found, reaches = estimated_widths(solution, head.std, reaches)
-    estimates = {name: one for name, one in found.items() if name not in held.values}
+    first = replace(study, experiments=(experiment.first_rows(informed),))
+    solution, warnings = _estimate(first, held, solver)
+    head = _estimated(solution, held, _own_variances(solution, covariance))
+    stds = np.where(solution.at_bound, np.nan, np.sqrt(head.estimate_variances()))
+    found, reaches = estimated_widths(solution, stds, reaches)
+    estimates = {name: quantity for name, quantity in found.items() if name not in held.values}
     if informed == len(experiment.times):
-        return replace(head.result, reaches=reaches), estimates, warnings
-    tail, remarks = _simulate(rest(study, informed), handover(solution, held, own))
-    track = Continued(
-        head.problem, head.z, head.result.variances, reaches=reaches, whole=experiment, tail=tail
-    )
-    return track, estimates, [*warnings, *remarks, *_band_warnings(track, tail.experiment.start)]
+        return Track(head.problem, head.z, head.variances, reaches=reaches), estimates, warnings
+    since = experiment.times[informed - 1]
+    # The last state sums up the past, unless an ODE has a dose, a delay or the like under way.
+    if study.model.diffusion or study.model.discrete or not refusal(study, "scheme"):
+        tail, remarks = _simulate(rest(study, informed), handover(solution, head, True))
+        track = Continued(
+            head.problem, head.z, head.variances, reaches=reaches, whole=experiment, tail=tail
+        )
+    else:
+        track, remarks = _simulate(study, handover(solution, head, False))
+        track, since = replace(track, reaches=reaches), np.nextafter(since, np.inf)
+    return track, estimates, [*warnings, *remarks, *_band_warnings(track, since)]
 
 
-def _estimate(study: Study, held: Held, solver: str) -> tuple[Solution, list[Caveat]]:
+def _estimate(study: Study, held: Held, solver: str) -> tuple[JointSolution, list[Caveat]]:
     found = optimise(held.apply(study), solver, keep_empty_rows=True)
+    solution = cast(JointSolution, found.solution)
     # Correlations given the held values are not those of the bands.
-    own = [one for one in found.solution.warnings if one.kind != "high_correlation"]
+    own = [warning for warning in solution.warnings if warning.kind != "high_correlation"]
     warnings = [*found.warnings, *own]
-    if study.mesh.step is not None and isinstance(found.solution, CollocatedSolution):
+    if study.mesh.step is not None:
         # The given step was judged against bands that lacked the held values' share.
         settled = settle_mesh(
-            _estimated(found.solution, held),
+            _estimated(solution, held),
             lambda problem, start: _estimated(solve(problem, start, solver), held),
         )
-        warnings = [one for one in warnings if one.kind != "coarse_mesh"] + settled.warnings
-    return found.solution, warnings
+        warnings = [w for w in warnings if w.kind != "coarse_mesh"] + settled.warnings
+    return solution, warnings
 
 
 def _own_variances(solution: Solution, covariance: str) -> Variances:
@@ -105,17 +93,11 @@ def _own_variances(solution: Solution, covariance: str) -> Variances:
 
 
 def _simulate(study: Study, held: Held) -> tuple[Track, list[Caveat]]:
-    if must_shoot(study, "auto"):
-        return simulate_condensed(study, held), []
-
-    def simulated(problem: Collocated, start: Floats) -> MeshFit[Track]:
-        return _simulated(*_solvable(problem, start), held)
-
-    problem = first_problem(held.apply(study))
-    start = np.zeros(problem.size)
-    start[: len(problem.names)] = [held.values[name] for name in problem.names]
-    settled = settle_mesh(simulated(*_following(problem, start)), simulated)
-    return settled.fit.result, settled.warnings
+    problem = transcribe(held.apply(study), fitting=False)
+    order = np.argsort(held.positions(problem))
+    estimates = np.array(list(held.values.values()), dtype=float)[order]
+    settled = problem.forecast(estimates, held.inverse.mapped(np.eye(len(order))[order]))
+    return Track(settled.fit.problem, settled.fit.z, settled.fit.variances), settled.warnings
 
 
 def _band_warnings(track: Track, since: float) -> Iterator[Caveat]:
@@ -148,85 +130,7 @@ def _is_linear(model: Model) -> bool:
     return not any(slope.free_symbols & states for slope in slopes)
 
 
-def _is_adaptable(study: Study) -> bool:
-    return study.mesh.step is None and not study.model.discrete
-
-
-def _following(problem: Collocated, start: Floats) -> tuple[Collocated, Floats]:
-    """A mesh that keeps pace with the model along its path, as far as the limit on nodes allows."""
-    if not _is_adaptable(problem.study) or not len(problem.intervals.index):
-        return problem, start
-    limit = node_limit(problem) // 4
-    for _ in range(_MOST_CUTS):
-        problem, start = _solvable(problem, start)
-        parts = following_parts(problem, start)
-        if problem.scheme is SHOOTING:
-            parts = np.maximum(parts, 2 * stable_parts(problem, start))
-        parts = parts.clip(max=_PARTS**2)
-        if parts.max() <= 2 or parts.sum() > limit or _first_failure(problem, start) is not None:
-            break
-        coarse, problem = problem, problem.on_meshes(cut(problem.meshes, parts))
-        start = problem.transfer(coarse, start)
-    return problem, start
-
-
-def _solvable(problem: Collocated, start: Floats) -> tuple[Collocated, Floats]:
-    """And its path. Unless the study gives the step, the mesh is cut where one cannot be solved."""
-    shortest = np.diff(problem.meshes[0]).max(initial=0) / _PARTS**_MOST_CUTS
-    z = problem.propagate(start)
-    for _ in range(_MOST_ATTEMPTS if _is_adaptable(problem.study) else 0):
-        node, mesh = _first_failure(problem, z), problem.meshes[0]
-        if not (node and mesh[node] - mesh[node - 1] > shortest):
-            break
-        # The step before may have been solved, but so coarsely that this one has no solution.
-        parts = np.ones(len(mesh) - 1)
-        parts[max(node - 2, 0) : node] = _PARTS
-        problem = problem.on_meshes(cut([mesh], parts))
-        blank = np.zeros(problem.size - len(problem.names))
-        z = problem.propagate(np.append(start[: len(problem.names)], blank))
-    return problem, z
-
-
-def _first_failure(problem: Collocated, z: Floats) -> int | None:
-    reached = np.isfinite(z[problem.segments[0].states]).all(axis=1)
-    return None if reached.all() else int(reached.argmin())
-
-
-def _simulated(problem: Collocated, z: Floats, held: Held) -> MeshFit[Track]:
-    """With no process noise in the path, and the band of the dynamics linearised along it."""
-    if (node := _first_failure(problem, z)) is not None:
-        which = f" of {name}" if (name := problem.study.experiments[0].name) else ""
-        raise ConvergenceError(
-            f"the simulation{which} breaks down at time {problem.segments[0].times[node]:.10g}: "
-            "a state grows without bound there, or leaves the domain of its equation"
-            + (", or the mesh step is too long" if problem.study.mesh.step else "")
-        )
-    with np.errstate(all="ignore"):
-        sensitivity, spread = linearise(problem, z)
-    moving = sensitivity[:, held.positions(problem)]
-    if not (np.isfinite(moving).all() and np.isfinite(spread.data).all()):
-        raise CovarianceError(
-            "the simulation has no finite band: its uncertainty overflows, "
-            "or the model has no derivative somewhere along the path"
-        )
-    return _with_bands(problem, z, lambda rows: (rows @ spread * rows).sum(axis=1), moving, held)
-
-
-def _estimated(
-    solution: CollocatedSolution, held: Held, own: Variances | None = None
-) -> MeshFit[Track]:
-    given = solution.covariance()
-    sensitivity = given.sensitivity(held.positions(solution.problem))
-    found = _with_bands(solution.problem, solution.z, own or given.variances, sensitivity, held)
-    found.std[solution.at_bound] = np.nan
-    return found
-
-
-def _with_bands(
-    problem: Collocated, z: Floats, own: Variances, sensitivity: Floats, held: Held
-) -> MeshFit[Track]:
-    track = Track(problem, z, held.spread(sensitivity, own))
-    std = track.std_of(np.arange(len(problem.names)))
-    std[held.positions(problem)] = 0  # Refinement then knows that they are not estimated here.
-    bands = np.column_stack([track.states[name].std for name in problem.study.model.states])
-    return MeshFit(track, problem, z, std, [np.nan_to_num(bands)])
+def _estimated(solution: JointSolution, held: Held, own: Variances | None = None) -> Propagated:
+    given = held.positions(solution.problem)
+    sensitivity, own = solution.sensitivity(given), own or solution.variances
+    return Propagated(solution.problem, solution.z, sensitivity, held.inverse, given, own)

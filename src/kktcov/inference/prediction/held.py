@@ -4,73 +4,47 @@ import dataclasses
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import block_diag
-from scipy.sparse import csr_array
+from scipy import sparse
 
-from kktcov.arrays import Floats
+from kktcov.arrays import Floats, Ints
+from kktcov.arrow.inverse import Inverse
+from kktcov.engines import Estimates, Problem
 from kktcov.errors import InputError
 from kktcov.inference.estimate import estimate_study
 from kktcov.inference.stored import StoredFit
-from kktcov.inference.tracks import Variances
-from kktcov.newton.inverse import undetermined
-from kktcov.problem import Problem
-from kktcov.problem.estimates import Estimates
-from kktcov.study.records import Experiment, Prior, Study, Unknown
+from kktcov.study.priors import Prior
+from kktcov.study.records import Experiment, Unknown
+from kktcov.study.study import Study
 
 
 @dataclass(frozen=True)
 class Held:
-    """Values by the names of a one-experiment study's estimates, and their covariance.
-
-    The columns of `flat` are directions that the fit left free, as in an `Inverse`. With those,
-    `covariance` is a generalised inverse, which is right for whatever does not move along them.
-    """
+    """Values by the names of a one-experiment study's estimates, and their covariance."""
 
     values: dict[str, float]
-    covariance: Floats
-    flat: Floats | None = None
+    inverse: Inverse
+
+    @classmethod
+    def exactly(cls, values: dict[str, float]) -> "Held":
+        return cls(values, Inverse.of(np.zeros((len(values), len(values)))))
 
     def __add__(self, other: "Held") -> "Held":
-        covariance = block_diag(self.covariance, other.covariance)
-        return Held(self.values | other.values, covariance, block_diag(self.free, other.free))
-
-    @property
-    def free(self) -> Floats:
-        return np.empty((len(self.values), 0)) if self.flat is None else self.flat
+        """The two are independent."""
+        root = sparse.block_diag([self.inverse.root, other.inverse.root], format="csr")
+        flat = sparse.block_diag([self.inverse.flat, other.inverse.flat], format="csr")
+        return Held(self.values | other.values, Inverse(root, flat))
 
     @property
     def stds(self) -> Floats:
-        """NaN for a value that is undetermined."""
-        stds = np.sqrt(self.covariance.diagonal())
-        return np.where(undetermined(stds**2, np.sum(self.free**2, axis=1)), np.nan, stds)
+        """A value that is undetermined has NaN."""
+        return np.sqrt(self.inverse.diagonal)
 
-    def spread(self, sensitivity: Floats, own: Variances | None = None) -> Variances:
-        """For unknowns that move so with these values, and may have a variance of their `own`."""
-        moves, drifts = sensitivity @ self.root(), sensitivity @ self.free
-
-        def variances(gradients: csr_array) -> Floats:
-            regular = np.sum((gradients @ moves) ** 2, axis=1) + (own(gradients) if own else 0)
-            drift = np.sum((gradients @ drifts) ** 2, axis=1)
-            return np.where(undetermined(regular, drift), np.nan, regular)
-
-        return variances
+    def positions(self, problem: Problem) -> Ints:
+        return np.array([problem.names.index(name) for name in self.values], dtype=np.int64)
 
     def covers(self, study: Study) -> bool:
         """Whether the study has nothing else to estimate."""
         return set(Estimates.of(study).names) <= set(self.values)
-
-    def positions(self, problem: Problem) -> list[int]:
-        return [problem.names.index(name) for name in self.values]
-
-    def root(self) -> Floats:
-        """R with R Rᵀ the covariance. No direction is taken as known beyond rounding error.
-
-        An unstable simulation magnifies just those directions that its fit pinned down best.
-        """
-        std = np.sqrt(self.covariance.diagonal().clip(0))
-        scale = np.where(std > 0, std, 1.0)
-        variances, directions = np.linalg.eigh(self.covariance / scale / scale[:, None])
-        return std[:, None] * directions * np.sqrt(variances.clip(len(std) * np.spacing(1.0)))
 
     def apply(self, study: Study) -> Study:
         """The study with each of these fixed by equal bounds."""
@@ -102,10 +76,6 @@ class Held:
         )
 
 
-def has_measurements(experiment: Experiment) -> bool:
-    return not all(np.isnan(values).all() for values in experiment.measured.values())
-
-
 def hold(study: Study, stored: StoredFit) -> Held:
     """The shared parameters; and with no measurements to estimate them, the experiment's own."""
     (experiment,) = study.experiments
@@ -114,7 +84,7 @@ def hold(study: Study, stored: StoredFit) -> Held:
     priors = []
     own = {name: one for name, one in parameters.items() if one.per_experiment}
     initial = {f"{x}(0)": one for x, one in experiment.initial.items() if isinstance(one, Unknown)}
-    for base, unknown in ({} if has_measurements(experiment) else own | initial).items():
+    for base, unknown in ({} if experiment.is_measured.any() else own | initial).items():
         name = own_name(base, experiment)
         candidates = [one for one in stored.values if one == base or one.startswith(f"{base}[")]
         if name not in candidates and unknown.prior:
@@ -124,21 +94,21 @@ def hold(study: Study, stored: StoredFit) -> Held:
         else:
             raise InputError(_nothing_to_take(name, candidates))
     values = {name: stored.values[source] for name, source in sources.items()}
-    return sum(priors, Held(values, *stored.uncertainty(list(sources.values()))))
+    return sum(priors, Held(values, stored.inverse_of(list(sources.values()))))
 
 
 def own_diffusions(study: Study, held: Held, solver: str) -> Held:
     """An experiment's own diffusion parameters, which only the marginal estimator can find."""
-    used = {str(symbol) for one in study.model.diffusion.values() for symbol in one.free_symbols}
+    used = set(map(str, study.roles.diffusions))
     own = [n for n, one in study.model.parameters.items() if one.per_experiment and n in used]
     names = [own_name(name, study.experiments[0]) for name in own]
     if all(name in held.values for name in names):
-        return Held({}, np.empty((0, 0)))
+        return Held.exactly({})
     marginal = dataclasses.replace(held.apply(study), estimator="marginal")
     found = estimate_study(marginal, solver=solver)
     which = [found.solution.problem.names.index(name) for name in names]
     values = dict(zip(names, found.solution.estimates[which].tolist(), strict=True))
-    return Held(values, np.nan_to_num(found.covariance[np.ix_(which, which)]))
+    return Held(values, Inverse.of(np.nan_to_num(found.covariance[np.ix_(which, which)])))
 
 
 def own_name(name: str, experiment: Experiment) -> str:
@@ -146,7 +116,7 @@ def own_name(name: str, experiment: Experiment) -> str:
 
 
 def _from_prior(name: str, prior: Prior) -> Held:
-    return Held({name: prior.centre}, np.array([[prior.width**2]]))
+    return Held({name: prior.centre}, Inverse.of(np.array([[prior.width**2]])))
 
 
 def _nothing_to_take(name: str, candidates: list[str]) -> str:

@@ -5,10 +5,10 @@ from collections.abc import Mapping
 import numpy as np
 
 from kktcov.arrays import Z95, Floats
+from kktcov.engines import Solution
 from kktcov.inference.derived import Quantity
 from kktcov.inference.intervals.ends import Intervals
 from kktcov.inference.tracks import Reach
-from kktcov.newton.solution import Solution
 
 
 def estimated_widths(

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from kktcov.arrays import Bools, Floats, Ints
+from kktcov.engines.posterior.metric import adapt
+from kktcov.engines.posterior.reference import Phase, Reference
+from kktcov.engines.posterior.trajectory import draw_momentum
 from kktcov.errors import ConvergenceError
-from kktcov.inference.sampling.metric import adapt
-from kktcov.inference.sampling.reference import Phase, Reference
-from kktcov.inference.sampling.trajectory import draw_momentum
 
 MAX_STEPS = 256
 # In radians of a unit Gaussian's orbit. A quarter turn gives an independent draw, and a little more

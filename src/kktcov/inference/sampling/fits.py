@@ -6,17 +6,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from kktcov.errors import ConvergenceError, CovarianceError, InputError
+from kktcov.arrow.inverse import flat_error
+from kktcov.engines.collocation.posterior.centre import MOST_PARAMETERS
+from kktcov.engines.posterior.reference import within_support
+from kktcov.errors import ConvergenceError, CovarianceError
 from kktcov.inference.estimate import Estimate, estimate_study
-from kktcov.inference.sampling.centre import MOST_PARAMETERS
-from kktcov.inference.sampling.collocated import collocated_reference
-from kktcov.inference.sampling.condensed import condensed_reference
-from kktcov.inference.sampling.reference import Reference, within_support
-from kktcov.newton.inverse import flat_error
-from kktcov.newton.solution import Solution
-from kktcov.problem.condensed import Condensed
 from kktcov.search.options import SearchOptions
-from kktcov.study.records import Prior, Study, Unknown
+from kktcov.study.priors import Prior
+from kktcov.study.records import Unknown
+from kktcov.study.study import Study
 
 # A normal prior this many times as wide as a range is level over it to 0.13%.
 _WIDE = 10
@@ -45,24 +43,6 @@ def starting_fits(study: Study, solver: str, search: SearchOptions) -> tuple[Est
             raise
         return joint, joint
     return joint or marginal, marginal
-
-
-def find_reference(solution: Solution) -> Reference:
-    """Raises InputError for a posterior that cannot be sampled."""
-    if isinstance(solution.problem, Condensed):
-        return condensed_reference(solution.problem, solution.z)
-    return collocated_reference(solution)
-
-
-def refuse_state_events(study: Study) -> None:
-    for event in (event for experiment in study.experiments for event in experiment.events):
-        if event.when is not None:
-            raise InputError(
-                "cannot sample a study with a `when` event, here the one that fires as "
-                f"{event.when} turns positive: a small change in the estimates may add or remove a "
-                "firing, and the posterior then jumps. Events `at` a time can be sampled, and "
-                "`kktcov profile` gives intervals for this study"
-            )
 
 
 def _estimate(study: Study, solver: str, search: SearchOptions) -> Estimate:

@@ -11,12 +11,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from kktcov.arrays import Bools, Floats
+from kktcov.engines import Problem
+from kktcov.engines.posterior.reference import Reference, Slice
 from kktcov.errors import Caveat
-from kktcov.inference.sampling.reference import Reference
-from kktcov.inference.sampling.slices import Slice, hold
-from kktcov.inference.sampling.tables import scale_estimates
-from kktcov.problem import Collocated, Problem
-from kktcov.study.schemes import RADAU
 
 # In standard deviations: the first and the last distance, and the ratio of each to the one before.
 _NEAREST, _FARTHEST, _RATIO = 4.0, 1e5, 4.0
@@ -41,20 +38,18 @@ def improper_warnings(reference: Reference) -> list[Caveat]:
         return []
     sides = sorted(sides, key=lambda side: abs(z[side[0]]) / stds[side[0]])[:_MOST_WALKS]
     sides.sort(key=lambda side: side[0])
-    exempt = problem.equations.noisy or problem.study.model.discrete or problem.scheme is RADAU
-    if isinstance(problem, Collocated) and not exempt:
-        # Far out a rate is stiff, and only this scheme then follows the model.
-        fragile, problem = problem, problem.on_meshes(problem.meshes, RADAU)
-        z = problem.transfer(fragile, z)
+    # Far out a rate is stiff, and not every scheme then follows the model.
+    problem = problem.damped()
+    z = z if problem is reference.problem else problem.transfer(reference.problem, z)
     # The joint density has no maximum in a diffusion, and perhaps none in a sigma beside one.
     fixed = problem.involving(problem.equations.diffusion) | (problem.lower == problem.upper)
     # Nor has it one in the size of a random effect.
     effects = [effect.value for effect in problem.study.model.random.values()]
     fixed |= problem.involving(effects) & problem.estimates.reported
-    centre = hold(problem, z, fixed)
+    centre = problem.held_at(z, fixed)
     if centre is None:
-        fixed |= scale_estimates(problem)
-        centre = hold(problem, z, fixed)
+        fixed |= problem.scales
+        centre = problem.held_at(z, fixed)
     if centre is None:
         return []
     open_ends = [
@@ -101,7 +96,7 @@ def _masses(
         if found and np.isfinite(volume := found.log_volume(~held) - first_volume):
             growth = volume
         # With the others left where they were, the mass can only be underestimated.
-        found = found or hold(problem, _moved(last.z, index, value), np.ones_like(held))
+        found = found or problem.held_at(_moved(last.z, index, value), np.ones_like(held))
         if found is None:
             return
         yield centre.cost - found.cost + growth + math.log(distance)
@@ -110,9 +105,9 @@ def _masses(
 
 def _reach(problem: Problem, z: Floats, held: Bools, index: int, value: float) -> Slice | None:
     """At once, or failing that in four strides."""
-    found = hold(problem, _moved(z, index, value), held)
+    found = problem.held_at(_moved(z, index, value), held)
     for stop in () if found else np.linspace(z[index], value, 5)[1:]:
-        found = hold(problem, _moved(z, index, stop), held)
+        found = problem.held_at(_moved(z, index, stop), held)
         if found is None:
             break
         z = found.z

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kktcov.arrays import Floats, Ints
-from kktcov.problem import Problem
+from kktcov.engines import Problem
 
 
 class Limits(NamedTuple):

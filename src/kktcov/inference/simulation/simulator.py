@@ -1,21 +1,18 @@
 """Realisations of a study: a true path for each experiment, and noisy measurements of it."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kktcov.arrays import Bools, Floats, Ints
+from kktcov.arrays import Bools, Floats
+from kktcov.engines import Problem, transcribe
 from kktcov.errors import ConvergenceError, InputError
-from kktcov.inference.simulation import ode, sde
 from kktcov.inference.simulation.censoring import limits_of
-from kktcov.inference.simulation.system import System
-from kktcov.problem import Collocated, Problem
-from kktcov.problem.condensed import Condensed
 from kktcov.study.noise import likelihood_of
+from kktcov.study.records import MeshOptions
 
-STRAY = 0.2  # of a state's greatest magnitude
-# Of a condensed problem's steps. The path's own error is about a hundredth of it.
+# This is the tolerance of an ODE's steps. The path's own error is about a hundredth of it.
 _PRECISE = 1e-8
 # A count's mean may lie this far beyond its limits, by rounding or at the wall that holds it there.
 _OVERSHOOT = 1e-3
@@ -23,13 +20,11 @@ _OVERSHOOT = 1e-3
 
 @dataclass(frozen=True)
 class Realisation:
-    """`paths[e]` is the true path, (nodes, states), and `problem` has the measurements.
+    """`problem` has the measurements, and `exact` is the true z of the simulator's `precise` one.
 
     `z` is a start for a fit: the true estimates, with the true path or the scheme's own next to it.
-    `exact` has the true path itself. A condensed problem has no `paths`, and no path in z.
     """
 
-    paths: list[Floats]
     z: Floats
     problem: Problem
     exact: Floats
@@ -37,7 +32,6 @@ class Realisation:
 
 @dataclass(frozen=True)
 class _Truth:
-    paths: list[Floats]
     z: Floats
     values: Floats
     sigmas: Floats
@@ -45,30 +39,12 @@ class _Truth:
     possible: Bools
 
 
-@dataclass(frozen=True)
-class _Setting:
-    """Each experiment's equations at some estimates, and for an SDE its numbers of steps."""
-
-    at_rest: Floats
-    systems: list[System]
-    steps: list[Ints]
-
-    @classmethod
-    def of(cls, problem: Collocated, estimates: Floats, step: float | None) -> "_Setting":
-        at_rest = _hold_initial_states(problem, estimates)
-        systems = [System(problem, e, at_rest) for e in range(len(problem.segments))]
-        stepped = problem.equations.noisy and not problem.study.model.discrete
-        return cls(at_rest, systems, [sde.count_steps(one, step) for one in systems if stepped])
-
-
 class Simulator:
     """Repeats a problem's experiments, on their own sample times and inputs, at `truth`.
 
     `truth` has a value for each of `problem.names`. Samples missing from the problem stay missing,
-    and the values of the others are not used. An ODE is integrated to `tolerance`, or with SciPy's
-    loose defaults if that is None; an SDE in steps of at most `step`. Neither goes through the
-    problem's own scheme, whose error a Monte Carlo study therefore shows. A condensed problem runs
-    its own stages, on a far finer mesh.
+    and the values of the others are not used. An ODE is run on a far finer mesh than the
+    problem's, and an SDE in steps of at most `step`. So a Monte Carlo study shows that mesh's error.
 
     Measurements are censored as the problem's are. One that cannot exist is an error if `strict`,
     and otherwise NaN. Random effects are drawn anew for each realisation.
@@ -79,7 +55,6 @@ class Simulator:
         problem: Problem,
         truth: Mapping[str, float],
         *,
-        tolerance: float | None = 1e-10,
         step: float | None = None,
         strict: bool = True,
     ) -> None:
@@ -88,10 +63,9 @@ class Simulator:
                 f"true values are needed for {', '.join(problem.names)}, "
                 f"but were given for {', '.join(truth)}"
             )
-        for name, value in (("tolerance", tolerance), ("step", step)):
-            if value is not None and not value > 0:
-                raise InputError(f"the simulation's {name} must be positive, not {value}")
-        self.problem, self._tolerance = problem, tolerance
+        if step is not None and not step > 0:
+            raise InputError(f"the simulation's step must be positive, not {step}")
+        self.problem, self._step = problem, step
         self.truth = np.array([truth[name] for name in problem.names], dtype=float)
         model = problem.study.model
         self._outputs = [
@@ -101,11 +75,7 @@ class Simulator:
         self._limits, self._strict = limits_of(problem), strict
         self._censors = bool(np.isfinite(self._limits).any())
         self._random = np.flatnonzero(~problem.estimates.reported)
-        if isinstance(problem, Condensed):
-            self._precise = precisely(problem, self.truth)
-        else:
-            assert isinstance(problem, Collocated)
-            self._step, self._setting = step, _Setting.of(problem, self.truth, step)
+        self.precise = self.precise_problem()
         # Without process noise or random effects, all realisations share their path.
         self._shared = None
         if not (problem.equations.noisy or len(self._random)):
@@ -124,7 +94,7 @@ class Simulator:
         if self._censors:
             measured, side = self._limits.applied(measured)
         problem = self.problem.with_samples(measured, side)
-        return Realisation(truth.paths, truth.z, problem, truth.exact)
+        return Realisation(truth.z, problem, truth.exact)
 
     def measure(self, rng: np.random.Generator, values: Floats, sigmas: Floats) -> Floats:
         """Add each output's noise to the samples' true values. Override it to try other noise."""
@@ -133,40 +103,28 @@ class Simulator:
             measured[samples] = likelihood_of(output).draw(rng, values[samples], sigmas[samples])
         return measured
 
+    def precise_problem(self) -> Problem:
+        """The problem whose simulation gives the truth. It has all the nodes of the one to fit."""
+        problem, study = self.problem, self.problem.study
+        if not (study.model.diffusion or study.model.discrete):
+            problem = transcribe(
+                replace(study, mesh=MeshOptions()), fitting=False, meshes=problem.meshes
+            )
+        return problem.adapted(self.truth, _PRECISE)
+
+    def true_z(self, estimates: Floats, rng: np.random.Generator) -> Floats:
+        return self.precise.simulate(estimates, rng, self._step)
+
     def _draw_truth(self, rng: np.random.Generator) -> _Truth:
-        problem, estimates = self.problem, self.truth.copy()
+        estimates = self.truth.copy()
         estimates[self._random] = rng.standard_normal(len(self._random))
-        if not isinstance(problem, Collocated):
-            self._precise.check(estimates)
-            return self._measurable(self._precise, [], estimates, estimates)
-        setting = (
-            _Setting.of(problem, estimates, self._step) if len(self._random) else self._setting
-        )
-        if problem.study.model.discrete:
-            z = _iterate(problem, setting.at_rest, rng)
-            paths = [z[segment.states] for segment in problem.segments]
-        else:
-            paths = [self._integrate(rng, setting, e) for e in range(len(setting.systems))]
-            z = problem.assemble(estimates, paths)
-        if not all(np.isfinite(path).all() for path in paths):
-            raise ConvergenceError("the simulated path diverged, or left the domain of the model")
-        start = z if problem.equations.noisy else _on_the_constraints(problem, z)
-        for shared in (z, start, *paths):
-            shared.flags.writeable = False
-        return self._measurable(problem, paths, start, z)
+        z = self.true_z(estimates, rng)
+        start = z if self.problem.equations.noisy else self.problem.beside(self.precise, z)
+        z.flags.writeable = start.flags.writeable = False
+        return self._measurable(start, z)
 
-    def _integrate(self, rng: np.random.Generator, setting: _Setting, e: int) -> Floats:
-        system, steps = setting.systems[e], setting.steps
-        if steps:
-            normals = rng.standard_normal((steps[e].sum(), len(system.noisy), 2))
-            return sde.sample_path(system, steps[e], normals)
-        if self._tolerance is None:
-            return ode.integrate_loosely(system)
-        return ode.integrate(system, self._tolerance)
-
-    def _measurable(
-        self, problem: Problem, paths: list[Floats], start: Floats, z: Floats
-    ) -> _Truth:
+    def _measurable(self, start: Floats, z: Floats) -> _Truth:
+        problem = self.precise
         values, sigmas = map(np.array, problem.expected(z))
         possible = np.isfinite(values) & np.isfinite(sigmas)
         for name, (output, own) in zip(problem.study.model.outputs, self._outputs, strict=True):
@@ -183,42 +141,4 @@ class Simulator:
                     f"is not possible with {output.noise} noise"
                 )
         values[~possible] = sigmas[~possible] = 1.0
-        return _Truth(paths, start, values, sigmas, z, possible)
-
-
-def precisely(problem: Condensed, z: Floats) -> Condensed:
-    """On a mesh that leaves no error to speak of. Raises ConvergenceError if z cannot be run."""
-    problem.check(z)
-    if problem.mesh.tolerance > _PRECISE:
-        problem = problem.adaptive(z, _PRECISE)
-        problem.check(z)
-    return problem
-
-
-def _iterate(problem: Collocated, at_rest: Floats, rng: np.random.Generator) -> Floats:
-    """A discrete model has no discretisation error, so its own constraints simulate it."""
-    z = at_rest.copy()
-    for segment in problem.segments:
-        z[segment.noise] = rng.standard_normal(segment.noise.shape)
-    return problem.propagate(z)
-
-
-def _on_the_constraints(problem: Collocated, z: Floats) -> Floats:
-    """The scheme's own path, unless it strays from `z`'s, as a chaotic one does.
-
-    In a stiff model, stages on straight lines between true nodes are far from feasible.
-    """
-    own = problem.propagate(z)
-    for states in (segment.states for segment in problem.segments):
-        if not np.all(np.abs(own[states] - z[states]) <= STRAY * np.abs(z[states]).max(axis=0)):
-            return z
-    return own
-
-
-def _hold_initial_states(problem: Collocated, estimates: Floats) -> Floats:
-    """The unknowns with these estimates, each path staying at the initial state that they give."""
-    z = np.r_[estimates, np.zeros(problem.size - len(estimates))]
-    initial = problem.initial_states(z)
-    for segment, state in zip(problem.segments, initial, strict=True):
-        z[segment.states] = state
-    return z
+        return _Truth(start, values, sigmas, z, possible)

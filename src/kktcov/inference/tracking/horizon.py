@@ -7,26 +7,34 @@ import numpy as np
 from kktcov.arrays import Floats
 from kktcov.errors import ConvergenceError
 from kktcov.inference.stored import StoredFit
+from kktcov.inference.tracking.actions import FORM, NO_ACTIONS, Actions
 from kktcov.inference.tracking.prior import Anchors, FirstPrior
-from kktcov.inference.tracking.sweep import Window, nearest_inside
+from kktcov.inference.tracking.sweep import START, Window, nearest_inside
 from kktcov.inference.tracking.system import TrackedModel
-from kktcov.inference.tracking.window import SOLVED, START, UNDEFINED, solve_window
-from kktcov.study.records import Study
+from kktcov.inference.tracking.window import SOLVED, UNDEFINED, solve_window
+from kktcov.study.features import require
+from kktcov.study.study import Study
 
 # With flat priors, this many rows are kept at first whatever the horizon. A row that leaves the
 # window keeps its linearisation for good, and the first few are poor.
 _SETTLING_ROWS = 50
-_MOST_WIDENINGS = 10
+_MOST_WIDENINGS, _MOST_PLACINGS = 10, 20
+_MISPLACED = 0.05  # The actions are placed again once a lag has moved by this many of its stds.
 
 
 class Memory(NamedTuple):
-    """All that the past leaves. `misses` are each output's count and sum of squared surprises."""
+    """All that the past leaves. `misses` are each output's count and sum of squared surprises.
+
+    The `pending` actions are yet to come, and those in the window were placed at these `lags`.
+    """
 
     window: Window
     arrival: Floats
     anchors: Anchors
     stds: Floats
     misses: Floats
+    pending: Floats
+    lags: Floats
 
 
 class Update(NamedTuple):
@@ -41,57 +49,84 @@ class MovingHorizon:
     """`names` are the states and the parameters. A row is the time, inputs and measurements."""
 
     def __init__(self, study: Study, stored: StoredFit | None, horizon: int) -> None:
+        require(study, "track")
         self.study, self.horizon, model = study, horizon, study.model
+        self.actions = Actions(study)
+        self.prior = FirstPrior(self.actions.study, study.roles, stored)
         self.names = [*model.states, *model.parameters]
-        self.prior = FirstPrior(study, stored)
-        self._model = TrackedModel(study, set(self.prior.fixed))
+        everything = [*self.actions.study.model.states, *model.parameters]
+        self.places = np.array(list(map(everything.index, self.names)))
+        self._model = TrackedModel(self.actions, set(self.prior.fixed))
         # Slopes from the past make no descent method, and can circle while little is known.
         system = self._model.system
         plain = [system._replace(learnt=system.learnt[:0])] if len(system.learnt) else []
         self._systems = [system, *plain]
         self._measured = slice(1 + len(model.inputs), None)
-        self._value_terms = np.unique(self._model.system.term_outputs, return_index=True)[1]
+        self._value_terms = np.unique(system.term_outputs, return_index=True)[1]
         self._added_stds = np.array([self.prior.fixed.get(name, 0.0) for name in self.names])
         self._is_bounded = bool(np.isfinite(self.prior.bounds).any())
 
-    def update(self, memory: Memory | None, row: Floats) -> Update:
-        """Raises ConvergenceError if the window cannot be fitted with this row."""
-        if memory is None:
-            memory = self.first_memory(row)
-        elif len(self._model.switches):
-            memory = self._past_switches(memory, row)
+    def update(self, memory: Memory | None, row: Floats, actions: Floats = NO_ACTIONS) -> Update:
+        """Take a row, and the actions that became known with it.
+
+        Raises ConvergenceError if the window cannot be fitted with this row.
+        """
+        memory = self.first_memory(row) if memory is None else memory
+        if len(actions):
+            memory = memory._replace(pending=np.vstack([memory.pending, actions]))
         for _ in range(_MOST_WIDENINGS):
-            window, arrivals, gaussian, surprises = self._solve(memory, row)
+            fitted, arrivals, gaussian, surprises = self._solve(memory, row)
             released, stds = memory.anchors.release(gaussian)
-            at_start = window.parts[0] == START
+            at_start = fitted.window.parts[0] == START
             wider = at_start and memory.anchors.widened(released[:, 0], stds)
             if not wider:
                 break
             memory = memory._replace(anchors=wider, arrival=wider.placed(self.prior.gaussian))
-        settling = at_start and len(memory.anchors.places) and len(arrivals) <= _SETTLING_ROWS
-        dropped = 0 if settling else max(len(arrivals) - self.horizon, 0)
+        samples = (fitted.window.actions[:, FORM] == 0).nonzero()[0]
+        settling = at_start and len(memory.anchors.places) and len(samples) <= _SETTLING_ROWS
+        dropped = 0 if settling or len(samples) <= self.horizon else samples[-self.horizon]
         surprises = surprises[self._value_terms]
         present = surprises == surprises
         memory = Memory(
-            Window._make(part[dropped:] for part in window),
+            Window._make(part[dropped:] for part in fitted.window),
             arrivals[dropped],
             memory.anchors,
             np.sqrt((gaussian[:, 1:] ** 2).sum(axis=1)),
             memory.misses + np.array([present, np.where(present, surprises, 0.0) ** 2]),
+            fitted.pending,
+            fitted.lags,
         )
-        count, figures = len(self.names), np.empty((len(self.names), 2))
-        figures[:, 0], figures[:, 1] = self._best(released)[:count], stds[:count] + self._added_stds
+        figures = np.empty((len(self.names), 2))
+        figures[:, 0] = self._best(released)[self.places]
+        figures[:, 1] = stds[self.places] + self._added_stds
         return Update(memory, figures, surprises)
 
-    def _solve(self, memory: Memory, row: Floats) -> tuple[Window, Floats, Floats, Floats]:
+    def _solve(self, memory: Memory, row: Floats) -> tuple[Memory, Floats, Floats, Floats]:
+        """The memory with this row fitted, and what `solve_window` gives besides."""
         for system in self._systems:
-            window = Window._make(np.concatenate((part, part[-1:])) for part in memory.window)
-            window.rows[-1], window.parts[-1] = row, 0
-            outcome, arrivals, gaussian, surprises = solve_window(
-                system, window, memory.arrival, self.prior.bounds, memory.stds
-            )
+            window, pending, lags = memory.window, memory.pending, memory.lags
+            known = len(window.rows)
+            # An action at the start needs a row between it and the start's own.
+            for _ in range(1 + (bool(self.actions.forms) and window.parts[-1] == START)):
+                window = Window._make(np.concatenate((part, part[-1:])) for part in window)
+                window.parts[-1] = 0
+            window.rows[-1] = row
+            if len(pending):
+                window, pending, changed = self.actions.placed(window, pending, lags, anew=False)
+                known = min(known, changed)
+            given = memory.arrival, self.prior.bounds, memory.stds
+            outcome, arrivals, gaussian, surprises = solve_window(system, window, known, *given)
+            for _ in range(_MOST_PLACINGS if self.actions.can_move else 0):
+                latest, stds = self.actions.lags(self._best(gaussian), gaussian[:, 1:])
+                if outcome != SOLVED or not np.any(abs(latest - lags) > _MISPLACED * stds):
+                    break
+                window, pending, known = self.actions.placed(
+                    window, pending, lags := latest, anew=True
+                )
+                outcome, arrivals, gaussian, _ = solve_window(system, window, known, *given)
             if outcome == SOLVED:
-                return window, arrivals, gaussian, surprises
+                fitted = Memory(window, *memory[1:-2], pending, lags)
+                return fitted, arrivals, gaussian, surprises
         cause = "the model has no value there" if outcome == UNDEFINED else "no optimum was found"
         advice = "Check it, and give the initial states and the parameters guesses or priors"
         raise ConvergenceError(
@@ -112,23 +147,15 @@ class MovingHorizon:
         window = Window(
             rows=self.unmeasured(row)[None],
             points=arrival[None, :, 0].clip(*self.prior.bounds),
-            flows=np.zeros((1, system.n_states, 1 + size + system.n_states)),
+            flows=np.zeros((1, system.steps.n_states, 1 + size + system.steps.n_states)),
             parts=np.array([START], dtype=np.int64),
             readings=np.zeros((1, len(system.term_outputs), 2 + size)),
+            actions=np.zeros((1, NO_ACTIONS.shape[1])),
         )
         stds = np.linalg.norm(arrival[:, 1:], axis=1)
-        return Memory(window, arrival, anchors, stds, np.zeros((2, len(self._value_terms))))
-
-    def _past_switches(self, memory: Memory, row: Floats) -> Memory:
-        """Each jump in time before this row gets a row of its own."""
-        last, switches = memory.window.rows[-1], self._model.switches
-        inputs = slice(1, self._measured.start)
-        for time in switches[(last[0] < switches) & (switches < row[0])]:
-            between, share = self.unmeasured(last), (time - last[0]) / (row[0] - last[0])
-            between[0] = time
-            between[inputs] += self._model.system.ramps * share * (row - last)[inputs]
-            memory = self.update(memory, between).memory
-        return memory
+        misses = np.zeros((2, len(self._value_terms)))
+        lags = self.actions.lags(window.points[0], arrival[:, 1:])[0]
+        return Memory(window, arrival, anchors, stds, misses, NO_ACTIONS, lags)
 
     def unmeasured(self, row: Floats) -> Floats:
         row = row.copy()

@@ -8,15 +8,19 @@ what is reported has the flat prior.
 from dataclasses import dataclass
 
 import numpy as np
+import symengine
 
 from kktcov.arrays import Floats, Ints
+from kktcov.arrow.inverse import Inverse
+from kktcov.engines import Estimates
 from kktcov.errors import InputError
 from kktcov.inference.prediction.held import Held
 from kktcov.inference.stored import StoredFit
 from kktcov.kkt.naming import in_words
-from kktcov.problem.estimates import Estimates
 from kktcov.study.noise import likelihood_of
-from kktcov.study.records import Study
+from kktcov.study.records import Model
+from kktcov.study.roles import Roles
+from kktcov.study.study import Study
 
 # An initial state with no guess is anchored this many times as widely as the first samples are big.
 _UNGUESSED = 10
@@ -71,13 +75,13 @@ class Anchors:
 class FirstPrior:
     """`gaussian` is [mean, root] of s, but for the anchors. `fixed` maps noise levels to stds."""
 
-    def __init__(self, study: Study, stored: StoredFit | None) -> None:
+    def __init__(self, study: Study, roles: Roles, stored: StoredFit | None) -> None:
         self._study, model = study, study.model
         estimates, n = Estimates.of(study), len(model.states)
         names = [*model.parameters, *(f"{state}(0)" for state in estimates.initial)]
         self._unknowns, self._initial = estimates.unknowns, estimates.initial
         held = _from_fit(study, stored)
-        self.fixed = _noise_levels(study, held)
+        self.fixed = _noise_levels(model, roles, held)
         self.gaussian = np.zeros((n + len(names), 1 + n + len(names)))
         self.bounds = np.tile([[-np.inf], [np.inf]], n + len(names))
         self._flat, self.approximated = [], []
@@ -93,7 +97,8 @@ class FirstPrior:
         places = n + np.array([names.index(name) for name in held.values], dtype=np.int64)
         varies = np.array([name not in self.fixed for name in held.values], dtype=bool)
         self.gaussian[places, 0] = list(held.values.values())
-        self.gaussian[np.ix_(places, 1 + places)] = held.root() * varies[:, None]
+        root = held.inverse.root.toarray() * varies[:, None]
+        self.gaussian[np.ix_(places, 1 + places[: root.shape[1]])] = root
 
     def anchors(self, measured: Floats) -> Anchors:
         """Given the first row's measurements, which are all that shows the states' size."""
@@ -118,29 +123,19 @@ class FirstPrior:
 def _from_fit(study: Study, stored: StoredFit | None) -> Held:
     """The shared parameters that the fit determined."""
     if stored is None:
-        return Held({}, np.empty((0, 0)))
-    flat = {name for one in stored.warnings if one.kind == "not_identifiable" for name in one.names}
-    parameters = study.model.parameters.items()
-    names = [name for name, one in parameters if not one.per_experiment and name not in flat]
-    return Held({name: stored.values[name] for name in names}, stored.block(names))
+        return Held.exactly({})
+    names = stored.determined(study.model)
+    return Held({name: stored.values[name] for name in names}, Inverse.of(stored.block(names)))
 
 
-def _noise_levels(study: Study, held: Held) -> dict[str, float]:
+def _noise_levels(model: Model, roles: Roles, held: Held) -> dict[str, float]:
     """A window's most probable path takes up the noise, so it cannot estimate the noise's size."""
-    model, (experiment,) = study.model, study.experiments
-    outputs = model.outputs.values()
-    shaping = [*model.dynamics.values(), *(o.value for o in outputs), *experiment.initial.values()]
-    noise = [*model.diffusion.values(), *(output.sigma for output in outputs)]
-    in_noise, in_path = (
-        {str(symbol) for one in group for symbol in getattr(one, "free_symbols", ())}
-        for group in (noise, shaping)
-    )
-    names = [name for name in model.parameters if name in in_noise - in_path]
+    names = [name for name in model.parameters if symengine.Symbol(name) in roles.noise]
     if unknown := [name for name in names if name not in held.values]:
         raise InputError(
             f"the tracker cannot estimate the size of a noise, such as {in_words(unknown)}. "
             "Give it as a number, or run `kktcov fit` on earlier data and pass that with --fit "
             "(fit= in Python)"
         )
-    stds = dict(zip(held.values, np.sqrt(held.covariance.diagonal()).tolist(), strict=True))
+    stds = dict(zip(held.values, held.stds.tolist(), strict=True))
     return {name: stds[name] for name in names}

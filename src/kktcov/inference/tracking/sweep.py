@@ -12,8 +12,10 @@ import numpy as np
 
 from kktcov.arrays import Floats, Ints
 from kktcov.compiler.jit import kernel, subroutine
-from kktcov.inference.tracking.flow import triangularise
+from kktcov.engines.flow import triangularise
 
+# The `parts` of the row before the first, which leads to the initial state.
+START = -1
 _MOST_SWEEPS = 500
 
 
@@ -25,6 +27,7 @@ class Window(NamedTuple):
     flows: Floats  # to the next row
     parts: Ints
     readings: Floats  # for each term: the cost's slope, the information, and the gradient
+    actions: Floats  # what happens on arriving at the row, or zeros
 
 
 class Sweep(NamedTuple):

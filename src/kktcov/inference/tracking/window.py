@@ -12,12 +12,11 @@ import numpy as np
 from kktcov.arrays import Floats
 from kktcov.compiler.compiled import call
 from kktcov.compiler.jit import kernel
-from kktcov.inference.tracking.flow import choose_parts, integrate, is_finite
-from kktcov.inference.tracking.sweep import Sweep, Window, backward, empty_sweep, forward
+from kktcov.engines.flow import choose_parts, integrate, is_finite
+from kktcov.inference.tracking.actions import FORM
+from kktcov.inference.tracking.sweep import START, Sweep, Window, backward, empty_sweep, forward
 from kktcov.inference.tracking.system import System
 
-# The `parts` of the row before the first, which leads to the initial state.
-START = -1
 SOLVED, UNDEFINED, UNSETTLED = range(3)
 # A row is linearised again once its estimate has moved by this many standard deviations.
 _TOLERANCE = 0.01
@@ -28,24 +27,24 @@ _MOST_ITERATIONS, _MOST_HALVINGS = 100, 10
 
 @kernel
 def solve_window(
-    system: System, window: Window, arrival: Floats, bounds: Floats, stds: Floats
+    system: System, window: Window, known: int, arrival: Floats, bounds: Floats, stds: Floats
 ) -> tuple[int, Floats, Floats, Floats]:
-    """Fit a window whose last row is new. `stds` are those at the row before.
+    """Fit a window whose rows are new from `known` on. `stds` are the last fit's, at its last row.
 
     Returns the outcome, every row's arrival cost, the last row's Gaussian without the bounds, and
     the new samples' one-step prediction errors in their standard deviations.
     """
     count, size = window.points.shape
-    n, terms, points = system.n_states, len(system.term_outputs), window.points
+    n, terms, points = system.steps.n_states, len(system.term_outputs), window.points
     sweep = empty_sweep(count, size, n, terms)
     path, step, last_step = np.empty((count, size)), np.empty(size), np.zeros((count, size))
     surprises, damping = np.empty(terms), 1.0
-    defined = _linearise(system, window, count - 2, stds, True)
-    for i in range(size):
-        points[-1, i] = window.flows[-2, i, 0] if i < n else points[-2, i]
-    outcome = (
-        UNSETTLED if defined and _linearise(system, window, count - 1, stds, True) else UNDEFINED
-    )
+    outcome = UNSETTLED
+    for k in range(known - 1, count):
+        for i in range(size if k >= known else 0):
+            points[k, i] = window.flows[k - 1, i, 0] if i < n else points[k - 1, i]
+        if outcome == UNSETTLED and not _linearise(system, window, k, stds, True):
+            outcome = UNDEFINED
     for iteration in range(_MOST_ITERATIONS):
         if outcome != UNSETTLED:
             break
@@ -83,7 +82,7 @@ def _from_the_past(system: System, window: Window, sweep: Sweep, path: Floats) -
         return sweep
     count, size = path.shape
     told, given = (
-        empty_sweep(count, size, system.n_states, sweep.updates.shape[1]),
+        empty_sweep(count, size, system.steps.n_states, sweep.updates.shape[1]),
         np.zeros((size, 1 + size)),
     )
     for i in range(size):
@@ -101,7 +100,7 @@ def _take_past_slopes(system: System, window: Window, k: int, past: Sweep) -> No
         window.readings[k].copy(),
     )
     for gaussian, of_samples in ((past.arrivals[k], True), (past.filtered[k], False)):
-        for i in range(system.n_states):
+        for i in range(system.steps.n_states):
             point[i] = gaussian[i, 0]
         for i in system.learnt:
             point[i] = window.points[k, i]
@@ -110,7 +109,8 @@ def _take_past_slopes(system: System, window: Window, k: int, past: Sweep) -> No
                 for term in range(len(reading)):
                     window.readings[k, term, 2 + i] = reading[term, 2 + i]
     if k + 1 < len(window.rows):
-        integrate(system, point, window.rows[k : k + 2], window.parts[k], flow)
+        integrate(system.steps, point, window.rows[k : k + 2], window.parts[k], flow)
+        _jump(system, window, k + 1, point, flow)
         for i in system.learnt:
             for state in range(len(flow) if is_finite(flow) else 0):
                 window.flows[k, state, 1 + i] = flow[state, 1 + i]
@@ -120,7 +120,9 @@ def _take_past_slopes(system: System, window: Window, k: int, past: Sweep) -> No
 def _spreads(filtered: Floats) -> Floats:
     """Each row's scale for a step: its own std, or the last row's where that is less."""
     count, size, _ = filtered.shape
-    spreads = np.empty((count, size))
+    spreads, sizes = np.empty((count, size)), np.zeros(size)
+    for k, i in np.ndindex(count, size):
+        sizes[i] = max(sizes[i], abs(filtered[k, i, 0]))
     for k in range(count - 1, -1, -1):
         for i in range(size):
             variance = 0.0
@@ -129,7 +131,7 @@ def _spreads(filtered: Floats) -> Floats:
             std = math.sqrt(variance)
             last = std if k == count - 1 else spreads[-1, i]
             # The floors keep the scale clear of rounding error.
-            spreads[k, i] = max(min(std, last), 1e-4 * std, 1e-10 * abs(filtered[k, i, 0]), 1e-150)
+            spreads[k, i] = max(min(std, last), 1e-4 * std, 1e-10 * sizes[i], 1e-150)
     return spreads
 
 
@@ -166,10 +168,29 @@ def _linearise(system: System, window: Window, k: int, stds: Floats, adapt: bool
         for i, j in np.ndindex(flow.shape):
             flow[i, j] = start[i, j] if j <= size else 0.0
     elif k + 1 < len(window.rows) and adapt:
-        window.parts[k] = choose_parts(system, point, window.rows[k : k + 2], stds, flow)
+        window.parts[k] = choose_parts(system.steps, point, window.rows[k : k + 2], stds, flow)
     elif k + 1 < len(window.rows):
-        integrate(system, point, window.rows[k : k + 2], window.parts[k], flow)
+        integrate(system.steps, point, window.rows[k : k + 2], window.parts[k], flow)
+    if k + 1 < len(window.rows):
+        _jump(system, window, k + 1, point, flow)
     return is_finite(flow) and _read(system, point, row, reading)
+
+
+@kernel
+def _jump(system: System, window: Window, k: int, point: Floats, flow: Floats) -> None:
+    """Carry the flow from a point to row k through that row's action, if it has one."""
+    n, size, row, action = len(flow), len(point), window.rows[k], window.actions[k]
+    if action[FORM] == 0:
+        return
+    arguments, after = np.concatenate((point, row, action)), np.empty((n, 1 + size))
+    for i in range(n):
+        arguments[i] = flow[i, 0]
+    call(system.jump, arguments, after)
+    before = flow.copy()
+    for i, j in np.ndindex(flow.shape):
+        flow[i, j] = after[i, j] if j == 0 or n < j <= size else 0.0
+        for state in range(n if j else 0):
+            flow[i, j] += after[i, 1 + state] * before[state, j]
 
 
 @kernel
@@ -180,7 +201,7 @@ def _read(system: System, point: Floats, row: Floats, reading: Floats) -> bool:
         arguments[i] = point[i] if i < size else row[i - size]
     call(system.sensor, arguments, reading)
     for term, output in enumerate(system.term_outputs):
-        if math.isnan(row[1 + len(system.ramps) + output]):
+        if math.isnan(row[1 + len(system.steps.ramps) + output]):
             reading[term].fill(0.0)
         elif not reading[term, 1] >= 0:
             return False

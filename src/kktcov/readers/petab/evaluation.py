@@ -18,7 +18,7 @@ from kktcov.readers.petab.trees import Formula, Node, apply, number
 from kktcov.readers.spelling import quoted
 from kktcov.readers.terms import ExpressionError, Term
 from kktcov.study import limits
-from kktcov.study.records import Expr
+from kktcov.study.expressions import Expr
 
 Meaning = Callable[[str], Term]
 _Branch = Callable[[], Term]

@@ -23,7 +23,8 @@ from kktcov.readers.petab.settling import SETTLING
 from kktcov.readers.petab.system import System
 from kktcov.readers.petab.trees import Node, apply
 from kktcov.readers.terms import ExpressionError, Term
-from kktcov.study.records import TIME, Event, Expr, Steady
+from kktcov.study.expressions import TIME, Expr
+from kktcov.study.records import Event, Steady
 
 _OPPOSITE = {"lt": "geq", "leq": "gt", "gt": "leq", "geq": "lt", "eq": "neq", "neq": "eq"}
 # A state may jump onto a trigger's threshold, or stop on it, and `>=` must see that through its

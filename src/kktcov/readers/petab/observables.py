@@ -24,7 +24,8 @@ from kktcov.readers.petab.trees import Formula, read_formula
 from kktcov.readers.spelling import quoted
 from kktcov.readers.terms import Term
 from kktcov.study import limits
-from kktcov.study.records import Expr, Output
+from kktcov.study.expressions import Expr
+from kktcov.study.records import Output
 
 _KINDS = ("observable", "noise")
 # The noise on each scale, by PEtab's word for it on the linear one.

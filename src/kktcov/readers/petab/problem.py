@@ -27,7 +27,9 @@ from kktcov.readers.petab.system import System
 from kktcov.readers.petab.tables import Row, by_identifier, parse_table, read_table
 from kktcov.readers.petab.trees import CLOCK
 from kktcov.readers.spelling import listed, quoted, suggestion
-from kktcov.study.records import Event, Experiment, Expr, Model, Study, Unknown
+from kktcov.study.expressions import Expr
+from kktcov.study.records import Event, Experiment, Model, Unknown
+from kktcov.study.study import Study
 
 
 def load_problem(document: Entry, data: Any = None) -> Study:

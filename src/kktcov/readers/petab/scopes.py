@@ -8,7 +8,7 @@ from kktcov.readers import terms
 from kktcov.readers.petab.evaluation import choice
 from kktcov.readers.spelling import quoted
 from kktcov.readers.terms import ExpressionError, Term
-from kktcov.study.records import Expr
+from kktcov.study.expressions import Expr
 
 
 def symbol(name: str) -> Term:

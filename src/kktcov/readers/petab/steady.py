@@ -9,8 +9,8 @@ from kktcov.readers.petab.settling import SETTLING
 from kktcov.readers.petab.system import System
 from kktcov.readers.petab.tables import Row
 from kktcov.readers.spelling import listed
-from kktcov.readers.terms import value_of
-from kktcov.study.records import TIME, Experiment, Expr, Model
+from kktcov.study.expressions import TIME, Expr, value_of
+from kktcov.study.records import Experiment, Model
 
 # How long after the held time the model is looked at again: twice in each decade.
 _LATER = [10 ** (power / 2) for power in range(-12, 25)]

@@ -19,7 +19,7 @@ from kktcov.readers.petab.settling import SETTLING
 from kktcov.readers.petab.trees import CLOCK, Formula
 from kktcov.readers.spelling import quoted, suggestion
 from kktcov.readers.terms import ExpressionError, Term
-from kktcov.study.records import TIME, Expr
+from kktcov.study.expressions import TIME, Expr
 
 _IS_SETTLING = is_on(symengine.Symbol(SETTLING))
 

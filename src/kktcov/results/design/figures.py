@@ -7,10 +7,10 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from kktcov.arrays import Floats
+from kktcov.engines import Problem
 from kktcov.inference.design.information import Outlook, expected_measurements, plan_problem
 from kktcov.inference.design.plans import with_times
 from kktcov.inference.design.robustness import DOUBT
-from kktcov.problem import Problem
 from kktcov.results.report.page import Picture
 from kktcov.results.report.panels import draw_line, label, panel_grid
 from kktcov.results.report.sheets import draw_each

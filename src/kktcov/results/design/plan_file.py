@@ -1,11 +1,11 @@
 """plan.csv: a plan as a data file, with the expected value in each cell that is to be measured."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from kktcov.arrays import Floats
+from kktcov.engines import Problem, Samples
 from kktcov.errors import KktcovError
 from kktcov.inference.design.information import (
     expected_measurements,
@@ -14,11 +14,9 @@ from kktcov.inference.design.information import (
     readings,
 )
 from kktcov.inference.design.plans import as_plan
-from kktcov.problem import Problem
-from kktcov.problem.layout import Samples
 from kktcov.readers.writing import data_table
 from kktcov.study.noise import by_likelihood
-from kktcov.study.records import Study
+from kktcov.study.study import Study
 
 # Of the largest measurement. No instrument agrees so closely with a guess.
 _AS_EXPECTED = 1e-5
@@ -29,17 +27,7 @@ def plan_table(problem: Problem, estimates: Floats) -> dict[str, list[Any]]:
 
 
 def _filled(problem: Problem, values: Floats) -> Study:
-    study, samples, experiments = problem.study, problem.samples, []
-    for e, experiment in enumerate(study.experiments):
-        table, own = (
-            np.full((len(study.model.outputs), len(experiment.times)), np.nan),
-            samples.experiment == e,
-        )
-        table[samples.output[own], samples.row[own]] = values[own]
-        experiments.append(
-            replace(experiment, measured=dict(zip(study.model.outputs, table, strict=True)))
-        )
-    return replace(study, experiments=tuple(experiments))
+    return problem.with_samples(values).samples.written_into(problem.study)
 
 
 def as_if_run(study: Study, seed: int) -> tuple[Study, dict[str, float]] | None:

@@ -1,8 +1,7 @@
-"""`kktcov.design` and what it returns."""
+"""What `kktcov.design` returns."""
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
@@ -10,21 +9,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from kktcov.arrays import Floats
 from kktcov.errors import Caveat
-from kktcov.inference.design.criteria import Criterion
-from kktcov.inference.design.information import Knowledge, Outlook, knowledge, outlook
-from kktcov.inference.design.plans import Levels, as_plan, sample_times
-from kktcov.inference.design.robustness import gain, trial_gains
-from kktcov.inference.design.search import PlanSearch
+from kktcov.inference.design.choice import Best, planned_times
+from kktcov.inference.design.information import Knowledge, Outlook
 from kktcov.inference.errorbars.inputs import hold_warnings
-from kktcov.inference.stored import compare
 from kktcov.kkt.naming import in_words
-from kktcov.progress import Progress
 from kktcov.results.base import frame
 from kktcov.results.design.plan_file import plan_table
-from kktcov.results.fit import DataSource, Fit, StudySource, as_stored, as_study, input_files
-from kktcov.results.prediction import inherited_warnings
 from kktcov.results.report.files import write_csv, write_json
 from kktcov.results.report.folder import ResultFolder
 from kktcov.results.report.latex import latex_table
@@ -32,8 +23,6 @@ from kktcov.results.report.page import Section
 from kktcov.results.report.rounding import counted, significant
 from kktcov.results.report.tables import Table
 from kktcov.results.result import Headlines, Result
-from kktcov.search.options import check_count
-from kktcov.study.records import DesignOptions
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -42,73 +31,6 @@ FILES = ("design.json", "plan.csv", "design.tex", "design.html", "figures/design
 # A plan is fragile if it loses by over a per cent in more than this share of the trials.
 _LOSS, _FRAGILE = 0.99, 0.2
 _LISTED_TIMES = 12
-
-
-@dataclass(frozen=True)
-class Best:
-    """`gain` is the ratio of the criterion's variances, and `gains` are those at other guesses."""
-
-    outlook: Outlook
-    criterion: str
-    times: Floats
-    constants: dict[str, float]
-    levels: Levels
-    gain: float
-    gains: Floats
-
-
-def design(
-    study: StudySource,
-    data: DataSource = None,
-    *,
-    fit: Fit | str | PathLike[str] | None = None,
-    starts: int = 8,
-    seed: int = 0,
-    progress: bool = False,
-) -> "Design":
-    """The stds that a planned data file would give, and with a `design` key the best plan's too.
-
-    The parameters are taken at their guesses. With a `fit`, or its folder, they are taken at its
-    values, and its information counts as already had.
-    """
-    check_count("starts", starts, 1)
-    check_count("seed", seed, 0)
-    loaded = as_study(study, data, require_measurements=False)
-    stored = None if fit is None else as_stored(fit)
-    warnings = [*compare(stored, loaded), *inherited_warnings(stored)] if stored else []
-    known = knowledge(loaded, stored)
-    planned, best = outlook(as_plan(loaded), known), None
-    if loaded.design:
-        hidden = None if progress else True
-        with Progress(total=starts, desc="starts", delay=2, leave=False, disable=hidden) as bar:
-            best = _choose(planned, loaded.design, known, starts, seed, bar)
-    return Design(known, planned, best, warnings, input_files(study, data))
-
-
-def _choose(
-    planned: Outlook,
-    options: DesignOptions,
-    known: Knowledge,
-    starts: int,
-    seed: int,
-    bar: Progress,
-) -> Best:
-    criterion = Criterion.named(options.criterion, known, planned)
-    search = PlanSearch(planned.plan, options, known, criterion)
-    choice = search.best(starts, seed, bar.update)[0]
-    best = outlook(search.plan_of(choice), known)
-    return Best(
-        best,
-        criterion.name,
-        _times(best) if choice.times is None else choice.times,
-        *search.settings(choice),
-        float(gain(criterion, planned.information, best.information)),
-        trial_gains(known, criterion, planned, best, seed),
-    )
-
-
-def _times(one: Outlook) -> Floats:
-    return np.concatenate([sample_times(experiment) for experiment in one.plan.experiments])
 
 
 def _undetermined(one: Outlook) -> list[str]:
@@ -143,7 +65,7 @@ class Design(Result):
     @cached_property
     def planned(self) -> dict[str, Any]:
         """`times`, and `std` by name, which is NaN for what the plan leaves undetermined."""
-        return {"times": _times(self._planned).tolist(), "std": self._stds(self._planned)}
+        return {"times": planned_times(self._planned).tolist(), "std": self._stds(self._planned)}
 
     @cached_property
     def best(self) -> dict[str, Any] | None:

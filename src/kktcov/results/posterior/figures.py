@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from kktcov.arrays import Bools, Floats
-from kktcov.newton.solution import Solution
+from kktcov.engines import Solution
 from kktcov.results.report.page import Picture
 from kktcov.results.report.panels import draw_line, label
 from kktcov.results.report.sheets import draw_each, histogram

@@ -12,15 +12,14 @@ import numpy as np
 import pandas as pd
 
 from kktcov.arrays import Bools, Floats
+from kktcov.engines import Problem, Solution
+from kktcov.engines.posterior.reference import Course
 from kktcov.errors import Caveat, KktcovError
 from kktcov.inference.derived import evaluate_derived
 from kktcov.inference.sampling.chain import MAX_STEPS, Record
 from kktcov.inference.sampling.diagnostics import summarise
 from kktcov.inference.sampling.judgement import funnel_warnings, judge
-from kktcov.inference.sampling.reference import Course
 from kktcov.inference.tracks import Columns, Curve, Track, state_columns
-from kktcov.newton.solution import Solution
-from kktcov.problem import Problem
 from kktcov.results.report.files import write_csv, write_json
 from kktcov.results.report.folder import ResultFolder
 from kktcov.results.report.page import Section

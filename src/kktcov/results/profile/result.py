@@ -1,4 +1,4 @@
-"""`kktcov.profile` and what it returns."""
+"""What `kktcov.profile` returns."""
 
 from functools import cached_property
 from os import PathLike
@@ -8,10 +8,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from kktcov.arrays import Z95
-from kktcov.errors import Caveat, InputError
-from kktcov.inference.profile import walk
-from kktcov.progress import Progress
-from kktcov.results.fit import DataSource, Fit, StudySource, fit, input_files
+from kktcov.errors import Caveat
+from kktcov.results.fit import Fit
 from kktcov.results.profile.curve import Curve
 from kktcov.results.report.files import write_json
 from kktcov.results.report.folder import ResultFolder
@@ -24,41 +22,6 @@ if TYPE_CHECKING:
     import pandas as pd
 
 FILES = ("profile.json", "profile.html", "figures/profile-*")
-
-
-def profile(
-    study: StudySource,
-    data: DataSource = None,
-    *,
-    solver: str = "auto",
-    progress: bool = False,
-    starts: int | None = None,
-    allow_flat: bool = False,
-) -> "Profile":
-    """Fit a study, and find each estimate's 95% likelihood-ratio interval.
-
-    `starts` and `allow_flat` are those of `fit`. An estimate with no std has a profile too.
-    """
-    fitted = fit(
-        study,
-        data,
-        covariance="hessian",
-        solver=solver,
-        starts=starts,
-        allow_flat=allow_flat,
-        progress=progress,
-    )
-    solution, problem = fitted.solution, fitted.solution.problem
-    stds, curves = np.sqrt(solution.estimate_variances()), {}
-    free = np.flatnonzero((problem.lower < problem.upper) & problem.estimates.reported).tolist()
-    if not free:
-        raise InputError("the study estimates nothing, so there is no profile to follow")
-    with np.errstate(all="ignore"):
-        hidden = None if progress else True
-        for i in Progress(free, "profiles", delay=2, leave=False, disable=hidden):
-            sides = (walk(solution, i, stds[i], direction, solver) for direction in (-1, 1))
-            curves[problem.names[i]] = Curve(float(solution.z[i]), float(stds[i]), *sides)
-    return Profile(fitted, curves, input_files(study, data))
 
 
 class Profile(Result):

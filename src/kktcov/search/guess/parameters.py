@@ -9,10 +9,9 @@ from scipy import sparse
 
 from kktcov.arrays import Bools, Floats, Ints
 from kktcov.compiler.compiled import Compiled
-from kktcov.problem import Collocated, Problem
-from kktcov.problem.stages import Equations
-from kktcov.search.guess.states import table_columns
-from kktcov.study.records import Unknown
+from kktcov.engines import Problem
+from kktcov.engines.collocation.problem import Collocated
+from kktcov.engines.equations import Equations
 
 # Gives the misfits, and for each a row of its derivatives in the few estimates that it depends on.
 Linearised = Callable[[Floats], tuple[Floats, Floats]]
@@ -26,19 +25,7 @@ _SHORT_OF_BOUND = 0.1  # of the way there
 
 def given_estimates(problem: Problem) -> Floats:
     """The study's guesses, within their bounds. NaN for an initial state that has none."""
-    return np.clip(problem.shared(_guesses), problem.lower, problem.upper)
-
-
-def _guesses(problem: Problem) -> Floats:
-    return np.array([_guess(unknown) for unknown in problem.unknowns], dtype=float)
-
-
-def _guess(unknown: Unknown) -> float:
-    if unknown.guess is not None:
-        return unknown.guess
-    if unknown.lower == unknown.upper:
-        return unknown.lower
-    return np.nan if unknown.prior is None else unknown.prior.centre
+    return np.clip(problem.estimates.guesses, problem.lower, problem.upper)
 
 
 def parameter_mask(problem: Problem) -> Bools:
@@ -59,17 +46,6 @@ def keep_inside(wanted: Floats, anchor: Floats | float, lower: Floats, upper: Fl
     clipped = np.minimum(np.maximum(wanted, lower), upper)
     short = clipped + _SHORT_OF_BOUND * (anchor - clipped)
     return np.where((wanted > lower) & (wanted < upper), wanted, short)
-
-
-def interior(value: float, lower: float, upper: float) -> float:
-    """`value` if it is strictly within the bounds, else a point that is."""
-    if lower < value < upper:
-        return value
-    if np.isfinite(upper - lower):
-        return (lower + upper) / 2
-    if np.isfinite(lower):
-        return lower + (abs(lower) or 1)
-    return upper - (abs(upper) or 1) if np.isfinite(upper) else 0.0
 
 
 def match_slopes(
@@ -102,7 +78,7 @@ def _rate_function(equations: Equations) -> tuple[Compiled, Ints, bool]:
     columns = [k for k, parameter in enumerate(equations.parameters) if parameter in used]
     entries = [rate.diff(equations.parameters[k]) for rate in equations.dynamics for k in columns]
     linear = all(entry.free_symbols.isdisjoint(equations.parameters) for entry in entries)
-    function = Compiled([*equations.dynamics, *entries], table_columns(equations))
+    function = Compiled([*equations.dynamics, *entries], equations.arguments)
     return function, np.array(columns, dtype=np.int64), linear
 
 

@@ -10,8 +10,9 @@ from typing import Literal
 import numpy as np
 
 from kktcov.arrays import Floats
-from kktcov.problem import Collocated
-from kktcov.search.guess.parameters import given_estimates, interior, keep_inside, match_slopes
+from kktcov.engines.collocation.problem import Collocated
+from kktcov.engines.estimates import interior
+from kktcov.search.guess.parameters import given_estimates, keep_inside, match_slopes
 from kktcov.search.guess.series import Series, layout_of, readings, smoothed
 from kktcov.search.guess.sigmas import match_sigmas
 from kktcov.search.guess.smoother import Smoother

@@ -5,11 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from kktcov.arrays import Bools, Floats, Ints
-from kktcov.problem import Collocated, Problem
+from kktcov.engines import Problem
+from kktcov.engines.collocation.problem import Collocated
 from kktcov.search.guess.parameters import roughly_fitted
 from kktcov.search.guess.series import layout_of, residuals
+from kktcov.study.expressions import Expr
 from kktcov.study.noise import likelihood_of
-from kktcov.study.records import Expr, Steady, Unknown
+from kktcov.study.records import Steady, Unknown
 
 _DIFFERENCE_STEP = 1e-6
 

@@ -14,8 +14,8 @@ from kktcov.arrays import Floats, Ints
 from kktcov.compiler.compiled import Compiled, call
 from kktcov.compiler.jit import kernel
 from kktcov.compiler.lu import factorise, solve
-from kktcov.problem.stages import Equations
-from kktcov.study.records import TIME, Expr
+from kktcov.engines.equations import Equations
+from kktcov.study.expressions import Expr
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class StatePlan:
 
     def __init__(self, equations: Equations, outputs: tuple[int, ...]) -> None:
         """`outputs` are those that the experiment measures."""
-        self._symbols, self._states = table_columns(equations), equations.states
+        self._symbols, self._states = equations.arguments, equations.states
         self._dynamics = dynamics = equations.dynamics
         self._parameters = set(equations.parameters)
         self._unknown = set(self._states)
@@ -93,10 +93,6 @@ class StatePlan:
 
 
 plan_states = functools.lru_cache(maxsize=64)(StatePlan)
-
-
-def table_columns(equations: Equations) -> list[Expr]:
-    return [*equations.states, *equations.parameters, TIME, *equations.inputs, *equations.constants]
 
 
 @kernel

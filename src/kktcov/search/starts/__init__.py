@@ -1,7 +1,7 @@
 """The table of start generators. A new one is a file here and a row below."""
 
-from kktcov.problem import Collocated
-from kktcov.problem.condensed import Condensed
+from kktcov.engines.collocation.problem import Collocated
+from kktcov.engines.shooting.problem import Condensed
 from kktcov.search.starts import (
     corners,
     guesses,

@@ -7,8 +7,9 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from kktcov.arrays import Floats
-from kktcov.newton.work import Work
-from kktcov.problem import Collocated, Problem
+from kktcov.engines import Problem
+from kktcov.engines.collocation.problem import Collocated
+from kktcov.engines.work import Work
 from kktcov.search.ending import Ending
 from kktcov.search.scene import Scene
 

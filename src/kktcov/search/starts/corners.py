@@ -8,12 +8,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from kktcov.arrays import Bools
-from kktcov.problem.condensed import Condensed
-from kktcov.problem.stages import steps_in, switching_functions
+from kktcov.engines.shooting.problem import Condensed
 from kktcov.search.guess.parameters import keep_inside
 from kktcov.search.starts.base import Start, Turn
-from kktcov.study.records import TIME
 
 _STDS = 3.0
 _MOST_TIMES = 4  # kinds of estimate; with more, the scattered starts are the better use of work
@@ -22,7 +19,7 @@ _MOST_TIMES = 4  # kinds of estimate; with more, the scattered starts are the be
 def make(turn: Turn[Condensed]) -> Iterator[Start]:
     """The best optimum with each time moved either way, by a gap between rows and a few stds."""
     problem, best, families = turn.problem, turn.best, turn.scene.families
-    timing = _times(problem) & turn.scene.free
+    timing = problem.involving(problem.study.roles.timing) & turn.scene.free
     if best is None or not timing.any():
         return
     gaps = np.concatenate([np.diff(np.unique(one.times)) for one in problem.study.experiments])
@@ -34,14 +31,3 @@ def make(turn: Turn[Condensed]) -> Iterator[Start]:
                 moved = best.estimates + move
                 inside = keep_inside(moved, best.estimates, problem.lower, problem.upper)
                 yield Start(np.where(move == 0, best.estimates, inside))
-
-
-def _times(problem: Condensed) -> Bools:
-    model = problem.study.model
-    times = [route.lag for route in model.routes.values()]
-    times += [delay.lag for delay in model.delays.values()]
-    for experiment in problem.study.experiments:
-        times += [event.at for event in experiment.events if event.at is not None]
-    steps = (step for rate in model.dynamics.values() for step in steps_in(rate))
-    times += [g for step in steps for g in switching_functions(step) if TIME in g.free_symbols]
-    return problem.involving(times)

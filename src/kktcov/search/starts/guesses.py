@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator
 
-from kktcov.problem import Collocated
-from kktcov.problem.condensed import Condensed
+from kktcov.engines.collocation.problem import Collocated
+from kktcov.engines.shooting.problem import Condensed
 from kktcov.search.starts.base import Start, Turn
 from kktcov.search.starts.points import mended, simulated
 

@@ -10,10 +10,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from kktcov.engines import solve
+from kktcov.engines.shooting.engine import Shooting
+from kktcov.engines.shooting.problem import Condensed
+from kktcov.engines.work import Work
 from kktcov.errors import ConvergenceError
-from kktcov.newton.local import solve
-from kktcov.newton.work import Work
-from kktcov.problem.condensed import Condensed, condense
 from kktcov.search.guess.sigmas import noise_places, set_sigmas
 from kktcov.search.starts.base import Start, Turn
 from kktcov.search.starts.scattered import centre_of, draws
@@ -48,8 +49,6 @@ def make(turn: Turn[Condensed]) -> Iterator[Start]:
 def _beginning(problem: Condensed, share: float) -> Condensed:
     study, samples = problem.study, problem.samples
     counts = np.ceil([share * len(one.times) for one in study.experiments]).astype(int)
-    experiments = tuple(
-        e.with_rows(slice(n)) for e, n in zip(study.experiments, counts, strict=True)
-    )
+    experiments = tuple(e.first_rows(n) for e, n in zip(study.experiments, counts, strict=True))
     kept = samples.row < counts[samples.experiment]
-    return condense(replace(study, experiments=experiments)).with_samples(samples.value[kept])
+    return Shooting.of(replace(study, experiments=experiments)).with_samples(samples.value[kept])

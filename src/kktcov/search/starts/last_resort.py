@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator
 
-from kktcov.newton import ipopt
-from kktcov.problem import Collocated
+from kktcov.engines.collocation.problem import Collocated
+from kktcov.engines.local import ipopt_available
 from kktcov.search.starts.base import Start, Turn
 from kktcov.search.starts.points import mended
 
@@ -13,5 +13,5 @@ def make(turn: Turn[Collocated]) -> Iterator[Start]:
         return
     z = mended(turn.scene, turn.scene.from_guess)
     yield Start(z, signed=False, patient=True)
-    if turn.solver == "auto" and ipopt.ipopt_available():
+    if turn.solver == "auto" and ipopt_available():
         yield Start(z, solver="ipopt")

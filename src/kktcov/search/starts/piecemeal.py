@@ -10,8 +10,9 @@ from dataclasses import replace
 import numpy as np
 
 from kktcov.arrays import Ints
-from kktcov.problem import Collocated, transcribe
-from kktcov.problem.estimates import ABSENT
+from kktcov.engines.collocation.engine import Collocation
+from kktcov.engines.collocation.problem import Collocated
+from kktcov.engines.estimates import ABSENT
 from kktcov.search.quality import Quality
 from kktcov.search.starts.base import Start, Turn
 
@@ -54,7 +55,7 @@ def _alone(problem: Collocated, experiment: int) -> tuple[Collocated, Ints]:
     """One experiment's problem, and where its estimates are among those of all."""
     study = replace(problem.study, experiments=(problem.study.experiments[experiment],))
     meshes = [problem.segments[experiment].mesh]
-    alone = transcribe(study, problem.scheme, meshes, divergence=problem.divergence)
+    alone = Collocation.of(study, problem.scheme, meshes, divergence=problem.divergence)
     places = problem.estimates.columns[experiment]
     places = places[places != ABSENT]
     own = slice(*np.searchsorted(problem.samples.experiment, [experiment, experiment + 1]))

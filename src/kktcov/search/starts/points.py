@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from kktcov.arrays import Floats
-from kktcov.problem import Collocated
-from kktcov.problem.condensed import Condensed
-from kktcov.problem.costs import sample_costs
+from kktcov.engines.collocation.problem import Collocated
+from kktcov.engines.costs import sample_costs
+from kktcov.engines.shooting.problem import Condensed
 from kktcov.search.effort import SHOT, SIMULATION
 from kktcov.search.guess.paths import simulated_guess
 from kktcov.search.guess.sigmas import match_sigmas, noise_places

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from kktcov.arrays import Floats
-from kktcov.problem import Collocated
+from kktcov.engines.collocation.problem import Collocated
 from kktcov.search.guess.paths import data_guess
 from kktcov.search.guess.relaxation import relax
 from kktcov.search.guess.sigmas import match_sigmas, set_sigmas

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kktcov.arrays import Floats
-from kktcov.problem import Collocated
+from kktcov.engines.collocation.problem import Collocated
 from kktcov.search.guess.sigmas import noise_places
 from kktcov.search.starts.base import Start, Turn
 from kktcov.search.starts.points import best_of

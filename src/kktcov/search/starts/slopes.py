@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from kktcov.arrays import Floats
-from kktcov.problem import Collocated
+from kktcov.engines.collocation.problem import Collocated
 from kktcov.search.effort import DATA_PATH
 from kktcov.search.guess.paths import data_guess
 from kktcov.search.guess.relaxation import state_scales

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from kktcov.arrays import Bools, Floats, Ints
-from kktcov.study.records import Expr
+from kktcov.study.expressions import Expr
 
 # (weight, expression) pairs: the expected Hessian is the sum of weight * gradient * gradientᵀ.
 FisherTerms = list[tuple[Expr, Expr]]

@@ -3,9 +3,9 @@
 import numpy as np
 
 from kktcov.arrays import Bools, Floats
+from kktcov.study.expressions import Expr
 from kktcov.study.likelihoods.base import FisherTerms
 from kktcov.study.likelihoods.counts import Counts, precision, wall
-from kktcov.study.records import Expr
 from kktcov.study.special import log_beta_tail, log_gamma, times_log
 
 

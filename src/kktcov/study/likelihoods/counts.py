@@ -6,8 +6,8 @@ import numpy as np
 from symengine import Le
 
 from kktcov.arrays import Bools, Floats
+from kktcov.study.expressions import Expr
 from kktcov.study.likelihoods.base import Likelihood
-from kktcov.study.records import Expr
 from kktcov.study.special import either
 
 # A count of zero would draw its mean below zero without end. This curvature stops it there, and

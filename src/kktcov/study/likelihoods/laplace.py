@@ -9,9 +9,9 @@ from symengine import Le, exp, log
 
 from kktcov.arrays import Floats
 from kktcov.study.corners import ROUNDINGS, rounded_abs
+from kktcov.study.expressions import Expr
 from kktcov.study.likelihoods.base import FisherTerms
 from kktcov.study.likelihoods.scaled import Scaled
-from kktcov.study.records import Expr
 from kktcov.study.special import either
 
 

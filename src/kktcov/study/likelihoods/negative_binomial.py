@@ -5,9 +5,9 @@ from symengine import Add, Le, exp, sqrt
 
 from kktcov.arrays import Floats
 from kktcov.study import special
+from kktcov.study.expressions import Expr
 from kktcov.study.likelihoods.base import FisherTerms
 from kktcov.study.likelihoods.counts import Counts, precision, wall
-from kktcov.study.records import Expr
 
 # The trapezoidal rule in log u, for ∫ exp(-u) f(u) du, to about five digits.
 _STEP = 0.7

@@ -5,8 +5,8 @@ from statistics import NormalDist
 import numpy as np
 
 from kktcov.arrays import Floats, Ints
+from kktcov.study.expressions import Expr
 from kktcov.study.likelihoods.scaled import Scaled
-from kktcov.study.records import Expr
 from kktcov.study.special import HALF_LOG_2PI, log_normal_tail
 
 

@@ -3,9 +3,9 @@
 import numpy as np
 
 from kktcov.arrays import Floats
+from kktcov.study.expressions import Expr
 from kktcov.study.likelihoods.base import FisherTerms
 from kktcov.study.likelihoods.counts import Counts, precision, wall
-from kktcov.study.records import Expr
 from kktcov.study.special import log_gamma, log_gamma_tail, times_log
 
 

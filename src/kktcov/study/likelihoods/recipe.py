@@ -11,8 +11,8 @@ import symengine
 from kktcov.arrays import Floats, Ints
 from kktcov.errors import InputError
 from kktcov.study import special
+from kktcov.study.expressions import Expr
 from kktcov.study.likelihoods.base import FisherTerms, Likelihood
-from kktcov.study.records import Expr
 
 # The density is tabulated at sinh(u) sigmas from the value, which follows a heavy tail far out.
 _GRID = np.linspace(-24, 24, 24_001)

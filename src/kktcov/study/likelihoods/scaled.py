@@ -6,8 +6,8 @@ import numpy as np
 import symengine
 
 from kktcov.arrays import Floats
+from kktcov.study.expressions import Expr
 from kktcov.study.likelihoods.base import FisherTerms, Likelihood
-from kktcov.study.records import Expr
 
 # As a sum, the miss stays whole: SymEngine would multiply a product out.
 _NOTHING = 1e-300

@@ -6,8 +6,8 @@ import numpy as np
 import symengine
 
 from kktcov.arrays import Floats
+from kktcov.study.expressions import Expr
 from kktcov.study.likelihoods.scaled import Scaled
-from kktcov.study.records import Expr
 from kktcov.study.special import log_beta_tail
 
 

@@ -5,9 +5,9 @@ import functools
 import symengine
 from symengine import Eq, Le, Symbol, exp, sqrt
 
+from kktcov.study.expressions import Expr
 from kktcov.study.likelihoods.base import FisherTerms, Likelihood
 from kktcov.study.likelihoods.scaled import Scaled
-from kktcov.study.records import Expr
 from kktcov.study.special import either
 from kktcov.study.terms import Matrix, Terms
 

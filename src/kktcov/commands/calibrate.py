@@ -1,0 +1,111 @@
+"""`kktcov.calibrate`: check the error bars by simulation, with the fit as the truth."""
+
+from dataclasses import replace
+
+from threadpoolctl import threadpool_limits
+
+from kktcov.commands.arguments import DataSource, StudySource, as_study
+from kktcov.errors import ConvergenceError, CovarianceError, InputError
+from kktcov.inference.calibration.monte_carlo import MonteCarlo
+from kktcov.inference.estimate import Estimate, estimate_study, explaining_failure
+from kktcov.inference.simulation.simulator import Simulator
+from kktcov.results.calibration.result import Calibration
+from kktcov.results.checks import fit_warnings
+from kktcov.results.design.plan_file import as_if_run
+from kktcov.search.options import SearchOptions, check_count
+from kktcov.study.study import Study
+
+MAX_RUNS = 10_000_000
+
+
+def calibrate(
+    study: StudySource,
+    data: DataSource = None,
+    *,
+    runs: int = 1000,
+    seed: int = 0,
+    covariance: str | None = None,
+    solver: str = "auto",
+    audit: bool = False,
+    starts: int | None = None,
+    allow_flat: bool = False,
+    processes: int | None = None,
+    progress: bool = False,
+) -> Calibration:
+    """Fit the study, take the fit as the truth, and simulate and refit it `runs` times.
+
+    The result depends on `seed`, and not on `processes`, which defaults to all usable cores.
+    `audit` has IPOPT check every hundredth fit. Runs that fail are counted in the result;
+    ConvergenceError is raised if fewer than two finish. `starts` and `allow_flat` are as in `fit`.
+    """
+    check_count("runs", runs, 2)
+    if runs > MAX_RUNS:
+        raise InputError(f"runs is {runs:,}, over the limit of {MAX_RUNS:,}")
+    if processes is not None:
+        check_count("processes", processes, 1)
+    plan = plan_calibration(
+        study,
+        data,
+        seed=seed,
+        covariance=covariance,
+        solver=solver,
+        audit=audit,
+        starts=starts,
+        allow_flat=allow_flat,
+        processes=processes,
+    )
+    return Calibration(plan.run(range(runs), processes=processes, progress=progress))
+
+
+def plan_calibration(
+    study: StudySource,
+    data: DataSource = None,
+    *,
+    seed: int = 0,
+    covariance: str | None = None,
+    solver: str = "auto",
+    audit: bool = False,
+    starts: int | None = None,
+    allow_flat: bool = False,
+    processes: int | None = None,
+) -> MonteCarlo:
+    """The first half of `calibrate`, for those who run the rest in chunks."""
+    check_count("seed", seed, 0)
+    study = as_study(study, data)
+    covariance = study.covariance if covariance is None else covariance
+    # With threads, the truth's last digits would depend on the number of cores.
+    with threadpool_limits(1), explaining_failure(study):
+        search = SearchOptions(starts=starts, processes=processes, allow_flat=allow_flat)
+        fit, assumed = _fit_or_plan(study, covariance, solver, seed, search)
+        problem = fit.solution.problem
+        if not problem.names:
+            raise InputError("the study estimates nothing, so there is no error bar to calibrate")
+        warnings = [] if assumed else fit_warnings(fit, covariance)
+        truth = assumed or dict(zip(problem.names, fit.solution.estimates, strict=True))
+        simulator = Simulator(problem, truth)
+    return MonteCarlo(
+        simulator,
+        seed=seed,
+        solver=solver,
+        covariance=covariance,
+        audit=audit,
+        allow_flat=allow_flat or study.allow_flat,
+        warnings=[
+            replace(w, message=f"In the fit taken as the truth: {w.message}") for w in warnings
+        ],
+    )
+
+
+def _fit_or_plan(
+    study: Study, covariance: str, solver: str, seed: int, search: SearchOptions
+) -> tuple[Estimate, dict[str, float] | None]:
+    """The truth of a plan.csv is what it assumed. A fit to one noisy run of it finds the mesh."""
+    planned = as_if_run(study, seed) if study.design else None
+    if planned is None:
+        try:
+            return estimate_study(study, covariance=covariance, solver=solver, search=search), None
+        except (ConvergenceError, CovarianceError):
+            if (planned := as_if_run(study, seed)) is None:
+                raise
+    drawn, assumed = planned
+    return estimate_study(drawn, covariance=covariance, solver=solver, search=search), assumed

@@ -1,0 +1,161 @@
+"""`kktcov.Tracker`: estimates that follow the samples as they arrive."""
+
+import uuid
+from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from kktcov.commands.arguments import fit_document
+from kktcov.errors import Caveat, InputError
+from kktcov.inference.stored import parse_fit, read_json
+from kktcov.inference.tracking.actions import FORM
+from kktcov.inference.tracking.horizon import Memory, MovingHorizon
+from kktcov.inference.tracking.judgement import (
+    check_horizon,
+    stored_fit_warnings,
+    tracking_warnings,
+)
+from kktcov.inference.tracking.prior import Anchors
+from kktcov.inference.tracking.samples import SampleReader
+from kktcov.inference.tracking.sweep import START, Window
+from kktcov.readers.bare import load_bare
+from kktcov.results.fit import Fit
+from kktcov.results.report.files import write_json
+from kktcov.verdict import Colour, verdict_of
+
+# Format 1 has no actions, as a tracker then took none.
+_FORMATS = (1, 2)
+_COLUMNS = pd.Index(["value", "std"])
+
+
+class Tracker:
+    """Estimates a study's states and parameters as the samples arrive. It needs no data file.
+
+    Each update fits the last `horizon` samples again, and the earlier ones enter by their arrival
+    cost. With a `fit`, or its folder, the parameters start from that fit's values and covariance.
+    """
+
+    def __init__(
+        self,
+        study: str | PathLike[str] | Mapping[str, Any],
+        fit: Fit | str | PathLike[str] | None = None,
+        horizon: int = 20,
+    ) -> None:
+        document, file = (None, None) if fit is None else fit_document(fit)
+        self._prepare(study, document, file, horizon)
+
+    def _prepare(self, study: Any, fit: Any, file: Path | None, horizon: int) -> None:
+        check_horizon(horizon)
+        self.study, source = load_bare(study)
+        self._origin = {"study": source, "fit": fit, "horizon": int(horizon)}
+        stored = None if fit is None else parse_fit(fit, file)
+        self._inherited = stored_fit_warnings(stored, self.study, check_time=False)
+        self._estimator = MovingHorizon(self.study, stored, int(horizon))
+        self._memory: Memory | None = None
+        self._figures = np.empty((0, 2))
+        self._index = pd.Index(self._estimator.names, name="name")
+        self._reader = SampleReader(self.study, self._estimator.actions)
+
+    @property
+    def time(self) -> float | None:
+        """Of the last sample that was taken."""
+        return None if self._memory is None else float(self._memory.window.rows[-1, 0])
+
+    @property
+    def warnings(self) -> list[Caveat]:
+        """About the latest estimates, and about all the samples so far."""
+        if self._memory is None:
+            return list(self._inherited)
+        return self._inherited + tracking_warnings(self._estimator, self._memory, self._figures)
+
+    @property
+    def verdict(self) -> Colour:
+        return verdict_of(self.warnings)
+
+    def update(self, t: float, values: Mapping[str, Any]) -> pd.DataFrame:
+        """The `value` and `std` of each state at `t`, and of each parameter, given all samples.
+
+        `values` has outputs and inputs, by name or by column. An output that is left out, None or
+        NaN is not measured, and such an input keeps its last value. A dose is given as in a data
+        file, by its amount's column and any of CMT, RATE, ADDL and II. What the samples do not yet
+        determine has an infinite std. After an InputError or a ConvergenceError, the tracker is as
+        it was.
+        """
+        last = None if self._memory is None else self._memory.window.rows[-1]
+        row, actions = self._reader.read(t, values, last)
+        self._memory, self._figures, _ = self._estimator.update(self._memory, row, actions)
+        return pd.DataFrame(self._figures, self._index.view(), _COLUMNS.view(), copy=True)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """One JSON file, which holds the study too. An earlier one is replaced at a stroke."""
+        document: dict[str, Any] = {"tracker": _FORMATS[-1], **self._origin, "memory": None}
+        if memory := self._memory:
+            parts = {"window": memory.window._asdict(), "anchors": memory.anchors}
+            document |= {"memory": memory._asdict() | parts, "figures": self._figures}
+        file = Path(path)
+        partial = file.parent / f".kktcov-{uuid.uuid4().hex}"
+        try:
+            write_json(partial, document)
+            partial.replace(file)
+        except OSError as error:
+            partial.unlink(missing_ok=True)
+            raise InputError(f"cannot save the tracker: {error.strerror}", file) from None
+
+    @classmethod
+    def load(cls, path: str | PathLike[str]) -> Self:
+        """A tracker that goes on exactly as the saved one would have."""
+        file, tracker = Path(path), cls.__new__(cls)
+        document = read_json(file, "tracker")
+        if not isinstance(document, dict) or document.get("tracker") not in _FORMATS:
+            raise InputError("this is not a saved tracker of format 1 or 2", file)
+        try:
+            tracker._prepare(dict(document["study"]), document["fit"], file, document["horizon"])
+            if document["memory"] is not None:
+                tracker._restore(document["memory"], document["figures"])
+        except InputError:
+            raise
+        except (KeyError, TypeError, ValueError, IndexError):
+            raise InputError("the saved tracker is damaged", file) from None
+        return tracker
+
+    def _restore(self, stored: Any, figures: Any) -> None:
+        """The kernels trust the arrays' shapes, so each must have that of a new tracker's."""
+        new = self._estimator.first_memory(np.ones(len(self._reader.blank)))
+
+        def like(values: Any, model: np.ndarray, count: int | None = None) -> np.ndarray:
+            array = np.array(values, dtype=model.dtype)
+            return array.reshape(model.shape if count is None else (count, *model.shape[1:]))
+
+        count, anchors = len(stored["window"]["rows"]), stored["anchors"]
+        if "pending" not in stored:
+            last = np.array(stored["window"]["rows"][-1], dtype=float)
+            stored["pending"], stored["lags"] = self._reader.from_start(last), new.lags
+            stored["window"]["actions"] = new.window.actions.repeat(count, axis=0)
+        window = Window(
+            *(like(stored["window"][k], v, count) for k, v in new.window._asdict().items())
+        )
+        pending = like(stored["pending"], new.pending, len(stored["pending"]))
+        forms = np.append(window.actions[:, FORM], pending[:, FORM])
+        if (
+            not count
+            or window.parts.min() < START
+            or not np.isin(forms, range(len(new.lags))).all()
+        ):
+            raise ValueError
+        self._memory = Memory(
+            window,
+            like(stored["arrival"], new.arrival),
+            Anchors(
+                new.anchors.places,
+                *(like(anchors[k], new.anchors.widths) for k in ("centres", "widths")),
+            ),
+            like(stored["stds"], new.stds),
+            like(stored["misses"], new.misses),
+            pending,
+            like(stored["lags"], new.lags),
+        )
+        self._figures = np.nan_to_num(like(figures, np.empty((len(self._index), 2))), nan=np.inf)

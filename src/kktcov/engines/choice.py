@@ -1,0 +1,73 @@
+"""The one place where an engine is chosen."""
+
+from kktcov.arrays import Floats
+from kktcov.engines.collocation.engine import Collocation, collocation_stepper
+from kktcov.engines.estimates import Estimates
+from kktcov.engines.flow import Stepper
+from kktcov.engines.problem import Problem
+from kktcov.engines.samples import Samples
+from kktcov.engines.shooting.engine import Shooting
+from kktcov.study.expressions import conditions_of, steps_in
+from kktcov.study.features import refusal
+from kktcov.study.records import Model
+from kktcov.study.study import Study
+
+# A Radau interval couples four values of each state and the parameters, at a cost that is cubic in
+# their number. Collocation pays for itself up to the first of these widths; up to the second where
+# the samples are dense enough for its starts to follow them; and holds a given mesh to the third.
+_NARROW, _WIDE, _WIDEST = 30, 64, 150
+_DENSE = 15  # Dense data have this many samples to an estimate.
+
+
+def transcribe(
+    study: Study, solver: str = "auto", *, fitting: bool = True, meshes: list[Floats] | None = None
+) -> Problem:
+    """The study as a problem of the engine that suits it, for fitting or only for simulating."""
+    return _engines(study, solver, fitting)[0].first(study, meshes)
+
+
+def alternative(problem: Problem, solver: str = "auto") -> Problem | None:
+    """The same samples and bounds in the engine to turn to where this one fails, if there is one."""
+    other = problem.shared(_alternative, solver == "ipopt")
+    if other is None:
+        return None
+    other = other.with_samples(problem.samples.value, problem.samples.side)
+    return other.with_bounds(problem.lower, problem.upper)
+
+
+def stepper_for(study: Study) -> Stepper:
+    """The way from one row to the next. Only collocation's steps take process noise."""
+    return collocation_stepper(study)
+
+
+def _engines(study: Study, solver: str, fitting: bool) -> list[type[Problem]]:
+    """The engine to take, and then any to fall back on."""
+    model, step = study.model, study.mesh.step
+    if model.diffusion or model.discrete:
+        return [Collocation]
+    if refusal(study, "scheme"):
+        return [Shooting]
+    if study.mesh.scheme not in (None, "radau"):
+        return [Collocation]
+    if study.estimator == "marginal" or _has_moving_step(model) or not (fitting or step):
+        return [Shooting]
+    if solver == "ipopt":
+        return [Collocation]
+    width = 4 * len(model.states) + len(model.parameters)
+    widest = _WIDEST if step else _WIDE
+    if not step and _NARROW < width <= _WIDE:
+        is_dense = len(Samples.of(study)) >= _DENSE * len(Estimates.of(study).names)
+        widest = _WIDE if is_dense else _NARROW
+    return [Shooting] if width > widest else [Collocation, Shooting]
+
+
+def _has_moving_step(model: Model) -> bool:
+    """Whether the rates jump at an estimated time, which only shooting can give a node."""
+    steps = (step for rate in model.dynamics.values() for step in steps_in(rate))
+    tests = (condition for step in steps for condition in conditions_of(step))
+    return any(model.is_estimated(model.switches.get(test)) for test in tests)
+
+
+def _alternative(problem: Problem, is_ipopt: bool) -> Problem | None:
+    engines = _engines(problem.study, "ipopt" if is_ipopt else "auto", fitting=True)
+    return engines[-1].first(problem.study) if type(problem) in engines[:-1] else None

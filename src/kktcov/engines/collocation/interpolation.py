@@ -1,0 +1,80 @@
+"""Moving a path from one mesh to another."""
+
+import math
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from kktcov.arrays import Floats, Ints
+from kktcov.engines.collocation.layout import Segment
+from kktcov.study.schemes import Scheme
+
+
+class Term(NamedTuple):
+    """The new variables `rows` take the old `columns`, each line of them times its weight."""
+
+    rows: Ints
+    columns: Ints
+    weights: Floats
+
+
+def terms(
+    n_estimates: int,
+    segments: Iterable[tuple[Segment, Segment]],
+    new_scheme: Scheme,
+    old_scheme: Scheme,
+) -> Iterator[Term]:
+    """States follow the polynomial through an interval's nodes and stages; noise is held."""
+    estimates = np.arange(n_estimates)[None, :]
+    yield Term(estimates, estimates, np.ones(1))
+    for new, old in segments:
+        steps = np.diff(new.mesh)
+        targets = [(new.states, new.mesh)] + [
+            (new.stages[:, stage], new.mesh[:-1] + fraction * steps)
+            for stage, fraction in enumerate(new_scheme.points[1:-1])
+        ]
+        for rows, times in targets:
+            yield from (Term(rows, *term) for term in _polynomial(old_scheme, old, times))
+        if new.noise.size and old.noise.size:
+            held = old.noise[enclosing(old.mesh, new.mesh[:-1] + steps / 2)]
+            yield Term(new.noise, held, np.ones(len(held)))
+
+
+def interpolate(terms: Iterable[Term], z: Floats, size: int) -> Floats:
+    """Term by term, as the matrix would take several times the memory of the whole problem."""
+    moved = np.zeros(size)
+    for rows, columns, weights in terms:
+        # A node that both meshes have keeps its value, even beside one that is not finite.
+        moved[rows] += weights[:, None] * np.where(weights[:, None] != 0, z[columns], 0.0)
+    return moved
+
+
+def as_matrix(terms: Iterable[Term], shape: tuple[int, int]) -> sparse.csr_array:
+    entries = list(terms)
+    values = np.concatenate([np.repeat(one.weights, one.rows.shape[1]) for one in entries])
+    rows = np.concatenate([one.rows.ravel() for one in entries])
+    columns = np.concatenate([one.columns.ravel() for one in entries])
+    matrix = sparse.csr_array((values, (rows, columns)), shape=shape)
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def enclosing(mesh: Floats, times: Floats) -> Ints:
+    """The interval that each time lies in."""
+    return (np.searchsorted(mesh, times, "right") - 1).clip(0, len(mesh) - 2)
+
+
+def _polynomial(scheme: Scheme, segment: Segment, times: Floats) -> list[tuple[Ints, Floats]]:
+    """The variables that the states at these times depend on, and their Lagrange weights."""
+    if len(segment.mesh) == 1:
+        return [(np.repeat(segment.states, len(times), axis=0), np.ones(len(times)))]
+    interval = enclosing(segment.mesh, times)
+    fraction = ((times - segment.mesh[interval]) / np.diff(segment.mesh)[interval]).clip(0, 1)
+    knots = {point: segment.stages[interval, k] for k, point in enumerate(scheme.points[1:-1])}
+    knots |= {0: segment.states[interval], 1: segment.states[interval + 1]}
+    return [
+        (columns, np.asarray(math.prod((fraction - p) / (point - p) for p in knots if p != point)))
+        for point, columns in knots.items()
+    ]

@@ -1,0 +1,119 @@
+"""A Kalman filter on an SDE that is linearised along its fitted path."""
+
+import numpy as np
+
+from kktcov.arrays import Floats, Ints
+from kktcov.compiler.jit import kernel
+from kktcov.engines.collocation.newton.riccati import Riccati
+from kktcov.engines.collocation.newton.variances import carry_covariance
+from kktcov.engines.collocation.problem import Collocated
+from kktcov.errors import CovarianceError
+from kktcov.study.noise import likelihood_of
+
+
+def filtered(
+    problem: Collocated, z: Floats, residuals: Floats, first: Floats
+) -> tuple[Floats, Floats]:
+    """The innovations and their spread, as `Problem.innovations` describes them."""
+    states, n_states = problem.study.model.states, len(problem.equations.states)
+    first_variances = np.zeros((len(problem.segments), n_states))
+    for own, segment in zip(first_variances, problem.segments, strict=True):
+        own[list(map(states.index, segment.initial))] = first[list(segment.initial.values())]
+    nodes, variances = np.empty(len(residuals), dtype=np.int64), np.empty(len(residuals))
+    slopes = np.zeros((len(residuals), n_states))
+    places = zip(problem.sensors, problem.equations.outputs, problem.sample_places, strict=True)
+    for sensor, output, (chosen, index, data) in places:
+        reading, noise = sensor.reading(np.hstack([z[index], data])), likelihood_of(output)
+        unit = noise.unit(reading[:, 0], reading[:, 1])
+        for column, variable in enumerate(sensor.slopes, start=2):
+            if variable < n_states:
+                slopes[chosen, variable] = reading[:, column] / unit
+        nodes[chosen] = index[:, 0]
+        # A heavy-tailed sample counts as a normal one, as wide as its residual suggests.
+        variances[chosen] = 1 / noise.weight(residuals[chosen])
+
+    slopes[problem.samples.side != 0] = 0.0  # A limit hardly says where the state is.
+
+    riccati = Riccati(problem)
+    if not riccati.factorise(z, np.zeros(problem.n_constraints), fisher=True, force=True):
+        raise CovarianceError("the innovations cannot be computed at this solution")
+    noise_index = np.vstack([segment.noise for segment in problem.segments])
+    steps = np.concatenate([np.diff(mesh) for mesh in problem.meshes])
+    innovations, spread = np.empty((2, len(residuals)))
+    _kalman(
+        riccati.factor.state_gains,
+        z[noise_index],
+        np.ones(len(steps)) if problem.study.model.discrete else 1 / steps,
+        first_variances,
+        riccati.stages.first_interval,
+        np.concatenate([segment.states[:, 0] for segment in problem.segments]),
+        np.argsort(nodes, kind="stable"),
+        nodes,
+        slopes,
+        residuals,
+        variances,
+        innovations,
+        spread,
+    )
+    return innovations, spread
+
+
+@kernel
+def _kalman(
+    gains: Floats,
+    noise: Floats,
+    noise_variance: Floats,
+    first_variance: Floats,
+    first_interval: Ints,
+    all_nodes: Ints,
+    order: Ints,
+    nodes: Ints,
+    slopes: Floats,
+    residuals: Floats,
+    variances: Floats,
+    innovations: Floats,
+    spread: Floats,
+) -> None:
+    """The filter's state is the departure from the path, whose own noise is `noise`."""
+    n, n_noise = first_variance.shape[1], noise.shape[1]
+    last, first_noise = gains.shape[1] - n, gains.shape[2] - n_noise
+    mean, moved, gain = np.empty(n), np.empty(n), np.empty(n)
+    covariance, across = np.empty((n, n)), np.empty((n, n))
+    cursor = 0
+    for e in range(len(first_variance)):
+        for i in range(n):
+            mean[i] = 0.0
+            for j in range(n):
+                covariance[i, j] = first_variance[e, i] if i == j else 0.0
+        for k in range(first_interval[e], first_interval[e + 1] + 1):
+            while cursor < len(order) and nodes[order[cursor]] == all_nodes[k + e]:
+                sample = order[cursor]
+                surprise, variance = residuals[sample], variances[sample]
+                for i in range(n):
+                    gain[i] = 0.0
+                    for j in range(n):
+                        gain[i] += covariance[i, j] * slopes[sample, j]
+                    surprise -= slopes[sample, i] * mean[i]
+                    variance += slopes[sample, i] * gain[i]
+                for i in range(n):
+                    mean[i] += gain[i] * surprise / variance
+                    for j in range(n):
+                        covariance[i, j] -= gain[i] * gain[j] / variance
+                spread[sample] = np.sqrt(variance)
+                innovations[sample] = surprise / spread[sample]
+                cursor += 1
+            if k == first_interval[e + 1]:
+                break
+            for i in range(n):
+                moved[i] = gains[k, last + i, 0]
+                for j in range(n):
+                    moved[i] += gains[k, last + i, 1 + j] * mean[j]
+                for a in range(n_noise):
+                    moved[i] -= gains[k, last + i, first_noise + a] * noise[k, a]
+            carry_covariance(gains[k, last:], covariance, across, covariance)
+            for i in range(n):
+                mean[i] = moved[i]
+                for j in range(n):
+                    for a in range(first_noise, first_noise + n_noise):
+                        kicks = gains[k, last + i, a] * gains[k, last + j, a]
+                        covariance[i, j] += kicks * noise_variance[k]

@@ -1,0 +1,1 @@
+"""Newton's method on a collocated problem, by Riccati sweeps along each experiment."""

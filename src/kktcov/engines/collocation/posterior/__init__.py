@@ -1,0 +1,1 @@
+"""The posterior of a collocated problem, as the sampler needs it."""

@@ -1,0 +1,95 @@
+"""The noise's Gaussian approximation, tabulated along each scale that is uncertain enough."""
+
+import numpy as np
+
+from kktcov.arrays import Floats
+from kktcov.engines.collocation.posterior import functions
+from kktcov.engines.collocation.posterior.coordinates import (
+    SHIFT,
+    WIDENING,
+    Coordinates,
+    Tables,
+    bend,
+)
+from kktcov.engines.collocation.posterior.slices import PathSlice, hold_path
+from kktcov.engines.collocation.problem import Collocated
+
+# A table repays its time where the scale's variance in y, times the information that the data
+# hold on the noise, exceeds this.
+_FUNNEL = 0.25
+_MOST_NUMBERS = 30_000_000
+# In standard deviations of y. A scale's tail may run to its lower bound, so the first knot lies
+# further out by `_TAIL` in y, the log of the distance from there.
+_KNOTS, _CENTRE, _TAIL = np.arange(-5.0, 5.0), 5, 5.0
+
+
+def no_tables(problem: Collocated) -> Tables:
+    shape = len(problem.segments), 0
+    return Tables(np.empty(shape, dtype=np.int64), np.empty((*shape, 0)), np.empty((0,) * 5))
+
+
+def tabulate(problem: Collocated, coordinates: Coordinates, stds: Floats) -> Tables:
+    """`stds` are those of y, and space the knots."""
+    places = np.full(len(problem.names), -1)
+    places[coordinates.box.free] = np.arange(len(stds))
+    information = np.log((1 + coordinates.centring) / (1 - coordinates.centring)).sum()
+    uncertain = problem.scales & (places >= 0)
+    uncertain[coordinates.box.free] &= stds**2 * information > _FUNNEL
+    parameters = np.array([list(s.parameters.values()) for s in problem.segments], dtype=np.int64)
+    chosen = uncertain[parameters].any(axis=0) & (places[parameters] >= 0).all(axis=0)
+
+    count, n_noise, n_given = coordinates.noise_gains.shape
+    shape = len(_KNOTS), count, n_noise, n_given + 2
+    scales = places[parameters[:, chosen]][:, : _MOST_NUMBERS // max(1, int(np.prod(shape)))]
+    entries = np.zeros((scales.shape[1], *shape))
+    entries[..., WIDENING] = 1.0
+    knots = np.empty((*scales.shape, len(_KNOTS)))
+    for at, place in np.ndenumerate(scales):
+        knots[at] = _knots(stds[place], *coordinates.box.nearness[place])
+    for j, table in enumerate(entries):
+        own = coordinates.box.free[scales[:, j]]
+        for side, end in ((-1, -1), (1, len(_KNOTS))):
+            z = coordinates.reference
+            for knot in range(_CENTRE + side, end, side):
+                start = z.copy()
+                start[own] = coordinates.reference[own] + knots[:, j, knot]
+                found = hold_path(problem, start, np.ones(len(places), dtype=bool))
+                if found:
+                    z, table[knot] = found.z, _entries(problem, coordinates, found)
+                else:
+                    table[knot] = table[knot - side]
+    return Tables(np.ascontiguousarray(scales), knots, entries)
+
+
+def diffusions(problem: Collocated, z: Floats) -> Floats:
+    """Per interval and noisy state."""
+    equations, intervals = problem.equations, problem.intervals
+    function = functions.diffusion(intervals.element, equations.diffusion, equations.parameters)
+    values = function(np.hstack([z[intervals.index], intervals.data]))
+    return values[:, :: 1 + len(equations.parameters)]
+
+
+def _knots(std: float, below: float, above: float) -> list[float]:
+    positions = std * _KNOTS
+    positions[0] -= _TAIL if below else 0.0
+    return [bend(y, below, above)[0] for y in positions]
+
+
+def _entries(problem: Collocated, coordinates: Coordinates, found: PathSlice) -> Floats:
+    """What turns the reference's law for each noise variable into that of this slice."""
+    count, n_noise, n_given = coordinates.noise_gains.shape
+    index, reference = problem.intervals.index[:, :n_given], coordinates.reference
+    noise, centre = found.z[index[:, -n_noise:]], reference[index[:, -n_noise:]]
+    w, r = coordinates.centring, np.ones((count, n_noise))
+    if len(coordinates.diffusion):
+        intervals = [len(segment.noise) for segment in problem.segments]
+        r = diffusions(problem, found.z) / np.repeat(coordinates.diffusion, intervals, axis=0)
+    s, factor = (1 - w + w * r * r) ** -0.5, found.riccati.factor
+    gains = factor.noise_gains[:, :, 1:] / s[..., None]
+    explained = np.einsum("kij,kj->ki", gains, (found.z - reference)[index])
+
+    entries = np.empty((count, n_noise, n_given + 2))
+    entries[..., :n_given] = gains - coordinates.noise_gains
+    entries[..., SHIFT] = noise / s - explained - centre * (1 + w * (r - 1))
+    entries[..., WIDENING] = factor.pivots**-0.5 / (s * coordinates.spread)
+    return entries

@@ -1,0 +1,140 @@
+"""Paths of an SDE with additive noise, by the explicit strong scheme of order 1.5.
+
+The scheme is that of Kloeden and Platen, Numerical Solution of Stochastic Differential Equations,
+section 11.2. Time and the inputs enter it as further states without noise.
+"""
+
+import functools
+
+import numpy as np
+
+from kktcov.arrays import Floats, Ints
+from kktcov.compiler.compiled import Compiled, call
+from kktcov.compiler.jit import kernel
+from kktcov.engines.collocation.meshes import modes_along
+from kktcov.engines.collocation.problem import Collocated
+from kktcov.engines.equations import KIND, Equations
+from kktcov.errors import InputError
+from kktcov.study.expressions import TIME
+from kktcov.study.timeline import AMOUNT
+
+STEPS_PER_INTERVAL = 10
+STEPS_PER_TIME_CONSTANT = 10
+MAX_STEPS = 20_000_000
+_INSIDE = 1e-6  # of a step
+
+
+class PathSampler:
+    """Draws the paths of experiment `e` at some estimates, in steps of at most `step`.
+
+    By default each interval of the mesh gets ten steps, or more where the model is fast: the scheme
+    is explicit, and the mesh may have been made for an implicit one. `z` is the path without noise.
+    """
+
+    def __init__(self, problem: Collocated, e: int, z: Floats, step: float | None) -> None:
+        self._equations = equations = problem.equations
+        self._segment = segment = problem.segments[e]
+        self._table = segment.node_table(z)
+        constants = equations.constants_of(problem.study.experiments[e])
+        self._values = np.r_[z[list(segment.parameters.values())], constants]
+        # The signals are the time and the inputs, which are straight lines within an interval.
+        first = sum(len(earlier.noise) for earlier in problem.segments[:e])
+        data, count = problem.intervals.data[first:][: len(segment.noise)], len(equations.inputs)
+        lengths, before, after = (
+            data[:, 1:2],
+            data[:, 2 : 2 + count],
+            data[:, 2 + count :][:, :count],
+        )
+        self._levels = np.hstack([data[:, :1], before])
+        self._slopes = np.hstack([lengths, after - before]) / lengths
+        self.counts = self._count_steps(lengths[:, 0], step)
+
+    def path(self, normals: Floats) -> Floats:
+        """The states at the mesh's nodes, from standard normals of shape (steps, noisy states, 2).
+
+        Over a step h, a pair (u, v) gives the Wiener increment √h u, and its integral
+        h√h (u + v/√3)/2.
+        """
+        (drift, diffusion, jump), counts = _compile(self._equations), self.counts
+        noisy, jumps = np.array(self._equations.noisy, dtype=np.int64), self._segment.jumps
+        path = np.tile(self._table[0, : len(self._equations.states)], (len(counts) + 1, 1))
+        steps, taken, first = np.diff(self._segment.mesh) / counts, np.append(0, counts.cumsum()), 0
+        for end in (*jumps, len(counts)):
+            own = slice(first, end)
+            lines = (self._levels[own], self._slopes[own], steps[own], counts[own])
+            noise = (noisy, diffusion(self._values), normals[taken[first] : taken[end]])
+            _advance(drift.handle, self._values, lines, noise, path[first : end + 1])
+            if (first := end + 1) < len(path):
+                path[first] = jump(np.r_[path[end], self._levels[end], self._values, jumps[end]])
+        return path
+
+    def _count_steps(self, lengths: Floats, step: float | None) -> Ints:
+        if step is None:
+            fastest = abs(modes_along(self._equations, self._table)).max(initial=0.0)
+            needed = STEPS_PER_TIME_CONSTANT * fastest * lengths
+            counts = np.maximum(STEPS_PER_INTERVAL, np.ceil(needed))
+        else:
+            counts = np.maximum(1, np.ceil(lengths / step * (1 - 1e-9)))
+        if counts.sum() > MAX_STEPS:
+            raise InputError(
+                f"simulating this SDE would take {counts.sum():.2g} steps, over the limit of "
+                f"{MAX_STEPS:,}: it is too stiff, or the record too long, for an explicit scheme"
+            )
+        return counts.astype(np.int64)
+
+
+@functools.lru_cache(maxsize=8)
+def _compile(equations: Equations) -> tuple[Compiled, Compiled, Compiled]:
+    """The drift and the jumps take the states, the signals, and the values that the diffusion takes."""
+    values = [*equations.parameters, *equations.constants]
+    point = [*equations.states, TIME, *equations.inputs, *values]
+    jump = Compiled(equations.after_jump, [*point, KIND, AMOUNT])
+    return Compiled(equations.dynamics, point), Compiled(equations.diffusion, values), jump
+
+
+@kernel
+def _advance(
+    drift: Ints,
+    values: Floats,
+    lines: tuple[Floats, Floats, Floats, Ints],
+    noise: tuple[Ints, Floats, Floats],
+    path: Floats,
+) -> None:
+    levels, slopes, steps, counts = lines
+    noisy, diffusion, normals = noise
+    states, signals = path.shape[1], levels.shape[1]
+    point = np.concatenate((path[0], np.zeros(signals), values))
+    support, state = point.copy(), path[0].copy()
+    rate, above, below = np.empty(states), np.empty(states), np.empty(states)
+    taken = 0
+    for interval, step in enumerate(steps):
+        root, share = np.sqrt(step), step / len(noisy)
+        for within in range(counts[interval]):
+            # Just inside the interval, so as to be on its own side of a switch at either end.
+            now = max(within, _INSIDE) * step
+            later = min(within * step + share, (counts[interval] - _INSIDE) * step)
+            for i in range(signals):
+                point[states + i] = levels[interval, i] + slopes[interval, i] * now
+                support[states + i] = levels[interval, i] + slopes[interval, i] * later
+            for i in range(states):
+                point[i] = state[i]
+            call(drift, point, rate)
+            for i in range(states):
+                support[i] = state[i] + rate[i] * share
+                state[i] += rate[i] * step
+            for j, k in enumerate(noisy):
+                centre, spread = support[k], diffusion[j] * root
+                support[k] = centre + spread
+                call(drift, support, above)
+                support[k] = centre - spread
+                call(drift, support, below)
+                support[k] = centre
+                u, v = normals[taken, j, 0], normals[taken, j, 1]
+                area = u + v / np.sqrt(3.0)
+                state[k] += spread * u
+                for i in range(states):
+                    slope, bend = above[i] - below[i], above[i] - 2 * rate[i] + below[i]
+                    state[i] += step / 4 * (slope * area + bend)
+            taken += 1
+        for i in range(states):
+            path[interval + 1, i] = state[i]

@@ -1,0 +1,154 @@
+"""A model with its shared constants filled in, in the form that both engines compile."""
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import symengine
+
+from kktcov.study.expressions import TIME, Expr, steps_in
+from kktcov.study.records import Changes, Experiment, Output
+from kktcov.study.study import Study
+
+# An interval's data say which kind of jump it makes, counted from 1, or zero for none.
+KIND = symengine.Symbol("<kind of jump>")
+# This is added to the base of a fractional power, whose derivatives at zero would otherwise be 0 * inf.
+_TINY = 1e-100
+_LARGEST_EXPONENT = 300
+
+
+@dataclass(frozen=True)
+class Equations:
+    """A model with its shared constants filled in. Equal equations share their compiled code.
+
+    `constants` are those that differ between experiments, and `noisy` the positions of the states
+    that have a `diffusion`. `censored` marks the outputs that may have such a sample.
+    """
+
+    states: tuple[Expr, ...]
+    parameters: tuple[Expr, ...]
+    inputs: tuple[Expr, ...]
+    constants: tuple[Expr, ...]
+    dynamics: tuple[Expr, ...]
+    noisy: tuple[int, ...]
+    diffusion: tuple[Expr, ...]
+    outputs: tuple[Output, ...]
+    traced: tuple[Expr, ...]
+    censored: tuple[bool, ...]
+    jumps: tuple[tuple[Expr, ...], ...]  # for each kind, the states after it
+
+    @classmethod
+    def of(cls, study: Study) -> "Equations":
+        model, first = study.model, study.experiments[0].constants
+        shared = {
+            name: value
+            for name, value in first.items()
+            if all(other.constants.get(name) == value for other in study.experiments)
+        }
+        differing = {name for e in study.experiments for name in e.constants} - set(shared)
+        fill = functools.partial(fill_constants, constants=shared)
+        diffusion = {name: fill(g) for name, g in model.diffusion.items()}
+        noisy = [name for name in model.states if name in diffusion and not diffusion[name].is_zero]
+        return cls(
+            states=_symbols(model.states),
+            parameters=_symbols(list(model.parameters)),
+            inputs=_symbols(list(model.inputs)),
+            constants=_symbols(sorted(differing)),
+            dynamics=tuple(map(fill, model.dynamics.values())),
+            noisy=tuple(map(model.states.index, noisy)),
+            diffusion=tuple(diffusion[name] for name in noisy),
+            outputs=tuple(
+                replace(output, value=fill(output.value), sigma=fill(output.sigma))
+                for output in model.outputs.values()
+            ),
+            traced=tuple(map(fill, model.traced.values())),
+            jumps=tuple(
+                tuple(fill(dict(changes).get(x, symengine.Symbol(x))) for x in model.states)
+                for changes in (jumps_of(study) if model.diffusion else ())
+            ),
+            censored=tuple(_may_be_censored(study, name) for name in model.outputs),
+        )
+
+    @property
+    def jacobian(self) -> list[Expr]:
+        """Of the dynamics in the states, row by row."""
+        return [rate.diff(state) for rate in self.dynamics for state in self.states]
+
+    @property
+    def after_jump(self) -> list[Expr]:
+        """The states, as the jump of the given KIND and AMOUNT leaves them."""
+        forms = zip(self.states, *self.jumps, strict=True)
+        return [own[0] if len(set(own)) == 1 else chosen(own, KIND) for own in forms]
+
+    @property
+    def arguments(self) -> list[Expr]:
+        """All the symbols of the dynamics, in the order of a table with a row for each node."""
+        return [*self.states, *self.parameters, TIME, *self.inputs, *self.constants]
+
+    def constants_of(self, experiment: Experiment) -> list[float]:
+        return [experiment.constants.get(str(symbol), math.nan) for symbol in self.constants]
+
+
+def jumps_of(study: Study) -> tuple[Changes, ...]:
+    """The distinct changes that doses and events make, in any experiment."""
+    return tuple(dict.fromkeys(jump for timeline in study.timelines for jump in timeline.jumps))
+
+
+def _may_be_censored(study: Study, output: str) -> bool:
+    """A repeat of the experiment may fall beyond a stated `limit` that no sample has reached."""
+    column = study.columns.outputs.get(output)
+    shown = (one.censored[output].any() for one in study.experiments if output in one.censored)
+    return bool(column and column.limits) or any(shown)
+
+
+def fill_constants(expression: Expr, constants: dict[str, float]) -> Expr:
+    numbers = {symengine.Symbol(name): symengine.Float(value) for name, value in constants.items()}
+    return _safe_powers(_safe_switches(symengine.sympify(expression).xreplace(numbers)))
+
+
+def _safe_switches(expression: Expr) -> Expr:
+    """Long before its dose, step(t - t0)*exp(-k*(t - t0)) would be zero times infinity."""
+    if not (steps := set(steps_in(expression))):
+        return expression
+    capped = {}
+    for product in expression.atoms(symengine.Mul):
+        for power in product.atoms(symengine.Pow) if steps & set(product.args) else ():
+            base, x = power.args
+            if base == symengine.E:
+                below = symengine.Le(x, _LARGEST_EXPONENT)
+                capped[power] = base ** symengine.Piecewise((x, below), (_LARGEST_EXPONENT, True))
+    return expression.xreplace(capped)
+
+
+def _safe_powers(expression: Expr) -> Expr:
+    changes = {}
+    for power in expression.atoms(symengine.Pow):
+        base, exponent = power.args
+        if not base.free_symbols or exponent.is_Integer:
+            continue
+        if exponent.is_Number and abs(float(exponent)) <= 64 and float(exponent).is_integer():
+            changes[power] = _safe_powers(base) ** int(float(exponent))
+        else:
+            changes[power] = (_safe_powers(base) + _TINY) ** _safe_powers(exponent)
+    return expression.xreplace(changes) if changes else expression
+
+
+def _symbols(names: Sequence[str]) -> tuple[Expr, ...]:
+    return tuple(symengine.Symbol(name) for name in names)
+
+
+def chosen(forms: Sequence[Expr], choice: Expr, first: int = 0) -> Expr:
+    """`forms[choice - first]`, found by bisection."""
+    if len(forms) == 1:
+        return forms[0]
+    half = len(forms) // 2
+    return symengine.Piecewise(
+        (chosen(forms[:half], choice, first), symengine.Lt(choice, first + half)),
+        (chosen(forms[half:], choice, first + half), True),
+    )
+
+
+def numbered(kind: str, count: int) -> tuple[Expr, ...]:
+    """Symbols that no name of the user's can equal."""
+    return _symbols([f"<{kind} {k}>" for k in range(count)])

@@ -1,0 +1,214 @@
+"""The way from one row to the next, linearised: x' = end + F (s − point) + G w, with w ~ N(0, I).
+
+A flow is stored as the matrix [end, F, G], with a row for each state.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from kktcov.arrays import Floats, Ints
+from kktcov.compiler import lu
+from kktcov.compiler.compiled import Compiled, call
+from kktcov.compiler.jit import kernel, subroutine
+from kktcov.engines.implicit_step import solve_interval
+
+_MOST_PARTS = 2**16
+# Without process noise the steps' errors add up, so each must be small against the state itself.
+_RELATIVE_ERROR = 1e-7
+# Of the largest state. A state that is only leaving zero has no size of its own to go by.
+_NEGLIGIBLE = 1e-4
+
+
+class Steps(NamedTuple):
+    """A scheme's step as handles of compiled functions, and their sizes."""
+
+    step: Ints  # This gives an interval's defects, and their derivatives.
+    step_data: Ints  # This gives what those derive from the interval's data.
+    pattern: Ints  # These are the rows and columns of the Jacobian's entries.
+    ramps: Floats  # An input that is interpolated has 1, and one that is held has 0.
+    n_states: int
+    n_parameters: int
+    n_noise: int
+    n_dependent: int  # These are the stages and the last node.
+    n_arguments: int
+    n_results: int
+    discrete: bool
+    longest_step: float  # It is zero where the step is adapted.
+    tolerance: float
+
+
+class Stepper(NamedTuple):
+    """The `code` must outlive the `steps`, which point to it."""
+
+    steps: Steps
+    code: tuple[Compiled, ...]
+
+
+@subroutine
+def triangularise(matrix: Floats, reflectors: Floats) -> None:
+    """Householder's LQ factorisation, in place. Each reflector is I − v vᵀ, stored as its v."""
+    rows, columns = matrix.shape
+    for i in range(rows):
+        largest, squares = 0.0, 0.0
+        for j in range(i, columns):
+            largest = max(largest, abs(matrix[i, j]))
+        for j in range(i, columns):
+            reflectors[i, j] = matrix[i, j] / largest if largest != 0 else matrix[i, j]
+            squares += reflectors[i, j] ** 2
+        if squares == 0:
+            continue
+        norm = math.copysign(math.sqrt(squares), reflectors[i, i])
+        reflectors[i, i] += norm
+        scale = 1 / math.sqrt(norm * reflectors[i, i])
+        for j in range(i, columns):
+            reflectors[i, j] *= scale
+            matrix[i, j] = 0.0
+        matrix[i, i] = -norm * largest
+        for row in range(i + 1, rows):
+            along = 0.0
+            for j in range(i, columns):
+                along += matrix[row, j] * reflectors[i, j]
+            for j in range(i, columns):
+                matrix[row, j] -= along * reflectors[i, j]
+
+
+@subroutine
+def is_finite(values: Floats) -> bool:
+    total = 0.0
+    for value in values.flat:
+        total += value
+    return math.isfinite(total)
+
+
+@kernel
+def choose_parts(steps: Steps, point: Floats, rows: Floats, stds: Floats, flow: Floats) -> int:
+    """The fewest equal steps that twice as many agree with, whose flow is left in `flow`."""
+    span = rows[1, 0] - rows[0, 0]
+    if span == 0 or steps.discrete or steps.longest_step:
+        parts = 1 if span else 0
+        if steps.longest_step:
+            parts = math.ceil(min(span / steps.longest_step * (1 - 1e-9), _MOST_PARTS))
+        integrate(steps, point, rows, parts, flow)
+        return parts
+    finer, parts = np.empty_like(flow), int(span > 0)
+    integrate(steps, point, rows, parts, flow)
+    while parts < _MOST_PARTS:
+        integrate(steps, point, rows, 2 * parts, finer)
+        if _agree(flow, finer, point, stds, steps.tolerance):
+            return parts
+        parts *= 2
+        for i, j in np.ndindex(flow.shape):
+            flow[i, j] = finer[i, j]
+    flow[0, 0] = np.nan
+    return parts
+
+
+@subroutine
+def _agree(flow: Floats, finer: Floats, point: Floats, stds: Floats, tolerance: float) -> bool:
+    """In the end state, and in the standard deviation that it would have, in all and by noise."""
+    n, size, largest = len(flow), len(point), 0.0
+    for i in range(n):
+        largest = max(largest, abs(finer[i, 0]))
+    for i in range(n):
+        noise = coarse_noise = variance = finer_variance = 0.0
+        for j in range(size + n):
+            spread = stds[j] if j < size else 1.0
+            variance += (flow[i, 1 + j] * spread) ** 2
+            finer_variance += (finer[i, 1 + j] * spread) ** 2
+            noise += finer[i, 1 + j] ** 2 if j >= size else 0.0
+            coarse_noise += flow[i, 1 + j] ** 2 if j >= size else 0.0
+        allowed = _RELATIVE_ERROR * (abs(point[i]) + abs(finer[i, 0]) + _NEGLIGIBLE * largest)
+        std, finer_std = math.sqrt(variance), math.sqrt(finer_variance)
+        if not (
+            abs(flow[i, 0] - finer[i, 0]) <= allowed + tolerance * math.sqrt(noise)
+            and abs(noise - coarse_noise) <= 4 * tolerance * (noise + 0.01 * variance)
+            and abs(std - finer_std) <= allowed + tolerance * (finer_std + _NEGLIGIBLE * stds[i])
+        ):
+            return False
+    return True
+
+
+@kernel
+def integrate(steps: Steps, point: Floats, rows: Floats, parts: int, flow: Floats) -> None:
+    """From `rows[0]` to `rows[1]` in equal steps. Where one fails, the flow holds a NaN."""
+    n, n_noise, dependent = steps.n_states, steps.n_noise, steps.n_dependent
+    size, given = len(point), n + steps.n_parameters
+    data = given + n_noise + dependent
+    arguments, results = np.zeros(steps.n_arguments), np.empty(steps.n_results)
+    slopes = np.empty((dependent, given + n_noise))
+    factors, change = np.empty((dependent, dependent + 1)), np.empty((dependent, 1))
+    moved, reflectors = np.empty((n, given)), np.empty((n, n + 2 * n_noise))
+    noise, scale = np.empty((n, n + 2 * n_noise)), np.empty(n)
+    for i, j in np.ndindex(flow.shape):
+        flow[i, j] = point[i] if j == 0 else 1.0 * (j == 1 + i)
+    for j in range(n, given):
+        arguments[j] = point[j]
+    step, n_inputs = (rows[1, 0] - rows[0, 0]) / max(parts, 1), len(steps.ramps)
+    for part in range(parts):
+        arguments[data], arguments[data + 1] = rows[0, 0] + part * step, step
+        for u in range(n_inputs):
+            rise = steps.ramps[u] * (rows[1, 1 + u] - rows[0, 1 + u]) / parts
+            arguments[data + 2 + u] = rows[0, 1 + u] + part * rise
+            arguments[data + 2 + n_inputs + u] = rows[0, 1 + u] + (part + 1) * rise
+        call(steps.step_data, arguments[data:], arguments[data + 2 + 2 * n_inputs :])
+        for i in range(n):
+            arguments[i] = flow[i, 0]
+        if not _solve_step(steps, arguments, results, factors, slopes, change, scale):
+            flow[0, 0] = np.nan
+            return
+        # The noise's mean over a step has a variance of one over its length. Its slope within the
+        # step adds (F − I) G / √12 to G, which a stated mesh leaves out as a fit does.
+        spread = 1.0 if steps.discrete else 1 / math.sqrt(step)
+        tilt = 0.0 if steps.discrete or steps.longest_step else spread / math.sqrt(12)
+        for i in range(n):
+            own = slopes[dependent - n + i]
+            for j in range(given):
+                moved[i, j] = own[j] if j >= n else 0.0
+                for k in range(n):
+                    moved[i, j] += own[k] * flow[k, 1 + j]
+            for j in range(n):
+                noise[i, j] = 0.0
+                for k in range(j, n):
+                    noise[i, j] += own[k] * flow[k, 1 + size + j]
+            for j in range(n_noise):
+                noise[i, n + j] = spread * own[given + j]
+                noise[i, n + n_noise + j] = -own[given + j]
+                for k in range(n):
+                    noise[i, n + n_noise + j] += own[k] * slopes[dependent - n + k, given + j]
+                noise[i, n + n_noise + j] *= tilt
+        triangularise(noise, reflectors)
+        for i in range(n):
+            flow[i, 0] = arguments[data - n + i]
+            for j in range(given):
+                flow[i, 1 + j] = moved[i, j]
+            for j in range(n):
+                flow[i, 1 + size + j] = noise[i, j]
+
+
+@subroutine
+def _solve_step(
+    steps: Steps,
+    arguments: Floats,
+    results: Floats,
+    factors: Floats,
+    slopes: Floats,
+    change: Floats,
+    scale: Floats,
+) -> bool:
+    """Find the stages and the end, and their `slopes` in the other variables."""
+    n, (dependent, first), largest = steps.n_states, slopes.shape, 0.0
+    for i in range(dependent):
+        arguments[first + i] = arguments[i % n]
+        largest = max(largest, abs(arguments[i % n]))
+    scale.fill(_NEGLIGIBLE * largest)
+    pattern = steps.pattern
+    if not solve_interval(steps.step, pattern, arguments, results, factors, change, scale, first):
+        return False
+    slopes.fill(0.0)
+    for entry in range(len(pattern)):
+        if pattern[entry, 1] < first:
+            slopes[pattern[entry, 0], pattern[entry, 1]] = -results[first + 2 * dependent + entry]
+    lu.solve(factors, slopes)
+    return True

@@ -1,0 +1,1 @@
+"""What the sampler needs of a posterior, whichever engine computes its density."""

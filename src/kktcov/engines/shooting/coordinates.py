@@ -1,0 +1,113 @@
+"""The coordinates that a trust region works in: logarithms, for what is positive.
+
+Rates and scales are uncertain by factors, and the valleys between them are straight in logarithms.
+"""
+
+import math
+
+import numpy as np
+import symengine
+
+from kktcov.arrays import Bools, Floats
+from kktcov.arrow.matrix import Arrow, write_diagonal
+from kktcov.engines.equations import Equations
+from kktcov.engines.problem import Problem
+from kktcov.study.expressions import Expr
+
+# An estimate that may rest on zero is logarithmic down to this share of its start, and then linear.
+_LINEAR_BELOW = 1e-3
+# An estimate near zero is measured in so many of its standard deviations, given all the others.
+_NOTICEABLE = 10.0
+
+
+class Coordinates:
+    """Each coordinate is an estimate, or the logarithm of that plus its `shift`."""
+
+    def __init__(self, problem: Problem, start: Floats) -> None:
+        lower, upper = problem.lower, problem.upper
+        self._rates, noise_only, sigmas = problem.shared(_roles)
+        stated = np.array([one.log for one in problem.unknowns], dtype=bool)
+        self.logs: Bools = (lower >= 0) & (lower < upper) & (start > 0) & (self._rates == 0)
+        self.shift = np.where(
+            self.logs & (lower == 0) & ~stated & ~sigmas, _LINEAR_BELOW * start, 0
+        )
+        # The log of a sigma changes by this much with each coordinate that only scales it.
+        self.elasticities = noise_only * np.where(self.logs & sigmas, 1.0, self._rates)
+        self._limits, self._sizes = (
+            (lower, upper),
+            np.where(start == 0, problem.guess_sizes, abs(start)),
+        )
+        self.bounds = (self.of(lower), self.of(upper))
+
+    def of(self, estimates: Floats) -> Floats:
+        with np.errstate(all="ignore"):
+            return np.where(self.logs, np.log(estimates + self.shift), estimates)
+
+    def estimates(self, point: Floats) -> Floats:
+        """A coordinate on its bound gives that bound exactly."""
+        values = np.where(self.logs, self.slopes(point) - self.shift, point).clip(*self._limits)
+        values = np.where(point <= self.bounds[0], self._limits[0], values)
+        return np.where(point >= self.bounds[1], self._limits[1], values)
+
+    def slopes(self, point: Floats) -> Floats:
+        """Of the estimates in the coordinates."""
+        with np.errstate(over="ignore"):
+            return np.exp(point * self.logs)
+
+    def arrow(self, problem: Problem, point: Floats, blocks: Floats, diagonal: Floats) -> Arrow:
+        """A matrix in the estimates, carried to the coordinates."""
+        table, slopes = problem.estimates, self.slopes(point)
+        local = np.append(slopes, 0.0)[table.columns]
+        blocks = blocks * local[:, :, None] * local[:, None, :]
+        return Arrow(table.columns, table.own, blocks, diagonal * slopes * slopes)
+
+    def magnitudes(self, point: Floats, information: Arrow) -> Floats:
+        """A logarithm's is a factor of e, and any other estimate's is its own size."""
+        curvature = np.empty(len(point))
+        write_diagonal(information, curvature)
+        with np.errstate(all="ignore"):
+            linear = np.maximum(abs(point), np.fmin(self._sizes, _NOTICEABLE / np.sqrt(curvature)))
+            return np.where(
+                self.logs, 1.0, np.where(self._rates != 0, 1 / abs(self._rates), linear)
+            )
+
+
+def _roles(problem: Problem) -> tuple[Floats, Bools, Bools]:
+    """For each estimate: a, if the model knows it only as exp(a·it), and otherwise zero; whether it
+    is in the sigmas alone; and whether it is a factor of a sigma, and so cannot reach zero.
+    """
+    equations, model = problem.equations, problem.study.model
+    elsewhere = {*_outside_noise(equations), *model.algebraic.values()}
+    for experiment in problem.study.experiments:
+        elsewhere |= {x for x in experiment.initial.values() if isinstance(x, symengine.Basic)}
+        elsewhere |= {value for event in experiment.events for _, value in event.changes}
+    sigmas = {one.sigma for one in equations.outputs}
+    rates = np.zeros(len(problem.names))
+    for column, rate in enumerate(_exponential_rates([*elsewhere, *sigmas], equations.parameters)):
+        rates[problem.estimates.columns[:, column]] = rate
+    factors = [f for one in sigmas for f in (one.args if one.is_Mul else [one]) if f.is_Symbol]
+    noise_only = problem.involving(sigmas) & ~problem.involving(elsewhere)
+    return rates, noise_only, problem.involving(factors)
+
+
+def _outside_noise(equations: Equations) -> list[Expr]:
+    return [*equations.dynamics, *equations.diffusion, *(one.value for one in equations.outputs)]
+
+
+def _exponential_rates(expressions: list[Expr], parameters: tuple[Expr, ...]) -> list[float]:
+    rates: dict[Expr, float] = {}
+    plain: set[Expr] = set()
+    for expression in expressions:
+        powers = {}
+        for power in expression.atoms(symengine.Pow):
+            base, exponent = power.args
+            slopes = (
+                {} if base.free_symbols else {x: exponent.diff(x) for x in exponent.free_symbols}
+            )
+            if slopes and all(slope.is_Number for slope in slopes.values()) and float(base) > 0:
+                powers[power] = symengine.Symbol("<power>")
+                for symbol, slope in slopes.items():
+                    rate = float(slope) * math.log(float(base))
+                    rates[symbol] = min(rates.get(symbol, rate), rate, key=lambda r: (abs(r), -r))
+        plain |= expression.xreplace(powers).free_symbols
+    return [0.0 if one in plain else rates.get(one, 0.0) for one in parameters]

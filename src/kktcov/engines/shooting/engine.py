@@ -1,0 +1,133 @@
+"""Single shooting's side of the engine interface."""
+
+import contextlib
+from dataclasses import replace
+from typing import Any, Self, cast
+
+import numpy as np
+import symengine
+
+from kktcov.arrays import Bools, Floats
+from kktcov.arrow.inverse import Inverse
+from kktcov.engines.estimates import first_samples, interior
+from kktcov.engines.forcing import with_forcing_nodes
+from kktcov.engines.local import solve
+from kktcov.engines.mesh import default_mesh
+from kktcov.engines.posterior.reference import SLICE_ITERATIONS, Reference, Slice
+from kktcov.engines.problem import Problem, Slopes
+from kktcov.engines.refinement import Halving, Settled
+from kktcov.engines.shooting.copies import Copies
+from kktcov.engines.shooting.halving import halve
+from kktcov.engines.shooting.laplace import EffectLaplace
+from kktcov.engines.shooting.posterior import condensed_reference, information
+from kktcov.engines.shooting.problem import Condensed
+from kktcov.engines.shooting.solution import CondensedSolution, solve_condensed
+from kktcov.engines.solution import Fitted, Propagated, Refit, Solution
+from kktcov.engines.work import BATCH_LAST_STEP, LAST_STEP, Work
+from kktcov.errors import ConvergenceError, InputError
+from kktcov.study.records import Steady
+from kktcov.study.study import Study
+
+# A fit's mesh need only serve its measurements. A forecast may go anywhere, and is run just once.
+_FORECAST_TOLERANCE = 1e-7
+
+
+class Shooting(Condensed):
+    """It adapts its steps as it goes, and runs every action of a timeline."""
+
+    # Each halving gains a factor of 32, and the adaptive mesh is seldom far from enough.
+    refinements = 4
+    # It serves sloppy models, whose valleys take long.
+    iterations_nearby = 200
+    takes_ipopt = False
+
+    @classmethod
+    def first(cls, study: Study, meshes: list[Floats] | None = None) -> Self:
+        """A steady start sets out from zero, or from one if zero is an equilibrium that repels."""
+        meshes = meshes or [default_mesh(experiment, None) for experiment in study.experiments]
+        problem = cls.of(study, meshes := with_forcing_nodes(study, meshes))
+        if not any(_is_from_zero(x) for e in study.experiments for x in e.initial.values()):
+            return problem
+        guesses = problem.first_guess()
+        if problem.evaluate(guesses)[0] < np.inf and problem.is_stable(guesses):
+            return problem
+        away = Steady(symengine.Integer(1))
+        experiments = tuple(
+            replace(e, initial={x: away if _is_from_zero(v) else v for x, v in e.initial.items()})
+            for e in study.experiments
+        )
+        return cls.of(replace(study, experiments=experiments), meshes)
+
+    def first_guess(self) -> Floats:
+        """An initial state without a guess gets its first sample, or else the samples' size."""
+        guesses = np.clip(self.estimates.guesses, self.lower, self.upper)
+        if not np.isnan(guesses).any():
+            return guesses
+        study = self.samples.written_into(self.study)
+        firsts = first_samples(study)
+        for experiment, columns in zip(study.experiments, self.estimates.columns, strict=True):
+            series = (abs(values[~np.isnan(values)]) for values in experiment.measured.values())
+            size = min((values.mean() for values in series if values.any()), default=1.0)
+            for index in columns[(columns >= 0) & np.isnan(guesses[columns])]:
+                value = size if np.isnan(firsts[index]) else firsts[index]
+                guesses[index] = interior(value, self.lower[index], self.upper[index])
+        return guesses
+
+    def beside(self, other: Problem, z: Floats) -> Floats:
+        return z[: self.size].copy()
+
+    def solve(
+        self,
+        start: Floats,
+        solver: str,
+        *,
+        multipliers: Floats | None = None,
+        max_iterations: int | None = None,
+        batch: bool = False,
+        polish: bool = True,
+        work: Work | None = None,
+    ) -> CondensedSolution:
+        """It has one solver, the trust region."""
+        if solver == "ipopt":
+            raise InputError("IPOPT solves only by collocation, which cannot run this model")
+        tolerance = BATCH_LAST_STEP if batch else LAST_STEP
+        return solve_condensed(self, start, tolerance, max_iterations, work or Work())
+
+    def halve(self, fit: Fitted, refit: Refit[Fitted], tolerance: float) -> Halving[Fitted]:
+        return halve(self, fit, refit, tolerance)
+
+    def simulate(
+        self, estimates: Floats, rng: np.random.Generator | None = None, step: float | None = None
+    ) -> Floats:
+        self.check(estimates)
+        return estimates
+
+    def slopes(self, points: Floats, meshes: list[Any] | None = None) -> Slopes:
+        return self.shared(Copies).slopes(points, meshes)
+
+    def forecast(self, estimates: Floats, inverse: Inverse) -> Settled[Propagated]:
+        problem = self if self.study.mesh.step else self.adapted(estimates, _FORECAST_TOLERANCE)
+        z, given = problem.simulate(estimates), np.arange(self.size)
+        return Settled(Propagated(problem, z, np.eye(self.size), inverse, given), [], False, 0.0)
+
+    def integral(self, batch: bool = False, threads: int = 1) -> EffectLaplace:
+        return EffectLaplace(self, batch, threads)
+
+    def posterior(self, solution: Solution) -> Reference:
+        return condensed_reference(self, solution.z)
+
+    def held_at(self, start: Floats, held: Bools) -> Slice | None:
+        fixed = self.with_bounds(*np.where(held, start, [self.lower, self.upper]))
+        with contextlib.suppress(ConvergenceError), np.errstate(all="ignore"):
+            found = solve(fixed, start, max_iterations=SLICE_ITERATIONS)
+            return Slice(found.z, found.cost, information(cast(Shooting, found.problem), found.z))
+        return None
+
+    def adapted(self, estimates: Floats, tolerance: float) -> Self:
+        self.check(estimates)
+        return self.adaptive(estimates, tolerance)
+
+
+def _is_from_zero(initial: object) -> bool:
+    """Comparing an expression with None would make SymEngine import SymPy."""
+    return isinstance(initial, Steady) and initial.origin is None

@@ -1,0 +1,216 @@
+"""The optimum of a condensed problem, with the covariance of what its data determine."""
+
+import contextlib
+import functools
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from scipy import sparse
+
+from kktcov.arrays import Bools, Floats, Ints
+from kktcov.arrow.blocks import dense
+from kktcov.arrow.inverse import Inverse, invert
+from kktcov.arrow.matrix import Arrow, multiply, step_in_region, write_diagonal
+from kktcov.engines.shooting import trust_region
+from kktcov.engines.shooting.coordinates import Coordinates
+from kktcov.engines.shooting.objective import CondensedObjective
+from kktcov.engines.shooting.problem import Condensed
+from kktcov.engines.solution import JointSolution
+from kktcov.engines.work import Work
+from kktcov.errors import ConvergenceError, CovarianceError
+from kktcov.kkt.naming import in_words
+
+# A saddle is left if a short way down its steepest directions gains this much log-likelihood.
+_ESCAPE_GAIN, _ESCAPE_LENGTHS, _ESCAPE_DIRECTIONS, _ESCAPES = 1e-3, (0.1, -0.1, 0.01, -0.01), 2, 5
+# A quadratic cost rises by a half over one standard deviation, and a flat one by nothing.
+_LEAST_RISE, _MOST_RISE = 0.2, 2.0
+# A bound holds nothing back if to pass it by the estimate's whole size would gain less than this.
+_IDLE = 1e-4
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CondensedSolution(JointSolution):
+    """Its covariance is from the expected Hessian if it is `fisher`."""
+
+    problem: Condensed
+    z: Floats
+    held: Bools
+    cost: float
+    iterations: int
+    coordinates: Coordinates
+    minimum: trust_region.Minimum
+    fisher: bool = False
+
+    def with_information(self) -> Self:
+        return replace(self, fisher=True)
+
+    def unrounded(self, iterations: int) -> Self:
+        problem = self.problem.with_rounding(0.0)
+        objective = CondensedObjective(problem, self.coordinates, Work())
+        objective.cost(self.minimum.point, smooth=True)
+        minimum = self.minimum._replace(quadratic=objective.accept(exact=True))
+        return replace(self, problem=problem, minimum=minimum, iterations=iterations)
+
+    @functools.cached_property
+    def flat(self) -> Bools:
+        return np.isnan(self._local.diagonal)
+
+    @functools.cached_property
+    def inverse(self) -> Inverse:
+        local = self._local
+        if self.fisher:
+            expected = invert(self.minimum.quadratic.information, self.held)
+            local = Inverse(expected.root, sparse.hstack([local.flat, expected.flat], format="csr"))
+        return local.mapped(sparse.diags_array(self.coordinates.slopes(self.minimum.point)).tocsr())
+
+    @property
+    def inflation(self) -> Floats:
+        curvatures = np.empty(len(self.z))
+        write_diagonal(self._hessian, curvatures)
+        return np.nan_to_num(self._local.diagonal * curvatures).clip(0)
+
+    def sample_slopes(self) -> Floats:
+        return self.problem.expand(self.z).slopes[:, 0]
+
+    def sensitivity(self, given: Ints) -> Floats:
+        table, expansion = self.problem.estimates, self.problem.expand(self.z, exact=True)
+        assert expansion.hessians is not None
+        hessian = dense(Arrow(table.columns, table.own, expansion.hessians, 0 * self.z))
+        forces = np.where(self.held[:, None], 0.0, hessian[:, given])
+        return np.eye(len(self.z))[:, given] - self.inverse.among() @ forces
+
+    def where_flat_directions_hold(self) -> Self:
+        """The last step may have run along a curved valley, which turns its flat direction.
+
+        That is long, so even a slight turn would make it seem to move what it does not.
+        """
+        if not self._local.flat.shape[1]:
+            return self
+        point = np.where(self.held, self.minimum.point, self.minimum.centre)
+        minimum = self.minimum._replace(point=point)
+        centred = replace(self, z=self.coordinates.estimates(point), minimum=minimum)
+        vars(centred).update(_local=self._local)
+        return centred
+
+    def allowing_flat(self) -> "CondensedSolution":
+        """A flat direction that happens to end on a bound is flat still, so the bound is let go."""
+        quadratic = self.minimum.quadratic
+        idle = self.at_bound & (abs(quadratic.gradient) * quadratic.magnitudes < _IDLE)
+
+        def freeing(chosen: Bools) -> "CondensedSolution":
+            held = self.held & ~chosen
+            return replace(self, held=held, minimum=self.minimum._replace(held=held))
+
+        with contextlib.suppress(CovarianceError):
+            if idle.any() and (flat := idle & freeing(idle).flat).any():
+                return freeing(flat)
+        return self
+
+    def downhill(self) -> Iterator[Floats]:
+        """Points a short way along the directions in which the cost curves downwards most."""
+        minimum, steps = self.minimum, []
+        for direction in self._local.flat.T.tocsr()[: len(self.problem.estimates.own)].toarray():
+            step, product = (
+                direction / max(abs(direction) / minimum.quadratic.magnitudes),
+                0 * direction,
+            )
+            multiply(self._hessian, step, product)
+            steps.append((step @ product / 2, step))
+        for curvature, step in sorted(steps, key=lambda pair: pair[0])[:_ESCAPE_DIRECTIONS]:
+            for length in (one for one in _ESCAPE_LENGTHS if curvature * one**2 < -_ESCAPE_GAIN):
+                yield self.coordinates.estimates(minimum.point + length * step)
+
+    @property
+    def _hessian(self) -> Arrow:
+        hessian = self.minimum.quadratic.hessian
+        if hessian is None or not np.isfinite(self._free(hessian).blocks).all():
+            raise CovarianceError(
+                "no covariance exists: the model's second derivatives are not finite"
+            )
+        return hessian
+
+    def _free(self, matrix: Arrow) -> Arrow:
+        held = np.append(self.held, True)[matrix.columns]
+        return matrix._replace(
+            blocks=np.where(held[:, :, None] | held[:, None, :], 0, matrix.blocks)
+        )
+
+    @functools.cached_property
+    def _local(self) -> Inverse:
+        """In the coordinates, where a way out to zero or infinity is a direction too."""
+        quadratic = self.minimum.quadratic
+        inverse = invert(self._hessian, self.held, quadratic.information, self._nearby)
+        settled = inverse if self.minimum.corner else inverse.without_drift(quadratic.gradient)
+        return inverse if settled is inverse or self._rises_around(inverse) else settled
+
+    def _rises_around(self, inverse: Inverse) -> bool:
+        """Whether one standard deviation along Newton's step costs about a half, either way.
+
+        The solver may stall on a corner without knowing it, as where an event meets a sample.
+        """
+        step = inverse.root.T @ self.minimum.quadratic.gradient
+        step = inverse.root @ step / np.linalg.norm(step)
+        points = (self.minimum.point + side * step for side in (-1, 1))
+        points = (self.coordinates.estimates(one.clip(*self.coordinates.bounds)) for one in points)
+        rises = (self.problem.evaluate(z)[0] - self.cost for z in points)
+        return all(_LEAST_RISE < rise < _MOST_RISE for rise in rises)
+
+    def _nearby(self) -> Arrow:
+        """The Hessian one Newton step on."""
+        (point, held, _, quadratic, *_), step = self.minimum, np.empty(len(self.z))
+        below, above = (np.where(held, 0, bound - point) for bound in self.coordinates.bounds)
+        room = (below, above, quadratic.magnitudes)
+        step_in_region(self._hessian, quadratic.gradient, *room, step, held.copy())
+        objective = CondensedObjective(self.problem, self.coordinates, Work())
+        if objective.cost(point + step, smooth=True) == np.inf:
+            return quadratic.information
+        return objective.accept(exact=True).hessian or quadratic.information
+
+
+def solve_condensed(
+    problem: Condensed, start: Floats, tolerance: float, max_iterations: int | None, work: Work
+) -> CondensedSolution:
+    """The solution's problem is on the mesh that it ended with."""
+    start, iterations = start[: problem.size].clip(problem.lower, problem.upper), 0
+    problem.check(start)
+    for _ in range(_ESCAPES):
+        coordinates = Coordinates(problem, start)
+        objective = CondensedObjective(problem, coordinates, work)
+        with np.errstate(all="ignore"):
+            minimum = trust_region.minimise(
+                objective,
+                coordinates.of(start),
+                coordinates.bounds,
+                tolerance=tolerance,
+                max_iterations=max_iterations or trust_region.MAX_ITERATIONS,
+                work=work,
+            )
+        z, iterations = coordinates.estimates(minimum.point), iterations + minimum.iterations
+        final = objective.problem
+        if not final.is_stable(z):
+            steady = [
+                x
+                for x, *s in zip(final.system.states, *final.schedule.steady, strict=True)
+                if any(s)
+            ]
+            raise ConvergenceError(
+                f"the steady state of {in_words(steady)} is not stable, and the model stays "
+                "there only because it sets out from it. Write `{steady: VALUE}` to set out from "
+                "elsewhere"
+            )
+        solution = CondensedSolution(
+            final, z, minimum.held, minimum.cost, iterations, coordinates, minimum
+        )
+        try:
+            solution = solution.where_flat_directions_hold()
+            better = (
+                one
+                for one in solution.downhill()
+                if final.evaluate(one)[0] < minimum.cost - _ESCAPE_GAIN
+            )
+            start = next(better)
+        except (StopIteration, CovarianceError):
+            break
+    return solution

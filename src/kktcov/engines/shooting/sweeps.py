@@ -1,0 +1,452 @@
+"""The derivatives of a taped simulation: the multipliers back, and the sensitivities Z forward.
+
+With W the Lagrangian's Hessian in a stage, the Hessian in the estimates is the sum of ZᵀWZ. The
+time of a node is a variable like a state, so both sweeps allow for an event's moving.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from kktcov.arrays import Floats, Ints
+from kktcov.compiler.compiled import call
+from kktcov.compiler.jit import bare_kernel, subroutine
+from kktcov.compiler.reference import by_reference
+from kktcov.engines.shooting.maps import RATES, READINGS, TRIGGERS, Table
+from kktcov.engines.shooting.radau import (
+    FIXED,
+    FLOW,
+    HELD,
+    JUMPED,
+    POINTS,
+    RESTARTED,
+    ROW_SUMS,
+    TRIGGERED,
+    Tape,
+    Work,
+    linearise,
+    place,
+)
+from kktcov.engines.shooting.schedule import Schedule
+from kktcov.engines.shooting.simulation import resets
+from kktcov.engines.shooting.sparse import solve, solve_columns
+from kktcov.engines.shooting.system import Kernels
+
+
+class Taped(NamedTuple):
+    kernels: Kernels
+    work: Work
+    schedule: Schedule
+    coefficients: Floats
+    tape: Tape
+    pulls: Floats  # (2, states, 3): the stage equations' slopes in a step's first and last time
+
+
+class Multipliers(NamedTuple):
+    """`weights` are the cost's slopes in the readings. The others have a row per tape entry."""
+
+    weights: Floats
+    stages: Floats  # (entries, states, 3); a jump's are in the first column
+    triggers: Floats
+
+
+class Sensitivities(NamedTuple):
+    """One experiment's. A row of `z` is a variable of the maps, and a column an estimate.
+
+    The `columns` are ordered with those that reach the states first, and only they are swept.
+    """
+
+    z: Floats
+    columns: Ints
+    stages: Floats  # (states, 3, columns)
+    ends: Floats  # (3, columns): a step's first time, its last time, and a spare row
+    response: Floats  # W z, of which the coefficients' rows are summed over all stages
+    half: Floats  # this plus its transpose is ZᵀWZ
+
+    @classmethod
+    def empty(cls, kernels: Kernels, width: int) -> "Sensitivities":
+        count = len(kernels.differential)
+        rows = count + 1 + len(kernels.felt)
+        shapes = [(count, 3, width), (3, width), (rows, width), (width, width)]
+        return cls(np.empty((rows, width)), np.empty(width, np.int64), *map(np.empty, shapes))
+
+
+@subroutine
+def _restore(taped: Taped, e: int, k: int) -> float:
+    """Put back the maps' argument of entry k, and linearise a flow.
+
+    Returns the rate at which its trigger passes zero, if one ends it. The stages' slopes in that
+    time are then in `work.last`, and the trigger's derivatives in `work.values`.
+    """
+    kernels, work, tape = taped.kernels, taped.work, taped.tape
+    entry, count, table = tape.entries[k], tape.stages.shape[2], kernels.slopes
+    for i in range(
+        taped.coefficients.shape[1] if k in (tape.first[e], tape.first[e + 1] - 1) else 0
+    ):
+        work.point[count + 1 + i] = taped.coefficients[e, i]
+    for i in range(kernels.n_registers):
+        work.point[len(work.point) - kernels.n_registers + i] = tape.registers[k, i]
+    if entry.kind > HELD:
+        place(work.point, tape.stages[k, 0 if entry.kind == JUMPED else 2], entry.time)
+        return 0.0
+    step, pace = entry.step, 1.0 if entry.kind == FLOW else 0.0
+    linearise(kernels, work, tape.stages[k], entry.time - pace * step, step, pace)
+    if entry.timing == FIXED and entry.timing_before == FIXED:
+        return 0.0
+    for j in range(3):
+        place(work.point, tape.stages[k, j], entry.time - pace * (1 - POINTS[j]) * step)
+        call(kernels.values[RATES], work.point, work.values)
+        for i in range(count):
+            drift, rate = 0.0, pace * work.values[i] if kernels.differential[i] else 0.0
+            for at in range(table.pointers[i], table.pointers[i + 1]):
+                if table.variables[at, 0] == count:
+                    drift = work.slopes[j, at] * (step if kernels.differential[i] else 1.0)
+            taped.pulls[0, i, j] = (1 - POINTS[j]) * drift - rate
+            taped.pulls[1, i, j] = work.last[i, j] = POINTS[j] * drift + rate
+    if entry.kind == HELD or entry.timing > TRIGGERED:
+        return 0.0
+    solve(kernels.elimination.substitution, work.blocks, work.last, False)
+    call(table.handles[TRIGGERS], work.point, work.values)
+    first, end, offset = _row(table, TRIGGERS, TRIGGERED - entry.timing)
+    passing = 0.0
+    for at in range(first, end):
+        variable = table.variables[at, 0]
+        if variable <= count:
+            passing += work.values[at - offset] * (
+                work.last[variable, 2] if variable < count else 1
+            )
+    return passing
+
+
+@subroutine
+def _row(table: Table, which: int, row: int) -> tuple[int, int, int]:
+    """The entries of a map's row, and the first of the whole map."""
+    first = table.first_row[which]
+    return table.pointers[first + row], table.pointers[first + row + 1], table.pointers[first]
+
+
+@subroutine
+def _pull_back(
+    table: Table, which: int, row: int, values: Floats, weight: float, out: Floats
+) -> None:
+    first, end, offset = _row(table, which, row)
+    for at in range(first, end if weight != 0.0 else first):
+        out[table.variables[at, 0]] += weight * values[at - offset]
+
+
+@bare_kernel
+def sweep_back(given: Taped, written: Multipliers, adjoints: Floats) -> None:
+    """Write the multipliers, and for each experiment the cost's slopes in the maps' variables."""
+    taped, multipliers = by_reference(given), by_reference(written)
+    kernels, work, schedule, tape = taped.kernels, taped.work, taped.schedule, taped.tape
+    pulls = taped.pulls
+    table, count = kernels.slopes, tape.stages.shape[2]
+    for e in range(len(adjoints)):
+        adjoint = adjoints[e]
+        for k in range(tape.first[e + 1] - 1, tape.first[e] - 1, -1):
+            entry, own, passing = tape.entries[k], multipliers.stages[k], _restore(taped, e, k)
+            if entry.kind <= HELD:
+                if entry.kind == FLOW and entry.timing <= TRIGGERED:
+                    # The trigger's multiplier makes the Lagrangian level in the event's time.
+                    slope = adjoint[count]
+                    for i in range(count):
+                        slope += adjoint[i] * work.last[i, 2]
+                    multipliers.triggers[k] = weight = -slope / passing
+                    _pull_back(
+                        table, TRIGGERS, TRIGGERED - entry.timing, work.values, weight, adjoint
+                    )
+                for i in range(count):
+                    own[i, 0], own[i, 1], own[i, 2] = 0.0, 0.0, adjoint[i]
+                solve(kernels.elimination.substitution, work.blocks, own, True)
+                before, after = 0.0, adjoint[count]
+                moving = entry.timing != FIXED or entry.timing_before != FIXED
+                for i in range(count):
+                    adjoint[i], factor = 0.0, entry.step if kernels.differential[i] else 1.0
+                    for j in range(3):
+                        adjoint[i] += ROW_SUMS[j] * own[i, j] if kernels.differential[i] else 0.0
+                        before += pulls[0, i, j] * own[i, j] if moving else 0.0
+                        after += pulls[1, i, j] * own[i, j] if moving else 0.0
+                        for at in range(table.pointers[i], table.pointers[i + 1]):
+                            if table.variables[at, 0] > count:
+                                adjoint[table.variables[at, 0]] += (
+                                    factor * own[i, j] * work.slopes[j, at]
+                                )
+                if entry.kind == FLOW and entry.timing >= 0:
+                    adjoint[count + 1 + entry.timing] += after
+                adjoint[count] = before + (after if entry.kind == HELD else 0.0)
+            elif entry.kind == JUMPED:
+                call(table.handles[entry.subject], work.point, work.values)
+                first, end = table.first_row[entry.subject], table.first_row[entry.subject + 1]
+                for row in range(end - first):
+                    target = kernels.targets[first + row]
+                    own[row, 0], adjoint[target] = adjoint[target], 0.0
+                for row in range(end - first):
+                    _pull_back(table, entry.subject, row, work.values, own[row, 0], adjoint)
+            elif entry.kind == RESTARTED:
+                for i in range(count):
+                    if resets(kernels, schedule, e, schedule.actions[entry.subject].option, i):
+                        if schedule.sources[e, i] >= 0:
+                            adjoint[count + 1 + schedule.sources[e, i]] += adjoint[i]
+                        adjoint[i] = 0.0
+            else:
+                action = schedule.actions[entry.subject]
+                call(table.handles[READINGS], work.point, work.values)
+                for r in range(action.first, action.last):
+                    for j in range(2):
+                        weight, row = (
+                            multipliers.weights[schedule.slots[r], j],
+                            2 * schedule.outputs[r],
+                        )
+                        _pull_back(table, READINGS, row + j, work.values, weight, adjoint)
+
+
+@bare_kernel
+def sweep_forward(
+    given: Taped,
+    space: Sensitivities,
+    starts: Floats,
+    experiments: Ints,
+    slopes: Floats,
+    kept: Floats,
+    second: Table,
+    known: Multipliers,
+    hessians: Floats,
+) -> None:
+    """Write the readings' `slopes`, given those of the coefficients in `starts`.
+
+    Unless they are empty, `kept` gets the states' and the time's after each entry of the last
+    experiment, and `hessians` gets the sums of ZᵀWZ.
+    """
+    taped, now = by_reference(given), by_reference(space)
+    curvatures, multipliers = by_reference(second), by_reference(known)
+    kernels, work, schedule, tape = taped.kernels, taped.work, taped.schedule, taped.tape
+    table, count, z, full = kernels.slopes, tape.stages.shape[2], now.z, now.z.shape[1]
+    exact, spare = len(hessians) > 0, now.ends[2]
+    for e in experiments:
+        width = _begin(kernels, now, starts[e])
+        for k in range(tape.first[e], tape.first[e + 1]):
+            entry, passing = tape.entries[k], _restore(taped, e, k)
+            if entry.kind <= HELD:
+                _flow(taped, now, k, passing, width)
+                if exact:
+                    _bend_flow(taped, now, curvatures, multipliers, k, width)
+            elif entry.kind == JUMPED:
+                which, first = entry.subject, table.first_row[entry.subject]
+                rows = table.first_row[which + 1] - first
+                if exact:
+                    call(curvatures.handles[which], work.point, work.values)
+                    for row in range(rows):
+                        weight = multipliers.stages[k, row, 0]
+                        _bend(curvatures, which, row, work.values, weight, now, width)
+                    _flush(now, 0, count + 1, width)
+                call(table.handles[which], work.point, work.values)
+                for row in range(rows):
+                    _push(table, which, row, work.values, z, now.stages[row, 0], width)
+                for row in range(rows):
+                    _copy(now.stages[row, 0], z[kernels.targets[first + row]], width)
+            elif entry.kind == RESTARTED:
+                for i in range(count):
+                    if resets(kernels, schedule, e, schedule.actions[entry.subject].option, i):
+                        source = schedule.sources[e, i]
+                        for c in range(width):
+                            z[i, c] = z[count + 1 + source, c] if source >= 0 else 0.0
+            elif len(slopes):
+                action = schedule.actions[entry.subject]
+                call(table.handles[READINGS], work.point, work.values)
+                for r in range(action.first, action.last):
+                    for j in range(2):
+                        _push(
+                            table,
+                            READINGS,
+                            2 * schedule.outputs[r] + j,
+                            work.values,
+                            z,
+                            spare,
+                            full,
+                        )
+                        for c in range(full):
+                            slopes[schedule.slots[r], j, now.columns[c]] = spare[c]
+                if exact:
+                    call(curvatures.handles[READINGS], work.point, work.values)
+                    for r in range(action.first, action.last):
+                        for j in range(2):
+                            row, weight = (
+                                2 * schedule.outputs[r],
+                                multipliers.weights[schedule.slots[r], j],
+                            )
+                            _bend(curvatures, READINGS, row + j, work.values, weight, now, full)
+                    _flush(now, 0, count + 1, full)
+            for i in range(count + 1 if len(kept) else 0):
+                for c in range(full):
+                    kept[k - tape.first[e], i, now.columns[c]] = z[i, c]
+        if exact:
+            _flush(now, count + 1, len(z), full)
+            for a in range(full):
+                for b in range(full):
+                    hessians[e, now.columns[a], now.columns[b]] = now.half[a, b] + now.half[b, a]
+
+
+@subroutine
+def _begin(kernels: Kernels, now: Sensitivities, start: Floats) -> int:
+    """Order the columns, and return how many reach the states."""
+    width, last, first = 0, len(now.columns) - 1, len(now.z) - len(start)
+    now.z.fill(0.0)
+    now.response.fill(0.0)
+    now.half.fill(0.0)
+    for c in range(len(now.columns)):
+        felt = False
+        for i in range(len(start)):
+            felt |= kernels.felt[i] and start[i, c] != 0.0
+        position, width, last = width if felt else last, width + felt, last - (not felt)
+        now.columns[position] = c
+        for i in range(len(start)):
+            now.z[first + i, position] = start[i, c]
+    return width
+
+
+@subroutine
+def _flow(taped: Taped, now: Sensitivities, k: int, passing: float, width: int) -> None:
+    kernels, work, entry, z, stages = (
+        taped.kernels,
+        taped.work,
+        taped.tape.entries[k],
+        now.z,
+        now.stages,
+    )
+    table, count, before, after = kernels.slopes, len(stages), now.ends[0], now.ends[1]
+    moving = entry.timing != FIXED or entry.timing_before != FIXED
+    for c in range(width):
+        before[c] = z[count, c]
+        after[c] = z[count + 1 + entry.timing, c] if entry.timing >= 0 else 0.0
+        after[c] = before[c] if entry.kind == HELD else after[c]
+    for i in range(count):
+        factor = entry.step if kernels.differential[i] else 1.0
+        for j in range(3):
+            row, weight = stages[i, j], ROW_SUMS[j] if kernels.differential[i] else 0.0
+            for c in range(width):
+                row[c] = weight * z[i, c]
+            for at in range(table.pointers[i], table.pointers[i + 1]):
+                if table.variables[at, 0] > count:
+                    _add(factor * work.slopes[j, at], z[table.variables[at, 0]], row, width)
+            if moving:
+                _add(taped.pulls[0, i, j], before, row, width)
+                _add(taped.pulls[1, i, j], after, row, width)
+    solve_columns(kernels.elimination.substitution, work.blocks, stages, width)
+    if entry.kind == FLOW and entry.timing <= TRIGGERED:
+        _at_stage(now, 2, width)
+        _push(table, TRIGGERS, TRIGGERED - entry.timing, work.values, z, now.ends[2], width)
+        _add(-1.0 / passing, now.ends[2], after, width)
+        for i in range(count):
+            for j in range(3):
+                _add(work.last[i, j], after, stages[i, j], width)
+    _at_stage(now, 2, width)
+
+
+@subroutine
+def _bend_flow(
+    taped: Taped,
+    now: Sensitivities,
+    curvatures: Table,
+    multipliers: Multipliers,
+    k: int,
+    width: int,
+) -> None:
+    kernels, work, tape, entry = taped.kernels, taped.work, taped.tape, taped.tape.entries[k]
+    count, pace, spare = len(now.stages), 1.0 if entry.kind == FLOW else 0.0, now.ends[2]
+    stretching = entry.kind == FLOW and (entry.timing != FIXED or entry.timing_before != FIXED)
+    for j in range(3):
+        _at_stage(now, j, width)
+        place(work.point, tape.stages[k, j], entry.time - pace * (1 - POINTS[j]) * entry.step)
+        call(curvatures.handles[RATES], work.point, work.values)
+        for i in range(count):
+            own = multipliers.stages[k, i, j]
+            weight = own * (entry.step if kernels.differential[i] else 1.0)
+            _bend(curvatures, RATES, i, work.values, weight, now, width)
+            if stretching and kernels.differential[i]:  # The step's length multiplies the rate.
+                _push(kernels.slopes, RATES, i, work.slopes[j], now.z, spare, width)
+                for c in range(width):
+                    _add(own * (now.ends[1, c] - now.ends[0, c]), spare, now.half[c], width)
+        if j == 2 and entry.kind == FLOW and entry.timing <= TRIGGERED:
+            call(curvatures.handles[TRIGGERS], work.point, work.values)
+            weight = multipliers.triggers[k]
+            _bend(curvatures, TRIGGERS, TRIGGERED - entry.timing, work.values, weight, now, width)
+        _flush(now, 0, count + 1, width)
+
+
+@subroutine
+def _at_stage(now: Sensitivities, j: int, width: int) -> None:
+    count = len(now.stages)
+    for i in range(count):
+        _copy(now.stages[i, j], now.z[i], width)
+    for c in range(width):
+        now.z[count, c] = (1 - POINTS[j]) * now.ends[0, c] + POINTS[j] * now.ends[1, c]
+
+
+@subroutine
+def _push(
+    table: Table, which: int, row: int, values: Floats, z: Floats, out: Floats, width: int
+) -> None:
+    """The slopes of a map's row in the estimates."""
+    first, end, offset = _row(table, which, row)
+    out.fill(0.0)
+    for at in range(first, end):
+        _add(values[at - offset], z[table.variables[at, 0]], out, width)
+
+
+@subroutine
+def _bend(
+    table: Table,
+    which: int,
+    row: int,
+    values: Floats,
+    weight: float,
+    now: Sensitivities,
+    width: int,
+) -> None:
+    """Add the lower triangle of a row's weighted Hessian, times z, to the response."""
+    first, end, offset = _row(table, which, row)
+    for at in range(first, end if weight != 0.0 else first):
+        a, b = table.variables[at, 0], table.variables[at, 1]
+        _add(
+            weight * values[at - offset] * (0.5 if a == b else 1.0),
+            now.z[b],
+            now.response[a],
+            width,
+        )
+
+
+@subroutine
+def _flush(now: Sensitivities, first: int, end: int, width: int) -> None:
+    """Move these rows of the response, times their z, to the sum."""
+    for i in range(first, end):
+        response, touched = now.response[i], False
+        for c in range(width):
+            touched |= response[c] != 0.0
+        for c in range(width if touched else 0):
+            if now.z[i, c] != 0.0:
+                _add(now.z[i, c], response, now.half[c], width)
+        response.fill(0.0)
+
+
+@subroutine
+def _add(weight: float, source: Floats, target: Floats, width: int) -> None:
+    for c in range(width):
+        target[c] += weight * source[c]
+
+
+@subroutine
+def _copy(source: Floats, target: Floats, width: int) -> None:
+    for c in range(width):
+        target[c] = source[c]
+
+
+@bare_kernel
+def add_squares(slopes: Floats, weights: Floats, experiments: Ints, blocks: Floats) -> None:
+    """Add each sample's slopesᵀ weights slopes to its experiment's block."""
+    width = slopes.shape[2]
+    for s in range(len(experiments)):
+        for c in range(width):
+            for j in range(2):
+                weight = slopes[s, 0, c] * weights[s, 0, j] + slopes[s, 1, c] * weights[s, 1, j]
+                if weight != 0.0:
+                    _add(weight, slopes[s, j], blocks[experiments[s], c], width)

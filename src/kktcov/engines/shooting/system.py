@@ -1,0 +1,246 @@
+"""A model as maps on one vector: the states, the time, coefficients and registers.
+
+A coefficient is a part of the model that depends on the estimates and constants alone, so it is
+computed once for an experiment. Registers hold data that the schedule sets, such as an input.
+"""
+
+import functools
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import symengine
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import maximum_bipartite_matching
+
+from kktcov.arrays import Bools, Floats, Ints
+from kktcov.compiler.unrolling.expressions import operations
+from kktcov.engines.equations import fill_constants, jumps_of, numbered
+from kktcov.engines.shooting.maps import JUMPS, RATES, Map, Table
+from kktcov.engines.shooting.sparse import Elimination, plan
+from kktcov.errors import InputError
+from kktcov.study.expressions import TIME, ZERO, Expr
+from kktcov.study.records import Changes, Hold, Steady, Unknown
+from kktcov.study.study import Study
+from kktcov.study.timeline import AMOUNT, with_infusions
+
+ELAPSED, START = symengine.Symbol("<elapsed>"), symengine.Symbol("<start>")
+# The registers are this, a dose's AMOUNT, and for each input a value, its slope and their time.
+MIDTIME = symengine.Symbol("<midtime>")
+
+
+@dataclass(frozen=True)
+class Outline:
+    """All that a system's code depends on. Equal outlines share it.
+
+    `constants` have the same value in every experiment, and `data` do not. `switches` are the
+    comparisons that the clock turns, and `times_and_origins` the schedule's coefficients.
+    """
+
+    dynamics: Changes
+    algebraic: Changes
+    readings: tuple[Expr, ...]
+    jumps: tuple[Changes, ...]
+    triggers: tuple[tuple[Expr, Changes], ...]
+    inputs: tuple[tuple[str, Expr, Hold], ...]
+    switches: tuple[Expr, ...]
+    times_and_origins: tuple[Expr, ...]
+    estimates: tuple[str, ...]
+    constants: tuple[tuple[str, float], ...]
+    data: tuple[str, ...]
+
+    @classmethod
+    def of(cls, study: Study, initial: list[str]) -> "Outline":
+        """`initial` are the states that some experiment estimates."""
+        model, experiments, jumps = study.model, study.experiments, jumps_of(study)
+        given = [
+            experiment.constants | {START.name: experiment.start} for experiment in experiments
+        ]
+        shared = {k: v for k, v in given[0].items() if all(g.get(k) == v for g in given)}
+        needed = [lag for timeline in study.timelines for lag in timeline.lags]
+        needed += [origin_of(x, value) for e in experiments for x, value in e.initial.items()]
+        readings = [part for y in model.outputs.values() for part in (y.value, y.sigma)]
+        # A lag that is known is already in the times of the knots.
+        inputs = (
+            (name, delay.lag if model.is_estimated(delay.lag) else ZERO, model.inputs[delay.input])
+            for name, delay in model.signals.items()
+        )
+        return cls(
+            dynamics=tuple(with_infusions(model.dynamics, jumps).items()),
+            algebraic=tuple(model.algebraic.items()),
+            readings=(*readings, *model.traced.values()),
+            jumps=jumps,
+            triggers=_distinct(t for timeline in study.timelines for t in timeline.triggers),
+            inputs=tuple(inputs),
+            switches=tuple(model.switches),
+            times_and_origins=_distinct(part for part in needed if part.free_symbols),
+            estimates=(*model.parameters, *(f"<{state} at first>" for state in initial)),
+            constants=tuple(shared.items()),
+            data=tuple(sorted({name for constants in given for name in constants} - set(shared))),
+        )
+
+
+def origin_of(state: str, initial: Expr | Unknown | Steady) -> Expr:
+    if isinstance(initial, Unknown):
+        return symengine.Symbol(f"<{state} at first>")
+    return (
+        (ZERO if initial.origin is None else initial.origin)
+        if isinstance(initial, Steady)
+        else initial
+    )
+
+
+def _distinct(items: Iterable) -> tuple:
+    return tuple(dict.fromkeys(items))
+
+
+class Kernels(NamedTuple):
+    """A system as the arrays that kernels take."""
+
+    values: Ints  # each map's handle
+    slopes: Table
+    differential: Bools  # for each state; the others are algebraic
+    blocks: Ints  # of the stage matrix, for each of the rates' slopes; -1 if not in a state
+    elimination: Elimination
+    targets: Ints  # for each row of a jump, the state that it sets
+    effects: Ints  # for each trigger, its jump's map
+    felt: Bools  # for each coefficient, whether it reaches the states
+    n_registers: int
+
+
+class System:
+    """The compiled maps. `start` gives the coefficients from [an experiment's estimates, data]."""
+
+    def __init__(self, outline: Outline) -> None:
+        self.outline = outline
+        self.states = [name for name, _ in (*outline.dynamics, *outline.algebraic)]
+        self._states = list(map(symengine.Symbol, self.states))
+        given = list(map(symengine.Symbol, (*outline.estimates, *outline.data)))
+        self._static = set(given)
+        self._coefficients: dict[Expr, Expr] = {}
+        registers = numbered("register", 3 * len(outline.inputs))
+        self._signals = {TIME: START + ELAPSED}
+        for k, (name, lag, hold) in enumerate(outline.inputs):
+            value, slope, since = registers[3 * k : 3 * k + 3]
+            ramp = slope * (ELAPSED - lag - since) if hold == "linear" else 0
+            self._signals[symengine.Symbol(name)] = value + ramp
+
+        equations = [rate for _, rate in outline.dynamics] + self._matched()
+        # A switch in time has a node, and each step sees the side that its middle is on.
+        midway = {test: test.xreplace({TIME: START + MIDTIME}) for test in outline.switches}
+        rates = [equation.xreplace(midway) for equation in equations]
+        rows = [
+            [self._prepared(rate, amounts=True) for rate in rates],
+            [self._prepared(trigger) for trigger, _ in outline.triggers],
+            [self._prepared(reading) for reading in outline.readings],
+            *([self._prepared(value) for _, value in jump] for jump in outline.jumps),
+        ]
+        rows = [[self._hoisted(row) for row in one] for one in rows]
+        self._places = {
+            expression: self._coefficient(self._prepared(expression))
+            for expression in outline.times_and_origins
+        }
+        estimates = set(given[: len(outline.estimates)])
+        self.start = Map(list(self._coefficients), given, estimates)
+        symbols = list(self._coefficients.values())
+        varying = {c for part, c in self._coefficients.items() if part.free_symbols & estimates}
+        arguments = [*self._states, ELAPSED, *symbols, MIDTIME, AMOUNT, *registers]
+        self.maps = [Map(one, arguments, {*self._states, ELAPSED, *varying}) for one in rows]
+
+    def place(self, expression: Expr) -> tuple[float, int]:
+        """One of the outline's times and origins, as a number plus a coefficient.
+
+        The latter is an index, or -1 for none.
+        """
+        if not expression.free_symbols:
+            return float(expression), -1
+        return 0.0, int(self._places[expression].name[len("<coefficient ") : -1])
+
+    def data(self, study: Study) -> Floats:
+        """A row for each experiment."""
+        given = (one.constants | {START.name: one.start} for one in study.experiments)
+        return np.array([[one.get(name, np.nan) for name in self.outline.data] for one in given])
+
+    @functools.cached_property
+    def kernels(self) -> Kernels:
+        outline, count = self.outline, len(self.states)
+        entries = list(map(tuple, self.maps[RATES].first.entries.tolist()))
+        elimination, blocks = plan(count, (entry for entry in entries if entry[1] < count))
+        slopes = Table.of(self.maps, [one.first for one in self.maps])
+        targets = [self.states.index(state) for jump in outline.jumps for state, _ in jump]
+        moving = [row for k, one in enumerate(self.maps) if k != JUMPS - 1 for row in one.rows]
+        used = {symbol for row in moving for symbol in row.free_symbols} | {*self._places.values()}
+        return Kernels(
+            values=np.array([one.values.handle for one in self.maps]),
+            slopes=slopes,
+            differential=np.arange(count) < len(outline.dynamics),
+            blocks=np.array([blocks.get(entry, -1) for entry in entries], dtype=np.int64),
+            elimination=elimination,
+            targets=np.array([0] * slopes.first_row[JUMPS] + targets, dtype=np.int64),
+            effects=np.array([self.jump(one) for _, one in outline.triggers], dtype=np.int64),
+            felt=np.array([one in used for one in self._coefficients.values()], dtype=bool),
+            n_registers=2 + 3 * len(outline.inputs),
+        )
+
+    @functools.cached_property
+    def curvatures(self) -> Table:
+        return Table.of(self.maps, [one.second for one in self.maps])
+
+    def jump(self, changes: Changes) -> int:
+        """The index of its map."""
+        return JUMPS + self.outline.jumps.index(changes)
+
+    def _matched(self) -> list[Expr]:
+        """The algebraic equations, ordered so that each holds its own variable."""
+        equations = [equation for _, equation in self.outline.algebraic]
+        variables = self._states[len(self.outline.dynamics) :]
+        holds = np.array([[x in one.free_symbols for x in variables] for one in equations])
+        if not equations or holds.diagonal().all():
+            return equations
+        order = maximum_bipartite_matching(csr_array(holds), perm_type="row")
+        if (order < 0).any():
+            raise InputError(
+                f"no equation determines {variables[order.argmin()]}: the index is over 1"
+            )
+        return [equations[k] for k in order]
+
+    def _prepared(self, expression: Expr, amounts: bool = False) -> Expr:
+        expression = symengine.sympify(expression).xreplace(self._signals)
+        if amounts:
+            expression = expression.xreplace(dict(self._rooted_amounts(expression)))
+        return fill_constants(expression, dict(self.outline.constants))
+
+    def _rooted_amounts(self, rate: Expr) -> Iterator[tuple[Expr, Expr]]:
+        """A stage may dip below zero where a state rises from it, and a root there counts as 0."""
+        constants = dict(self.outline.constants)
+        estimates, states = set(map(symengine.Symbol, self.outline.estimates)), set(self._states)
+        for power in rate.atoms(symengine.Pow):
+            base, exponent = power.args
+            if base in states or (base.is_Mul and states & set(base.args)):
+                known = fill_constants(exponent, constants)
+                if known.free_symbols & estimates or (known.is_Number and float(known) % 1):
+                    amount = symengine.Piecewise((base, symengine.Lt(0, base)), (0, True))
+                    yield power, amount**exponent
+
+    def _hoisted(self, expression: Expr) -> Expr:
+        """With a coefficient for each largest part that is static."""
+        static: dict[Expr, bool] = {}
+        parts = []
+        for node, operands in operations([expression], static):
+            fixed = all(static[one] for one in operands) if operands else node in self._static
+            static[node] = fixed or not (operands or node.is_Symbol)
+            if not static[node]:
+                parts += [one for one in operands if static[one]]
+        parts += [expression] if static[expression] else []
+        parts = [one for one in parts if not one.is_Boolean and one.free_symbols]
+        expression = expression.xreplace({one: self._coefficient(one) for one in parts})
+        left = sorted(expression.free_symbols & self._static, key=str)
+        return expression.xreplace({one: self._coefficient(one) for one in left})
+
+    def _coefficient(self, part: Expr) -> Expr:
+        name = f"<coefficient {len(self._coefficients)}>"
+        return self._coefficients.setdefault(part, symengine.Symbol(name))
+
+
+compile_system = functools.lru_cache(maxsize=32)(System)

@@ -1,1 +1,0 @@
-"""The marginal estimator: an SDE's path and initial state integrated out by Laplace's method."""

@@ -1,0 +1,186 @@
+"""A timeline's actions, as rows of the tracker's window at which the states jump.
+
+An infusion's rate and a delayed input become further states, so that every action is a jump. One
+at an estimated time gets its row where the latest estimate puts it, and its jump allows to first
+order for the time being otherwise. The rows are placed again whenever that estimate moves.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import symengine
+
+from kktcov.arrays import Floats
+from kktcov.compiler.compiled import Compiled
+from kktcov.engines.equations import KIND, Equations, chosen, fill_constants, numbered
+from kktcov.inference.tracking.sweep import START, Window
+from kktcov.study.expressions import TIME, ZERO, Expr, switching_function
+from kktcov.study.records import Changes
+from kktcov.study.study import Study
+from kktcov.study.timeline import (
+    AMOUNT,
+    JUMP,
+    KNOT,
+    NO_LAG,
+    SWITCH,
+    Timeline,
+    dose_changes,
+    infusion_of,
+    input_limits,
+    with_infusions,
+)
+
+# An action is a row of these numbers: which of the forms it has, counted from 1; its time, less any
+# estimated lag; the timeline's amount and slope; the lag that its row stands for; and 1 if it moves
+# with that lag.
+FORM, WHEN, SIZE, SLOPE, PLANNED, MOVES = range(6)
+NO_ACTIONS = np.empty((0, 6))
+ACTION_SYMBOLS = [KIND, symengine.Symbol("<when>"), AMOUNT, *numbered("action", 3)]
+_ROUNDING = 1e-13  # Times that differ by this share of their size are the same.
+
+
+class Form(NamedTuple):
+    """What an action changes, and the estimated `lag` that it waits for, or zero."""
+
+    changes: Changes
+    lag: Expr
+
+
+class Actions:
+    """`study` is the given one with the further states, and with nothing left that jumps."""
+
+    def __init__(self, given: Study) -> None:
+        model, (experiment,) = given.model, given.experiments
+        self._model, self._constants = model, experiment.constants
+        dosed = [(x, into) for x in model.routes for into in (x, infusion_of(x))]
+        doses = [(dose_changes(model.routes[x], into), model.routes[x].lag) for x, into in dosed]
+        forms = [((), time) for time in model.switches.values()] + doses
+        forms += [(event.changes, event.at) for event in experiment.events if event.at is not None]
+        dynamics = with_infusions(model.dynamics, (changes for changes, _ in doses))
+        for name, delay in model.delays.items():
+            # The first value is there from the start, whatever the delay.
+            forms += [(self._knot(name), ZERO), (self._knot(name), delay.lag)]
+            slopes = [state for state, _ in self._knot(name)[1:]]
+            dynamics |= {name: symengine.Add(*map(symengine.Symbol, slopes))}
+            dynamics |= dict.fromkeys(slopes, ZERO)
+        distinct = dict.fromkeys(self._form(*form) for form in forms)
+        self.forms = {form: number for number, form in enumerate(distinct, 1)}
+        self._is_moving = np.array([False, *(form.lag != ZERO for form in self.forms)])
+        self.can_move = bool(self._is_moving.any())
+
+        plain = replace(model, dynamics=dynamics, routes={}, delays={})
+        one_row = replace(
+            experiment,
+            times=np.array([experiment.start]),
+            inputs=dict.fromkeys(model.inputs, np.zeros(1)),
+            initial=dict.fromkeys(dynamics, ZERO) | experiment.initial,
+            events=(),
+            doses=(),
+        )
+        self.study = replace(given, model=plain, experiments=(one_row,))
+        self._point = list(map(symengine.Symbol, [*dynamics, *model.parameters]))
+        lags = [fill_constants(form.lag, self._constants) for form in self.forms]
+        rows = [part for lag in (ZERO, *lags) for part in with_gradient(lag, self._point)]
+        self._lags = Compiled(rows, self._point)
+
+    def of(self, timeline: Timeline, actions: np.ndarray, start: float) -> Floats:
+        """Some of a timeline's actions as rows, but for those that the tracker has no need of."""
+        rows, signals = [], list(self._model.signals)
+        for kind, lag, _, subject, _, time, _, amount, slope in actions.tolist():
+            if kind == JUMP:
+                changes = timeline.jumps[subject]
+            elif kind == KNOT and signals[subject] in self._model.delays:
+                changes = self._knot(signals[subject])
+            elif kind == SWITCH and (lag != NO_LAG or time > 0):
+                changes = ()
+            else:
+                continue
+            form = Form(changes, ZERO if lag == NO_LAG else timeline.lags[lag])
+            rows.append((self.forms[form], start + time, amount, slope, 0.0, 0.0))
+        return np.array(rows, dtype=float).reshape(-1, NO_ACTIONS.shape[1])
+
+    def lags(self, point: Floats, root: Floats) -> tuple[Floats, Floats]:
+        """Each form's lag and its std, given the tracker's point and a root of its covariance."""
+        count = len(self._point)
+        table = self._lags(point[:count].copy()).reshape(-1, 1 + count)
+        return table[:, 0], np.linalg.norm(table[:, 1:] @ root[:count], axis=1)
+
+    def after_jump(self, equations: Equations) -> list[Expr]:
+        """The states after an action, in its symbols and those of the equations."""
+        *_, planned, moves = ACTION_SYMBOLS
+        states, forms = equations.states, []
+        for changes, lag in self.forms:
+            jumped = [fill_constants(dict(changes).get(x.name, x), self._constants) for x in states]
+            if lag != ZERO:
+                # The states flow on for so much longer, then jump, and then flow back.
+                longer = moves * (fill_constants(lag, self._constants) - planned)
+                before, after = (self._rates(lag, side) for side in (bool(changes), True))
+                flowed = {x: x + longer * rate for x, rate in zip(states, before, strict=True)}
+                landed = dict(zip(states, jumped, strict=True))
+                jumped = [
+                    value.xreplace(flowed | {TIME: TIME + longer}) - longer * rate.xreplace(landed)
+                    for value, rate in zip(jumped, after, strict=True)
+                ]
+            forms.append(jumped)
+        return [chosen(own, KIND) for own in zip(states, *forms, strict=True)]
+
+    def placed(
+        self, window: Window, pending: Floats, lags: Floats, anew: bool
+    ) -> tuple[Window, Floats, int]:
+        """Give each action that is due its row. If `anew`, those that move give up theirs first.
+
+        Also returns the actions that are still pending, and the first row that is not as it was.
+        """
+        first = 1 + int(window.parts[0] == START)
+        loose = self._is_moving[window.actions[:, FORM].astype(int)] & anew
+        loose[:first] = False
+        pending = np.vstack([window.actions[loose], pending])
+        window = Window._make(part[~loose] for part in window)
+
+        forms, row_times = pending[:, FORM].astype(int), window.rows[:, 0]
+        times, is_moving, end = (
+            pending[:, WHEN] + lags[forms],
+            self._is_moving[forms],
+            row_times[-1],
+        )
+        is_due = np.where(is_moving, times < end, times <= end + _ROUNDING * abs(end))
+        due = np.flatnonzero(is_due)[np.argsort(times[is_due], kind="stable")]
+        last = len(row_times) - 1
+        places = np.where(is_moving[due], row_times.searchsorted(times[due], "right"), last)
+        places = places.clip(first, last)
+        actions, at = pending[due], times[due].clip(row_times[places - 1], end)
+        # What would have come before the start acts at the start, and does not move.
+        actions[:, MOVES] = (times[due] >= row_times[0]) | (first == 1)
+        actions[:, PLANNED] = at - actions[:, WHEN]
+        rows = np.full((len(due), window.rows.shape[1]), np.nan)
+        rows[:, 0] = at
+        for column, hold in enumerate(self._model.inputs.values(), 1):
+            rows[:, column] = input_limits(row_times, window.rows[:, column], hold, at)[1]
+        added = Window._make(part[places] for part in window)._replace(rows=rows, actions=actions)
+        pairs = zip(window, added, strict=True)
+        window = Window._make(np.insert(old, places, new, axis=0) for old, new in pairs)
+        changed = min([*places[:1], *np.flatnonzero(loose)[:1], len(window.rows)])
+        return window, pending[~is_due], int(changed)
+
+    def _form(self, changes: Changes, lag: Expr) -> Form:
+        return Form(changes, lag if self._model.is_estimated(lag) else ZERO)
+
+    def _knot(self, name: str) -> Changes:
+        """A delayed input's value, and the slope of one that is interpolated."""
+        changes = ((name, ACTION_SYMBOLS[SIZE]), (f"<slope of {name}>", ACTION_SYMBOLS[SLOPE]))
+        return changes[: 1 + (self._model.inputs[self._model.delays[name].input] == "linear")]
+
+    def _rates(self, time: Expr, is_past: bool) -> list[Expr]:
+        """The dynamics on one side of the switches that there may be at this estimated time."""
+        sides = {}
+        for test in (test for test, own in self._model.switches.items() if own == time):
+            slope = switching_function(test).diff(TIME)
+            sides[test] = symengine.Lt(0, slope if is_past else -slope)
+        rates = self.study.model.dynamics.values()
+        return [fill_constants(rate.xreplace(sides), self._constants) for rate in rates]
+
+
+def with_gradient(expression: Expr, symbols: Sequence[Expr]) -> list[Expr]:
+    return [expression, *(expression.diff(symbol) for symbol in symbols)]

@@ -1,1 +1,0 @@
-"""Meshes: the first one, and its refinement."""

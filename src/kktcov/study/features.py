@@ -1,0 +1,144 @@
+"""Which feature of a study goes with what. The refusals and the manual's table both come from here."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+from kktcov.errors import InputError
+from kktcov.study.noise import likelihood_of
+from kktcov.study.records import Dose, Event, Steady
+from kktcov.study.study import Study
+
+
+class Setting(NamedTuple):
+    """Something that does not take every feature: its column in the manual, and its refusal."""
+
+    heading: str
+    refusal: str
+
+
+_TRY_BY_SIMULATION = "run `kktcov simulate`, and `kktcov calibrate` on its data"
+SETTINGS = {
+    "diffusion": Setting("`diffusion`", "process noise does not go with {}"),
+    "discrete": Setting("`discrete`", "a discrete model does not go with {}"),
+    "scheme": Setting(
+        "an ODE's `scheme` but radau", "only radau goes with {}; leave the scheme out"
+    ),
+    "marginal": Setting(
+        "the marginal estimator",
+        "the marginal estimator needs a curvature, and does not go with {}. Take `student_t` for "
+        "outliers, or `kktcov sample`.",
+    ),
+    "sample": Setting(
+        "`sample`",
+        "cannot sample a study with {}: a small change in the estimates may add or remove a firing, "
+        "and the posterior then jumps. Events `at` a time can be sampled, and `kktcov profile` gives "
+        "intervals for this study",
+    ),
+    "design": Setting("`design`", "a study with {} cannot be planned here; " + _TRY_BY_SIMULATION),
+    "samples": Setting(
+        "the key `samples`", "times cannot be chosen with {}, as each row is a step"
+    ),
+    "track": Setting("`track`", "the tracker cannot follow {}; `kktcov fit` can"),
+}
+
+
+class Feature(NamedTuple):
+    """`refused_by` are keys of SETTINGS."""
+
+    name: str
+    refused_by: tuple[str, ...]
+    is_used: Callable[[Study], object]
+
+
+def _events(study: Study) -> Iterator[Event]:
+    return (event for experiment in study.experiments for event in experiment.events)
+
+
+def _doses(study: Study) -> Iterator[Dose]:
+    return (dose for experiment in study.experiments for dose in experiment.doses)
+
+
+def _settles(study: Study) -> bool:
+    initial = (value for experiment in study.experiments for value in experiment.initial.values())
+    return any(isinstance(value, Steady) for value in initial) or any(
+        event.settles for event in _events(study)
+    )
+
+
+_NEEDS_RADAU = ("discrete", "scheme")
+_NEEDS_ODE = ("diffusion", *_NEEDS_RADAU)
+FEATURES = (
+    Feature("a model without `states`", (*_NEEDS_ODE, "track"), lambda s: not s.model.dynamics),
+    Feature("`algebraic` equations", (*_NEEDS_ODE, "track"), lambda s: s.model.algebraic),
+    Feature("a `steady` initial state", (*_NEEDS_ODE, "track"), _settles),
+    Feature("`events`", _NEEDS_RADAU, lambda s: any(_events(s))),
+    Feature(
+        "a `when` event",
+        (*_NEEDS_ODE, "sample", "track"),
+        lambda s: any(event.when is not None for event in _events(s)),
+    ),
+    Feature(
+        "an event at an estimated time",
+        _NEEDS_ODE,
+        lambda s: any(s.model.is_estimated(event.at) for event in _events(s)),
+    ),
+    Feature("`doses`", _NEEDS_RADAU, lambda s: s.model.routes),
+    Feature(
+        "an estimated `lag`",
+        _NEEDS_ODE,
+        lambda s: any(s.model.is_estimated(route.lag) for route in s.model.routes.values()),
+    ),
+    Feature("an infusion (RATE)", _NEEDS_ODE, lambda s: any(dose.duration for dose in _doses(s))),
+    Feature(
+        "a dose at steady state (SS)",
+        (*_NEEDS_ODE, "track"),
+        lambda s: any(dose.steady for dose in _doses(s)),
+    ),
+    Feature(
+        "a reset (EVID 3 or 4)",
+        (*_NEEDS_ODE, "track"),
+        lambda s: any(experiment.resets for experiment in s.experiments),
+    ),
+    Feature("a delayed input", _NEEDS_ODE, lambda s: s.model.delays),
+    Feature(
+        "an output's `increment`",
+        (*_NEEDS_ODE, "samples", "track"),
+        lambda s: any(output.increment for output in s.model.outputs.values()),
+    ),
+    Feature("a discrete model", ("scheme", "samples"), lambda s: s.model.discrete),
+    Feature("process noise", ("design",), lambda s: s.model.diffusion),
+    Feature("`random` effects", ("design", "track"), lambda s: s.model.random),
+    Feature(
+        "censored measurements",
+        ("track",),
+        lambda s: any(sides.any() for e in s.experiments for sides in e.censored.values()),
+    ),
+    Feature(
+        "noise whose density has a corner, as `laplace` has",
+        ("marginal", "track"),
+        lambda s: any(likelihood_of(output).has_corner for output in s.model.outputs.values()),
+    ),
+)
+
+
+def refusal(study: Study, setting: str) -> str | None:
+    """Why the study does not go with this setting, or None if it does."""
+    for feature in FEATURES:
+        if setting in feature.refused_by and feature.is_used(study):
+            return SETTINGS[setting].refusal.format(feature.name)
+    return None
+
+
+def require(study: Study, setting: str) -> None:
+    """Raise InputError unless the study goes with this setting."""
+    if cause := refusal(study, setting):
+        raise InputError(cause)
+
+
+def manual_table() -> str:
+    """The table in docs/reference/features.md, which a test holds to this one."""
+    rows = [["Feature", *(setting.heading for setting in SETTINGS.values())]]
+    rows.append(["---", *[":-:"] * len(SETTINGS)])
+    for name, refused_by, _ in FEATURES:
+        rows.append([name, *("no" if key in refused_by else "✓" for key in SETTINGS)])
+    return "".join(f"| {' | '.join(row)} |\n" for row in rows)
