@@ -11,7 +11,6 @@ from collections import Counter
 
 import numpy as np
 import pandas as pd
-from kktcov.problem.condensed import needs_stages
 from scipy import stats
 
 from kktcov.engines import solve
@@ -24,6 +23,7 @@ from kktcov.inference.errorbars.whiteness import whiteness_warnings
 from kktcov.inference.estimate import estimate, estimate_study
 from kktcov.inference.simulation.simulator import Simulator
 from kktcov.readers.load import load_study
+from kktcov.study.features import refusal
 
 STUDY = {
     "states": {"x": "-k*x"},
@@ -156,7 +156,7 @@ def measure_design(runs, data, outputs, parameters, keys=()):
     """For each kind of estimate: the coverage of its interval, and that of ±1.96 std."""
     study = STUDY | {"outputs": outputs, "parameters": {"k": RATE} | parameters, "group": "run"}
     study = load_study(study | dict(keys), data)
-    problem = Shooting.of(study) if needs_stages(study) else Collocation.of(study)
+    problem = Shooting.of(study) if refusal(study, "scheme") else Collocation.of(study)
     kinds = [name.partition("[")[0] for name in problem.names]
     simulator = Simulator(problem, dict(zip(problem.names, map(VALUES.get, kinds), strict=True)))
     found = MonteCarlo(simulator, seed=1).run(range(runs))

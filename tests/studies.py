@@ -41,3 +41,10 @@ def awkward_study(scheme="radau", **overrides):
 def random_point(problem, seed=0):
     rng = np.random.default_rng(seed)
     return rng.uniform(0.8, 1.2, problem.size), 0.1 * rng.normal(size=problem.n_constraints)
+
+
+def true_path(simulator):
+    """The states of the first realisation's first experiment, at the nodes of the mesh to fit on."""
+    problem, path = simulator.problem, simulator.precise.path(simulator.realise(0, 0).exact, 0)
+    times = problem.segments[0].times
+    return np.column_stack([np.interp(times, *path[x][:2]) for x in problem.study.model.states])

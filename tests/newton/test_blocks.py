@@ -66,7 +66,7 @@ def test_the_sweep_gives_what_the_general_factorisation_does(solution, monkeypat
     dense, close = general.estimate_covariance(), {"rtol": 1e-5, "atol": 1e-13}
     assert solution.at_bound.sum() == 1
 
-    monkeypatch.setattr(CollocatedSolution, "_factorise", None)
+    monkeypatch.setattr(CollocatedSolution, "kkt", None)
     assert solution.warnings == general.warnings
     np.testing.assert_allclose(solution.variances(gradients), general.variances(gradients), **close)
     np.testing.assert_allclose(solution.estimate_covariance(), dense, **close)

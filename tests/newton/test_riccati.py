@@ -79,7 +79,9 @@ def test_the_sweeps_match_a_dense_inverse(scheme, keys, specialised, fisher, exp
     np.testing.assert_allclose(riccati.factor.gradient, problem.derivatives(z, multipliers)[0])
     states = np.vstack([segment.states for segment in problem.segments])
     nodes = riccati.node_covariances(
-        CovarianceBlocks.of(covariance[:n, :n], problem.estimates).blocks
+        CovarianceBlocks.of(
+            covariance[:n, :n], problem.estimates.columns, problem.estimates.own
+        ).blocks
     )
     variances = nodes.diagonal(axis1=1, axis2=2)
     np.testing.assert_allclose(variances, np.diag(covariance)[states], 1e-6, 1e-10)

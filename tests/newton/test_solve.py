@@ -8,12 +8,12 @@ from studies import study_of
 import kktcov
 from kktcov.engines import solve
 from kktcov.engines.collocation.engine import Collocation
-from kktcov.engines.collocation.newton import ipopt
 from kktcov.engines.collocation.problem import Collocated
+from kktcov.engines.local import ipopt_available
 from kktcov.search.guess.paths import data_guess
 from kktcov.study.schemes import SCHEMES
 
-needs_ipopt = pytest.mark.skipif(not ipopt.ipopt_available(), reason="cyipopt is not installed")
+needs_ipopt = pytest.mark.skipif(not ipopt_available(), reason="cyipopt is not installed")
 TIMES = np.linspace(0, 10, 51)
 
 

@@ -189,7 +189,10 @@ def test_the_commands_plan_scatters_in_a_calibration_as_promised(tmp_path, capsy
         ({"design": {"constants": {"k": [0, 1]}}}, "no constant"),
         ({"design": {"criterion": "A"}}, "nothing is left to choose"),
         ({"initial": {}}, r"assume for x\(0\)"),
-        ({"random": {"e": 0.1}, "states": {"x": "-k*exp(e)*x"}}, "population"),
+        (
+            {"random": {"e": 0.1}, "states": {"x": "-k*exp(e)*x"}},
+            "`random` effects cannot be planned",
+        ),
         ({"diffusion": {"x": 0.1}}, "process noise"),
     ],
 )

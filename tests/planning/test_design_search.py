@@ -5,9 +5,14 @@ import pandas as pd
 import pytest
 
 from kktcov.commands.arguments import as_study
-from kktcov.engines.shooting.copies import Copies
 from kktcov.inference.design.descent import descend
-from kktcov.inference.design.information import COARSE, plan_problem, quickened, readings
+from kktcov.inference.design.information import (
+    COARSE,
+    ROUGH_TOLERANCE,
+    plan_problem,
+    readings,
+    readings_at,
+)
 from kktcov.inference.design.plans import as_plan
 
 
@@ -26,14 +31,14 @@ def test_copies_read_what_single_simulations_do_and_fail_alone():
     rows = pd.DataFrame({"ID": [1, 1, 1, 2, 2], "t": [0, 1, 2, 0, 3]})
     plan = as_plan(as_study(study, rows, require_measurements=False))
     points = np.array([[0.5, 1.3, 2, 3], [-9, 1.3, 2, 3], [0.8, 0.4, 1, 2]])
-    problem = quickened(plan_problem(plan, COARSE), points[0])
-    copies = Copies(problem)
-    together, meshes = copies.readings(points)
+    problem = plan_problem(plan, COARSE).adapted(points[0], ROUGH_TOLERANCE)
+    together, meshes = readings_at(problem, points)
     assert np.isnan(together.slopes[1]).all()
     for k in (0, 2):
         for own, alone in zip(together, readings(problem, points[k]), strict=True):
             assert own[k] == pytest.approx(alone)
-    again = copies.slopes(points[[2, 0]], [meshes[2], meshes[0]])[1]
+        assert together.values[k].T == pytest.approx(np.array(problem.expected(points[k])))
+    again = problem.slopes(points[[2, 0]], [meshes[2], meshes[0]])[1]
     assert again == pytest.approx(together.slopes[[2, 0]], rel=1e-4, abs=1e-8)
 
 

@@ -11,6 +11,14 @@ from kktcov.study.noise import NOISE_MODELS
 SDE = {"diffusion": {"x0": 0.3, "x1": 0.2}}
 
 
+def scores_of(problem, z):
+    """The gradient of each sample's cost, in the order of the samples."""
+    scores = np.zeros((len(problem.samples), problem.size))
+    for block, (chosen, _, _) in zip(problem.measurements, problem.sample_places, strict=True):
+        scores[chosen[:, None], block.index] = block.derivatives(z, np.empty(0), fisher=False)[0]
+    return scores
+
+
 def differences(function, z, step=1e-6):
     columns = [(function(z + d) - function(z - d)) / (2 * step) for d in step * np.eye(len(z))]
     return np.array(columns).T
@@ -51,7 +59,7 @@ def test_likelihood_scores_and_readings_match_scipy():
         return np.choose(output, options)
 
     assert problem.log_likelihood(z) == pytest.approx(densities(z).sum())
-    np.testing.assert_allclose(problem.scores(z).toarray(), -differences(densities, z), atol=1e-6)
+    np.testing.assert_allclose(scores_of(problem, z), -differences(densities, z), atol=1e-6)
     slopes = differences(lambda z: problem.observe(z, 0, "q")[0].value, z)
     np.testing.assert_allclose(problem.observe(z, 0, "q")[0].gradient.toarray(), slopes, atol=1e-6)
 
@@ -71,7 +79,7 @@ def test_fisher_information_and_std_match_draws(noise):
     )
     problem = Collocation.of(study)
     z = np.array([2, 0.3, 0])
-    scores = problem.scores(z).toarray()
+    scores = scores_of(problem, z)
     fisher = problem.derivatives(z, np.zeros(1), fisher=True)[2].toarray()
     np.testing.assert_allclose(fisher, scores.T @ scores, atol=0.04 * fisher.max())
     assert NOISE_MODELS[noise].std(value, sigma, dof)[0] == pytest.approx(draws.std(), rel=0.02)

@@ -74,7 +74,8 @@ def test_the_marginal_fit_and_its_forecast_are_the_kalman_filters(measured):
 def test_simulated_paths_jump_too(measured):
     problem = Collocation.of(load_study(STUDY | {"mesh": {"step": 0.5}}, table(measured)))
     simulator, rows = Simulator(problem, {"k": 0.4, "F": 0.7}), problem.segments[0].row_nodes
-    paths = np.array([simulator.realise(0, index).paths[0][rows, 0] for index in range(400)])
+    places = problem.segments[0].states[rows, 0]
+    paths = np.array([simulator.realise(0, index).exact[places] for index in range(400)])
     _, mean, variance = kalman(0.4, 0.7, np.nan * TIMES)
     assert (abs(paths.mean(axis=0) - mean) <= 4 * np.sqrt(variance / 400) + 1e-6).all()
     assert paths.var(axis=0) == pytest.approx(variance, rel=4 * np.sqrt(2 / 400), abs=1e-6)

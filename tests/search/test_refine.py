@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from studies import study_of
 
-from kktcov.engines.collocation import halving as refine
+from kktcov.engines.collocation import meshes
 from kktcov.errors import ConvergenceError
 from kktcov.search import finish as module
 from kktcov.search.optimise import optimise
@@ -82,7 +82,7 @@ def test_a_failed_check_costs_a_warning_and_not_the_fit(monkeypatch):
 
 
 def test_the_node_limit_ends_refinement_with_a_warning(monkeypatch):
-    monkeypatch.setattr(refine, "MAX_UNKNOWNS", 1000)
+    monkeypatch.setattr(meshes, "MAX_UNKNOWNS", 1000)
     found = optimise(oscillator(scheme="trapezoid"), "newton")
     assert found.solution.problem.size <= 1000
     assert found.warnings[0].kind == "coarse_mesh"

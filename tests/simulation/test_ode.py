@@ -1,21 +1,19 @@
 import numpy as np
 import pytest
-from scipy.integrate import solve_ivp
-from studies import study_of
+from studies import study_of, true_path
 
 from kktcov.engines.collocation.engine import Collocation
 from kktcov.errors import ConvergenceError
 from kktcov.inference.simulation.simulator import Simulator
 
 
-def path_of(states, initial, times, truth=None, tolerance=1e-10, columns=None, **keys):
-    outputs = {"y": {"value": next(iter(states)), "sigma": 1}}
+def path_of(states, initial, times, truth=None, columns=None, noise="normal", **keys):
+    outputs = {"y": {"value": next(iter(states)), "sigma": 1, "noise": noise}}
     data = {"t": times, "y": 1.0, **(columns or {})}
     problem = Collocation.of(
         study_of(data, states=states, outputs=outputs, initial=initial, **keys)
     )
-    simulator = Simulator(problem, truth or {}, tolerance=tolerance)
-    return problem.segments[0].times, simulator.realise(0, 0).paths[0]
+    return problem.segments[0].times, true_path(Simulator(problem, truth or {}))
 
 
 @pytest.mark.parametrize("size", [1e-15, 1.0, 1e12])
@@ -28,8 +26,8 @@ def test_the_error_is_relative_whatever_the_units(size):
     np.testing.assert_allclose(path / size, exact, atol=2e-8)
 
 
-def test_a_long_decay_keeps_its_digits():
-    t, path = path_of({"x": "-x"}, {"x": 1}, np.arange(50.0))
+def test_a_long_decay_keeps_its_digits_where_the_noise_is_relative():
+    t, path = path_of({"x": "-x"}, {"x": 1}, np.arange(50.0), noise="lognormal")
     np.testing.assert_allclose(path[:, 0], np.exp(-t), rtol=1e-6)
 
 
@@ -41,14 +39,13 @@ def test_a_stiff_model():
 
 
 @pytest.mark.parametrize("epoch", [0.0, 1.7e9])
-@pytest.mark.parametrize("tolerance", [1e-10, None])
 @pytest.mark.parametrize(
     ("hold", "integral"), [("previous", [0, 1, 3, 5, 2]), ("linear", [0, 1, 5, 5.5, 8.5])]
 )
-def test_inputs_are_held_as_the_study_says(hold, integral, tolerance, epoch):
+def test_inputs_are_held_as_the_study_says(hold, integral, epoch):
     times, u = epoch + np.array([1, 3, 3, 4, 7.0]), [1, 3, 2, -1, 3]
     keys = {"inputs": {"u": {"hold": hold}}, "start": epoch, "columns": {"u": u}}
-    _, path = path_of({"x": "u"}, {"x": 0}, times, tolerance=tolerance, **keys)
+    _, path = path_of({"x": "u"}, {"x": 0}, times, **keys)
     np.testing.assert_allclose(path[:, 0], integral, atol=1e-8)
 
 
@@ -62,20 +59,6 @@ def test_an_initial_state_follows_the_true_parameters():
     np.testing.assert_allclose(path[:, 0], 8 * np.exp(-t), rtol=1e-8)
 
 
-def test_the_loose_path_is_scipys_default_and_the_accurate_one_is_not():
-    def rates(_, x):
-        return [x[1], 2 * (1 - x[0] ** 2) * x[1] - x[0]]
-
-    model = {"x": "v", "v": "2*(1 - x^2)*v - x"}, {"x": 0, "v": 1}, np.linspace(0, 20, 201)
-    t, accurate = path_of(*model)
-    _, loose = path_of(*model, tolerance=None)
-    exact = solve_ivp(rates, (0, 20), [0, 1], "DOP853", t, rtol=1e-13, atol=1e-13).y.T
-    np.testing.assert_allclose(accurate, exact, atol=1e-7)
-    np.testing.assert_allclose(loose, solve_ivp(rates, (0, 20), [0, 1], t_eval=t).y.T, atol=1e-9)
-    assert np.abs(loose - exact).max() > 0.01
-
-
-@pytest.mark.parametrize("tolerance", [1e-10, None])
-def test_a_solution_that_ends_is_refused_with_the_time(tolerance):
-    with pytest.raises(ConvergenceError, match=r"cannot be simulated up to t = 1\.2 "):
-        path_of({"x": "x^2"}, {"x": 1}, [0, 0.4, 0.8, 1.2, 1.6], tolerance=tolerance)
+def test_a_solution_that_ends_is_refused_with_the_time():
+    with pytest.raises(ConvergenceError, match=r"breaks down at time (1|0\.9999)"):
+        path_of({"x": "x^2"}, {"x": 1}, [0, 0.4, 0.8, 1.2, 1.6])

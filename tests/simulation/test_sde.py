@@ -1,13 +1,12 @@
 import numpy as np
 import pytest
 from scipy import stats
-from studies import study_of
+from studies import study_of, true_path
 
 from kktcov.engines.collocation import sde
 from kktcov.engines.collocation.engine import Collocation
 from kktcov.errors import ConvergenceError, InputError
 from kktcov.inference.simulation.simulator import Simulator
-from kktcov.inference.tracking.system import System
 
 OUTPUTS = {"y": {"value": "x", "sigma": 1}}
 
@@ -24,7 +23,7 @@ def system():
         outputs=OUTPUTS,
     )
     problem = Collocation.of(study)
-    return System(problem, 0, problem.assemble([], [np.tile([0.5, 0, 0], (3, 1))]))
+    return lambda step: sde.PathSampler(problem, 0, problem.propagate([]), step)
 
 
 def coarsen(normals, factor):
@@ -40,10 +39,9 @@ def strong_order(system, spoil=lambda normals: normals):
     errors = np.zeros(len(factors))
     for _ in range(100):
         normals = rng.standard_normal((2 * finest, 2, 2))
-        reference = sde.sample_path(system, np.full(2, finest), normals)[-1]
+        reference = system(0.5 / finest).path(normals)[-1]
         for i, factor in enumerate(factors):
-            counts = np.full(2, finest // factor)
-            end = sde.sample_path(system, counts, spoil(coarsen(normals, factor)))[-1]
+            end = system(0.5 * factor / finest).path(spoil(coarsen(normals, factor)))[-1]
             errors[i] += np.linalg.norm(end - reference)
     return np.polyfit(np.log(factors), np.log(errors), 1)[0]
 
@@ -68,7 +66,7 @@ def test_the_limit_is_that_of_euler_and_maruyama(system):
             z + h * x * v,
             v + h * (x * z - v + u * np.cos(v)) + 1.2 * dv,
         )
-    end = sde.sample_path(system, np.full(2, count // 2), normals)[-1]
+    end = system(h).path(normals)[-1]
     np.testing.assert_allclose(end, [x, z, v], atol=3e-4)
 
 
@@ -80,7 +78,7 @@ def scalar(drift, times, diffusion=1, **options):
 
 @pytest.mark.parametrize("rate", [0.5, 200])
 def test_an_ornstein_uhlenbeck_process_has_its_exact_transitions_even_if_stiff(rate):
-    x = scalar(f"-{rate}*x", np.arange(2001.0), diffusion=3).realise(0, 0).paths[0][:, 0]
+    x = true_path(scalar(f"-{rate}*x", np.arange(2001.0), diffusion=3))[:, 0]
     std = 3 * np.sqrt(-np.expm1(-2 * rate) / (2 * rate))
     innovations = (x[1:] - np.exp(-rate) * x[:-1]) / std
     assert stats.kstest(innovations, "norm").pvalue > 0.01
@@ -88,15 +86,15 @@ def test_an_ornstein_uhlenbeck_process_has_its_exact_transitions_even_if_stiff(r
 
 
 def test_a_step_that_divides_the_mesh_is_taken_as_it_is(system):
-    assert sde.count_steps(system, 0.5 / 49).tolist() == [49, 49]
-    assert sde.count_steps(system, 0.3).tolist() == [2, 2]
+    assert system(0.5 / 49).counts.tolist() == [49, 49]
+    assert system(0.3).counts.tolist() == [2, 2]
 
 
 def test_a_path_that_diverges_is_an_error():
-    with pytest.raises(ConvergenceError, match="diverged"):
+    with pytest.raises(ConvergenceError, match="breaks down"):
         scalar("x^3", np.arange(50.0), diffusion=5).realise(0, 0)
 
 
 def test_too_many_steps_are_refused():
     with pytest.raises(InputError, match="over the limit"):
-        scalar("-1e9*x", np.arange(50.0))
+        scalar("-1e9*x", np.arange(50.0)).realise(0, 0)

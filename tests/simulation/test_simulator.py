@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
-from studies import study_of
+from studies import study_of, true_path
 
 from kktcov.engines.collocation.engine import Collocation
 from kktcov.errors import ConvergenceError, InputError
@@ -72,7 +72,7 @@ def test_a_discrete_model_is_iterated_row_by_row():
     expected = [0.2]
     for push in u[:-1]:
         expected.append(3.7 * expected[-1] * (1 - expected[-1]) + push)
-    path = Simulator(problem, {"r": 3.7, "x(0)": 0.2}).realise(0, 0).paths[0]
+    path = true_path(Simulator(problem, {"r": 3.7, "x(0)": 0.2}))
     np.testing.assert_allclose(path[:, 0], expected, rtol=1e-12)
 
 
@@ -81,7 +81,7 @@ def test_a_discrete_models_diffusion_is_the_std_of_a_step():
     problem = Collocation.of(
         study_of({"t": 7 * np.arange(2000), "y": 1.0}, outputs=OUTPUTS, **keys)
     )
-    x = Simulator(problem, {}).realise(0, 0).paths[0][:, 0]
+    x = true_path(Simulator(problem, {}))[:, 0]
     assert stats.kstest((x[1:] - 0.8 * x[:-1]) / 3, "norm").pvalue > 0.01
 
 
@@ -90,8 +90,8 @@ def test_bad_truths_are_refused():
     problem = Collocation.of(study_of({"t": range(5), "y": 1.0}, outputs=outputs, **DECAY))
     with pytest.raises(InputError, match="needed for k, but were given for K"):
         Simulator(problem, {"K": 1})
-    with pytest.raises(InputError, match="tolerance must be positive"):
-        Simulator(problem, {"k": 0.01}, tolerance=0)
+    with pytest.raises(InputError, match="step must be positive"):
+        Simulator(problem, {"k": 0.01}, step=0)
     with pytest.raises(ConvergenceError, match="of y is not possible with lognormal noise"):
         Simulator(problem, {"k": 1})
 
@@ -99,7 +99,7 @@ def test_bad_truths_are_refused():
 @pytest.mark.parametrize("keys", [{}, {"diffusion": {"x": 1}}, {"discrete": True}])
 def test_an_experiment_of_one_instant_stays_at_its_initial_state(keys):
     problem = Collocation.of(study_of({"t": [4, 4], "y": 1.0}, outputs=OUTPUTS, **DECAY, **keys))
-    assert Simulator(problem, {"k": 1}).realise(0, 0).paths[0].tolist() == [[2]]
+    assert true_path(Simulator(problem, {"k": 1})).tolist() == [[2]]
 
 
 def test_the_start_is_feasible_unless_the_schemes_path_strays():
@@ -110,7 +110,9 @@ def test_the_start_is_feasible_unless_the_schemes_path_strays():
         )
         realisation = Simulator(problem, {}).realise(0, 0)
         assert (
-            np.array_equal(realisation.z[problem.segments[0].states], realisation.paths[0])
+            np.array_equal(
+                realisation.z[problem.segments[0].states], true_path(Simulator(problem, {}))
+            )
             == strays
         )
         assert (np.abs(problem.evaluate(realisation.z)[1]).max() > 1e-12) == strays

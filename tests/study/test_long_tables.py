@@ -14,6 +14,7 @@ from kktcov.readers.writing import data_table
 from kktcov.results.report.files import write_csv
 from kktcov.study.columns import Reading, account_of
 from kktcov.study.records import Dose
+from kktcov.study.timeline import JUMP
 
 PLAIN = {"states": {"x": "-x"}, "outputs": {"y": {"value": "x", "sigma": 1}}}
 DOSED = {
@@ -118,10 +119,15 @@ def test_a_nonmem_file_reads_unchanged(load, text):
     study = load(text, DOSED, doses=ROUTES, group="ID")
     first, second = study.experiments
     assert_rows(first, [0, 0, 0.3, 0.35, 0.38, 0.38, 1.38], [0.5, NAN, 0.1, NAN, NAN, NAN, 2])
-    tablets = [Dose("gut", time, 100, row=1) for time in (0, 0.1, 0.2, 0.3)]
-    assert first.doses == (*tablets, Dose("plasma", 0.38, 60, row=5, duration=2, interval=12))
+    tablets = Dose("gut", 0, 100, row=1, interval=0.1, further=5)
+    assert first.doses == (
+        tablets,
+        Dose("plasma", 0.38, 60, 5, duration=2, interval=12, steady=True),
+    )
     assert (first.resets, first.censored["DV"].tolist()) == ((5,), [0, 0, -1, 0, 0, 0, 0])
-    assert [dose.time for dose in second.doses] == [0, 12, 24]
+    jumps = [line.actions[line.actions["kind"] == JUMP] for line in study.timelines]
+    assert sorted(jumps[0]["time"][jumps[0]["amount"] == 100]) == [0, 0.1, 0.2, 0.3]
+    assert jumps[1]["time"].tolist() == [0, 12, 24]
     assert (study.readings[0].used, study.readings[0].left_out) == (7, 3)
 
 

@@ -1,15 +1,15 @@
 """`kktcov predict`, `simulate`, `track` or `design` on a study, from its fit if it has one."""
 
-from kktcov.commands.design import design
-from kktcov.commands.track import track
 from kktcov.pipeline import job
 
 job(snakemake)
 
 from functools import partial
 
+from kktcov.commands.design import design
 from kktcov.commands.predict import predict
 from kktcov.commands.simulate import simulate
+from kktcov.commands.track import track
 from kktcov.pipeline.study_outcomes import fit_folder, record
 from kktcov.results import layout
 from kktcov.results.design import result as designing

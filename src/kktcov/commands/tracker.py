@@ -12,22 +12,19 @@ import pandas as pd
 from kktcov.commands.arguments import fit_document
 from kktcov.errors import Caveat, InputError
 from kktcov.inference.stored import parse_fit, read_json
-from kktcov.inference.tracking.actions import FORM
 from kktcov.inference.tracking.horizon import Memory, MovingHorizon
 from kktcov.inference.tracking.judgement import (
     check_horizon,
     stored_fit_warnings,
     tracking_warnings,
 )
-from kktcov.inference.tracking.prior import Anchors
 from kktcov.inference.tracking.samples import SampleReader
-from kktcov.inference.tracking.sweep import START, Window
+from kktcov.inference.tracking.stored import read_memory
 from kktcov.readers.bare import load_bare
 from kktcov.results.fit import Fit
 from kktcov.results.report.files import write_json
 from kktcov.verdict import Colour, verdict_of
 
-# Format 1 has no actions, as a tracker then took none.
 _FORMATS = (1, 2)
 _COLUMNS = pd.Index(["value", "std"])
 
@@ -115,47 +112,15 @@ class Tracker:
         try:
             tracker._prepare(dict(document["study"]), document["fit"], file, document["horizon"])
             if document["memory"] is not None:
-                tracker._restore(document["memory"], document["figures"])
+                tracker._restore(document)
         except InputError:
             raise
         except (KeyError, TypeError, ValueError, IndexError):
             raise InputError("the saved tracker is damaged", file) from None
         return tracker
 
-    def _restore(self, stored: Any, figures: Any) -> None:
-        """The kernels trust the arrays' shapes, so each must have that of a new tracker's."""
-        new = self._estimator.first_memory(np.ones(len(self._reader.blank)))
-
-        def like(values: Any, model: np.ndarray, count: int | None = None) -> np.ndarray:
-            array = np.array(values, dtype=model.dtype)
-            return array.reshape(model.shape if count is None else (count, *model.shape[1:]))
-
-        count, anchors = len(stored["window"]["rows"]), stored["anchors"]
-        if "pending" not in stored:
-            last = np.array(stored["window"]["rows"][-1], dtype=float)
-            stored["pending"], stored["lags"] = self._reader.from_start(last), new.lags
-            stored["window"]["actions"] = new.window.actions.repeat(count, axis=0)
-        window = Window(
-            *(like(stored["window"][k], v, count) for k, v in new.window._asdict().items())
-        )
-        pending = like(stored["pending"], new.pending, len(stored["pending"]))
-        forms = np.append(window.actions[:, FORM], pending[:, FORM])
-        if (
-            not count
-            or window.parts.min() < START
-            or not np.isin(forms, range(len(new.lags))).all()
-        ):
-            raise ValueError
-        self._memory = Memory(
-            window,
-            like(stored["arrival"], new.arrival),
-            Anchors(
-                new.anchors.places,
-                *(like(anchors[k], new.anchors.widths) for k in ("centres", "widths")),
-            ),
-            like(stored["stds"], new.stds),
-            like(stored["misses"], new.misses),
-            pending,
-            like(stored["lags"], new.lags),
-        )
-        self._figures = np.nan_to_num(like(figures, np.empty((len(self._index), 2))), nan=np.inf)
+    def _restore(self, document: Any) -> None:
+        memory, version = document["memory"], document["tracker"]
+        self._memory = read_memory(memory, self._estimator, self._reader, version)
+        figures = np.array(document["figures"], dtype=float).reshape(len(self._index), 2)
+        self._figures = np.nan_to_num(figures, nan=np.inf)

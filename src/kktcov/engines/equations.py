@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import symengine
 
 from kktcov.study.expressions import TIME, Expr, steps_in
+from kktcov.study.noise import likelihood_of
 from kktcov.study.records import Changes, Experiment, Output
 from kktcov.study.study import Study
 
@@ -85,6 +86,16 @@ class Equations:
     def arguments(self) -> list[Expr]:
         """All the symbols of the dynamics, in the order of a table with a row for each node."""
         return [*self.states, *self.parameters, TIME, *self.inputs, *self.constants]
+
+    @property
+    def relative(self) -> set[Expr]:
+        """The symbols of the outputs whose noise is relative. However small they get, they matter."""
+        return {
+            symbol
+            for y in self.outputs
+            if likelihood_of(y).logarithmic or not y.sigma.free_symbols.isdisjoint(self.states)
+            for symbol in y.value.free_symbols | y.sigma.free_symbols
+        }
 
     def constants_of(self, experiment: Experiment) -> list[float]:
         return [experiment.constants.get(str(symbol), math.nan) for symbol in self.constants]

@@ -43,9 +43,7 @@ def interval_element(equations: Equations, scheme: Scheme, divergence: bool) -> 
         middle = {u: (a + b) / 2 for u, a, b in zip(inputs, before, after, strict=True)}
         middle[TIME] = start + step / 2
         fixed = {*middle, *equations.constants}
-        clock = {TIME, *equations.constants, *equations.parameters}
-        steps = (part for slope in slopes for part in steps_in(slope))
-        timed = (part for part in steps if part.free_symbols <= fixed or part.free_symbols <= clock)
+        timed = (part for slope in slopes for part in steps_in(slope) if part.free_symbols <= fixed)
         midway = {part: part.xreplace(middle) for part in timed}
         slopes = [slope.xreplace(midway) for slope in slopes]
         spread = symengine.Add(*(slopes[i].diff(states[i]) for i in equations.noisy))

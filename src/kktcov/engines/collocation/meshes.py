@@ -14,7 +14,6 @@ from kktcov.engines.equations import Equations
 from kktcov.engines.forcing import with_forcing_nodes
 from kktcov.engines.mesh import cut, cut_mesh, default_mesh, node_count
 from kktcov.study.limits import MESH_NODES
-from kktcov.study.noise import likelihood_of
 from kktcov.study.study import Study
 
 # Refinement stops at this many unknowns, or at four times those of the first mesh if more.
@@ -57,9 +56,7 @@ def following_parts(problem: Collocated, z: Floats) -> Floats:
     A longer step damps an oscillation away, and halving it shows no error in what is left. Where
     the noise is relative, a decay matters however small it gets, and is followed to its end.
     """
-    states = set(problem.equations.states)
-    outputs = problem.equations.outputs
-    if any(likelihood_of(one).logarithmic or one.sigma.free_symbols & states for one in outputs):
+    if problem.equations.relative:
         return _parts(
             problem, z, lambda modes, begins, _: 4 * abs(modes) * (modes.real * begins > _UNDERFLOW)
         )

@@ -19,8 +19,9 @@ from kktcov.engines.refinement import Halving, Settled
 from kktcov.engines.shooting.copies import Copies
 from kktcov.engines.shooting.halving import halve
 from kktcov.engines.shooting.laplace import EffectLaplace
+from kktcov.engines.shooting.paths import Path
 from kktcov.engines.shooting.posterior import condensed_reference, information
-from kktcov.engines.shooting.problem import Condensed
+from kktcov.engines.shooting.problem import TOLERANCE, Condensed
 from kktcov.engines.shooting.solution import CondensedSolution, solve_condensed
 from kktcov.engines.solution import Fitted, Propagated, Refit, Solution
 from kktcov.engines.work import BATCH_LAST_STEP, LAST_STEP, Work
@@ -30,6 +31,8 @@ from kktcov.study.study import Study
 
 # A fit's mesh need only serve its measurements. A forecast may go anywhere, and is run just once.
 _FORECAST_TOLERANCE = 1e-7
+# The floor under a state's error is lowered so many times at most, and no further than this.
+_DEEPENINGS, _LEAST_FLOOR = 12, 1e-290
 
 
 class Shooting(Condensed):
@@ -124,8 +127,24 @@ class Shooting(Condensed):
         return None
 
     def adapted(self, estimates: Floats, tolerance: float) -> Self:
+        """Where a state is measured with relative noise, its decay is followed to every row."""
         self.check(estimates)
-        return self.adaptive(estimates, tolerance)
+        problem = self.adaptive(estimates, tolerance)
+        relative = [symengine.Symbol(x) in self.equations.relative for x in self.system.states]
+        for _ in range(_DEEPENINGS if any(relative) and tolerance < TOLERANCE else 0):
+            run, floors = problem.run(estimates), problem.mesh.floors
+            paths = (Path(run, e) for e in range(len(floors)))
+            sizes = (abs(path.points(path.readings)[:, : len(relative)]) for path in paths)
+            least = np.array([size.min(axis=0, where=size > 0, initial=np.inf) for size in sizes])
+            if not (is_below := relative & (least < floors) & (floors > _LEAST_FLOOR)).any():
+                break
+            # What lies below a floor is unknown, and may be far lower yet.
+            lower = np.where(is_below, np.maximum(least * (least / floors), _LEAST_FLOOR), floors)
+            deeper = replace(problem, mesh=problem.mesh._replace(floors=lower), steps=0, _shared={})
+            if len(deeper.run(estimates).failed):
+                break  # That state is mere rounding error, which no step resolves.
+            problem = deeper
+        return problem
 
 
 def _is_from_zero(initial: object) -> bool:

@@ -1,8 +1,8 @@
 """A timeline's actions, as rows of the tracker's window at which the states jump.
 
-An infusion's rate and a delayed input become further states, so that every action is a jump. One
-at an estimated time gets its row where the latest estimate puts it, and its jump allows to first
-order for the time being otherwise. The rows are placed again whenever that estimate moves.
+An infusion's rate, a delayed input and the side of a moving switch become further states, so that
+every action is a jump. One at an estimated time gets its row where the latest estimate puts it, and
+its jump allows to first order for that time being off. The rows are placed again when it moves.
 """
 
 from collections.abc import Sequence
@@ -56,9 +56,15 @@ class Actions:
         self._model, self._constants = model, experiment.constants
         dosed = [(x, into) for x in model.routes for into in (x, infusion_of(x))]
         doses = [(dose_changes(model.routes[x], into), model.routes[x].lag) for x, into in dosed]
-        forms = [((), time) for time in model.switches.values()] + doses
+        forms = [(self._switch(time), time) for time in model.switches.values()] + doses
         forms += [(event.changes, event.at) for event in experiment.events if event.at is not None]
         dynamics = with_infusions(model.dynamics, (changes for changes, _ in doses))
+        sides = {}
+        for test, time in model.switches.items():
+            for gate, _ in self._switch(time):
+                rise = switching_function(test).diff(TIME) * (2 * symengine.Symbol(gate) - 1)
+                sides[test], dynamics[gate] = symengine.Lt(0, rise), ZERO
+        dynamics = {state: rate.xreplace(sides) for state, rate in dynamics.items()}
         for name, delay in model.delays.items():
             # The first value is there from the start, whatever the delay.
             forms += [(self._knot(name), ZERO), (self._knot(name), delay.lag)]
@@ -94,7 +100,7 @@ class Actions:
             elif kind == KNOT and signals[subject] in self._model.delays:
                 changes = self._knot(signals[subject])
             elif kind == SWITCH and (lag != NO_LAG or time > 0):
-                changes = ()
+                changes = () if lag == NO_LAG else self._switch(timeline.lags[lag])
             else:
                 continue
             form = Form(changes, ZERO if lag == NO_LAG else timeline.lags[lag])
@@ -110,18 +116,17 @@ class Actions:
     def after_jump(self, equations: Equations) -> list[Expr]:
         """The states after an action, in its symbols and those of the equations."""
         *_, planned, moves = ACTION_SYMBOLS
-        states, forms = equations.states, []
+        states, rates, forms = equations.states, equations.dynamics, []
         for changes, lag in self.forms:
             jumped = [fill_constants(dict(changes).get(x.name, x), self._constants) for x in states]
             if lag != ZERO:
                 # The states flow on for so much longer, then jump, and then flow back.
                 longer = moves * (fill_constants(lag, self._constants) - planned)
-                before, after = (self._rates(lag, side) for side in (bool(changes), True))
-                flowed = {x: x + longer * rate for x, rate in zip(states, before, strict=True)}
+                flowed = {x: x + longer * rate for x, rate in zip(states, rates, strict=True)}
                 landed = dict(zip(states, jumped, strict=True))
                 jumped = [
                     value.xreplace(flowed | {TIME: TIME + longer}) - longer * rate.xreplace(landed)
-                    for value, rate in zip(jumped, after, strict=True)
+                    for value, rate in zip(jumped, rates, strict=True)
                 ]
             forms.append(jumped)
         return [chosen(own, KIND) for own in zip(states, *forms, strict=True)]
@@ -167,19 +172,16 @@ class Actions:
     def _form(self, changes: Changes, lag: Expr) -> Form:
         return Form(changes, lag if self._model.is_estimated(lag) else ZERO)
 
+    def _switch(self, time: Expr) -> Changes:
+        """A switch at an estimated time raises a state from 0 to 1, which then picks the branch."""
+        return (
+            ((f"<after {time}>", symengine.Integer(1)),) if self._model.is_estimated(time) else ()
+        )
+
     def _knot(self, name: str) -> Changes:
         """A delayed input's value, and the slope of one that is interpolated."""
         changes = ((name, ACTION_SYMBOLS[SIZE]), (f"<slope of {name}>", ACTION_SYMBOLS[SLOPE]))
         return changes[: 1 + (self._model.inputs[self._model.delays[name].input] == "linear")]
-
-    def _rates(self, time: Expr, is_past: bool) -> list[Expr]:
-        """The dynamics on one side of the switches that there may be at this estimated time."""
-        sides = {}
-        for test in (test for test, own in self._model.switches.items() if own == time):
-            slope = switching_function(test).diff(TIME)
-            sides[test] = symengine.Lt(0, slope if is_past else -slope)
-        rates = self.study.model.dynamics.values()
-        return [fill_constants(rate.xreplace(sides), self._constants) for rate in rates]
 
 
 def with_gradient(expression: Expr, symbols: Sequence[Expr]) -> list[Expr]:
