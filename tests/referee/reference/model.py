@@ -1,0 +1,76 @@
+"""One experiment's equations at given values of the estimates."""
+
+from referee.reference.expressions import FUNCTIONS, compiled, interpolant
+
+# Times that differ by less than this share of the record differ only by rounding.
+ROUNDING = 1e-11
+
+
+class UndecidedError(Exception):
+    """The manual leaves the answer open, or the reference cannot give it with certainty."""
+
+
+class Model:
+    def __init__(self, case, experiment, values):
+        study = case.study
+        self.case, self.study, self.experiment = case, study, experiment
+        self.states = list(study.get("states", {}))
+        self.span = experiment.rows[-1]["t"] - experiment.start
+        self.rounding = ROUNDING * self.span
+        self.values = values
+        self.definitions = tuple((study.get("definitions", {}) | case.roots).items())
+        self.inputs = {}
+        self.names = FUNCTIONS | experiment.constants
+        for name in study.get("parameters", {}):
+            self.names[name] = values.get(name + experiment.suffix, values.get(name))
+        for name, table in study.get("tables", {}).items():
+            heights = [self.number(height) for height in table["y"]]
+            self.names[name] = interpolant(table["x"], heights, table.get("interpolation"))
+        for name, entry in study.get("inputs", {}).items():
+            rows = [row for row in experiment.rows if name in row]
+            times, levels = [row["t"] for row in rows], [float(row[name]) for row in rows]
+            self.inputs[name] = interpolant(times, levels, entry["hold"], self.rounding)
+            self.names[f"{name}_at"] = self.inputs[name]
+        self.right_hand_sides = self.code(
+            "[" + ", ".join(str(rate) for rate in study.get("states", {}).values()) + "]"
+        )
+
+    def code(self, expression):
+        return compiled(expression, self.definitions, tuple(self.study.get("inputs", ())))
+
+    def number(self, expression):
+        """The value of an expression, at the point that was last moved to."""
+        return float(eval(self.code(expression), self.names))
+
+    def move_to(self, t, x, row=()):
+        """Set the time, the states and the inputs, of which a row has its own at a jump."""
+        self.names["t"] = t
+        self.names.update(zip(self.states, x.tolist(), strict=True))
+        for name, signal in self.inputs.items():
+            self.names[name] = float(row[name]) if name in row else signal(t)
+
+    def rates(self, t, x):
+        self.move_to(t, x)
+        return eval(self.right_hand_sides, self.names)
+
+    def excess(self, comparison, t, x):
+        """How far a comparison is from false: it holds where this is positive."""
+        self.move_to(t, x)
+        larger, smaller = (
+            comparison.split(">") if ">" in comparison else comparison.split("<")[::-1]
+        )
+        return self.number(larger) - self.number(smaller)
+
+    def jumped(self, event, t, x):
+        self.move_to(t, x)
+        after = x.copy()
+        for state, expression in event.get("set", {}).items():
+            after[self.states.index(state)] = self.number(expression)
+        for state, expression in event.get("add", {}).items():
+            after[self.states.index(state)] += self.number(expression)
+        return after
+
+    def snapped(self, t):
+        """The time of the row that `t` is but for rounding, or else `t`."""
+        times = (row["t"] for row in self.experiment.rows)
+        return next((time for time in times if abs(time - t) < self.rounding), t)

@@ -1,0 +1,47 @@
+"""What the manual says is refused. Any other refusal of a drawn study is a fault."""
+
+import re
+
+# The words by which a refusal may name each feature.
+WORDS = {
+    "doses": "dose",
+    "timed events": "event",
+    "own events": "event",
+    "when event": "event|when",
+    "algebraic equation": "algebraic",
+    "steady start": "steady",
+    "delayed input": "delay",
+    "increment": "increment",
+    "RATE": "RATE|infusion",
+    "SS": "SS|steady",
+    "reset": "reset",
+    "stiff": "stiff",
+}
+STRUCTURE = [
+    "doses",
+    "timed events",
+    "own events",
+    "when event",
+    "algebraic equation",
+    "steady start",
+    "delayed input",
+    "increment",
+]
+
+# A study with one of the first features may be refused for one of the second.
+REFUSED = [
+    (["track"], STRUCTURE),
+    (["lobatto", "trapezoid", "shooting"], STRUCTURE),
+    (["shooting"], ["stiff"]),
+    (["discrete", "discrete sde"], STRUCTURE),
+    (["sde"], ["delayed input", "RATE", "SS", "reset"]),
+]
+
+
+def is_refused_by_name(case, cause):
+    return any(
+        re.search(WORDS[feature], cause)
+        for settings, features in REFUSED
+        if set(settings) & set(case.features)
+        for feature in set(features) & set(case.features)
+    )
