@@ -1,14 +1,14 @@
 """For each command, what kktcov gives beside what the reference gives."""
 
 import numpy as np
-
-import kktcov
 from referee.case import read_rows, write_rows
 from referee.drawing import free_names, holding, stem, steps
 from referee.reference.derivatives import Neighbourhood
 from referee.reference.experiments import guesses
 from referee.reference.model import UndecidedError
 from referee.reference.outputs import log_likelihood, outputs
+
+import kktcov
 
 # A simulated value, as a share of the output's largest.
 VALUE = 2e-5

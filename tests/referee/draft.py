@@ -5,7 +5,6 @@ numbers into the units that were drawn, rounded to decimals as a person would wr
 """
 
 from hypothesis import strategies as st
-
 from referee.case import Case, write_rows
 
 END = 6

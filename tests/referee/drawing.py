@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 from hypothesis import HealthCheck, Phase, given, seed, settings
-
 from referee.case import read_rows, write_rows
 from referee.reference.derivatives import Neighbourhood
 from referee.reference.experiments import estimates, guesses

@@ -3,7 +3,6 @@
 import math
 
 from hypothesis import strategies as st
-
 from referee.draft import END, TO_MEASURE, Draft, rounded
 
 COMMANDS = ["simulate"] * 7 + ["fit"] * 4 + ["design"] * 3 + ["predict"] * 2 + ["track"] * 2

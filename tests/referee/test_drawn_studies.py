@@ -16,7 +16,6 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import pytest
-
 from referee.case import Case
 from referee.drawing import numbered
 from referee.reference.model import UndecidedError

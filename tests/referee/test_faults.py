@@ -1,7 +1,6 @@
 """Each known fault, on the least study that shows it."""
 
 import pytest
-
 from referee.faults import FAULTS
 from referee.verdicts import EXPECTED, REFUSED, RIGHT, Verdict, judge
 

@@ -5,12 +5,12 @@ import traceback
 from dataclasses import dataclass, replace
 
 import numpy as np
-
-import kktcov
 from referee.comparisons import COMPARISONS, DisagreementError, require_smooth_optimum
 from referee.faults import FAULTS
 from referee.reference.model import UndecidedError
 from referee.refusals import is_refused_by_name
+
+import kktcov
 
 RIGHT, REFUSED, EXPECTED, WRONG = "right", "refused by name", "listed expected failure", "wrong"
 # The study is set aside, as there is no certain answer to hold kktcov to.

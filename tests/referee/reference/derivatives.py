@@ -3,7 +3,6 @@
 from itertools import combinations
 
 import numpy as np
-
 from referee.reference.densities import log_prior
 from referee.reference.experiments import estimates
 from referee.reference.outputs import log_likelihood, outputs

@@ -1,9 +1,8 @@
 """The Kalman filter of a linear model with process noise, whose drift matrix is constant."""
 
 import numpy as np
-from scipy.linalg import expm
-
 from referee.reference.path import Path
+from scipy.linalg import expm
 
 
 class KalmanFilter(Path):

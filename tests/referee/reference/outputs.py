@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-
 from referee.reference.densities import ARGUMENTS, Noise
 from referee.reference.experiments import experiments, is_measurement
 from referee.reference.kalman import KalmanFilter

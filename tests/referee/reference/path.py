@@ -4,10 +4,9 @@ import heapq
 from itertools import count
 
 import numpy as np
+from referee.reference.model import UndecidedError
 from scipy.integrate import solve_ivp
 from scipy.optimize import root
-
-from referee.reference.model import UndecidedError
 
 TOLERANCE = 1e-10
 MOST_FIRINGS = 100
