@@ -22,8 +22,9 @@ class Case:
     roots: dict = field(default_factory=dict)
     # How far each estimate can move while the model stays smooth and nearly linear in it.
     room: dict = field(default_factory=dict)
-    # The least size of a state that matters.
+    # The size of a state, and the least share of that which matters.
     size: float = 1.0
+    depth: float = 0.1
     # The least number of steps over the record.
     steps: int = 8
     method: str = "DOP853"

@@ -16,6 +16,8 @@ VALUE = 2e-5
 IN_STDS = 0.02
 STD = 0.01
 LOG_LIKELIHOOD = 0.02
+# An SDE's mesh is of second order, and is not refined for the log-likelihood's own sake.
+MARGINAL_LOG_LIKELIHOOD = 0.1
 # A tracked state, as a share of its largest.
 TRACKED = 1e-3
 # The step of the differences at an optimum, in conditional stds.
@@ -62,10 +64,15 @@ def with_table(case, table):
     )
 
 
-def same_experiment(what, written, case):
+def agree_on_likelihood(case, result, expected):
+    tolerance = MARGINAL_LOG_LIKELIHOOD if "diffusion" in case.study else LOG_LIKELIHOOD
+    agree("log-likelihood", result.log_likelihood, log_likelihood(expected), tolerance)
+
+
+def same_experiment(what, written, given):
     """A data file that kktcov wrote must describe the experiment that it was given."""
-    again = outputs(written, guesses(case))
-    for name, output in outputs(case, guesses(case)).items():
+    again = outputs(written, guesses(written))
+    for name, output in given.items():
         expected = output.fitted[output.is_measured]
         found = again[name].fitted[again[name].is_measured]
         agree(f"{name} by {what}", found, expected, VALUE * largest(expected))
@@ -76,14 +83,12 @@ def simulate(case, study):
     # A simulation takes an initial state's guess as exact, where a marginal fit integrates it out.
     known = holding(case, set(map(stem, guesses(case).keys() - set(free_names(case)))))
     expected = outputs(known, guesses(case))
-    if "diffusion" in case.study:
-        agree("log-likelihood", result.log_likelihood, log_likelihood(expected), LOG_LIKELIHOOD)
-        return
-    for name, output in expected.items():
-        fitted = output.fitted[output.is_measured]
-        agree(name, rows_of(result.outputs, name)["fitted"], fitted, VALUE * largest(fitted))
-    agree("log-likelihood", result.log_likelihood, log_likelihood(expected), LOG_LIKELIHOOD)
-    same_experiment("data.csv", with_table(case, result.data), case)
+    if "diffusion" not in case.study:
+        for name, output in expected.items():
+            values = output.fitted[output.is_measured]
+            agree(name, rows_of(result.outputs, name)["fitted"], values, VALUE * largest(values))
+        same_experiment("data.csv", with_table(case, result.data), expected)
+    agree_on_likelihood(case, result, expected)
 
 
 def fitted(study):
@@ -111,8 +116,7 @@ def has_kinks(case):
 def fit(case, study):
     result = fitted(study)
     around = around_fit(case, result, STEP)
-    expected = log_likelihood(around.outputs())
-    agree("log-likelihood", result.log_likelihood, expected, LOG_LIKELIHOOD)
+    agree_on_likelihood(case, result, around.outputs())
     if has_kinks(case):
         # The optimum has no gradient and no curvature, but no nearby point may be better.
         moves = [sign * 10 * unit for unit in around.units for sign in (-1, 1)]
@@ -228,7 +232,7 @@ def design(case, study):
         names, stds = planned_stds(plan)
         agree("best std", result.estimates["best"][names], stds, STD * stds)
     else:
-        same_experiment("plan.csv", plan, case)
+        same_experiment("plan.csv", plan, outputs(case, guesses(case)))
 
 
 def track(case, study):

@@ -9,7 +9,8 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from referee.case import Case
-from referee.reference.experiments import estimates, experiments
+from referee.reference.experiments import estimates, experiments, guesses
+from referee.reference.model import Model
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,61 @@ def has_a_log_laplace_prior(case):
     return any("log_laplace" in entry.get("prior", {}) for entry in estimates(case).values())
 
 
+def drew(*features):
+    return lambda case: bool(set(features) & set(case.features))
+
+
+def further_doses(experiment):
+    """The times at which the doses of `ADDL` are given."""
+    return [
+        row["t"] + further * row["II"]
+        for row in experiment.rows
+        for further in range(1, int(row.get("ADDL", 0)) + 1)
+    ]
+
+
+def arrivals(case, experiment, times):
+    """The times at which doses that are given at these arrive, under each state's lag."""
+    model = Model(case, experiment, guesses(case))
+    lags = [model.number(route.get("lag", 0)) for route in case.study.get("doses", {}).values()]
+    return model, [time + lag for time in times for lag in lags]
+
+
+def has_a_dose_due_at_a_reset(case):
+    for experiment in experiments(case):
+        given = [row["t"] for row in experiment.rows if row.get("AMT")]
+        model, times = arrivals(case, experiment, given + further_doses(experiment))
+        due = [model.snapped(time) for time in times if time not in given]
+        if any(
+            above["t"] == row["t"] and row["t"] in due and (row.get("EVID", 0) > 2 or row.get("SS"))
+            for above, row in pairwise(experiment.rows)
+        ):
+            return True
+    return False
+
+
+def has_an_sde_dose_at_a_row_but_for_rounding(case):
+    for experiment in experiments(case) if "diffusion" in case.study else []:
+        given = [row["t"] for row in experiment.rows if row.get("AMT")]
+        model, times = arrivals(case, experiment, given + further_doses(experiment))
+        if any(model.snapped(time) != time for time in times):
+            return True
+    return False
+
+
+def chooses_samples_beside_further_doses(case):
+    return "design" in case.study and any(row.get("ADDL") for row in all_rows(case))
+
+
+def tracks_a_held_table(case):
+    tables = case.study.get("tables", {}).values()
+    return case.command == "track" and any(t.get("interpolation") == "previous" for t in tables)
+
+
+def tracks(*features):
+    return lambda case: case.command == "track" and drew(*features)(case)
+
+
 FAULTS = [
     Fault(
         "second when",
@@ -79,7 +135,7 @@ FAULTS = [
         "increment at a shared time",
         "an increment is 0 in a row that shares its time with the row above",
         repeats_an_increments_time,
-        "Disagreement|is 0 at t",
+        "Disagreement|is 0 at t|undefined at the start",
         example(
             "simulate",
             "t,y 1,1 1,1",
@@ -112,6 +168,66 @@ FAULTS = [
             initial={"x": "a"},
             outputs={"y": {"value": "x", "sigma": 0.4}},
             parameters={"a": {"guess": 1, "prior": {"log_laplace": [-2, 1]}}},
+        ),
+    ),
+    Fault(
+        "dose due at a reset",
+        "a dose that arrives at a reset's time is lost to the sample above the reset",
+        has_a_dose_due_at_a_reset,
+        "Disagreement",
+        example("simulate", "t,AMT,ADDL,II,EVID,y 0,1,1,1,1, 1,,,,0,1 1,,,,3,", doses={"x": {}}),
+    ),
+    Fault(
+        "rounded dose time in an SDE",
+        "in an SDE, a lagged dose that arrives at a sample's time but for rounding comes after it",
+        has_an_sde_dose_at_a_row_but_for_rounding,
+        "Disagreement",
+        example(
+            "simulate",
+            "t,AMT,y 0,,1 0.1,1, 0.3,,1.7 1,,0.9",
+            doses={"x": {"lag": 0.2}},
+            diffusion={"x": 0.1},
+        ),
+    ),
+    Fault(
+        "chosen samples beside ADDL",
+        "a design that chooses its samples moves or loses the doses of `ADDL`",
+        chooses_samples_beside_further_doses,
+        "Disagreement.*(plan.csv|best std)",
+        example(
+            "design",
+            "t,AMT,ADDL,II,y 0,1,3,1, 2.5,,,,1 4,,,,1",
+            {"room": {"k": 0.1}},
+            states={"x": "-k*x"},
+            parameters={"k": 1},
+            doses={"x": {}},
+            design={"samples": 2},
+        ),
+    ),
+    Fault(
+        "tracking a held table",
+        "the tracker finds no value for a table with `interpolation: previous` at one of its points",
+        tracks_a_held_table,
+        "ConvergenceError.*no value there",
+        example(
+            "track",
+            "t,y 0,0 1,0 2,1",
+            states={"x": "held(t)"},
+            initial={"x": 0},
+            tables={"held": {"x": [0, 1], "y": [0, 1], "interpolation": "previous"}},
+        ),
+    ),
+    Fault(
+        "tracking over a switch",
+        "the tracker steps over a pulse or a switch between two rows",
+        tracks("narrow pulse", "switch on an input"),
+        "Disagreement",
+        example(
+            "track",
+            "t,y 0,0 1,1",
+            {"features": ["narrow pulse"], "breaks": [0.3, 0.31]},
+            states={"x": "100*(step(t - 0.3) - step(t - 0.31))"},
+            initial={"x": 0},
         ),
     ),
 ]

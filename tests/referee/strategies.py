@@ -44,12 +44,14 @@ def equations(draft):
         height, k = draft.parameter("a", draft.amount(2)), draft.parameter("k", draft.rate(0.5))
         draft.terms["x"] = [f"{height}*exp(-{k}*(t - {draft.constant('t0', draft.at(0))}))"]
         return
-    stiff = ["stiff"] if draft.kind == "ode" else []
-    model = draft.variant(*LINEAR, *([] if draft.kind == "sde" else LINEAR + NONLINEAR + stiff))
+    extreme = ["stiff"] if draft.kind == "ode" else []
+    extreme += ["slow decay"] if draft.command == "simulate" else []
+    model = draft.variant(*LINEAR, *([] if draft.kind == "sde" else LINEAR + NONLINEAR + extreme))
     k = draft.parameter("k", draft.rate(draft.pick(0.5, 0.3, 0.8)))
     slow = draft.constant("slow", draft.rate(0.25))
     rates = {
         "decay": [f"-{k}*x"],
+        "slow decay": [f"-{k}*x/1000"],
         "chain": [f"-{k}*x", f"{k}*x - k2*w"],
         "oscillator": [f"{k}*({size} - x) + k2*({size} - w)", f"k2*(x - w/2) - {slow}*w"],
         "saturable": [f"-{k}*{size}*x/({size} + x) - {slow}*x"],
@@ -182,12 +184,56 @@ def kink_in_a_state(draft):
 
 def algebraic_equation(draft):
     """A share of x is bound, and only the rest is lost."""
-    binding = draft.parameter("binding", rounded(0.8 / draft.size))
-    draft.study["algebraic"] = {"free": f"free + {binding}*free^2 - x"}
-    draft.roots["free"] = f"2*x/(1 + sqrt(1 + 4*{binding}*x))"
+    if draft.variant("dimer", "receptor") == "dimer":
+        binding = draft.parameter("binding", rounded(0.8 / draft.size))
+        equation, root = f"free + {binding}*free^2 - x", f"2*x/(1 + sqrt(1 + 4*{binding}*x))"
+    else:
+        affinity = draft.parameter("Kd", draft.amount(0.1))
+        equation = f"free + 1.5*size*free/({affinity} + free) - x"
+        spare = f"(x - 1.5*size - {affinity})"
+        root = f"({spare} + sqrt({spare}^2 + 4*{affinity}*x))/2"
+    draft.study["algebraic"], draft.roots["free"] = {"free": equation}, root
     if draft.chance(0.5):
         draft.study["initial"]["free"] = {"guess": draft.amount(1)}
     draft.terms["x"].append("-slow*free")
+
+
+def watcher(draft):
+    """A further state, with an output of its own, that is easy to step over or to lose."""
+    level, width, fast = draft.amount(draft.pick(1.2, 1.7)), draft.amount(0.05), draft.flux(10)
+    variant = draft.variant(
+        "window on a state",
+        "peak in a table of a state",
+        "window after an event",
+        "periodic trigger",
+        "deep trough",
+    )
+    rate, start, event = "0", draft.amount(1), None
+    if variant == "window on a state":
+        rate = f"{fast}*step(x - {level})*step({level} + {width} - x)"
+    elif variant == "peak in a table of a state":
+        knots = [rounded(level + widths * width) for widths in (-0.5, 0, 0.5)]
+        draft.section("tables")["peak"] = {"x": knots, "y": [0, 1, 0]}
+        rate = f"{fast}*peak(x)"
+    elif variant == "window after an event":
+        draft.terms["mark"], draft.study["initial"]["mark"] = ["0"], draft.at(-10)
+        event = {"at": draft.at(1), "set": {"mark": "t"}}
+        rate = f"{fast}*step(t - mark - {draft.span(1.2)})*step(mark + {draft.span(1.22)} - t)"
+        draft.breaks += [draft.at(2.2), draft.at(2.22)]
+    elif variant == "periodic trigger":
+        phase = f"{draft.rate(6)}*(t - {draft.constant('t0', draft.at(0))})"
+        event = {"when": f"sin({phase}) > 0.995", "add": {"watcher": "size"}}
+    else:
+        middle = draft.constant("middle", draft.at(END / 2))
+        rate = f"{rounded(draft.rate(7) / draft.time_unit)}*(t - {middle})*watcher"
+        draft.solver["depth"] = 1e-14
+    if variant not in ("window after an event", "deep trough"):
+        draft.solver["steps"] = 300
+    if event:
+        draft.study["events"] = [*draft.study.get("events", []), event]
+    draft.terms["watcher"], draft.study["initial"]["watcher"] = [rate], start
+    draft.study["outputs"]["seen"] = {"value": "watcher", "sigma": draft.amount(0.1)}
+    draft.autonomous = False
 
 
 # Jumps
@@ -241,6 +287,8 @@ def doses(draft):
             routes["x"]["compartment"], routes["w"]["compartment"] = 1, 2
     # The manual does not say what steady dosing is in a model that changes with time.
     settles = draft.autonomous and not draft.has("when event", "predation", "increment")
+    # Nor does it say whether a reset goes back to the steady state of the start or of its own time.
+    resets = draft.autonomous or not draft.has("steady start")
     for table in draft.tables:
         times = {draft.pick(0, 0, 1, 1.5, 2, 2.25, 3, 4) for _ in range(draft.pick(1, 2, 2))}
         for time in sorted(times):
@@ -253,7 +301,7 @@ def doses(draft):
                 row |= {"ADDL": draft.pick(1, 2, 5), "II": draft.span(draft.pick(1, 1.5, 0.7))}
             if not plain and settles and draft.feature("SS", 0.25):
                 row |= {"SS": 1, "II": draft.span(draft.pick(2, 2.5))}
-            elif not plain and draft.feature("reset", 0.1):
+            elif not plain and resets and draft.feature("reset", 0.1):
                 row = draft.pick(row | {"EVID": 4}, {"t": time, "EVID": 3})
             draft.insert(table, row)
         for row in table:
@@ -346,6 +394,13 @@ def cells(draft):
                     row[name] = TO_MEASURE
 
 
+def placeholders(draft):
+    for table in draft.tables:
+        unmeasured = draft.pick(*table)
+        for row in table:
+            row["MDV"] = int(row is unmeasured or bool(row.get("EVID")))
+
+
 def censoring(draft):
     draft.variant("censored below", "censored above", "censored as BLQ")
 
@@ -384,7 +439,7 @@ def bounds_and_scales(draft):
 def scheme(draft):
     # A scheme that refuses the study's structure is seldom drawn, as it shows nothing else.
     structured = draft.has("doses", "timed events", "when event", "algebraic equation")
-    structured |= draft.has("steady start", "delayed input", "increment", "stiff")
+    structured |= draft.has("steady start", "delayed input", "increment", "stiff", "watcher")
     others = [] if structured and not draft.chance(0.1) else ["lobatto", "trapezoid", "shooting"]
     draft.study["mesh"] = {"scheme": draft.variant("radau", *others)}
 
@@ -449,6 +504,10 @@ def untracked(draft):
     return draft.kind == "ode" and (draft.command != "track" or draft.chance(0.1))
 
 
+def watchable(draft):
+    return (draft.command, draft.kind) == ("simulate", "ode") and not draft.has("steady start")
+
+
 def choosable(draft):
     return draft.command == "design" and draft.kind == "ode" and not draft.has("increment")
 
@@ -476,8 +535,10 @@ FEATURES = [
     (None, initial_state, lambda draft: dynamic(draft) and draft.chance(0.55), 1),
     (None, outputs, always, 1),
     ("increment", increment, lambda draft: untracked(draft) and not draft.has("steady start"), 0.1),
+    ("watcher", watcher, watchable, 0.08),
     ("doses", doses, continuous, 0.38),
     (None, cells, always, 1),
+    ("MDV", placeholders, lambda draft: draft.command != "track", 0.08),
     ("censoring", censoring, noisy, 0.15),
     ("priors", priors, lambda draft: draft.command != "track", 0.25),
     ("bounds and scales", bounds_and_scales, always, 0.2),

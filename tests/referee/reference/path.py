@@ -22,8 +22,8 @@ class Path:
         self.t = model.experiment.start
         self.agenda, self.serial = [], count()
         self.infusion = np.zeros(len(model.states))
-        self.x = self.initial = self.initial_state()
         self.triggers = [event for event in model.experiment.events if "when" in event]
+        self.x = self.initial = self.initial_state()
         self.holding = self.comparisons()
         self.firings = 0
 
@@ -39,10 +39,15 @@ class Path:
             given.append(model.number(entry) if isinstance(entry, str) else float(entry))
         if not any(steady):
             return np.array(given)
-        held = lambda _, x: model.rates(self.t, x)  # noqa: E731
-        settled = self.solve(held, 0, 1000 * model.span, given, method="LSODA").y[:, -1]
-        if np.abs(held(0, settled)).max() * model.span > 1e-7 * model.case.size:
+        way = self.solve(
+            lambda _, x: model.rates(self.t, x), 0, 1000 * model.span, given, method="LSODA"
+        ).y.T
+        settled = way[-1]
+        if np.abs(model.rates(self.t, settled)).max() * model.span > 1e-7 * model.case.size:
             raise UndecidedError("there is no steady state")
+        for trigger in self.triggers:
+            if len({model.excess(trigger["when"], self.t, x) > 0 for x in way}) > 1:
+                raise UndecidedError("a trigger crosses while the model settles")
         return np.where(steady, settled, given)
 
     def rows(self):
@@ -104,7 +109,7 @@ class Path:
             self.fire([holds != (trigger["when"] == when) for trigger, holds in pairs])
 
     def solve(self, rates, start, end, x, **options):
-        floor = TOLERANCE * self.model.case.size / 10
+        floor = TOLERANCE * self.model.case.size * self.model.case.depth
         solution = solve_ivp(rates, (start, end), x, rtol=TOLERANCE, atol=floor, **options)
         if not solution.success:
             raise UndecidedError(solution.message)
