@@ -16,8 +16,8 @@ from referee.strategies import studies
 MOST_ESTIMATES = 4
 
 
-def numbered(number):
-    """The case of this number, which is the same in every run.
+def drawn(number):
+    """The example of this number, which is the same in every run.
 
     Each has a run of Hypothesis to itself. Within one run most examples are small mutations of
     the one before, and the first is the simplest of all.
@@ -37,7 +37,11 @@ def numbered(number):
         examples.append(example)
 
     collect()
-    case, noise_seed = examples[-1]
+    return examples[-1]
+
+
+def numbered(number):
+    case, noise_seed = drawn(number)
     rng = np.random.default_rng(noise_seed)
     if case.command == "track":
         case = holding(case, case.study["parameters"])

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from referee import comparisons
-from referee.drawing import numbered
+from referee.drawing import drawn
 from referee.faults import example
 from referee.reference import densities
 from referee.reference.derivatives import Neighbourhood
@@ -47,7 +47,7 @@ def test_the_reference_imports_nothing_from_kktcov():
 
 
 def test_a_number_always_draws_the_same_study():
-    assert numbered(1) == numbered(1) != numbered(2)
+    assert drawn(1) == drawn(1) != drawn(2)
 
 
 @pytest.mark.parametrize(
