@@ -1,0 +1,261 @@
+"""What kktcov is known to get wrong. Mending a fault makes its test fail until it is taken out.
+
+Each has the least study that shows it, and a predicate that tells from a drawn study alone
+whether it is of that kind. A failure is only put down to it if it also has the symptom.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import pairwise
+
+from referee.case import Case
+from referee.reference.experiments import estimates, experiments, guesses
+from referee.reference.model import Model
+
+
+@dataclass(frozen=True)
+class Fault:
+    name: str
+    reason: str
+    applies: Callable
+    # A pattern for the text of the failure.
+    symptom: str
+    example: Case
+
+
+def example(command, rows, hints=None, **study):
+    """A case whose rows are parted by spaces. By default x decays from 1, and y measures it."""
+    defaults = {
+        "states": {"x": "-x"},
+        "initial": {"x": 1},
+        "outputs": {"y": {"value": "x", "sigma": 0.1}},
+        "data": "data.csv",
+        "time": "t",
+    }
+    files = {"data.csv": "\n".join(rows.split()) + "\n"}
+    return Case(command, defaults | study, files, **hints or {})
+
+
+def all_rows(case):
+    return [row for experiment in experiments(case) for row in experiment.rows]
+
+
+def repeats_a_trigger(case):
+    triggers = [event["when"] for event in case.study.get("events", []) if "when" in event]
+    return len(set(triggers)) < len(triggers)
+
+
+def repeats_an_increments_time(case):
+    names = {name for name, entry in case.study["outputs"].items() if entry.get("increment")}
+    return bool(names) and any(
+        above["t"] == row["t"] and (names & row.keys() or case.command == "predict")
+        for experiment in experiments(case)
+        for above, row in pairwise(experiment.rows)
+    )
+
+
+def shares_a_steady_dose_between_lags(case):
+    routes = [route for route in case.study.get("doses", {}).values() if "compartment" not in route]
+    lags = {route.get("lag") for route in routes}
+    return len(lags) > 1 and any(row.get("SS") for row in all_rows(case))
+
+
+def has_a_log_laplace_prior(case):
+    return any("log_laplace" in entry.get("prior", {}) for entry in estimates(case).values())
+
+
+def drew(*features):
+    return lambda case: bool(set(features) & set(case.features))
+
+
+def further_doses(experiment):
+    """The times at which the doses of `ADDL` are given."""
+    return [
+        row["t"] + further * row["II"]
+        for row in experiment.rows
+        for further in range(1, int(row.get("ADDL", 0)) + 1)
+    ]
+
+
+def arrivals(case, experiment, times):
+    """The times at which doses that are given at these arrive, under each state's lag."""
+    model = Model(case, experiment, guesses(case))
+    lags = [model.number(route.get("lag", 0)) for route in case.study.get("doses", {}).values()]
+    return model, [time + lag for time in times for lag in lags]
+
+
+def has_a_dose_due_at_a_reset(case):
+    for experiment in experiments(case):
+        given = [row["t"] for row in experiment.rows if row.get("AMT")]
+        model, times = arrivals(case, experiment, given + further_doses(experiment))
+        due = [model.snapped(time) for time in times if time not in given]
+        if any(
+            above["t"] == row["t"] and row["t"] in due and (row.get("EVID", 0) > 2 or row.get("SS"))
+            for above, row in pairwise(experiment.rows)
+        ):
+            return True
+    return False
+
+
+def has_an_sde_dose_at_a_row_but_for_rounding(case):
+    for experiment in experiments(case) if "diffusion" in case.study else []:
+        given = [row["t"] for row in experiment.rows if row.get("AMT")]
+        model, times = arrivals(case, experiment, given + further_doses(experiment))
+        if any(model.snapped(time) != time for time in times):
+            return True
+    return False
+
+
+def chooses_samples_beside_further_doses(case):
+    return "design" in case.study and any(row.get("ADDL") for row in all_rows(case))
+
+
+def tracks_a_held_table(case):
+    tables = case.study.get("tables", {}).values()
+    return case.command == "track" and any(t.get("interpolation") == "previous" for t in tables)
+
+
+def tracks(*features):
+    return lambda case: case.command == "track" and drew(*features)(case)
+
+
+FAULTS = [
+    Fault(
+        "second when",
+        "of two events with one `when`, the second never fires if the first makes it false",
+        repeats_a_trigger,
+        "Disagreement|Convergence",
+        example(
+            "simulate",
+            "t,y 0,1 1,1",
+            events=[{"when": "x < 0.5", "add": {"x": 1}}, {"when": "x < 0.5", "add": {"x": 2}}],
+        ),
+    ),
+    Fault(
+        "increment at a shared time",
+        "an increment is 0 in a row that shares its time with the row above",
+        repeats_an_increments_time,
+        "Disagreement|is 0 at t|undefined at the start",
+        example(
+            "simulate",
+            "t,y 1,1 1,1",
+            outputs={"y": {"value": "-x", "sigma": 0.1, "increment": True}},
+            start=0,
+        ),
+    ),
+    Fault(
+        "steady dose with two lags",
+        "where two states share a dose at steady state, the earlier doses all take one state's lag",
+        shares_a_steady_dose_between_lags,
+        "Disagreement",
+        example(
+            "simulate",
+            "t,AMT,II,SS,y 0,1,2,1, 1,,,,1",
+            states={"w": "-w", "x": "-x"},
+            initial={"w": 0, "x": 0},
+            doses={"w": {"lag": 0.5}, "x": {}},
+        ),
+    ),
+    Fault(
+        "curvature of a log-Laplace prior",
+        "the Hessian leaves out the curvature that a log_laplace prior has away from its centre",
+        has_a_log_laplace_prior,
+        "DisagreementError: std:",
+        example(
+            "fit",
+            "t,y 0,1.2 1,0.8 2,1.1 3,0.9",
+            states={"x": "0"},
+            initial={"x": "a"},
+            outputs={"y": {"value": "x", "sigma": 0.4}},
+            parameters={"a": {"guess": 1, "prior": {"log_laplace": [-2, 1]}}},
+        ),
+    ),
+    Fault(
+        "dose due at a reset",
+        "a dose that arrives at a reset's time is lost to the sample above the reset",
+        has_a_dose_due_at_a_reset,
+        "Disagreement",
+        example("simulate", "t,AMT,ADDL,II,EVID,y 0,1,1,1,1, 1,,,,0,1 1,,,,3,", doses={"x": {}}),
+    ),
+    Fault(
+        "rounded dose time in an SDE",
+        "in an SDE, a lagged dose that arrives at a sample's time but for rounding comes after it",
+        has_an_sde_dose_at_a_row_but_for_rounding,
+        "Disagreement",
+        example(
+            "simulate",
+            "t,AMT,y 0,,1 0.1,1, 0.3,,1.7 1,,0.9",
+            doses={"x": {"lag": 0.2}},
+            diffusion={"x": 0.1},
+        ),
+    ),
+    Fault(
+        "chosen samples beside ADDL",
+        "a design that chooses its samples moves or loses the doses of `ADDL`",
+        chooses_samples_beside_further_doses,
+        "Disagreement.*(plan.csv|best std)",
+        example(
+            "design",
+            "t,AMT,ADDL,II,y 0,1,3,1, 2.5,,,,1 4,,,,1",
+            {"room": {"k": 0.1}},
+            states={"x": "-k*x"},
+            parameters={"k": 1},
+            doses={"x": {}},
+            design={"samples": 2},
+        ),
+    ),
+    Fault(
+        "tracking a held table",
+        "the tracker finds no value where a table with `interpolation: previous` steps at a row",
+        tracks_a_held_table,
+        "ConvergenceError.*no value there",
+        example(
+            "track",
+            "t,y 0,0 1,0 2,1",
+            states={"x": "held(t)"},
+            initial={"x": 0},
+            tables={"held": {"x": [0, 1, 2], "y": [0, 1, 2], "interpolation": "previous"}},
+        ),
+    ),
+    Fault(
+        "tracking over a kinked pulse",
+        "the tracker steps over a pulse between two rows that is written with `max` and `abs`",
+        tracks("triangular pulse"),
+        "Disagreement",
+        example(
+            "track",
+            "t,y 0,0 1,1",
+            {"features": ["triangular pulse"], "breaks": [0.29, 0.3, 0.31]},
+            states={"x": "100*max(0, 1 - abs(t - 0.3)/0.01)"},
+            initial={"x": 0},
+        ),
+    ),
+    Fault(
+        "tracking a switch on an input",
+        "the tracker does not find the time at which an input's ramp passes a switch",
+        tracks("switch on an input"),
+        "Disagreement",
+        example(
+            "track",
+            "t,u,y 0,0,0 1,1,0.45",
+            {"features": ["switch on an input"], "breaks": [0.55]},
+            states={"x": "step(u - 0.55)"},
+            initial={"x": 0},
+            inputs={"u": {"hold": "linear"}},
+        ),
+    ),
+    Fault(
+        "curvature at a kink in a state",
+        "the Hessian leaves out that the estimates move the time of a state's kink",
+        drew("kink in a state", "linear table of a state"),
+        "DisagreementError: std:",
+        example(
+            "fit",
+            "t,y 0,2 1,1.5 2,0.9 3,0.9 4,0.9",
+            {"features": ["kink in a state"], "room": {"k": 0.03}},
+            states={"x": "-k*x - 3*max(1 - x, 0)"},
+            initial={"x": 2},
+            parameters={"k": 0.2},
+        ),
+    ),
+]
