@@ -37,6 +37,7 @@ class Equations:
     outputs: tuple[Output, ...]
     traced: tuple[Expr, ...]
     censored: tuple[bool, ...]
+    switches: tuple[Expr, ...]  # These are the comparisons that turn at known times.
     jumps: tuple[tuple[Expr, ...], ...]  # for each kind, the states after it
 
     @classmethod
@@ -67,6 +68,9 @@ class Equations:
             jumps=tuple(
                 tuple(fill(dict(changes).get(x, symengine.Symbol(x))) for x in model.states)
                 for changes in (jumps_of(study) if model.diffusion else ())
+            ),
+            switches=tuple(
+                fill(test) for test, time in model.switches.items() if not model.is_estimated(time)
             ),
             censored=tuple(_may_be_censored(study, name) for name in model.outputs),
         )

@@ -8,6 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 import symengine
+from numpy.typing import ArrayLike
 
 from kktcov.arrays import Floats
 from kktcov.compiler.compiled import Compiled
@@ -26,38 +27,61 @@ Signal = Callable[[Floats], Floats]
 
 
 def with_forcing_nodes(study: Study, meshes: list[Floats]) -> list[Floats]:
-    """The meshes with a node at each known switch, and more wherever they would miss a pulse.
-
-    The timeline has the switches that are straight lines in the time. The rest are probed for.
-    """
-    model, equations = study.model, Equations.of(study)
-    parts = [] if model.discrete else _known_parts(model, equations)
-    if not (parts or model.switches):
+    """The meshes with a node at each known switch, and more wherever they would miss a pulse."""
+    guesses = {name: unknown.guess or 0.0 for name, unknown in study.model.parameters.items()}
+    forcing, found = Forcing(study), []
+    if not (forcing.is_probed or study.model.switches):
         return meshes
-    symbols = [TIME, *equations.inputs, *equations.parameters, *equations.constants]
-    switches = [(Compiled([g], symbols), levels) for g, levels in _levels(parts).items()]
-    pieces = {piece for part in parts for piece in _pieces(part)}
-    whole = (part for part in parts if TIME in part.free_symbols and part not in pieces)
-    shapes = [Compiled([part], symbols) for part in whole]
-    guesses = {name: unknown.guess or 0.0 for name, unknown in model.parameters.items()}
-
-    found = []
     for experiment, timeline, mesh in zip(study.experiments, study.timelines, meshes, strict=True):
-        rounding = 1e-12 * mesh[-1] + 8 * np.spacing(abs(experiment.start))
         actions = timeline.in_time(experiment.constants | guesses)
-        mesh = _joined(mesh, actions["time"][actions["kind"] == SWITCH], rounding)
-        given = np.array([*guesses.values(), *equations.constants_of(experiment)], dtype=float)
-        along = functools.partial(_along, study, experiment, given)
-        probes = np.union1d(mesh, np.linspace(0, mesh[-1], _PROBES)) if parts else mesh
+        mesh = _joined(
+            mesh, actions["time"][actions["kind"] == SWITCH], _rounding(experiment, mesh)
+        )
+        found.append(forcing.nodes(experiment, mesh, [*guesses.values()], _PROBES))
+    return found
+
+
+class Forcing:
+    """Probes for the switches and pulses that no timeline has, as they are not linear in the time.
+
+    Without `waves`, a sine or a cosine is left to the control of each step's error.
+    """
+
+    def __init__(self, study: Study, waves: bool = True) -> None:
+        self._model, self._equations = model, equations = study.model, Equations.of(study)
+        parts = [] if model.discrete else _known_parts(model, equations)
+        parts = [p for p in parts if waves or not isinstance(p, symengine.sin | symengine.cos)]
+        symbols = [TIME, *equations.inputs, *equations.parameters, *equations.constants]
+        self._switches = [(Compiled([g], symbols), levels) for g, levels in _levels(parts).items()]
+        pieces = {piece for part in parts for piece in _pieces(part)}
+        whole = (part for part in parts if TIME in part.free_symbols and part not in pieces)
+        self._shapes = [Compiled([part], symbols) for part in whole]
+        self.is_probed = bool(parts)
+
+    def nodes(
+        self, experiment: Experiment, mesh: Floats, parameters: ArrayLike, count: int
+    ) -> Floats:
+        """The mesh with what so many probes find, at these values of the parameters."""
+        if not self.is_probed:
+            return mesh
+        given = np.append(parameters, self._equations.constants_of(experiment))
+        along = functools.partial(_along, self._model, experiment, given)
+        probes, rounding = (
+            np.union1d(mesh, np.linspace(0, mesh[-1], count)),
+            _rounding(experiment, mesh),
+        )
         with np.errstate(all="ignore"):
             # The inner ones come first, and lead to an outer one's roots.
-            for switch, levels in switches:
+            for switch, levels in self._switches:
                 roots = _roots(functools.partial(along, switch), levels, probes)
                 probes, mesh = np.union1d(probes, roots), _joined(mesh, roots, rounding)
-            for shape in shapes:
+            for shape in self._shapes:
                 mesh = _resolving(functools.partial(along, shape), mesh, probes, rounding)
-        found.append(mesh)
-    return found
+        return mesh
+
+
+def _rounding(experiment: Experiment, mesh: Floats) -> float:
+    return 1e-12 * mesh[-1] + 8 * np.spacing(abs(experiment.start))
 
 
 def _known_parts(model: Model, equations: Equations) -> list[Expr]:
@@ -110,12 +134,12 @@ def _pieces(part: Expr) -> list[Expr]:
 
 
 def _along(
-    study: Study, experiment: Experiment, given: Floats, function: Compiled, elapsed: Floats
+    model: Model, experiment: Experiment, given: Floats, function: Compiled, elapsed: Floats
 ) -> Floats:
     rows = experiment.times - experiment.start
     inputs = [
         input_limits(rows, experiment.inputs[name], hold, elapsed)[1]
-        for name, hold in study.model.inputs.items()
+        for name, hold in model.inputs.items()
     ]
     columns = [experiment.start + elapsed, *inputs, np.tile(given, (len(elapsed), 1))]
     return function(np.column_stack(columns))[:, 0]

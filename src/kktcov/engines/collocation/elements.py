@@ -44,7 +44,7 @@ def interval_element(equations: Equations, scheme: Scheme, divergence: bool) -> 
         middle[TIME] = start + step / 2
         fixed = {*middle, *equations.constants}
         timed = (part for slope in slopes for part in steps_in(slope) if part.free_symbols <= fixed)
-        midway = {part: part.xreplace(middle) for part in timed}
+        midway = {part: part.xreplace(middle) for part in (*timed, *equations.switches)}
         slopes = [slope.xreplace(midway) for slope in slopes]
         spread = symengine.Add(*(slopes[i].diff(states[i]) for i in equations.noisy))
     kicks = dict.fromkeys(range(len(states)), symengine.Integer(0))

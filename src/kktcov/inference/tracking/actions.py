@@ -15,9 +15,10 @@ import symengine
 from kktcov.arrays import Floats
 from kktcov.compiler.compiled import Compiled
 from kktcov.engines.equations import KIND, Equations, chosen, fill_constants, numbered
+from kktcov.engines.forcing import Forcing
 from kktcov.inference.tracking.sweep import START, Window
 from kktcov.study.expressions import TIME, ZERO, Expr, switching_function
-from kktcov.study.records import Changes
+from kktcov.study.records import Changes, Experiment
 from kktcov.study.study import Study
 from kktcov.study.timeline import (
     AMOUNT,
@@ -38,6 +39,7 @@ from kktcov.study.timeline import (
 FORM, WHEN, SIZE, SLOPE, PLANNED, MOVES = range(6)
 NO_ACTIONS = np.empty((0, 6))
 ACTION_SYMBOLS = [KIND, symengine.Symbol("<when>"), AMOUNT, *numbered("action", 3)]
+_PROBES = 1024  # A pulse is looked for at so many times between two rows.
 _ROUNDING = 1e-13  # Times that differ by this share of their size are the same.
 
 
@@ -71,10 +73,6 @@ class Actions:
             slopes = [state for state, _ in self._knot(name)[1:]]
             dynamics |= {name: symengine.Add(*map(symengine.Symbol, slopes))}
             dynamics |= dict.fromkeys(slopes, ZERO)
-        distinct = dict.fromkeys(self._form(*form) for form in forms)
-        self.forms = {form: number for number, form in enumerate(distinct, 1)}
-        self._is_moving = np.array([False, *(form.lag != ZERO for form in self.forms)])
-        self.can_move = bool(self._is_moving.any())
 
         plain = replace(model, dynamics=dynamics, routes={}, delays={})
         one_row = replace(
@@ -86,6 +84,12 @@ class Actions:
             doses=(),
         )
         self.study = replace(given, model=plain, experiments=(one_row,))
+        self._forcing = Forcing(self.study, waves=False)
+        forms += [((), ZERO)] if self._forcing.is_probed else []
+        distinct = dict.fromkeys(self._form(*form) for form in forms)
+        self.forms = {form: number for number, form in enumerate(distinct, 1)}
+        self._is_moving = np.array([False, *(form.lag != ZERO for form in self.forms)])
+        self.can_move = bool(self._is_moving.any())
         self._point = list(map(symengine.Symbol, [*dynamics, *model.parameters]))
         lags = [fill_constants(form.lag, self._constants) for form in self.forms]
         rows = [part for lag in (ZERO, *lags) for part in with_gradient(lag, self._point)]
@@ -106,6 +110,22 @@ class Actions:
             form = Form(changes, ZERO if lag == NO_LAG else timeline.lags[lag])
             rows.append((self.forms[form], start + time, amount, slope, 0.0, 0.0))
         return np.array(rows, dtype=float).reshape(-1, NO_ACTIONS.shape[1])
+
+    def between(self, last: Floats, row: Floats, point: Floats) -> Floats:
+        """An action that changes nothing, at each switch or pulse that only probing finds."""
+        if not (self._forcing.is_probed and row[0] > last[0]):
+            return NO_ACTIONS
+        record, mesh = self.record(np.array([last, row])), np.array([0.0, row[0] - last[0]])
+        parameters = point[len(self.study.model.states) : len(self._point)]
+        times = last[0] + self._forcing.nodes(record, mesh, parameters, _PROBES)[1:-1]
+        actions = np.zeros((len(times), NO_ACTIONS.shape[1]))
+        actions[:, FORM], actions[:, WHEN] = self.forms[Form((), ZERO)], times
+        return actions
+
+    def record(self, rows: Floats) -> Experiment:
+        """An experiment with the times and the inputs of some rows."""
+        inputs = dict(zip(self._model.inputs, rows.T[1:], strict=False))
+        return replace(self.study.experiments[0], start=rows[0, 0], times=rows[:, 0], inputs=inputs)
 
     def lags(self, point: Floats, root: Floats) -> tuple[Floats, Floats]:
         """Each form's lag and its std, given the tracker's point and a root of its covariance."""

@@ -72,8 +72,9 @@ class MovingHorizon:
         Raises ConvergenceError if the window cannot be fitted with this row.
         """
         memory = self.first_memory(row) if memory is None else memory
-        if len(actions):
-            memory = memory._replace(pending=np.vstack([memory.pending, actions]))
+        if self.actions.forms:
+            probed = self.actions.between(memory.window.rows[-1], row, memory.window.points[-1])
+            memory = memory._replace(pending=np.vstack([memory.pending, actions, probed]))
         for _ in range(_MOST_WIDENINGS):
             fitted, arrivals, gaussian, surprises = self._solve(memory, row)
             released, stds = memory.anchors.release(gaussian)

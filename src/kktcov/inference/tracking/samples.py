@@ -85,13 +85,11 @@ class SampleReader:
         doses: tuple[Dose, ...] = (),
     ) -> Floats:
         """The actions of a short record. Only the first of all sets the inputs' first values."""
-        model, start = self._study.model, float(rows[0, 0])
-        inputs = dict(zip(model.inputs, rows.T[1:], strict=False))
-        record = replace(self._study.experiments[0], start=start, times=rows[:, 0], inputs=inputs)
-        timeline = timeline_of(model, replace(record, events=events, doses=doses))
+        record = replace(self._actions.record(rows), events=events, doses=doses)
+        timeline = timeline_of(self._study.model, record)
         wanted = np.isin(timeline.actions["kind"], kinds)
         wanted &= (timeline.actions["rank"] >= 0) | (len(rows) == 1)
-        return self._actions.of(timeline, timeline.actions[wanted], start)
+        return self._actions.of(timeline, timeline.actions[wanted], record.start)
 
     def _row(self, t: float, values: Mapping[str, Any], last: Floats | None) -> Floats:
         row, inputs = self.blank.copy(), self._study.model.inputs
