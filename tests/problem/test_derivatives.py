@@ -6,7 +6,7 @@ from scipy import stats
 from studies import awkward_study, random_point, study_of
 
 from kktcov.problem import transcribe
-from kktcov.study.noise import NOISE_MODELS
+from kktcov.study.likelihoods import LIKELIHOODS
 
 SDE = {"diffusion": {"x0": 0.3, "x1": 0.2}}
 
@@ -56,11 +56,11 @@ def test_likelihood_scores_and_readings_match_scipy():
     np.testing.assert_allclose(problem.observe(z, 0, "q")[0].gradient.toarray(), slopes, atol=1e-6)
 
 
-@pytest.mark.parametrize("noise", list(NOISE_MODELS))
+@pytest.mark.parametrize("noise", ["normal", "lognormal", "student_t"])
 def test_fisher_information_and_std_match_draws(noise):
     count, dof = 40_000, 9 if noise == "student_t" else None
     value, sigma = np.full(count, 2.0), np.full(count, 0.3)
-    draws = NOISE_MODELS[noise].draw(np.random.default_rng(1), value, sigma, dof)
+    draws = LIKELIHOODS[noise](dof).draw(np.random.default_rng(1), value, sigma)
     output = {"value": "m", "sigma": "s", "noise": noise} | ({"dof": dof} if dof else {})
     study = study_of(
         {"t": np.zeros(count), "y": draws},
@@ -74,7 +74,7 @@ def test_fisher_information_and_std_match_draws(noise):
     scores = problem.scores(z).toarray()
     fisher = problem.derivatives(z, np.zeros(1), fisher=True)[2].toarray()
     np.testing.assert_allclose(fisher, scores.T @ scores, atol=0.04 * fisher.max())
-    assert NOISE_MODELS[noise].std(value, sigma, dof)[0] == pytest.approx(draws.std(), rel=0.02)
+    assert LIKELIHOODS[noise](dof).std(value, sigma)[0] == pytest.approx(draws.std(), rel=0.02)
 
 
 def test_a_fitted_power_has_derivatives_at_zero():

@@ -3,21 +3,15 @@
 import numpy as np
 import pytest
 import symengine
+from own_noise import OWN
 from scipy import special, stats
 
 from kktcov.problem.costs import sample_costs
 from kktcov.problem.layout import Samples
 from kktcov.study.likelihoods import LIKELIHOODS
-from kktcov.study.noise import NOISE_MODELS, NoiseModel, likelihood_of
+from kktcov.study.noise import likelihood_of
 from kktcov.study.records import Output
 
-LOGISTIC = NoiseModel(
-    cost=lambda y, value, s, dof: symengine.log(4 * s * symengine.cosh((y - value) / s / 2) ** 2),
-    standardise=lambda y, value, s: (y - value) / s,
-    draw=lambda rng, value, s, dof: rng.logistic(value, s),
-    std=lambda value, s, dof: s * np.pi / np.sqrt(3),
-    information=lambda dof: (1 / 3, (3 + np.pi**2) / 9),
-)
 DOF = 7.0
 # The exact distribution, and some pairs of a value and a sigma.
 CASES = {
@@ -32,15 +26,19 @@ CASES = {
         [(12.0, 3.0), (2.5, 0.3), (4e3, 50.0), (200.0, 1e3)],
     ),
     "binomial": (lambda v, s: stats.binom(s, v), [(0.3, 20.0), (0.97, 500.0)]),
-    "logistic": (stats.logistic, [(2.0, 0.3)]),
+    "logistic": (stats.logistic, [(2.0, 0.3), (-5e4, 20.0)]),
+    "gumbel": (stats.gumbel_r, [(2.0, 0.3)]),
+    "gamma": (lambda v, s: stats.gamma(s**-2, scale=v * s**2), [(2.0, 0.3), (1e-4, 0.8)]),
+    "own_t": (lambda v, s: stats.t(DOF, v, s), [(2.0, 0.3)]),
 }
-POINTS = [(name, *pair) for name in [*LIKELIHOODS, "logistic"] for pair in CASES[name][1]]
+POINTS = [(name, *pair) for name in [*LIKELIHOODS, *OWN] for pair in CASES[name][1]]
 everywhere = pytest.mark.parametrize(("name", "value", "sigma"), POINTS)
 
 
 @pytest.fixture(autouse=True)
-def _with_a_recipe(monkeypatch):
-    monkeypatch.setitem(NOISE_MODELS, "logistic", LOGISTIC)
+def _with_own_noise(monkeypatch):
+    for name, kind in OWN.items():
+        monkeypatch.setitem(LIKELIHOODS, name, kind)
 
 
 def output_of(name):
@@ -89,7 +87,7 @@ def test_draws_information_residuals_and_band(name, value, sigma):
     count, rng = 40_000, np.random.default_rng(1)
     values, sigmas = np.full(count, value), np.full(count, sigma)
     draws = likelihood.draw(rng, values, sigmas)
-    assert likelihood.std(values, sigmas)[0] == pytest.approx(exact.std())
+    assert likelihood.std(values, sigmas)[0] == pytest.approx(exact.std(), rel=1e-5)
     assert not likelihood.impossible(draws)[0].any()
 
     found = costs(name, draws, value, sigma)

@@ -9,8 +9,8 @@ import symengine
 
 from kktcov.arrays import Floats, Ints
 from kktcov.compiler.compiled import Compiled
+from kktcov.study.likelihoods.base import FisherTerms
 from kktcov.study.likelihoods.terms import MEASURED
-from kktcov.study.noise import FisherTerms
 from kktcov.study.records import Expr
 
 

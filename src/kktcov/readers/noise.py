@@ -1,4 +1,4 @@
-"""An output's noise: the keys that state it, and the measurements that it cannot give."""
+"""An output's noise, from the keys that state it."""
 
 from collections.abc import Callable
 
@@ -6,10 +6,9 @@ import symengine
 
 from kktcov.readers.entry import Entry
 from kktcov.study.likelihoods import LIKELIHOODS
-from kktcov.study.noise import likelihood_named, noise_names
 from kktcov.study.records import Expr
 
-_ARGUMENTS = tuple(dict.fromkeys(key for kind in LIKELIHOODS.values() if (key := kind().argument)))
+_ARGUMENTS = tuple(dict.fromkeys(key for kind in LIKELIHOODS.values() if (key := kind.argument)))
 NOISE_KEYS = (*_ARGUMENTS, "noise", "dof")
 
 
@@ -17,12 +16,12 @@ def read_noise(
     entry: Entry, fields: dict[str, Entry], positive: Callable[[Entry, str], Expr]
 ) -> tuple[Expr, str, float | None]:
     """An `Output`'s sigma, noise and dof. `positive` reads the expression under a key."""
-    name = fields["noise"].choice(noise_names()) if "noise" in fields else "normal"
-    likelihood = likelihood_named(name)
+    name = fields["noise"].choice(LIKELIHOODS) if "noise" in fields else "normal"
+    likelihood = LIKELIHOODS[name]
     if likelihood.takes_dof and "dof" not in fields:
         raise entry.error(f"{name} noise needs `dof`, its degrees of freedom")
     if not likelihood.takes_dof and "dof" in fields:
-        takers = (f"`noise: {other}`" for other, kind in LIKELIHOODS.items() if kind().takes_dof)
+        takers = (f"`noise: {other}`" for other, kind in LIKELIHOODS.items() if kind.takes_dof)
         raise fields["dof"].error(f"applies only with {' or '.join(takers)}")
     key = likelihood.argument
     for other in _ARGUMENTS:

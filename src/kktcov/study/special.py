@@ -23,7 +23,6 @@ _STEP = 0.2
 _S = np.arange(-3.0, 5.1, _STEP)
 _NODES = np.exp(_S - np.exp(-_S))
 _WEIGHTS = _STEP * _NODES * (1 + np.exp(-_S))
-LAST_NODE = float(_NODES[-1])
 
 
 def either(condition: Expr, then: Expr | float, otherwise: Expr | float) -> Expr:
@@ -66,7 +65,7 @@ def log_normal_tail(z: Expr) -> Expr:
     return either(Le(z, _FAR), log(erfc(z / math.sqrt(2)) / 2), far)
 
 
-def log_tail_integral(log_ratio: Callable[[Expr], Expr], width: Expr) -> Expr:
+def _log_tail_integral(log_ratio: Callable[[Expr], Expr], width: Expr) -> Expr:
     """log ∫ exp(log_ratio(t)) dt over t > 0, for an integrand that falls from 1 within `width`."""
     terms = zip(_NODES.tolist(), _WEIGHTS.tolist(), strict=True)
     return log(width * Add(*(weight * exp(log_ratio(node * width)) for node, weight in terms)))
@@ -79,21 +78,21 @@ def log_gamma_tail(a: Expr, x: Expr, side: Expr) -> Expr:
     """
     away = either(Le(a, x), 1, -1)
     density = a * log(x) - x - log_gamma(a)
-    tail = density + log_tail_integral(
+    tail = density + _log_tail_integral(
         lambda t: a * away * t - x * (exp(away * t) - 1), ((a - x) ** 2 + x) ** -0.5
     )
     return tail_or_rest(tail, away * side)
 
 
 def log_beta_tail(a: Expr, b: Expr, odds: Expr, side: Expr) -> Expr:
-    """The same for a beta variable x, given as the odds x / (1 - x)."""
+    """The log probability that a beta variable lies on that side of x, given as x / (1 - x)."""
     below = Le(b * odds, a)
     # Above the mode, the tail is the lower one of 1 - x.
     near, total, share = either(below, a, b), a + b, either(below, odds, 1) / (1 + odds)
     density = a * log(odds) - total * log1p(odds) + log_gamma_ratio(b, a, 1) - log_gamma(a)
     width = 1 / sqrt(((a - b * odds) ** 2 + total * odds) / (1 + odds) ** 2)
     rest = either(below, 1, odds) / (1 + odds)
-    tail = density + log_tail_integral(
+    tail = density + _log_tail_integral(
         lambda t: -near * t - total * log(rest + share * exp(-t)), width
     )
     return tail_or_rest(tail, either(below, -side, side))

@@ -2,7 +2,7 @@
 
 from kktcov.study.likelihoods.base import Likelihood
 from kktcov.study.likelihoods.binomial import Binomial
-from kktcov.study.likelihoods.laplace import Laplace, LogLaplace
+from kktcov.study.likelihoods.laplace import DoubleExponential, LogDoubleExponential
 from kktcov.study.likelihoods.negative_binomial import NegativeBinomial
 from kktcov.study.likelihoods.normal import Lognormal, Normal
 from kktcov.study.likelihoods.poisson import Poisson
@@ -12,8 +12,8 @@ LIKELIHOODS: dict[str, type[Likelihood]] = {
     "normal": Normal,
     "lognormal": Lognormal,
     "student_t": StudentT,
-    "laplace": Laplace,
-    "log_laplace": LogLaplace,
+    "laplace": DoubleExponential,
+    "log_laplace": LogDoubleExponential,
     "poisson": Poisson,
     "negative_binomial": NegativeBinomial,
     "binomial": Binomial,

@@ -13,11 +13,11 @@ class Binomial(Counts):
     argument = "trials"
     limits = (0.0, 1.0)
 
-    def cost(self, measured: Expr, value: Expr, sigma: Expr) -> Expr:
+    def log_density(self, measured: Expr, value: Expr, sigma: Expr) -> Expr:
         failures = sigma - measured
         ways = log_gamma(sigma + 1) - log_gamma(measured + 1) - log_gamma(failures + 1)
         walls = wall(sigma * value) + wall(sigma * (1 - value))
-        return walls - times_log(measured, value) - times_log(failures, 1 - value) - ways
+        return -(walls - times_log(measured, value) - times_log(failures, 1 - value) - ways)
 
     def fisher(self, value: Expr, sigma: Expr) -> FisherTerms:
         return [(sigma**2 * precision(sigma * value * (1 - value)), value)]

@@ -6,7 +6,7 @@ import numpy as np
 from symengine import Le
 
 from kktcov.arrays import Bools, Floats
-from kktcov.study.likelihoods.base import Likelihood
+from kktcov.study.likelihoods.base import FisherTerms, Likelihood
 from kktcov.study.records import Expr
 from kktcov.study.special import either
 
@@ -19,7 +19,14 @@ _LEAST_VARIANCE = 1e-12
 
 class Counts(Likelihood):
     counts = True
+    logarithmic = False
     size_power = 0.0
+
+    @abstractmethod
+    def fisher(self, value: Expr, sigma: Expr) -> FisherTerms: ...
+
+    @abstractmethod
+    def draw(self, rng: np.random.Generator, value: Floats, sigma: Floats) -> Floats: ...
 
     @abstractmethod
     def variance(self, value: Floats, sigma: Floats) -> Floats: ...
@@ -30,7 +37,7 @@ class Counts(Likelihood):
 
     @abstractmethod
     def log_at_least(self, count: Expr, value: Expr, sigma: Expr, side: Expr) -> Expr:
-        """Its logarithm, as an expression."""
+        """The logarithm of `at_least`, as an expression."""
 
     def log_tail(self, limit: Expr, side: Expr, value: Expr, sigma: Expr) -> Expr:
         return self.log_at_least(limit + (side + 1) / 2, value, sigma, side)
@@ -41,9 +48,9 @@ class Counts(Likelihood):
         return np.where(count > 0, found, side > 0)
 
     def quantile(self, probability: float, value: Floats, sigma: Floats) -> Floats:
-        """By bisection, from the bound of Cantelli's inequality."""
-        reach = self.std(value, sigma) * np.sqrt(probability / (1 - probability))
-        low, high = np.full(len(value), -1.0), np.ceil(self.centre(value, sigma) + reach)
+        """It is found by bisection, from the bound of Cantelli's inequality."""
+        spread = self.std(value, sigma) * np.sqrt(probability / (1 - probability))
+        low, high = np.full(len(value), -1.0), np.ceil(self.centre(value, sigma) + spread)
         for _ in range(int(np.log2(high[np.isfinite(high)].max(initial=0) + 1)) + 1):
             middle = np.ceil((low + high) / 2)
             enough = self.probability(middle, value, sigma, 1) <= 1 - probability
@@ -51,9 +58,9 @@ class Counts(Likelihood):
         return high
 
     def prediction_interval(
-        self, value: Floats, reach: Floats, sigma: Floats
+        self, value: Floats, half_width: Floats, sigma: Floats
     ) -> tuple[Floats, Floats]:
-        ends = np.rint(super().prediction_interval(value, reach, sigma))
+        ends = np.rint(super().prediction_interval(value, half_width, sigma))
         low, high = ends.clip(0, self.centre(np.full(len(value), self.limits[1]), sigma))
         return low + 0.0, high
 

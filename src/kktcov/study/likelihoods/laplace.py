@@ -10,13 +10,13 @@ from symengine import Le, exp, log
 from kktcov.arrays import Floats
 from kktcov.study.corners import ROUNDINGS, rounded_abs
 from kktcov.study.likelihoods.base import FisherTerms
-from kktcov.study.likelihoods.scaled import Scaled
+from kktcov.study.likelihoods.location_scale import LocationScale
 from kktcov.study.records import Expr
 from kktcov.study.special import either
 
 
 @dataclass(frozen=True)
-class Laplace(Scaled):
+class DoubleExponential(LocationScale):
     rounding: float = 0.0
 
     information = (1.0, 1.0)
@@ -54,7 +54,7 @@ class Laplace(Scaled):
         return rng.laplace(size=shape)
 
 
-class LogLaplace(Laplace):
+class LogDoubleExponential(DoubleExponential):
     logarithmic = True
 
     def std(self, value: Floats, sigma: Floats) -> Floats:

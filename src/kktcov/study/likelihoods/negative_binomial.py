@@ -21,8 +21,8 @@ class NegativeBinomial(Counts):
     argument = "dispersion"
     size_power = -0.5
 
-    def cost(self, measured: Expr, value: Expr, sigma: Expr) -> Expr:
-        return (
+    def log_density(self, measured: Expr, value: Expr, sigma: Expr) -> Expr:
+        return -(
             sigma * special.log1p(value / sigma)
             - special.times_log(measured, value)
             - special.log_gamma_ratio(sigma, measured, sigma + value)

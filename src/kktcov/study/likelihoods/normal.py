@@ -5,12 +5,12 @@ from statistics import NormalDist
 import numpy as np
 
 from kktcov.arrays import Floats, Ints
-from kktcov.study.likelihoods.scaled import Scaled
+from kktcov.study.likelihoods.location_scale import LocationScale
 from kktcov.study.records import Expr
 from kktcov.study.special import HALF_LOG_2PI, log_normal_tail
 
 
-class Normal(Scaled):
+class Normal(LocationScale):
     information = (1.0, 2.0)
     unit_std = 1.0
 

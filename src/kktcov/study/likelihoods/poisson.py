@@ -12,8 +12,8 @@ from kktcov.study.special import log_gamma, log_gamma_tail, times_log
 class Poisson(Counts):
     argument = None
 
-    def cost(self, measured: Expr, value: Expr, sigma: Expr) -> Expr:
-        return value - times_log(measured, value) + log_gamma(measured + 1) + wall(value)
+    def log_density(self, measured: Expr, value: Expr, sigma: Expr) -> Expr:
+        return -(value - times_log(measured, value) + log_gamma(measured + 1) + wall(value))
 
     def fisher(self, value: Expr, sigma: Expr) -> FisherTerms:
         return [(precision(value), value)]

@@ -6,12 +6,12 @@ import numpy as np
 import symengine
 
 from kktcov.arrays import Floats
-from kktcov.study.likelihoods.scaled import Scaled
+from kktcov.study.likelihoods.location_scale import LocationScale
 from kktcov.study.records import Expr
 from kktcov.study.special import log_beta_tail
 
 
-class StudentT(Scaled):
+class StudentT(LocationScale):
     dof: float
     takes_dof = True
     heavy_tailed = True

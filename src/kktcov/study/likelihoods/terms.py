@@ -6,7 +6,7 @@ import symengine
 from symengine import Eq, Le, Symbol, exp, sqrt
 
 from kktcov.study.likelihoods.base import FisherTerms, Likelihood
-from kktcov.study.likelihoods.scaled import Scaled
+from kktcov.study.likelihoods.location_scale import LocationScale
 from kktcov.study.records import Expr
 from kktcov.study.special import either
 from kktcov.study.terms import Matrix, Terms
@@ -49,9 +49,9 @@ def _select(likelihood: Likelihood, measured: Expr, beyond: Expr) -> Expr:
 
 
 def _derivatives(likelihood: Likelihood, cost: Expr) -> tuple[tuple[Expr, ...], Matrix]:
-    """Scaled noise goes through its miss in sigmas, since powers of each alone may overflow."""
+    """Where there is a miss in sigmas they go through it, as powers of its parts may overflow."""
     miss, moves = _MISS, {VALUE: 0, SIGMA: 0}
-    if isinstance(likelihood, Scaled):
+    if isinstance(likelihood, LocationScale):
         miss = likelihood.miss(MEASURED, VALUE, SIGMA)
         moves = {VALUE: -likelihood.location(VALUE).diff(VALUE) / SIGMA, SIGMA: -_MISS / SIGMA}
 

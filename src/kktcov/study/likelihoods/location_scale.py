@@ -13,13 +13,15 @@ from kktcov.study.records import Expr
 _NOTHING = 1e-300
 
 
-class Scaled(Likelihood):
-    """A subclass describes the noise for a sigma of 1. It is symmetric about zero."""
+class LocationScale(Likelihood):
+    """A subclass gives closed forms for a sigma of 1. The noise is symmetric about zero."""
+
+    logarithmic = False
 
     @property
     @abstractmethod
     def information(self) -> tuple[float, float]:
-        """Fisher's, in the location and in log sigma."""
+        """Fisher's information in the location and in log sigma."""
 
     @property
     @abstractmethod
@@ -41,16 +43,15 @@ class Scaled(Likelihood):
     @abstractmethod
     def unit_draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Floats: ...
 
-    def location(self, value: Expr) -> Expr:
-        return symengine.log(value) if self.logarithmic else value
-
     def miss(self, measured: Expr, value: Expr, sigma: Expr) -> Expr:
-        """`standardise`, as an expression."""
+        """The miss in sigmas, as an expression."""
         return (self.location(measured) - self.location(value)) / sigma + _NOTHING
 
-    def cost(self, measured: Expr, value: Expr, sigma: Expr) -> Expr:
+    def log_density(self, measured: Expr, value: Expr, sigma: Expr) -> Expr:
         jacobian = symengine.log(measured) if self.logarithmic else 0
-        return self.unit_cost(self.miss(measured, value, sigma)) + symengine.log(sigma) + jacobian
+        return -(
+            self.unit_cost(self.miss(measured, value, sigma)) + symengine.log(sigma) + jacobian
+        )
 
     def log_tail(self, limit: Expr, side: Expr, value: Expr, sigma: Expr) -> Expr:
         return self.unit_log_tail(side * self.miss(limit, value, sigma))
@@ -72,13 +73,7 @@ class Scaled(Likelihood):
         return sigma * self.unit_std
 
     def standardise(self, measured: Floats, value: Floats, sigma: Floats) -> Floats:
-        if not self.logarithmic:
-            return (measured - value) / sigma
-        with np.errstate(divide="ignore"):  # Below a limit of detection, the value may be zero.
-            return np.log(measured / np.maximum(value, 0)) / sigma
+        return self.in_sigmas(measured, value, sigma)
 
     def unit(self, value: Floats, sigma: Floats) -> Floats:
         return sigma * value if self.logarithmic else sigma
-
-    def moved(self, value: Floats, noise: Floats) -> Floats:
-        return value * np.exp(noise) if self.logarithmic else value + noise
