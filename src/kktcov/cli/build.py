@@ -7,7 +7,7 @@ is DIR/results/paper.pdf. It needs the `paper` extra, and LaTeX.
 import argparse
 from pathlib import Path
 
-from kktcov.cli._shared import add_cores_argument
+from kktcov.cli._shared import add_options
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -19,7 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="DIR",
         help="the project's folder (default: this one)",
     )
-    add_cores_argument(parser)
+    add_options(parser, "--cores")
     parser.add_argument(
         "--profile",
         metavar="PROFILE",

@@ -6,25 +6,21 @@ Writes compare.json, compare.tex, compare.html and figures/.
 import argparse
 from pathlib import Path
 
-from kktcov.cli._shared import add_out_argument, add_report_argument
+import kktcov
+from kktcov.cli._shared import add_options, call_and_save
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "fits", type=Path, nargs="+", metavar="DIR", help="two or more --out folders of kktcov fit"
     )
-    add_out_argument(parser)
+    add_options(parser, "--out", "--no-report")
     parser.add_argument(
         "--nested",
         action="store_true",
         help="each model contains those with fewer estimates: add likelihood-ratio tests",
     )
-    add_report_argument(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from kktcov.results.comparison.result import compare
-
-    result = compare(arguments.fits, nested=arguments.nested)
-    result.save(arguments.out, report=arguments.report)
-    print(result.text(arguments.out / ("compare.html" if arguments.report else "compare.json")))
+    call_and_save(kktcov.compare, arguments, "compare.html", "compare.json")

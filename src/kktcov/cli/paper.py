@@ -5,19 +5,16 @@ Run it again to resume after an interruption. It needs the `paper` extra, and La
 """
 
 import argparse
-from pathlib import Path
 
-from kktcov.cli._shared import add_cores_argument
+from kktcov.cli._shared import add_options
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--out", type=Path, metavar="DIR", required=True, help="the folder to build in"
-    )
+    add_options(parser, "--out", help="the folder to build in")
     parser.add_argument(
         "--quick", action="store_true", help="a draft from small runs, in DIR/results/quick"
     )
-    add_cores_argument(parser)
+    add_options(parser, "--cores")
 
 
 def run(arguments: argparse.Namespace) -> None:

@@ -5,32 +5,19 @@ report.html and figures/.
 """
 
 import argparse
-from pathlib import Path
 
-from kktcov.cli._shared import (
-    add_report_argument,
-    add_solver_argument,
-    add_study_arguments,
-    result_folder,
-)
+import kktcov
+from kktcov.cli._shared import OF_A_STUDY, add_options, call_and_save, check_out_folder
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_study_arguments(parser)
-    parser.add_argument(
-        "--fit", type=Path, metavar="DIR", required=True, help="the --out folder of kktcov fit"
-    )
-    add_solver_argument(parser)
-    add_report_argument(parser)
+    add_options(parser, *OF_A_STUDY, "--solver", "--no-report")
+    add_options(parser, "--fit", required=True, help="the --out folder of kktcov fit")
 
 
 def run(arguments: argparse.Namespace) -> None:
     from kktcov.results.layout import PREDICTION_FILES, refuse_folder_of_fit
-    from kktcov.results.prediction import predict
 
-    # A bad --out is refused before the work.
-    result_folder(arguments, PREDICTION_FILES)
+    check_out_folder(arguments, PREDICTION_FILES)
     refuse_folder_of_fit(arguments.out)
-    result = predict(arguments.study, arguments.data, fit=arguments.fit, solver=arguments.solver)
-    result.save(arguments.out, report=arguments.report)
-    print(result.text(arguments.out / ("report.html" if arguments.report else "outputs.csv")))
+    call_and_save(kktcov.predict, arguments, "report.html", "outputs.csv")

@@ -5,33 +5,25 @@ Writes profile.json, profile.html and figures/.
 
 import argparse
 
+import kktcov
 from kktcov.cli._shared import (
-    add_solver_argument,
-    add_start_arguments,
-    add_study_arguments,
+    OF_A_FIT,
+    OF_A_STUDY,
+    add_options,
     announce,
-    result_folder,
+    call_and_save,
+    check_out_folder,
 )
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_study_arguments(parser)
-    add_solver_argument(parser)
-    add_start_arguments(parser)
+    add_options(parser, *OF_A_STUDY, *OF_A_FIT)
 
 
 def run(arguments: argparse.Namespace) -> None:
     announce(arguments)
-    from kktcov.results.profile.result import FILES, profile
 
-    result_folder(arguments, FILES)  # Refuses a bad --out before the work.
-    result = profile(
-        arguments.study,
-        arguments.data,
-        solver=arguments.solver,
-        progress=True,
-        starts=arguments.starts,
-        allow_flat=arguments.allow_flat,
-    )
-    result.save(arguments.out)
-    print(result.text(arguments.out / "profile.html"))
+    from kktcov.results.profile.result import FILES
+
+    check_out_folder(arguments, FILES)
+    call_and_save(kktcov.profile, arguments, "profile.html", progress=True)

@@ -5,19 +5,20 @@ Writes sample.json, draws.csv, sample.html and figures/.
 
 import argparse
 
+import kktcov
 from kktcov.cli._shared import (
-    add_report_argument,
-    add_solver_argument,
-    add_start_arguments,
-    add_study_arguments,
+    OF_A_FIT,
+    OF_A_STUDY,
+    add_options,
     announce,
-    result_folder,
+    call_and_save,
+    check_out_folder,
     whole_number,
 )
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_study_arguments(parser)
+    add_options(parser, *OF_A_STUDY, *OF_A_FIT, "--processes", "--no-report")
     parser.add_argument(
         "--draws",
         type=whole_number(1),
@@ -28,9 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--chains", type=whole_number(1), default=4, metavar="C", help="how many (default 4)"
     )
-    parser.add_argument(
-        "--seed", type=whole_number(0), default=0, metavar="S", help="of the chains (default 0)"
-    )
+    add_options(parser, "--seed", help="of the chains (default 0)")
     parser.add_argument(
         "--acceptance",
         type=float,
@@ -38,35 +37,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="what the step size is tuned for (default: 0.8 if the posterior is nearly Gaussian, "
         "else 0.95); raise it against divergences",
     )
-    parser.add_argument(
-        "--processes",
-        type=whole_number(1),
-        metavar="P",
-        help="how many to use (default: one per usable core); the draws are the same",
-    )
-    add_solver_argument(parser)
-    add_start_arguments(parser)
-    add_report_argument(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
     announce(arguments)
-    from kktcov.results.posterior.result import FILES
-    from kktcov.results.posterior.sampler import sample
 
-    result_folder(arguments, FILES)  # Refuses a bad --out before the work.
-    posterior = sample(
-        arguments.study,
-        arguments.data,
-        draws=arguments.draws,
-        chains=arguments.chains,
-        seed=arguments.seed,
-        acceptance=arguments.acceptance,
-        solver=arguments.solver,
-        starts=arguments.starts,
-        allow_flat=arguments.allow_flat,
-        processes=arguments.processes,
-        progress=True,
-    )
-    posterior.save(arguments.out, report=arguments.report)
-    print(posterior.text(arguments.out / ("sample.html" if arguments.report else "sample.json")))
+    from kktcov.results.posterior.result import FILES
+
+    check_out_folder(arguments, FILES)
+    call_and_save(kktcov.sample, arguments, "sample.html", "sample.json", progress=True)

@@ -6,37 +6,27 @@ figures/.
 
 import argparse
 from decimal import Decimal, InvalidOperation
-from pathlib import Path
 
-from kktcov.cli._shared import add_report_argument, add_study_arguments, announce, whole_number
+import kktcov
+from kktcov.cli._shared import OF_A_STUDY, add_options, announce, call_and_save
 from kktcov.study import limits
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_study_arguments(parser)
+    add_options(parser, *OF_A_STUDY, "--no-report")
     parser.add_argument(
         "--times",
         type=_times,
         metavar="START:STOP:STEP",
         help="sample at these times, STOP included, in place of a data file's rows",
     )
-    parser.add_argument(
-        "--fit", type=Path, metavar="DIR", help="take the values from this --out of kktcov fit"
-    )
-    parser.add_argument(
-        "--seed", type=whole_number(0), default=0, metavar="S", help="of the noise (default: 0)"
-    )
-    add_report_argument(parser)
+    add_options(parser, "--fit", help="take the values from this --out of kktcov fit")
+    add_options(parser, "--seed", help="of the noise (default 0)")
 
 
 def run(arguments: argparse.Namespace) -> None:
     announce(arguments)
-    from kktcov.results.simulation import simulate
-
-    options = {"times": arguments.times, "fit": arguments.fit, "seed": arguments.seed}
-    result = simulate(arguments.study, arguments.data, **options)
-    result.save(arguments.out, report=arguments.report)
-    print(result.text(arguments.out / ("report.html" if arguments.report else "outputs.csv")))
+    call_and_save(kktcov.simulate, arguments, "report.html", "outputs.csv")
 
 
 def _times(text: str) -> list[float]:

@@ -5,18 +5,21 @@ Writes states.csv, track.json, track.tex, track.html and figures/.
 
 import argparse
 
+import kktcov
 from kktcov.cli._shared import (
-    add_fit_argument,
-    add_report_argument,
-    add_study_arguments,
-    result_folder,
+    OF_A_STUDY,
+    add_options,
+    call_and_save,
+    check_out_folder,
     whole_number,
 )
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_study_arguments(parser)
-    add_fit_argument(parser, "to start the parameters from")
+    add_options(parser, *OF_A_STUDY, "--no-report")
+    add_options(
+        parser, "--fit", help="the --out folder of kktcov fit, to start the parameters from"
+    )
     parser.add_argument(
         "--horizon",
         type=whole_number(1),
@@ -24,17 +27,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="how many past rows each update fits again (default 20)",
     )
-    add_report_argument(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from kktcov.results.tracking.result import FILES, refuse_folder_of_states, track
+    from kktcov.results.tracking.result import FILES, refuse_folder_of_states
 
-    # A bad --out is refused before the work.
-    result_folder(arguments, FILES)
+    check_out_folder(arguments, FILES)
     refuse_folder_of_states(arguments.out)
-    result = track(
-        arguments.study, arguments.data, fit=arguments.fit, horizon=arguments.horizon, progress=True
-    )
-    result.save(arguments.out, report=arguments.report)
-    print(result.text(arguments.out / ("track.html" if arguments.report else "states.csv")))
+    call_and_save(kktcov.track, arguments, "track.html", "states.csv", progress=True)
