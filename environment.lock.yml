@@ -1,5 +1,5 @@
 # Written by `python -m kktcov.pipeline.versions`; see docs/reference/pipeline.md.
-# for: Linux x86_64, environment.yml 3904952299 1114
+# for: Linux x86_64, environment.yml 2789719947 1139
 name: kktcov
 channels:
   - conda-forge
@@ -142,6 +142,7 @@ dependencies:
       - beautifulsoup4==4.15.0
       - casadi==3.8.2
       - certifi==2026.10.19.post1
+      - chardet==7.8.0
       - charset-normalizer==3.5.3
       - click==8.5.1
       - colorama==0.4.6

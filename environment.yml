@@ -22,6 +22,7 @@ dependencies:
       - arviz-stats >=0.8,<2
       - arviz-base >=0.8,<2
       - ruamel.yaml >=0.18,<0.20
+      - chardet >=7.8,<8
       - openpyxl >=3.1,<4
       - jinja2 >=3.1,<4
       - tqdm >=4.66,<5

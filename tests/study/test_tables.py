@@ -188,13 +188,48 @@ def test_rows_that_share_a_time_keep_their_order(load):
     assert_rows(load("t,y\n1,9\n0,5\n1,3\n1,7\n"), [0, 1, 1, 1], [5, 9, 3, 7])
 
 
+def output_in(column):
+    return {"y": {"value": "x", "sigma": 1, "column": column}}
+
+
 @pytest.mark.parametrize(
     ("column", "encoding"),
-    [("Größe", "cp1252"), ("скорость", "cp1251"), ("温度", "cp932"), ("Sensor #1", "ascii")],
+    [("Größe", "cp1252"), ("μ", "utf-8"), ("温度", "utf-16-le"), ("Sensor #1", "ascii")],
 )
-def test_a_column_is_found_in_any_code_page(load, column, encoding):
-    outputs = {"y": {"value": "x", "sigma": 1, "column": column}}
-    assert_rows(load(f"t,{column}\n{BODY}".encode(encoding), outputs=outputs))
+def test_unicode_and_western_letters_need_no_encoding(load, column, encoding):
+    assert_rows(load(f"t,{column}\n{BODY}".encode(encoding), outputs=output_in(column)))
+
+
+@pytest.mark.parametrize(("column", "encoding"), [("скорость", "cp1251"), ("温度、", "cp932")])
+def test_another_code_page_is_stated_and_the_refusal_says_so(load, column, encoding):
+    raw = f"t,{column}\n{BODY}".encode(encoding)
+    with pytest.raises(InputError, match="`encoding`"):
+        load(raw, outputs=output_in(column))
+    assert_rows(load(raw, outputs=output_in(column), encoding=encoding))
+    assert_rows(load(f"{column}\n{CLEAN}".encode(encoding)))
+
+
+def test_the_encoding_holds_for_listed_files_and_look_up_tables(tmp_path):
+    (tmp_path / "a.csv").write_bytes(f"t,скорость\n{BODY}".encode("cp1251"))
+    (tmp_path / "k.csv").write_bytes("время,доза\n0,1\n2,5\n".encode("cp1251"))
+    table = {"file": tmp_path / "k.csv", "x": "время", "y": "доза"}
+    keys = {"data": [tmp_path / "a.csv"], "tables": {"dose": table}, "encoding": "cp1251"}
+    study = load_study(STUDY | keys | {"outputs": output_in("скорость")})
+    assert_rows(study)
+    assert [float(y) for y in study.model.tables["dose"].y] == [1, 5]
+
+
+@pytest.mark.parametrize(
+    ("encoding", "cause"),
+    [
+        ("cp9999", "encoding: unknown encoding 'cp9999'"),
+        ("base64", "encoding: unknown encoding 'base64'"),
+        ("utf-8", "not text in the study's `encoding`, 'utf-8'"),
+    ],
+)
+def test_a_wrong_encoding_is_refused_by_name(load, encoding, cause):
+    with pytest.raises(InputError, match=cause):
+        load(f"Größe\n{CLEAN}".encode("cp1252"), encoding=encoding)
 
 
 def test_spaces_may_stand_for_underscores(load):

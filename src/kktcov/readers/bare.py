@@ -12,7 +12,6 @@ from kktcov.readers.load import mesh_options, open_study, study_sections, title_
 from kktcov.readers.lookup import read_lookup
 from kktcov.readers.model import ModelReader
 from kktcov.readers.petab.listing import is_petab
-from kktcov.readers.tables.cells import decimal_mark
 from kktcov.study.records import Experiment, Study
 
 
@@ -38,7 +37,7 @@ def load_bare(source: str | os.PathLike[str] | Mapping[str, Any]) -> tuple[Study
     plain = _plain(Entry(sections)) | {"title": title}
     for name, entry in section(sections, "tables").items():
         if "file" in entry.mapping():
-            table = read_lookup(entry, decimal_mark(sections.get("decimal")), [])
+            table = read_lookup(entry, sections, [])
             points = {"x": table.x.tolist(), "y": table.y, "interpolation": table.interpolation}
             plain["tables"][name] = points
     return study, plain

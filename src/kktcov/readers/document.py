@@ -13,7 +13,7 @@ from ruamel.yaml.reader import ReaderError
 
 from kktcov.errors import InputError
 from kktcov.readers.entry import Entry, Tally
-from kktcov.readers.files import decode, read_bytes
+from kktcov.readers.files import read_text
 from kktcov.readers.spelling import quoted
 from kktcov.study import limits
 
@@ -23,7 +23,7 @@ _PLAIN_TAGS = {
 
 
 def read_document(path: Path) -> Entry:
-    text = decode(read_bytes(path, limits.STUDY_BYTES), path)
+    text = read_text(path, limits.STUDY_BYTES)
     # What copying from a web page or a chat leaves behind.
     text = re.sub(r"(?m)^```\w*[ \t]*$", "", text).replace("\xa0", " ").replace("\u200b", "")
     # A tab is a space unless it indents, where its width would have to be guessed.

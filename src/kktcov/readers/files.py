@@ -1,25 +1,17 @@
-"""Reading a file's bytes, and its text in whichever encoding it was saved."""
+"""Reading a file's bytes, and its text."""
 
-import codecs
 import contextlib
-from collections.abc import Iterable
 from pathlib import Path
 
-from kktcov.errors import InputError
-from kktcov.readers.spelling import folded, nearest, quoted
+import chardet
 
-# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_CODE_PAGES = (
-    *(f"cp{page}" for page in (1252, 1250, 1251, 1253, 1254, 1255, 1256, 1257, 932, 936, 949, 950)),
-    "mac-roman",
-    "cp850",
-)
+from kktcov.errors import InputError
+from kktcov.readers.spelling import nearest, quoted
+from kktcov.study import limits
+
+# Data files have too few letters for further code pages to be told apart, so those are stated.
+_UNICODE = "utf-8 utf-8-sig utf-16 utf-16-le utf-16-be utf-32 utf-32-le utf-32-be"
+_DETECTED = (*_UNICODE.split(), "cp1252")
 
 
 def missing_file_cause(path: Path) -> str:
@@ -47,35 +39,23 @@ def read_bytes(path: Path, limit: int) -> bytes:
     return raw
 
 
-def decode(raw: bytes, path: Path, expected: Iterable[str] = ()) -> str:
-    """The text, with Unix line ends. `expected` words tell the Windows code pages apart."""
-    try:
-        text = _decode(raw, expected)
-    except UnicodeError:
-        raise InputError("the file is cut short, or is not text", path) from None
+def decode(raw: bytes, path: Path, encoding: str | None = None) -> str:
+    """The text, with Unix line ends. `encoding` is the one that the study states."""
+    if encoding is None:
+        found = chardet.detect(raw, include_encodings=_DETECTED, max_bytes=limits.DATA_BYTES)
+        # A title in another code page must not keep the table under it from being read.
+        text = raw.decode(found["encoding"] or "utf-8", "backslashreplace")
+    else:
+        try:
+            text = raw.decode(encoding)
+        except UnicodeError:
+            cause = f"the file is not text in the study's `encoding`, {quoted(encoding)}"
+            raise InputError(cause, path) from None
     text = text.replace("\ufeff", "").rstrip("\x1a\0")
     if "\0" in text:
         raise InputError("the file is not text: it holds zero bytes", path)
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _decode(raw: bytes, expected: Iterable[str]) -> str:
-    # No one library call reads UTF-16 without a mark as well as each Windows code page in files as
-    # short as these. Add no more detection here: a new ambiguity gets a refusal and a key.
-    for mark, encoding in _MARKS.items():
-        if raw.startswith(mark):
-            return raw.decode(encoding)
-    head = raw[:2000]
-    even, odd = head[0::2].count(0), head[1::2].count(0)
-    if abs(even - odd) > len(head) / 4:
-        return raw.decode("utf-16-be" if even > odd else "utf-16-le")
-    with contextlib.suppress(UnicodeError):
-        return raw.decode("utf-8")
-    raw = raw.removeprefix(codecs.BOM_UTF8)
-    words = [folded(word) for word in expected if not word.isascii()]
-
-    def words_found(encoding: str) -> int:
-        text = folded(raw[:100_000].decode(encoding, "replace"))
-        return sum(word in text for word in words)
-
-    return raw.decode(max(_CODE_PAGES, key=words_found) if words else "cp1252", "replace")
+def read_text(path: Path, limit: int = limits.DATA_BYTES) -> str:
+    return decode(read_bytes(path, limit), path)

@@ -38,7 +38,7 @@ def list_experiments(document: Entry, study: Sections, replacement: object = Non
             raise InputError(
                 f"data must be a path or a DataFrame, not {type(replacement).__name__}"
             )
-        source = Source(replacement, sheet)
+        source = Source(replacement, sheet, _encoding(study))
         if data is None or not data.is_list:
             return [Listing("", source, Entry(""), {})]
         if "group" in study or not has_column(source, EXPERIMENT_COLUMN):
@@ -55,14 +55,14 @@ def list_experiments(document: Entry, study: Sections, replacement: object = Non
             .error("the key 'data' is missing or empty; it names a data file, or lists experiments")
         )
     if not data.is_list:
-        return [Listing("", source_of(data, sheet), data, {})]
+        return [Listing("", source_of(data, sheet, study), data, {})]
     listings: dict[str, Listing] = {}
     for entry in data.items():
         own = {"file": entry}
         if entry.is_mapping:
             keys = ("name", "start", "initial", "constants", "sheet", "events")
             own = entry.fields(keys, required=("file",))
-        source = source_of(own["file"], own["sheet"].text() if "sheet" in own else sheet)
+        source = source_of(own["file"], own["sheet"].text() if "sheet" in own else sheet, study)
         if "name" in own:
             name = own["name"].text("a name")
         elif source.is_file:
@@ -84,11 +84,24 @@ def has_column(source: Source, name: str) -> bool:
         return False
 
 
-def source_of(entry: Entry, sheet: str | None) -> Source:
+def source_of(entry: Entry, sheet: str | None, study: Sections) -> Source:
     if is_frame(entry.value):
         return Source(entry.value)
     folder = entry.file.parent if entry.file else Path()
     text = entry.text("a file, or a list of experiments")
     # os.path's functions answer, where Path's raise, for an unknown user or an impossible name.
     spellings = [folder / os.path.expanduser(t) for t in (text, text.replace("\\", "/"))]  # noqa: PTH111
-    return Source(next(filter(os.path.exists, spellings), spellings[0]), sheet)
+    return Source(next(filter(os.path.exists, spellings), spellings[0]), sheet, _encoding(study))
+
+
+def _encoding(study: Sections) -> str | None:
+    if (entry := study.get("encoding", Entry(""))).is_empty:
+        return None
+    name = entry.text("an encoding's name")
+    try:
+        "a".encode(name)
+    except (LookupError, ValueError):
+        raise entry.error(
+            f"unknown encoding {quoted(name)}; give Python's name, such as utf-8 or cp1251"
+        ) from None
+    return name

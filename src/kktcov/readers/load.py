@@ -41,7 +41,7 @@ _OPTIONAL = (
     *("states", "parameters", "initial", "constants", "definitions", "inputs", "diffusion"),
     *("discrete", "data", "time", "start", "mesh", "estimator", "derived", "title", "sheet"),
     *("decimal", "group", "algebraic", "events", "doses", "tables", "covariance", "design"),
-    *("random", "correlated"),
+    *("random", "correlated", "encoding"),
 )
 
 
@@ -105,7 +105,7 @@ def study_files(path: str | os.PathLike[str], *, data_replaced: bool = False) ->
     sources = [listing.source for listing in list_experiments(document, sections)]
     for table in section(sections, "tables").values():
         if file := table.mapping().get("file"):
-            sources.append(source_of(file, None))
+            sources.append(source_of(file, None, sections))
     return list(dict.fromkeys([Path(path), *(source.data for source in sources)]))
 
 

@@ -9,8 +9,9 @@ import symengine
 
 from kktcov.arrays import Floats
 from kktcov.readers import terms
-from kktcov.readers.entry import Entry
+from kktcov.readers.entry import Entry, Sections
 from kktcov.readers.listing import source_of
+from kktcov.readers.tables.cells import decimal_mark
 from kktcov.readers.tables.points import read_points
 from kktcov.readers.terms import Term
 from kktcov.study import limits
@@ -60,13 +61,14 @@ class Interpolant:
         )
 
 
-def read_lookup(entry: Entry, decimal: str | None, notes: list[str]) -> WrittenTable:
+def read_lookup(entry: Entry, study: Sections, notes: list[str]) -> WrittenTable:
     fields = entry.fields(_KEYS)
     y: Sequence[float | Entry]
     if "file" in fields:
-        source = source_of(fields["file"], fields["sheet"].text() if "sheet" in fields else None)
+        sheet = fields["sheet"].text() if "sheet" in fields else None
+        source = source_of(fields["file"], sheet, study)
         names = [fields[key].text("a column's name") if key in fields else None for key in "xy"]
-        x, values = read_points(source, names, decimal, notes)
+        x, values = read_points(source, names, decimal_mark(study.get("decimal")), notes)
         y = values.tolist()
     else:
         fields = entry.fields(("interpolation",), required=("x", "y"))

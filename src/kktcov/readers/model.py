@@ -14,7 +14,7 @@ from kktcov.readers.noise import NOISE_KEYS, read_noise
 from kktcov.readers.random import read_mixtures
 from kktcov.readers.scope import Scope
 from kktcov.readers.spelling import quoted, suggestion
-from kktcov.readers.tables.cells import decimal_mark, label_of
+from kktcov.readers.tables.cells import label_of
 from kktcov.readers.terms import number, with_values
 from kktcov.readers.unknowns import kept_positive, read_initial, read_parameter
 from kktcov.study.columns import Columns, DoseColumn, OutputColumn
@@ -174,8 +174,7 @@ class ModelReader:
             raise entries[name].error(f"the name {quoted(name)} is used twice: it is a definition")
         for name in effects.keys() & (definitions | entries).keys():
             raise effects[name].error(f"the name {quoted(name)} is used twice")
-        decimal = decimal_mark(self._study.get("decimal"))
-        tables = {name: read_lookup(entry, decimal, self._notes) for name, entry in entries.items()}
+        tables = {name: read_lookup(entries[name], self._study, self._notes) for name in entries}
         mixtures, parameters = read_mixtures(self._study)
         self._parameters |= parameters
         self._scope.kinds |= dict.fromkeys(parameters, "parameter")

@@ -10,7 +10,7 @@ from xml.parsers import expat
 import libsbml
 
 from kktcov.errors import InputError
-from kktcov.readers.files import decode, read_bytes
+from kktcov.readers.files import read_text
 from kktcov.readers.petab.trees import Formula, Node, Place, apply, from_libsbml, name, number
 from kktcov.readers.spelling import listed, quoted
 from kktcov.readers.terms import ExpressionError
@@ -82,9 +82,9 @@ def read_network(path: Path) -> tuple[Network, dict[str, str]]:
 
 
 def _read_document(path: Path) -> Any:
-    text = decode(read_bytes(path, limits.DATA_BYTES), path)
     # The text is decoded by now, whatever encoding it declares.
-    text = '<?xml version="1.0" encoding="UTF-8"?>' + re.sub(r"\A\s*<\?xml[^>]*>", "", text)
+    body = re.sub(r"\A\s*<\?xml[^>]*>", "", read_text(path))
+    text = '<?xml version="1.0" encoding="UTF-8"?>' + body
     _check_xml(text, path)
     document = libsbml.readSBMLFromString(text)
     for error in map(document.getError, range(document.getNumErrors())):

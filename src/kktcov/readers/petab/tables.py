@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from kktcov.errors import InputError
-from kktcov.readers.files import decode, read_bytes
+from kktcov.readers.files import read_text
 from kktcov.readers.spelling import quoted, suggestion
 from kktcov.study import limits
 
@@ -77,8 +77,7 @@ def as_number(text: str) -> float | None:
 
 
 def read_table(files: Iterable[Path], required: Collection[str]) -> list[Row]:
-    texts = ((decode(read_bytes(file, limits.DATA_BYTES), file), file) for file in files)
-    return [row for text, file in texts for row in parse_table(text, file, required)]
+    return [row for file in files for row in parse_table(read_text(file), file, required)]
 
 
 def parse_table(text: str, file: Path | str, required: Collection[str]) -> Iterator[Row]:

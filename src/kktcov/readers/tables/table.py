@@ -23,6 +23,7 @@ class Source:
 
     data: Any
     sheet: str | None = None
+    encoding: str | None = None
 
     @property
     def is_file(self) -> bool:
@@ -49,7 +50,7 @@ def is_frame(value: object) -> bool:
 def open_table(source: Source, wanted: Collection[str], notes: list[str]) -> Header:
     """The header of the sheet, or under the delimiter, that has most of the wanted columns."""
     headers, failure = [], None
-    for grid in _grids(source, wanted):
+    for grid in _grids(source):
         try:
             if header := find_header(grid, wanted):
                 headers.append(header)
@@ -59,7 +60,8 @@ def open_table(source: Source, wanted: Collection[str], notes: list[str]) -> Hea
     if failure and (best is None or len(best.matches) < len(wanted)):
         raise failure
     if best is None:
-        raise source.error(f"no header row names the columns; expected {listed(wanted) or 'time'}")
+        cause = f"no header row names the columns; expected {listed(wanted) or 'time'}"
+        raise source.error(cause + _encoding_hint(source, wanted))
     if best.grid.sheet and best.matches:
         others = [h.grid.sheet or "" for h in headers if h.merit == best.merit]
         if len(others) > 1:
@@ -70,7 +72,7 @@ def open_table(source: Source, wanted: Collection[str], notes: list[str]) -> Hea
     return best
 
 
-def _grids(source: Source, wanted: Collection[str]) -> list[Grid]:
+def _grids(source: Source) -> list[Grid]:
     if not source.is_file:
         return [frame_grid(source.data)]
     path = source.data
@@ -78,7 +80,7 @@ def _grids(source: Source, wanted: Collection[str]) -> list[Grid]:
     if raw.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("this is an xls or a protected workbook; save it as xlsx or CSV", path)
     if not raw.startswith(b"PK\x03\x04"):
-        return text_grids(decode(raw, path, wanted), path)
+        return text_grids(decode(raw, path, source.encoding), path)
     sheets = {grid.sheet or "": grid for grid in workbook_grids(raw, path)}
     if source.sheet and source.sheet not in sheets:
         hint = suggestion(source.sheet, sheets, "sheets")
@@ -91,9 +93,17 @@ def no_column(source: Source, header: Header, name: str) -> InputError:
     names = [other for other in header.names if other]
     free = [other for k, other in enumerate(header.names) if other and k not in taken]
     hint = f"; did you mean {quoted(near)}?" if (near := nearest(name, free)) else ""
+    hint += "" if header.grid.sheet else _encoding_hint(source, [name, *free])
     return source.error(
         f"there is no column {quoted(name)} among {listed(names)}{hint}", header.row.line
     )
+
+
+def _encoding_hint(source: Source, names: Collection[str]) -> str:
+    """Only letters beyond ASCII can be misread."""
+    if not source.is_file or all(map(str.isascii, names)):
+        return ""
+    return " (if letters are misread, state the file's `encoding`, as in `encoding: cp1251`)"
 
 
 def with_row_names(header: Header) -> Header:
