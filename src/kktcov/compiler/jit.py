@@ -123,13 +123,9 @@ def _write_entry(entry: Path, payload: bytes) -> None:
             partial.unlink(missing_ok=True)
 
 
-class _SharedCache(caching._Cache):
+class _SharedCache(caching.NullCache):
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function = function
-
-    @property
-    def cache_path(self) -> str:
-        return str(cache_folder())
 
     def _entry(self, signature: Any, context: Any) -> Path:
         module, name = self._function.__module__, self._function.__qualname__
@@ -149,12 +145,3 @@ class _SharedCache(caching._Cache):
         # A module that was imported after a change may hold code of another digest.
         if not data.library.has_dynamic_globals and _package_digest() == _PACKAGE_DIGEST:
             _write_entry(self._entry(sig, data.target_context), serialize.dumps(data._reduce()))
-
-    def enable(self) -> None:
-        """Numba's interface; this cache is always on."""
-
-    def disable(self) -> None:
-        """Numba's interface; this cache is always on."""
-
-    def flush(self) -> None:
-        """Numba's interface; an entry's name changes with its source, so none goes stale."""

@@ -1,7 +1,6 @@
 """What the rules and scripts of the workflow share. It must stay light to import."""
 
-from kktcov.pipeline.imports import sources
 from kktcov.pipeline.jobs import atomic, job
 from kktcov.pipeline.places import MODULE
 
-__all__ = ["MODULE", "atomic", "job", "sources"]
+__all__ = ["MODULE", "atomic", "job"]

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from kktcov.pipeline import latex
+from kktcov.pipeline.files import save_json
 from kktcov.pipeline.jobs import atomic
 from kktcov.pipeline.versions import conda_packages, python_packages
 
@@ -38,8 +39,7 @@ def write_manifest(
             "conda": conda_packages(),
         },
     }
-    with atomic(output) as partial:
-        partial.write_text(json.dumps(manifest, indent=2) + "\n", encoding="ascii")
+    save_json(output, manifest)
 
 
 def write_archive(files: Mapping[str, str], output: str) -> None:

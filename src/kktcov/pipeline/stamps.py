@@ -17,14 +17,18 @@ def record_sources(script: Path, stamp: Path, library: Path = LIBRARY) -> None:
     """List the files and their checksums in `stamp`, which is written only if they have changed."""
     files = sources(script, library)[1:]
     text = "".join(_line(file, library) for file in files)
+    # With no earlier list to compare, the files' own dates say what is out of date.
+    write_stamp(stamp, text, max((file.stat().st_mtime_ns for file in files), default=1))
+
+
+def write_stamp(stamp: Path, text: str, first_date_ns: int) -> None:
+    """Write the file only if its text has changed. A new one gets the given date."""
     if stamp.exists() and stamp.read_text(encoding="utf-8") == text:
         return
     with atomic(stamp) as partial:
         partial.write_text(text, encoding="utf-8")
         if not stamp.exists():
-            # With no earlier list to compare, the files' own dates say what is out of date.
-            newest = max((file.stat().st_mtime_ns for file in files), default=1)
-            os.utime(partial, ns=(newest, newest))
+            os.utime(partial, ns=(first_date_ns, first_date_ns))
 
 
 @functools.cache

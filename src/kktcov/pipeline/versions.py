@@ -4,14 +4,13 @@
 """
 
 import json
-import os
 import platform
 import subprocess
 import sys
 from importlib import metadata
 from pathlib import Path
 
-from kktcov.pipeline.jobs import atomic
+from kktcov.pipeline.stamps import write_stamp
 
 # The packages whose version can change a result.
 _NUMERICAL = (
@@ -23,12 +22,7 @@ def record_versions(file: Path) -> None:
     """Keep `file` as new as the last change to a numerical package, for the rules to depend on."""
     installed = (next(iter(metadata.distributions(name=name)), None) for name in _NUMERICAL.split())
     text = "".join(f"{package.name} {package.version}\n" for package in installed if package)
-    if file.exists() and file.read_text(encoding="utf-8") == text:
-        return
-    with atomic(file) as partial:
-        partial.write_text(text, encoding="utf-8")
-        if not file.exists():
-            os.utime(partial, (1, 1))  # No change is known, so nothing is out of date.
+    write_stamp(file, text, 10**9)  # At first no change is known, so nothing is out of date.
 
 
 def python_packages() -> dict[str, str]:

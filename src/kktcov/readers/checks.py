@@ -1,5 +1,6 @@
 """Refusing expressions that an experiment's constants make impossible."""
 
+import functools
 import math
 from collections.abc import Mapping
 
@@ -15,16 +16,14 @@ class ValueChecks:
 
     def __init__(self, parameters: Mapping[str, Unknown]) -> None:
         self._guesses = {name: unknown.guess or 0.0 for name, unknown in parameters.items()}
-        self._names: dict[Expr, list[str]] = {}
+        self._names_in = functools.cache(lambda expr: [x.name for x in expr.free_symbols])
         self._passed: set[tuple[object, ...]] = set()
 
     def check(
         self, expr: Expr, entry: Entry, constants: Mapping[str, float], positive: bool = False
     ) -> None:
         """One that must be `positive` must be so at the parameters' guesses too."""
-        if expr not in self._names:
-            self._names[expr] = [symbol.name for symbol in expr.free_symbols]
-        case = (expr, positive, *map(constants.get, self._names[expr]))
+        case = (expr, positive, *map(constants.get, self._names_in(expr)))
         if case in self._passed:
             return
         known = with_values(expr, constants)

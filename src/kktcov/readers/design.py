@@ -1,6 +1,6 @@
 """The study's `design`: what may be chosen of an experiment that is yet to be run."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 
 from kktcov.readers.entry import Entry, Sections, section
@@ -23,16 +23,10 @@ def read_design(
         )
     constants, inputs = {}, {}
     for name, entry in section(fields, "constants").items():
-        if name not in (known := experiments[0].constants):
-            raise entry.error(
-                f"{quoted(name)} is no constant{suggestion(name, known, 'constants')}"
-            )
+        _check_declared(name, entry, experiments[0].constants, "constant")
         constants[name] = _range(entry)
     for name, entry in section(fields, "inputs").items():
-        if name not in model.inputs:
-            raise entry.error(
-                f"{quoted(name)} is no input{suggestion(name, model.inputs, 'inputs')}"
-            )
+        _check_declared(name, entry, model.inputs, "input")
         if any(delay.input == name for delay in model.delays.values()):
             raise entry.error("a delayed input cannot be chosen")
         own = entry.fields(("segments",), required=("lower", "upper"))
@@ -66,6 +60,11 @@ def with_planned_constants(
             sections = sections | {"constants": replace(sections["constants"], value=constants)}
             notes.append(f"The constant {name} is read from the data's column of that name.")
     return sections
+
+
+def _check_declared(name: str, entry: Entry, known: Collection[str], kind: str) -> None:
+    if name not in known:
+        raise entry.error(f"{quoted(name)} is no {kind}{suggestion(name, known, f'{kind}s')}")
 
 
 def _range(entry: Entry) -> tuple[float, float]:

@@ -136,7 +136,7 @@ def _pairs(children: list[Entry], in_braces: bool) -> dict[str, Entry]:
             # In `{value: max(a, b)}` YAML ends the value at the comma.
             pairs[last] = replace(pairs[last], value=f"{pairs[last].value}, {name}")
         elif name == "<<":
-            for source in value.items() if value.is_list else [value]:
+            for source in value.one_or_more():
                 merged = source.mapping() | merged
         elif name in pairs:
             raise key.error(f"{quoted(name)} is given twice, first on line {pairs[name].line}")

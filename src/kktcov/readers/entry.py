@@ -94,6 +94,10 @@ class Entry:
             for position, entry in enumerate(self.value, 1)
         ]
 
+    def one_or_more(self) -> list["Entry"]:
+        """The items of a list, or else this entry alone."""
+        return self.items() if self.is_list else [self]
+
     def text(self, expected: str = "text") -> str:
         if not isinstance(self.value, str) or not self.value.strip():
             raise self.error(f"expected {expected}, found {self._described()}")

@@ -36,7 +36,7 @@ class Planned:
 def read_events(entry: Entry | None, scope: Scope) -> list[Planned]:
     """A list of times gives an event for each."""
     planned = []
-    for item in [] if entry is None else entry.items() if entry.is_list else [entry]:
+    for item in [] if entry is None else entry.one_or_more():
         fields = item.fields(("at", "when", "add", "set"))
         if ("at" in fields) == ("when" in fields):
             raise item.error("an event has either `at`, its time, or `when`, a comparison")
@@ -45,7 +45,7 @@ def read_events(entry: Entry | None, scope: Scope) -> list[Planned]:
             when = _condition(fields["when"], scope)
             planned.append(Planned(replace(event, when=when), fields["when"]))
             continue
-        for time in fields["at"].items() if fields["at"].is_list else [fields["at"]]:
+        for time in fields["at"].one_or_more():
             if is_moment(time.text("a time")):
                 planned.append(Planned(event, time, is_dated=True))
             else:

@@ -90,7 +90,7 @@ def load_study(
         covariance=sections.get("covariance", Entry(Study.covariance)).choice(COVARIANCE_KINDS),
         design=read_design(sections, reader.model, experiments),
         estimator_is_assumed="estimator" not in sections,
-        assumed_holds=_assumed_holds(sections, reader.model),
+        assumed_holds=reader.assumed_holds,
     )
 
 
@@ -202,13 +202,6 @@ def _estimator(sections: Sections, model: Model) -> Estimator:
             "Use `estimator: marginal`, or make the diffusion a constant"
         )
     return "joint"
-
-
-def _assumed_holds(sections: Sections, model: Model) -> tuple[str, ...]:
-    given = sections.get("inputs", Entry(""))
-    entries = given.mapping() if given.is_mapping else {}
-    stated = {name for name, entry in entries.items() if "hold" in entry.fields(("column", "hold"))}
-    return tuple(name for name in model.inputs if name not in stated)
 
 
 def mesh_options(sections: Sections, model: Model) -> MeshOptions:

@@ -45,6 +45,7 @@ class ModelReader:
         self._scope = Scope(is_column)
         self._constants: Constants = {}
         self.columns = Columns()
+        self.assumed_holds: tuple[str, ...] = ()
 
         if not section(study, "outputs"):
             raise study["outputs"].error("at least one is needed")
@@ -57,8 +58,10 @@ class ModelReader:
         self._declare_constants(overrides)
         random = self._read_definitions()
 
-        dynamics = {name: self._expression(entry) for name, entry in states.items()}
-        algebraic = {name: self._expression(entry) for name, entry in equations.items()}
+        dynamics = {name: self._scope.checked_expression(entry) for name, entry in states.items()}
+        algebraic = {
+            name: self._scope.checked_expression(entry) for name, entry in equations.items()
+        }
         check_index(algebraic, equations)
         outputs = {
             name: self._read_output(name, entry)
@@ -94,7 +97,6 @@ class ModelReader:
         )
         self._refuse_stray_constants(overrides)
         self._checks = ValueChecks(self._parameters)
-        self._checked: set[tuple[float, ...]] = set()
 
     @property
     def uses_time(self) -> bool:
@@ -113,11 +115,7 @@ class ModelReader:
 
     def initial(self, position: int, constants: Mapping[str, float]) -> dict[str, Origin]:
         """An experiment's complete initial state, once its constants have passed the checks."""
-        checks = self._own_checks[position]
-        if (case := tuple(constants[name] for name in sorted(constants))) not in self._checked:
-            self._checked.add(case)
-            checks = self._shared_checks + checks
-        for expr, place, positive in checks:
+        for expr, place, positive in self._shared_checks + self._own_checks[position]:
             self._checks.check(expr, place, constants, positive)
         initial: dict[str, Origin] = {state: Unknown() for state in self.model.dynamics}
         initial |= {name: symengine.Integer(0) for name in self.model.algebraic}
@@ -146,13 +144,15 @@ class ModelReader:
         if given.is_mapping or given.is_empty:
             entries = list(given.mapping().items())
         else:
-            names = given.items() if given.is_list else [given]
-            entries = [(item.text("a name"), replace(item, value="")) for item in names]
+            entries = [
+                (name.text("a name"), replace(name, value="")) for name in given.one_or_more()
+            ]
         inputs: dict[str, Hold] = {}
         for name, entry in entries:
             self._scope.declare(name, "input", entry)
             fields = entry.fields(("column", "hold"))
             hold = fields["hold"].choice(("linear", "previous")) if "hold" in fields else None
+            self.assumed_holds += () if hold else (name,)
             inputs[name] = "previous" if hold == "previous" else "linear"
             self.columns.inputs[name] = _column(name, fields)
         return inputs
@@ -181,10 +181,9 @@ class ModelReader:
         self._scope.define(definitions | entries | effects, "definition", tables, mixtures)
         random = {}
         for name, entry in effects.items():
-            deviation = self._scope.checked_expression(entry, positive=True)
+            deviation = self._positive_expression(entry, "standard deviation")
             if any(symbol.name in parameters for symbol in deviation.free_symbols):
                 raise entry.error("a standard deviation cannot depend on a random effect")
-            self._keep_positive(deviation, "it is a standard deviation")
             random[name] = RandomEffect(deviation * mixtures[name], deviation)
         return random
 
@@ -209,12 +208,12 @@ class ModelReader:
         usual = ("value",) if entry.is_mapping else ("value", "sigma")
         fields = entry.fields((*NOISE_KEYS, *_ROW_KEYS), required=usual)
         self.columns.outputs[name] = _output_column(name, fields)
-        value = self._expression(fields["value"])
+        value = self._scope.checked_expression(fields["value"])
         increment = "increment" in fields and fields["increment"].flag()
-        return Output(value, *read_noise(entry, fields, self._noise_argument), increment)
+        return Output(value, *read_noise(entry, fields, self._positive_expression), increment)
 
-    def _noise_argument(self, entry: Entry, key: str) -> Expr:
-        expression = self._expression(entry, positive=True)
+    def _positive_expression(self, entry: Entry, key: str) -> Expr:
+        expression = self._scope.checked_expression(entry, positive=True)
         self._keep_positive(expression, f"it is a {key}")
         return expression
 
@@ -296,9 +295,6 @@ class ModelReader:
         self._scope.define(new, "derived name")
         return {name: self._scope.expression(entry) for name, entry in entries.items()}
 
-    def _expression(self, entry: Entry, positive: bool = False) -> Expr:
-        return self._scope.checked_expression(entry, positive)
-
     def _keep_positive(self, expr: Expr, reason: str) -> None:
         if expr.is_Symbol and expr.name in self._parameters:
             entry = section(self._study, "parameters")[expr.name]
@@ -316,7 +312,7 @@ def _compartment(fields: Sections) -> str | None:
 def _output_column(name: str, fields: Sections) -> OutputColumn:
     limits: list[float] = []
     if entry := fields.get("limit"):
-        limits = [item.number() for item in (entry.items() if entry.is_list else [entry])]
+        limits = [item.number() for item in entry.one_or_more()]
         if len(limits) not in (1, 2) or limits != sorted(set(limits)):
             raise entry.error("expected a number, or [lower, upper]")
     return OutputColumn(_column(name, fields), tuple(limits), _compartment(fields))

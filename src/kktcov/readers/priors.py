@@ -12,7 +12,7 @@ def read_prior(entry: Entry) -> Prior:
         raise entry.error(f"a prior is {' or '.join(map(_form, STUDY_FILE_KINDS))}")
     ((kind, given),) = fields.items()
     names = FAMILIES[kind].arguments
-    items = given.items() if given.is_list else [given]
+    items = given.one_or_more()
     if len(items) != len(names):
         count = "one number" if len(names) == 1 else "two numbers"
         raise given.error(f"expected {count}: a prior is {_form(kind)}")

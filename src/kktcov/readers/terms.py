@@ -100,10 +100,7 @@ def call(name: str, arguments: Sequence[Term]) -> Term:
 
 def is_real(expr: Expr) -> bool:
     """Whether every number in the expression is finite and real."""
-    try:
-        return all(math.isfinite(float(atom)) for atom in expr.atoms(symengine.Number))
-    except (TypeError, RuntimeError, OverflowError):
-        return False
+    return all(math.isfinite(value_of(atom)) for atom in expr.atoms(symengine.Number))
 
 
 def value_of(expr: Expr) -> float:

@@ -8,6 +8,7 @@ A variable's own step can be read in two ways. `marginal` scales it by √R_ii, 
 says; `cholesky` by the diagonal of R's lower Cholesky factor, as the author's script does.
 """
 
+import functools
 from dataclasses import dataclass
 from typing import Any
 
@@ -48,22 +49,15 @@ class HybridSampler:
         self._leading = [index for i in self._noisy if (index := initial[i]) is not None]
         self._trailing = [i for i in range(len(problem.names)) if i not in self._leading]
         self._cost, self._gaussian = PathCost(problem), GaussianPath(solution)
-        self._scales: dict[str, tuple[Floats, Floats]] = {}
+        self.scales = functools.cache(self._scales)
 
     @property
     def room(self) -> Floats:
         """The standard deviation of each noisy state after the first node, with the rest held."""
         return self._gaussian.conditional_stds
 
-    def scales(self, reading: str) -> tuple[Floats, Floats]:
+    def _scales(self, reading: str) -> tuple[Floats, Floats]:
         """Of the estimates' own steps, and of the noisy states' after the first node."""
-        if reading not in READINGS:
-            raise InputError(f"reading is {reading!r}, but must be one of: {', '.join(READINGS)}")
-        if reading not in self._scales:
-            self._scales[reading] = self._find_scales(reading)
-        return self._scales[reading]
-
-    def _find_scales(self, reading: str) -> tuple[Floats, Floats]:
         if reading == "cholesky":
             return self._gaussian.cholesky_diagonal(self._leading, self._trailing)
         stds = self._solution.covariance().std()
@@ -81,8 +75,6 @@ class HybridSampler:
         period: int = 15,
     ) -> Chain:
         """A chain from the mode plus a draw from N(0, R). `seed` and `chain` set its randomness."""
-        if cycles < 1 or period < 1:
-            raise InputError(f"cycles ({cycles}) and period ({period}) must be at least 1")
         rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(chain,)))
         estimate_scales, path_scales = (gibbs_scale * scales for scales in self.scales(reading))
         variables = estimate_scales.size + path_scales.size

@@ -86,6 +86,11 @@ def choice(condition: Expr, then: Term, otherwise: Term) -> Term:
     return Term(pieces, size, 1 + max(then.depth, otherwise.depth))
 
 
+def as_float(expression: Expr) -> Expr:
+    """To SymEngine 1 <= 1.0 is false, so a number is made a float, like a constant put in later."""
+    return symengine.RealDouble(float(expression)) if expression.is_Number else expression
+
+
 def comparisons(expression: Expr) -> list[Expr]:
     """The conditions of its choices."""
     choices = expression.atoms(symengine.Piecewise)
@@ -134,9 +139,7 @@ def _choose(condition: Node, then: _Branch, otherwise: _Branch, meaning: Meaning
     left, right = (value(operand, meaning).expr for operand in operands)
     if (gap := left - right).is_Number:
         return then() if of_numbers(float(gap), 0.0) else otherwise()
-    # To SymEngine 1 <= 1.0 is false, so a side is a float, like a constant put in later.
-    left, right = (symengine.RealDouble(float(x)) if x.is_Number else x for x in (left, right))
-    return choice(of_symbols(left, right), then(), otherwise())
+    return choice(of_symbols(as_float(left), as_float(right)), then(), otherwise())
 
 
 def _operate(operation: str, operands: list[Term]) -> Term:

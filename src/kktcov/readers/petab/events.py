@@ -10,6 +10,7 @@ from kktcov.arrays import Floats
 from kktcov.readers import terms
 from kktcov.readers.petab.evaluation import (
     Meaning,
+    as_float,
     comparisons,
     evaluate,
     finished,
@@ -22,7 +23,7 @@ from kktcov.readers.petab.scopes import is_on
 from kktcov.readers.petab.settling import SETTLING
 from kktcov.readers.petab.system import System
 from kktcov.readers.petab.trees import Node, apply
-from kktcov.readers.terms import ExpressionError, Term
+from kktcov.readers.terms import ExpressionError, Term, with_values
 from kktcov.study.records import TIME, Event, Expr, Steady
 
 _OPPOSITE = {"lt": "geq", "leq": "gt", "gt": "leq", "geq": "lt", "eq": "neq", "neq": "eq"}
@@ -97,7 +98,7 @@ class Schedule:
         protocol = self._system.protocols[position]
         flag = symengine.RealDouble(protocol.preequilibration is not None)
         clock = {TIME: symengine.RealDouble(protocol.start), symengine.Symbol(SETTLING): flag}
-        return {symengine.Symbol(name): _as_float(x) for name, x in states.items()} | clock
+        return {symengine.Symbol(name): as_float(x) for name, x in states.items()} | clock
 
     def _at_the_outset(self, position: int) -> list[Event]:
         """The events whose triggers count as false before the start, and may be true at it."""
@@ -107,7 +108,7 @@ class Schedule:
             if not trigger.source.fires_at_start:
                 continue
             holds = trigger.holds.xreplace(self._outset(position, self._origins))
-            if not self._system.constants.put_in(holds, position).is_zero:
+            if not with_values(holds, self._system.constants.values[position]).is_zero:
                 if not (group and trigger.source.reads_early):
                     group.append({})
                 for state, new in self._keeping_amounts(trigger.changes).items():
@@ -135,7 +136,7 @@ class Schedule:
         """An event with no changes yet, or None where the trigger never turns true."""
         if trigger.crossing is None:
             return Event((), when=trigger.margin)
-        crossing = self._system.constants.put_in(trigger.crossing, position)
+        crossing = with_values(trigger.crossing, self._system.constants.values[position])
         if not crossing.is_Number:
             is_equality = trigger.comparison == "eq"
             return Event((), when=TIME - trigger.crossing if is_equality else trigger.margin)
@@ -158,10 +159,6 @@ class Schedule:
 
 def _timed(changes: Mapping[str, Expr], time: float, row: int = 0) -> Event:
     return Event(tuple(changes.items()), at=symengine.RealDouble(time), row=row)
-
-
-def _as_float(expression: Expr) -> Expr:
-    return symengine.RealDouble(float(expression)) if expression.is_Number else expression
 
 
 def _compares_equal_times(holds: Expr) -> bool:

@@ -33,7 +33,8 @@ def read_listing(document: Entry) -> Listing:
     _refuse_extensions(document)
     model, fields = (_version_1 if version == "1" else _version_2)(document)
     kinds = ("parameter", "observable", "measurement", "condition", "experiment", "mapping")
-    tables = {kind: [_path(one) for one in _several(fields.get(f"{kind}_files"))] for kind in kinds}
+    files = {kind: fields.get(f"{kind}_files", Entry([])).one_or_more() for kind in kinds}
+    tables = {kind: list(map(_path, entries)) for kind, entries in files.items()}
     return Listing(int(version), _path(model), tables)
 
 
@@ -43,7 +44,7 @@ def _version_1(document: Entry) -> tuple[Entry, dict[str, Entry]]:
         ("visualization_files", "mapping_files"),
         ("sbml_files", "condition_files", "measurement_files", "observable_files"),
     )
-    model = _only(fields["sbml_files"], _several(fields["sbml_files"]))
+    model = _only(fields["sbml_files"], fields["sbml_files"].one_or_more())
     return model, fields | {"parameter_files": top["parameter_file"]}
 
 
@@ -76,10 +77,6 @@ def _only(entry: Entry, items: list[Entry]) -> Entry:
     if len(items) != 1:
         raise entry.error(f"a problem with {len(items)} models is not supported; it needs one")
     return items[0]
-
-
-def _several(entry: Entry | None) -> list[Entry]:
-    return [] if entry is None else entry.items() if entry.is_list else [entry]
 
 
 def _path(entry: Entry) -> Path:

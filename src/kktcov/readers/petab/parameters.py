@@ -36,7 +36,7 @@ _VERSION_1 = {
 
 
 def read_parameter(row: Row, version: int) -> Unknown | float:
-    """A number where it is not estimated. The guess is NaN without a nominal value."""
+    """A number where it is not estimated. The guess is None without a nominal value."""
     row.refuse(["priorDistribution"] if version == 1 else _PRIOR_COLUMNS[1], version)
     if (flag := row.text("estimate").lower()) not in _ESTIMATE:
         words = "1 or 0" if version == 1 else "true or false"
@@ -47,7 +47,8 @@ def read_parameter(row: Row, version: int) -> Unknown | float:
     if not _ESTIMATE[flag]:
         return nominal
     unit = LOG_UNITS[row.choice("parameterScale", LOG_UNITS, "lin")] if version == 1 else None
-    unknown = Unknown(nominal, row.number("lowerBound"), row.number("upperBound"))
+    guess = None if math.isnan(nominal) else nominal
+    unknown = Unknown(guess, row.number("lowerBound"), row.number("upperBound"))
     if unit and unknown.lower < 0:
         raise row.error(f"on a logarithmic scale, lowerBound cannot be {unknown.lower:g}")
     unknown = _with_prior(unknown, row, version, unit)
@@ -64,12 +65,16 @@ def read_parameter(row: Row, version: int) -> Unknown | float:
     return replace(unknown, log=log, density_in_log=log and unknown.density_in_log)
 
 
-def central_value(unknown: Unknown) -> float:
-    """A guess in the place of a nominal value."""
+def with_guess(unknown: Unknown) -> Unknown:
+    """The middle of the prior takes the place of a missing nominal value."""
     lower, upper = unknown.lower, unknown.upper
+    if unknown.guess is not None:
+        return unknown
     if unknown.prior is None and math.isfinite(upper - lower):
-        return math.sqrt(lower * upper) if unknown.log and lower > 0 else (lower + upper) / 2
-    return min(max(unknown.prior.centre if unknown.prior else 1.0, lower), upper)
+        guess = math.sqrt(lower * upper) if unknown.log and lower > 0 else (lower + upper) / 2
+    else:
+        guess = min(max(unknown.prior.centre if unknown.prior else 1.0, lower), upper)
+    return replace(unknown, guess=guess)
 
 
 def _with_prior(unknown: Unknown, row: Row, version: int, unit: float | None) -> Unknown:

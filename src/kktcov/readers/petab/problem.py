@@ -1,6 +1,5 @@
 """From a PEtab problem's files to a checked `Study`."""
 
-import math
 import os
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
@@ -17,7 +16,7 @@ from kktcov.readers.petab.events import Schedule
 from kktcov.readers.petab.export import PetabTables
 from kktcov.readers.petab.listing import Listing, read_listing
 from kktcov.readers.petab.observables import Observations
-from kktcov.readers.petab.parameters import central_value, read_parameter
+from kktcov.readers.petab.parameters import read_parameter, with_guess
 from kktcov.readers.petab.protocols import read_protocols
 from kktcov.readers.petab.sbml import Network, read_network
 from kktcov.readers.petab.scopes import symbol
@@ -58,7 +57,7 @@ def load_problem(document: Entry, data: Any = None) -> Study:
     model = Model(
         dynamics=system.dynamics(),
         outputs=observations.outputs,
-        parameters={name: _with_guess(unknown) for name, unknown in unknowns.items()},
+        parameters={name: with_guess(unknown) for name, unknown in unknowns.items()},
         inputs=dict.fromkeys(observations.inputs, "previous"),
         traced=_species_with_rules(system),
     )
@@ -133,22 +132,15 @@ def _refuse_unknown_targets(system: System, observed: Collection[str]) -> None:
             raise InputError(cause + suggestion(name, known, "IDs"), place.file, place.line)
 
 
-def _with_guess(unknown: Unknown) -> Unknown:
-    return replace(unknown, guess=central_value(unknown)) if _lacks_guess(unknown) else unknown
-
-
-def _lacks_guess(unknown: Unknown) -> bool:
-    return unknown.guess is None or math.isnan(unknown.guess)
-
-
 def _notes_on_parameters(unknowns: Mapping[str, Unknown], rows: Mapping[str, Row]) -> list[str]:
-    guessed = {name: one for name, one in unknowns.items() if not _lacks_guess(one)}
     remarks = {
         "With no nominal value, the search starts in the middle of the prior for {}.": [
-            name for name in unknowns if name not in guessed
+            name for name, unknown in unknowns.items() if unknown.guess is None
         ],
         "The nominal value is outside the bounds, so a fit starts on the nearer one, for {}.": [
-            name for name, one in guessed.items() if not one.lower <= (one.guess or 0) <= one.upper
+            name
+            for name, unknown in unknowns.items()
+            if unknown.guess is not None and not unknown.lower <= unknown.guess <= unknown.upper
         ],
         "The search draws its own starts, and not from the initialization prior of {}.": [
             name for name in unknowns if rows[name].text("initializationPriorType")

@@ -52,11 +52,6 @@ class Constants:
             self._selected[key] = terms.add(self._parts(label, options))
         return self._selected[key]
 
-    def put_in(self, expression: Expr, experiment: int) -> Expr:
-        values = self.values[experiment]
-        used = (one for one in expression.free_symbols if one.name in values)
-        return expression.xreplace({one: symengine.RealDouble(values[one.name]) for one in used})
-
     def _parts(self, label: str, options: Sequence[Term]) -> list[Term]:
         numbers = [float(one.expr) if one.expr.is_Number else 0.0 for one in options]
         parts = [self._constant(label, numbers)] if any(numbers) else []

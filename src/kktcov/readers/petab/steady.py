@@ -3,17 +3,15 @@
 import math
 from collections.abc import Mapping, Sequence
 
-import symengine
-
 from kktcov.readers.petab.settling import SETTLING
 from kktcov.readers.petab.system import System
 from kktcov.readers.petab.tables import Row
 from kktcov.readers.spelling import listed
-from kktcov.readers.terms import value_of
+from kktcov.readers.terms import value_of, with_values
 from kktcov.study.records import TIME, Experiment, Expr, Model
 
 # How long after the held time the model is looked at again: twice in each decade.
-_LATER = [10 ** (power / 2) for power in range(-12, 25)]
+_WAITS = [0, *(10 ** (power / 2) for power in range(-12, 25))]
 
 
 def check_steady_states(
@@ -62,16 +60,12 @@ def check_steady_states(
 
 def _changes_after(expressions: Sequence[Expr], values: Mapping[str, float], time: float) -> bool:
     for expression in expressions:
-        others = sorted(expression.free_symbols - {TIME}, key=str)
+        others = sorted(symbol.name for symbol in expression.free_symbols - {TIME})
         # The states get unequal values, so that no difference of two hides a term.
-        point = {
-            one: symengine.RealDouble(values.get(one.name, 1 + 1 / (k + math.pi)))
-            for k, one in enumerate(others)
-        }
-        of_time = expression.xreplace(point)
+        point = {name: values.get(name, 1 + 1 / (k + math.pi)) for k, name in enumerate(others)}
+        of_time = with_values(expression, point)
         if TIME in of_time.free_symbols:
-            times = (symengine.RealDouble(time + later) for later in [0, *_LATER])
-            now, *later = (value_of(of_time.xreplace({TIME: one})) for one in times)
-            if not all(math.isclose(now, one, rel_tol=1e-12) for one in later):
+            now, *later = (value_of(with_values(of_time, {TIME.name: time + t})) for t in _WAITS)
+            if not all(math.isclose(now, value, rel_tol=1e-12) for value in later):
                 return True
     return False

@@ -4,7 +4,7 @@ import contextlib
 import re
 from collections.abc import Collection, Iterator, Sequence
 
-from kktcov.errors import InputError
+from kktcov.arrays import Floats
 from kktcov.readers.spelling import quoted
 from kktcov.readers.tables.cells import (
     Cell,
@@ -18,7 +18,7 @@ from kktcov.readers.tables.censored import is_censored
 from kktcov.readers.tables.comments import is_struck_out
 from kktcov.readers.tables.grid import SPACES, Row, is_rule, too_many_rows
 from kktcov.readers.tables.header import Header, is_time_unit, unit_in
-from kktcov.readers.tables.table import Source, no_column
+from kktcov.readers.tables.table import Source
 from kktcov.readers.tables.times import is_clock, is_moment
 from kktcov.study import limits
 
@@ -79,8 +79,9 @@ class Body:
                     cause += f"; this is the cell {get_column_letter(column + 1)}{self.lines[row]}"
             raise self.source.error(cause, self.lines[row]) from None
 
-    def absence(self, column: str) -> InputError:
-        return no_column(self.source, self.header, column)
+    def read(self, numbers: NumberReader, column: int) -> Floats:
+        with self.reading(column):
+            return numbers.read(column)
 
     def _rows(self, columns: Sequence[int], counted: bool) -> Iterator[tuple[Row, list[Cell]]]:
         """Each row that is no comment, with its cells in the columns."""

@@ -10,6 +10,7 @@ from kktcov.errors import InputError
 from kktcov.readers.spelling import listed, quoted
 from kktcov.readers.tables.body import Body
 from kktcov.readers.tables.cells import CellError, NumberReader, is_missing, label_of
+from kktcov.readers.tables.table import no_column
 from kktcov.study.columns import DoseColumn
 
 ITEMS = ("RATE", "ADDL", "II", "SS", "EVID", "MDV")
@@ -96,8 +97,7 @@ def read_dosing(
     def values(name: str) -> Floats:
         if name not in positions:
             return np.zeros(len(body.lines))
-        with body.reading(positions[name]):
-            return np.nan_to_num(numbers.read(positions[name]))
+        return np.nan_to_num(body.read(numbers, positions[name]))
 
     def refuse(rows: Bools, name: str, cause: str) -> None:
         if rows.any() and name in positions:
@@ -153,7 +153,7 @@ def _by_state(
         rows = np.flatnonzero(unclaimed)
         if len(rows) and None not in takers.values():
             if COMPARTMENT not in positions:
-                raise body.absence(COMPARTMENT)
+                raise no_column(body.source, body.header, COMPARTMENT)
             raise error(
                 f"no state under `doses` has the compartment {quoted(compartments[rows[0]])}; "
                 f"theirs are {listed(named)}",

@@ -11,7 +11,7 @@ from kktcov.errors import InputError
 from kktcov.readers.spelling import listed, quoted
 from kktcov.readers.tables import nonmem
 from kktcov.readers.tables.body import Body
-from kktcov.readers.tables.cells import CellError, NumberReader
+from kktcov.readers.tables.cells import CellError
 from kktcov.readers.tables.censored import with_limits, without_signs
 from kktcov.readers.tables.header import Header, without_unit
 from kktcov.readers.tables.layout import Layout, Wanted, find_layout
@@ -103,7 +103,7 @@ def read_table(source: Source, wanted: Wanted, notes: list[str]) -> Table:
         numeric = [k for k in numeric if k not in clock]
     if flagged := int(nonmem.flagged_rows(body, layout.flags).sum()):
         notes.append(f"By MDV or EVID, {flagged} of the rows hold no measurement.")
-    whole = _Signals(body, layout, wanted, list(dict.fromkeys(numeric))).series()
+    whole = _read_series(body, layout, wanted, list(dict.fromkeys(numeric)))
     label = (header.names[clock[0]] or "t") if clock else "t" if wanted.time.period else "row"
     if stamps is not None:
         parts = _dated(body, clock[0], stamps, whole, groups, wanted, notes)
@@ -132,63 +132,50 @@ def read_table(source: Source, wanted: Wanted, notes: list[str]) -> Table:
     )
 
 
-class _Signals:
-    """Reads the `numeric` columns of the whole table."""
-
-    def __init__(self, body: Body, layout: Layout, wanted: Wanted, numeric: list[int]) -> None:
-        self._body, self._layout, self._wanted, self._numeric = body, layout, wanted, numeric
-        self._positions, self._columns = layout.positions, wanted.columns
-
-    def series(self) -> Series:
-        """Its times are zero unless the table has them as plain numbers."""
-        body, columns, positions = self._body, self._columns, self._positions
-        outputs = {n: c for n, c in columns.outputs.items() if c.name in positions}
-        measuring = {positions[column.name] for column in outputs.values()}
-        known = {positions[name] for name in (*columns.inputs.values(), *self._wanted.constants)}
-        written, sides = dict(body.cells), {}
-        for position in measuring - known - set(self._layout.clock):
-            body.cells[position], sides[position] = without_signs(written[position])
-        for row in np.flatnonzero(nonmem.flagged_rows(body, self._layout.flags)).tolist():
+def _read_series(body: Body, layout: Layout, wanted: Wanted, numeric: list[int]) -> Series:
+    """Read the `numeric` columns of the whole table. Times that are not plain numbers are zero."""
+    columns, positions = wanted.columns, layout.positions
+    outputs = {n: c for n, c in columns.outputs.items() if c.name in positions}
+    measuring = {positions[column.name] for column in outputs.values()}
+    known = {positions[name] for name in (*columns.inputs.values(), *wanted.constants)}
+    written, sides = dict(body.cells), {}
+    for position in measuring - known - set(layout.clock):
+        body.cells[position], sides[position] = without_signs(written[position])
+    for row in np.flatnonzero(nonmem.flagged_rows(body, layout.flags)).tolist():
+        for position in sides:
+            body.cells[position][row], sides[position][row] = "", 0
+    numbers = body.numbers(numeric, columns.decimal)
+    timed = [k for k in layout.clock[:1] if k in numeric]
+    times = body.read(numbers, timed[0]) if timed else np.zeros(len(body.lines))
+    dosing = None
+    if columns.doses:
+        dosing = nonmem.read_dosing(body, numbers, positions, columns.doses)
+        # What these rows have in place of a measurement need not be a number.
+        for row in np.flatnonzero(~dosing.is_sample).tolist():
             for position in sides:
-                body.cells[position][row], sides[position][row] = "", 0
-        numbers = body.numbers(self._numeric, columns.decimal)
-        timed = [k for k in self._layout.clock[:1] if k in self._numeric]
-        times = self._read(numbers, timed[0]) if timed else np.zeros(len(body.lines))
-        dosing = None
-        if columns.doses:
-            dosing = nonmem.read_dosing(body, numbers, positions, columns.doses)
-            # What these rows have in place of a measurement need not be a number.
-            for row in np.flatnonzero(~dosing.is_sample).tolist():
-                for position in sides:
-                    body.cells[position][row] = ""
-        compartments = nonmem.read_compartments(body, positions)
-        values = {position: self._read(numbers, position) for position in sorted(measuring | known)}
-        measured, censored = {}, {}
-        for name, column in outputs.items():
-            position = positions[column.name]
-            taken = np.ones(len(times), dtype=bool) if dosing is None else dosing.is_sample
-            if column.compartment:
-                taken &= compartments == column.compartment
-            measured[name] = np.where(taken, values[position], np.nan)
-            is_number = ~np.isnan(measured[name]) & (sides.get(position, 0) == 0)
-            nonmem.check_numbers(body, self._layout.flags, name, is_number)
-            if position in sides and (side := sides[position] * taken).any():
-                censored[name] = side
-                with body.reading(position):
-                    measured[name] = with_limits(
-                        written[position], measured[name], side, column.limits
-                    )
-        return Series(
-            *(np.array(body.lines, dtype=np.int64), times, measured, censored),
-            inputs={name: values[positions[column]] for name, column in columns.inputs.items()},
-            constants={column: values[positions[column]] for column in self._wanted.constants},
-            compartments=compartments,
-            dosing=dosing,
-        )
-
-    def _read(self, numbers: NumberReader, position: int) -> Floats:
-        with self._body.reading(position):
-            return numbers.read(position)
+                body.cells[position][row] = ""
+    compartments = nonmem.read_compartments(body, positions)
+    values = {position: body.read(numbers, position) for position in sorted(measuring | known)}
+    measured, censored = {}, {}
+    for name, column in outputs.items():
+        position = positions[column.name]
+        taken = np.ones(len(times), dtype=bool) if dosing is None else dosing.is_sample
+        if column.compartment:
+            taken &= compartments == column.compartment
+        measured[name] = np.where(taken, values[position], np.nan)
+        is_number = ~np.isnan(measured[name]) & (sides.get(position, 0) == 0)
+        nonmem.check_numbers(body, layout.flags, name, is_number)
+        if position in sides and (side := sides[position] * taken).any():
+            censored[name] = side
+            with body.reading(position):
+                measured[name] = with_limits(written[position], measured[name], side, column.limits)
+    return Series(
+        *(np.array(body.lines, dtype=np.int64), times, measured, censored),
+        inputs={name: values[positions[column]] for name, column in columns.inputs.items()},
+        constants={column: values[positions[column]] for column in wanted.constants},
+        compartments=compartments,
+        dosing=dosing,
+    )
 
 
 def _groups(body: Body, position: int | None) -> dict[str, Ints]:

@@ -105,7 +105,7 @@ def read_time_options(entry: Entry | None) -> TimeOptions:
         entry.fields(("column", "unit", "origin", "order", "period")) if entry.is_mapping else {}
     )
     column = fields.get("column") if entry.is_mapping else entry
-    parts = [] if column is None else column.items() if column.is_list else [column]
+    parts = [] if column is None else column.one_or_more()
     if len(parts) > 2:
         raise entry.error("expected one column, or two: the date and the clock time")
     for key in fields.keys() - {"period", "unit"} if "period" in fields else ():

@@ -20,7 +20,6 @@ class DoubleExponential(LocationScale):
     rounding: float = 0.0
 
     information = (1.0, 1.0)
-    unit_std = math.sqrt(2)
     heavy_tailed = True
 
     @property
@@ -40,18 +39,23 @@ class DoubleExponential(LocationScale):
     def unit_cost(self, standardised: Expr) -> Expr:
         return rounded_abs(standardised, self.rounding or ROUNDINGS[-1]) + math.log(2)
 
-    def unit_log_tail(self, z: Expr) -> Expr:
+    def log_tail(self, limit: Expr, side: Expr, value: Expr, sigma: Expr) -> Expr:
+        z = side * self.miss(limit, value, sigma)
         return either(Le(0, z), -z - math.log(2), log(1 - exp(z) / 2))
 
-    def unit_cdf(self, standardised: Floats) -> Floats:
-        tail = np.exp(-abs(standardised)) / 2
-        return np.where(standardised < 0, tail, 1 - tail)
+    def probability(self, measured: Floats, value: Floats, sigma: Floats, side: int) -> Floats:
+        z = side * self.in_sigmas(measured, value, sigma)
+        return np.where(z > 0, np.exp(-abs(z)) / 2, 1 - np.exp(-abs(z)) / 2)
 
-    def unit_quantile(self, probability: float) -> float:
-        return math.copysign(math.log(2 * min(probability, 1 - probability)), probability - 0.5)
+    def quantile(self, probability: float, value: Floats, sigma: Floats) -> Floats:
+        z = math.copysign(math.log(2 * min(probability, 1 - probability)), probability - 0.5)
+        return self.moved(value, sigma * z)
 
-    def unit_draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Floats:
-        return rng.laplace(size=shape)
+    def draw(self, rng: np.random.Generator, value: Floats, sigma: Floats) -> Floats:
+        return self.moved(value, sigma * rng.laplace(size=np.shape(value)))
+
+    def std(self, value: Floats, sigma: Floats) -> Floats:
+        return sigma * math.sqrt(2)
 
 
 class LogDoubleExponential(DoubleExponential):

@@ -12,24 +12,26 @@ from kktcov.study.special import HALF_LOG_2PI, log_normal_tail
 
 class Normal(LocationScale):
     information = (1.0, 2.0)
-    unit_std = 1.0
 
     def unit_cost(self, standardised: Expr) -> Expr:
         return standardised**2 / 2 + HALF_LOG_2PI
 
-    def unit_log_tail(self, z: Expr) -> Expr:
-        return log_normal_tail(z)
+    def log_tail(self, limit: Expr, side: Expr, value: Expr, sigma: Expr) -> Expr:
+        return log_normal_tail(side * self.miss(limit, value, sigma))
 
-    def unit_cdf(self, standardised: Floats) -> Floats:
+    def probability(self, measured: Floats, value: Floats, sigma: Floats, side: int) -> Floats:
         from scipy.special import ndtr
 
-        return ndtr(standardised)
+        return ndtr(-side * self.in_sigmas(measured, value, sigma))
 
-    def unit_quantile(self, probability: float) -> float:
-        return NormalDist().inv_cdf(probability)
+    def quantile(self, probability: float, value: Floats, sigma: Floats) -> Floats:
+        return self.moved(value, sigma * NormalDist().inv_cdf(probability))
 
-    def unit_draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Floats:
-        return rng.standard_normal(shape)
+    def draw(self, rng: np.random.Generator, value: Floats, sigma: Floats) -> Floats:
+        return self.moved(value, sigma * rng.standard_normal(np.shape(value)))
+
+    def std(self, value: Floats, sigma: Floats) -> Floats:
+        return sigma
 
     def residual(
         self, measured: Floats, side: Ints, value: Floats, sigma: Floats, uniform: Floats
