@@ -12,7 +12,7 @@ from kktcov.pipeline.config import read_yaml
 from kktcov.pipeline.latex import write_article
 from kktcov.replication.article.claims import check_claims, claim_tabular
 from kktcov.replication.article.macros import article_macros
-from kktcov.replication.article.results import Results
+from kktcov.replication.article.results import ArticleResults
 
 TEXT = "".join(file.read_text(encoding="utf-8") for file in ROOT.glob("paper/sections/*.tex"))
 needs_poppler = pytest.mark.skipif(not shutil.which("pdftotext"), reason="needs Poppler")
@@ -38,7 +38,7 @@ def results(folder):
         "mode": folder / "fits/duffing_map.json",
         "correlations": folder / "fits/duffing_correlations.csv",
     }
-    return Results(files, read_yaml(files["defaults"]))
+    return ArticleResults(files, read_yaml(files["defaults"]))
 
 
 def tamper(results, table, column, change):
@@ -87,7 +87,7 @@ def test_every_check_decides_some_words_and_every_branch_has_its_numbers(folder)
 def test_a_check_fails_when_its_result_is_spoilt(results, claim, table, column, change):
     assert outcomes(results)[claim] == "holds"
     tamper(results, table, column, change)
-    assert outcomes(Results(results.files, results.settings))[claim] == "fails"
+    assert outcomes(ArticleResults(results.files, results.settings))[claim] == "fails"
 
 
 @needs_poppler

@@ -32,7 +32,7 @@ def test_a_prior_is_its_density(kind):
     points = np.array([x - h, x, x + h])
     before, here, after = -exact.logpdf(points if prior.family.jacobian else np.log(points))
     assert [part[0] for part in costs] == [0, 0, 0, 0]
-    assert costs.cost[1] == pytest.approx(here) == -prior.log_density(x)
+    assert costs.cost[1] == pytest.approx(here)
     assert costs.gradient[1] == pytest.approx((after - before) / (2 * h), rel=1e-6)
     assert costs.information[1] >= 0
     if not prior.family.logarithmic and kind != "cauchy":

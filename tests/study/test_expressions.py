@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from kktcov.readers.functions import FUNCTIONS
-from kktcov.readers.grammar import Formula
-from kktcov.readers.terms import ExpressionError, Term, is_real
+from kktcov.readers.grammar import WrittenExpression
+from kktcov.readers.terms import ExpressionError, SizedExpr, is_real
 from kktcov.study import limits
 
 X, Y = symengine.symbols("x y")
@@ -16,7 +16,7 @@ QUICK = settings(max_examples=300, derandomize=True, database=None, deadline=Non
 
 
 def parse(text):
-    return Formula(text).build({"x": Term(X), "y": Term(Y)}).expr
+    return WrittenExpression(text).build({"x": SizedExpr(X), "y": SizedExpr(Y)}).expr
 
 
 def compiled(*exprs):

@@ -7,9 +7,9 @@ job(snakemake)
 from kktcov.pipeline.files import save_table, save_text
 from kktcov.replication.article.claims import check_claims, claim_table, claim_tabular
 from kktcov.replication.article.macros import article_macros
-from kktcov.replication.article.results import Results
+from kktcov.replication.article.results import ArticleResults
 
-results = Results(snakemake.input, snakemake.params.settings)
+results = ArticleResults(snakemake.input, snakemake.params.settings)
 claims = check_claims(results)
 save_text(snakemake.output.macros, article_macros(results, claims))
 save_text(snakemake.output.tabular, claim_tabular(claims))

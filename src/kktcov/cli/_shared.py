@@ -94,7 +94,7 @@ def call_and_save(
 ) -> None:
     """Pass each option as a keyword, save the result, and print a summary that names a file."""
     options = vars(arguments) | more
-    del options["run"], options["out"]
+    del options["run"], options["version"], options["out"]
     saving = {"report": options.pop("report")} if "report" in options else {}
     result = function(**options)
     result.save(arguments.out, **saving)

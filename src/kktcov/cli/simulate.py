@@ -30,7 +30,7 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _times(text: str) -> list[float]:
-    """In decimal arithmetic, so that three steps of 0.1 make 0.3."""
+    """The times are found in decimal arithmetic, so that three steps of 0.1 make 0.3."""
     try:
         start, stop, step = map(Decimal, text.split(":"))
         count = int((stop - start) / step) + 1 if step > 0 and stop >= start else 0

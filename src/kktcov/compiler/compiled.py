@@ -70,7 +70,7 @@ class Compiled:
 
 
 def _length(body: Sequence[Expr]) -> int:
-    """In operands. Those of a repeated subexpression count once."""
+    """The body's length in operands. Those of a repeated subexpression count once."""
     seen: set[Expr] = set()
     count = branches = 0
     for node, parts in operations(body, seen):

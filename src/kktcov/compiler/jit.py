@@ -102,7 +102,7 @@ def _checksum(entry: Path, payload: bytes) -> bytes:
 
 
 def _read_entry(entry: Path) -> bytes | None:
-    """None if it is missing or damaged."""
+    """An entry's content, or None if it is missing or damaged."""
     try:
         content = entry.read_bytes()
     except OSError:

@@ -14,7 +14,7 @@ from numba.extending import infer_getattr, lower_getattr_generic, models, regist
 from kktcov.compiler.jit import intrinsic
 
 
-class Reference(types.Type):
+class TupleReference(types.Type):
     def __init__(self, record: Any) -> None:
         self.record = record
         super().__init__(f"Reference({record.instance_class.__name__})")
@@ -25,34 +25,34 @@ class Reference(types.Type):
 
     def field(self, name: str) -> Any:
         kind = self.record[self.record.fields.index(name)]
-        return Reference(kind) if isinstance(kind, types.BaseNamedTuple) else kind
+        return TupleReference(kind) if isinstance(kind, types.BaseNamedTuple) else kind
 
 
-@register_model(Reference)
+@register_model(TupleReference)
 class _Address(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: Reference) -> None:
+    def __init__(self, manager: Any, kind: TupleReference) -> None:
         super().__init__(manager, kind, manager.lookup(kind.record).get_value_type().as_pointer())
 
 
 @infer_getattr
 class _Fields(AttributeTemplate):
-    key = Reference
+    key = TupleReference
 
-    def generic_resolve(self, kind: Reference, name: str) -> Any:  # type: ignore[override]
+    def generic_resolve(self, kind: TupleReference, name: str) -> Any:  # type: ignore[override]
         return kind.field(name) if name in kind.record.fields else None
 
 
-@lower_getattr_generic(Reference)
-def _load(context: Any, builder: Any, kind: Reference, address: Any, name: str) -> Any:
+@lower_getattr_generic(TupleReference)
+def _load(context: Any, builder: Any, kind: TupleReference, address: Any, name: str) -> Any:
     field = cgutils.gep_inbounds(builder, address, 0, kind.record.fields.index(name))
-    return field if isinstance(kind.field(name), Reference) else builder.load(field)
+    return field if isinstance(kind.field(name), TupleReference) else builder.load(field)
 
 
 @intrinsic
 def by_reference(typing: Any, record: Any) -> Any:
-    """Its fields are read as the tuple's are, for as long as the calling bare kernel runs."""
+    """A tuple's address, whose fields can be read for as long as the calling bare kernel runs."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return cgutils.alloca_once_value(builder, arguments[0])
 
-    return Reference(record)(record), generate
+    return TupleReference(record)(record), generate

@@ -9,13 +9,13 @@ from scipy import sparse
 
 from kktcov.arrays import Floats
 from kktcov.kkt.inverse import invert, kkt_matrix
-from kktcov.kkt.optimality import Point
+from kktcov.kkt.optimality import KktPoint
 
 _LEAST_SLACK = 1e-14
 _TOUCHING_STIFFNESS = 1e4
 
 
-def leverage(point: Point) -> Floats:
+def leverage(point: KktPoint) -> Floats:
     """For each limit, the share of its value's precision that comes from pressing against it.
 
     A limit acts as a spring of stiffness push / slack. The share is near one if the limit binds,

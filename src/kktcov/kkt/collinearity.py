@@ -58,7 +58,7 @@ def collinear_groups(
 
 
 def bound_warnings(bound: list[str]) -> list[Caveat]:
-    """For the variables that lie on a bound."""
+    """The `at_bound` warning, if any variable lies on a bound."""
     if not bound:
         return []
     has, it = (

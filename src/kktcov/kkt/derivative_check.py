@@ -9,13 +9,13 @@ from kktcov.arrays import Floats
 from kktcov.errors import InputError
 from kktcov.kkt.callbacks import Callbacks
 from kktcov.kkt.naming import Names
-from kktcov.kkt.optimality import Point
+from kktcov.kkt.optimality import KktPoint
 
 _STEPS = (1e-3, 1e-5, 1e-7, 1e-1)
 _TOLERANCE = 1e-4
 
 
-def check_derivatives(callbacks: Callbacks, point: Point, names: Names) -> None:
+def check_derivatives(callbacks: Callbacks, point: KktPoint, names: Names) -> None:
     """Raise an InputError that names a wrong entry of the Jacobian or the Hessian.
 
     All the variables move at once, at random, so a right problem costs a few evaluations.
@@ -28,7 +28,7 @@ def check_derivatives(callbacks: Callbacks, point: Point, names: Names) -> None:
     def constraints(at: Floats) -> Floats:
         return callbacks.constraints(at, finite=False)
 
-    direction = point.reach * np.random.default_rng(0).uniform(0.5, 1.5, n)
+    direction = point.capped_unit * np.random.default_rng(0).uniform(0.5, 1.5, n)
     direction *= np.random.default_rng(1).choice([-1, 1], n) * ~point.fixed[:n]
     wrong = _wrong_entry(constraints, point.jacobian, x, direction, 1 / point.unit[n:])
     if wrong:
@@ -40,7 +40,7 @@ def check_derivatives(callbacks: Callbacks, point: Point, names: Names) -> None:
         )
     if not callbacks.has_hessian:
         return
-    row_scale = point.reach * ~point.fixed[:n]
+    row_scale = point.capped_unit * ~point.fixed[:n]
     wrong = _wrong_entry(lagrangian_gradient, point.hessian, x, direction, row_scale)
     if wrong:
         row, column, estimate = wrong

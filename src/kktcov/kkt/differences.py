@@ -14,7 +14,7 @@ from kktcov.errors import InputError
 from kktcov.kkt.callbacks import Callbacks
 from kktcov.kkt.inverse import invert, kkt_matrix
 from kktcov.kkt.ordering import dense_rows
-from kktcov.kkt.scaling import equilibrate, lone_moves, within_reach
+from kktcov.kkt.scaling import capped_by_size, equilibrate, lone_moves
 
 _RELATIVE_STEP = 3e-5
 _ALWAYS_ONE_BY_ONE = 50
@@ -82,7 +82,7 @@ class DifferencedHessian:
         kept[:n] = self._bounds[0] < self._bounds[1]
         inverse = invert(matrix, n, kept).without_near_redundancy()
         alone = np.minimum(equilibrate(matrix), lone_moves(hessian, jacobian, inverse.prices))
-        return within_reach(alone[:n], x, inverse.std)
+        return capped_by_size(alone[:n], x, inverse.std)
 
     def _group(self, local: sparse.csr_array, alone: Bools) -> None:
         together = sparse.diags_array(1.0 * ~alone)

@@ -75,13 +75,14 @@ def factorise(
             continue
 
         while count > 0:
-            one, other = choose_pivot(front, members, weights, work, count, node, tolerance)
-            if one < 0:
+            pivot, other = choose_pivot(front, members, weights, work, count, node, tolerance)
+            if pivot < 0:
                 break
             width = 1 if other < 0 else 2
-            swap(front, members, place, count, one, count - 1)
+            swap(front, members, place, count, pivot, count - 1)
             if width == 2:
-                swap(front, members, place, count, one if other == count - 1 else other, count - 2)
+                second = pivot if other == count - 1 else other
+                swap(front, members, place, count, second, count - 2)
             if len(l_rows) < l_starts[done] + 2 * count:
                 l_rows = _grown(l_rows, l_starts[done] + 2 * count)
                 l_values = _grown(l_values, l_starts[done] + 2 * count)

@@ -62,8 +62,8 @@ def invert(matrix: sparse.csr_array, variables: int, kept: Bools) -> "KktInverse
         if found and not (found[0].doubtful or found[0].zero_pivots.size):
             break
     # Where both pass their checks, a pivot that either finds to be sound is so.
-    checked = [one for one in found if not one.doubtful]
-    return min(checked, key=lambda one: one.zero_pivots.size, default=found[0])
+    checked = [inverse for inverse in found if not inverse.doubtful]
+    return min(checked, key=lambda inverse: inverse.zero_pivots.size, default=found[0])
 
 
 def _kept_part(matrix: sparse.csr_array, kept: Bools) -> sparse.csr_array:

@@ -12,13 +12,13 @@ from scipy import sparse
 
 from kktcov.arrays import Floats
 from kktcov.kkt.inverse import invert, kkt_matrix
-from kktcov.kkt.optimality import Point
+from kktcov.kkt.optimality import KktPoint
 
 _EXCESSIVE = 1e3
 _LEAST_ROOM = 1e-4
 
 
-def moderated(given: Floats, point_with: Callable[[Floats], Point]) -> Floats:
+def moderated(given: Floats, point_with: Callable[[Floats], KktPoint]) -> Floats:
     """The given multipliers, or new ones if they are excessive and the equalities dependent.
 
     A Hessian sets the units: first the objective's alone, then the Lagrangian's with the
@@ -32,7 +32,7 @@ def moderated(given: Floats, point_with: Callable[[Floats], Point]) -> Floats:
     return found
 
 
-def _least_squares(point: Point) -> Floats:
+def _least_squares(point: KktPoint) -> Floats:
     n, given = len(point.x), point.multipliers
     free, equality, unit = ~point.fixed[:n], point.fixed[n:], point.unit[:n]
 

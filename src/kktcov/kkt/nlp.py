@@ -16,7 +16,7 @@ from kktcov.kkt.inverse import KktInverse, invert, kkt_matrix
 from kktcov.kkt.matrices import as_vector
 from kktcov.kkt.multipliers import moderated
 from kktcov.kkt.naming import Names, Which
-from kktcov.kkt.optimality import Point
+from kktcov.kkt.optimality import KktPoint
 from kktcov.kkt.result import Covariance
 
 _HessianAt = Callable[..., sparse.csr_array]
@@ -101,20 +101,20 @@ def covariance(
 
 def _evaluated(
     callbacks: Callbacks, x: Floats, multipliers: Floats, limits: Floats
-) -> tuple[Point, _HessianAt]:
+) -> tuple[KktPoint, _HessianAt]:
     hessian_at: _HessianAt = callbacks.hessian
     if not callbacks.has_hessian:
         hessian_at = DifferencedHessian(callbacks, x, multipliers, limits[:, : len(x)])
     callbacks.visit(x)
     gradient, constraints = callbacks.gradient(x), callbacks.constraints(x)
     jacobian, hessian = callbacks.jacobian(x), hessian_at(x, multipliers)
-    return Point(x, multipliers, gradient, constraints, jacobian, hessian, *limits), hessian_at
+    return KktPoint(x, multipliers, gradient, constraints, jacobian, hessian, *limits), hessian_at
 
 
 class _Solved:
     """A problem at a solver's answer, and its KKT matrix for any choice of active limits."""
 
-    def __init__(self, callbacks: Callbacks, point: Point, hessian_at: _HessianAt) -> None:
+    def __init__(self, callbacks: Callbacks, point: KktPoint, hessian_at: _HessianAt) -> None:
         self._callbacks, self._hessian_at = callbacks, hessian_at
         self._latest: tuple[Bools, KktInverse] | None = None
         self.point = replace(point, leverage=barrier.leverage(point))

@@ -15,7 +15,7 @@ from kktcov.arrays import Bools, Floats
 from kktcov.errors import CovarianceError
 from kktcov.kkt.inverse import KktInverse, kkt_matrix
 from kktcov.kkt.naming import Names, in_words
-from kktcov.kkt.scaling import equilibrate, lone_moves, within_reach
+from kktcov.kkt.scaling import capped_by_size, equilibrate, lone_moves
 
 _NEGLIGIBLE = 0.01
 """A distance, in standard deviations, that a solver may leave."""
@@ -32,7 +32,7 @@ _ADVICE = "Check the solver's status, and solve again or with a tighter toleranc
 
 
 @dataclass(frozen=True)
-class Point:
+class KktPoint:
     """A solver's answer, the derivatives there, and the limits of variables then constraints.
 
     `prices`, `std` and `leverage` need a factorisation, so they are filled in later.
@@ -64,10 +64,10 @@ class Point:
         return np.minimum(guess, lone_moves(self.hessian, self.jacobian, self.prices))
 
     @cached_property
-    def reach(self) -> Floats:
+    def capped_unit(self) -> Floats:
         """The variables' `unit`, for weighing slopes."""
         unit = self.unit[: len(self.x)]
-        return unit if self.std is None else within_reach(unit, self.x, self.std)
+        return unit if self.std is None else capped_by_size(unit, self.x, self.std)
 
     @cached_property
     def values(self) -> Floats:
@@ -142,7 +142,7 @@ class Point:
         return self.inwards * np.where(active, self.slack, 0.0)
 
 
-def revised_active_set(point: Point, active: Bools, inverse: KktInverse) -> Bools:
+def revised_active_set(point: KktPoint, active: Bools, inverse: KktInverse) -> Bools:
     """Hold what a Newton step takes over halfway to its limit; free what pulls away as far."""
     n, residual = len(point.x), point.residual(active)
     step = -inverse.solve(residual)
@@ -154,11 +154,11 @@ def revised_active_set(point: Point, active: Bools, inverse: KktInverse) -> Bool
     return (active | arrives) & ~(active & ~point.fixed & pulls & (point.slack > 0))
 
 
-def check_first_order(point: Point, names: Names) -> None:
+def check_first_order(point: KktPoint, names: Names) -> None:
     """Refuse a point that is infeasible, or where the Lagrangian has a slope."""
     _check_feasible(point, names)
     n, active = len(point.x), point.at_limit
-    unit = np.append(point.reach, point.unit[n:])
+    unit = np.append(point.capped_unit, point.unit[n:])
     outwards = active & (point.press >= 0)
     slope = np.where(point.fixed | outwards, 0.0, abs(point.push) * unit)
     terms = abs(point.gradient) + abs(point.multipliers) @ abs(point.jacobian)
@@ -195,7 +195,7 @@ def check_first_order(point: Point, names: Names) -> None:
         )
 
 
-def _check_feasible(point: Point, names: Names) -> None:
+def _check_feasible(point: KktPoint, names: Names) -> None:
     n = len(point.x)
     rounding = 1e-13 * np.concatenate([abs(point.x), abs(point.jacobian) @ abs(point.x)])
     relaxed = np.where(point.fixed, 0.0, _RELAXATION * np.maximum(1.0, abs(point.values)))
@@ -212,7 +212,7 @@ def _check_feasible(point: Point, names: Names) -> None:
         )
 
 
-def check_newton_step(point: Point, inverse: KktInverse, names: Names) -> None:
+def check_newton_step(point: KktPoint, inverse: KktInverse, names: Names) -> None:
     """Refuse a slope that is small for each variable alone but adds up along the constraints."""
     n = len(point.x)
     distance = abs(inverse.solve(point.push[:n])[:n]) / np.where(

@@ -28,24 +28,24 @@ def choose_pivot(
     """The places of a stable pivot's one or two rows, with -1 for those it does not have."""
     while True:
         delayed = 0
-        for one in range(count):
-            if members[one] > node:
+        for first in range(count):
+            if members[first] > node:
                 continue
             delayed += 1
-            largest, other, _ = _scan(front, members, weights, count, node, one, one, tolerance)
-            if abs(front[at(one, one)]) >= _PIVOT_THRESHOLD * largest:
-                return one, -1
+            largest, other, _ = _scan(front, members, weights, count, node, first, first, tolerance)
+            if abs(front[at(first, first)]) >= _PIVOT_THRESHOLD * largest:
+                return first, -1
             if other < 0:
                 continue
-            rest_one, _, _ = _scan(front, members, weights, count, node, one, other, tolerance)
-            rest_other, _, _ = _scan(front, members, weights, count, node, other, one, tolerance)
-            link = abs(front[at(one, other)])
-            a, b = front[at(one, one)] / link, front[at(other, other)] / link
+            rest_first, _, _ = _scan(front, members, weights, count, node, first, other, tolerance)
+            rest_other, _, _ = _scan(front, members, weights, count, node, other, first, tolerance)
+            link = abs(front[at(first, other)])
+            a, b = front[at(first, first)] / link, front[at(other, other)] / link
             determinant = abs(a * b - 1)
-            growth = max(abs(b) * rest_one + rest_other, rest_one + abs(a) * rest_other)
+            growth = max(abs(b) * rest_first + rest_other, rest_first + abs(a) * rest_other)
             # With a link of 1e-150, the determinant would overflow and leave two zero pivots.
             if 0.5 < determinant < 1e100 and _PIVOT_THRESHOLD * growth <= determinant * link:
-                return one, other
+                return first, other
         if delayed <= _TOLERATED_DELAYS + count - delayed:
             return -1, -1
 
@@ -54,9 +54,9 @@ def choose_pivot(
         for i in range(count):
             votes[i] = 0.0
         worst = -1
-        for one in range(count):
-            if members[one] <= node:
-                _, _, blocker = _scan(front, members, weights, count, node, one, one, tolerance)
+        for first in range(count):
+            if members[first] <= node:
+                _, _, blocker = _scan(front, members, weights, count, node, first, first, tolerance)
                 if blocker >= 0:
                     votes[blocker] += 1
                     if worst < 0 or votes[blocker] > votes[worst]:
@@ -142,15 +142,15 @@ def eliminate(
 
 
 @inline
-def swap(front: Floats, members: Ints, place: Ints, count: int, one: int, other: int) -> None:
+def swap(front: Floats, members: Ints, place: Ints, count: int, first: int, other: int) -> None:
     for i in range(count):
         if i != other:
-            a = at(one, i)
-            b = at(other, other if i == one else i)
+            a = at(first, i)
+            b = at(other, other if i == first else i)
             front[a], front[b] = front[b], front[a]
             front[a + 1], front[b + 1] = front[b + 1], front[a + 1]
-    members[one], members[other] = members[other], members[one]
-    place[members[one]], place[members[other]] = one, other
+    members[first], members[other] = members[other], members[first]
+    place[members[first]], place[members[other]] = first, other
 
 
 @inline

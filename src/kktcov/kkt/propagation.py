@@ -39,7 +39,7 @@ def quadratic_forms(inverse: KktInverse, gradients: sparse.csr_array) -> Floats:
 
 
 def _from_selected_inverse(inverse: KktInverse, gradients: sparse.csr_array) -> Floats:
-    """NaN for the rows that need an entry outside the factor's pattern."""
+    """The rows' variances, and NaN for those that need an entry outside the factor's pattern."""
     count = gradients.shape[0]
     variances = np.empty(count)
     stride = _PAIRS_AT_ONCE // int(np.diff(gradients.indptr).max(initial=1)) ** 2

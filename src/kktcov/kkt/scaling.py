@@ -57,10 +57,10 @@ def lone_moves(hessian: sparse.csr_array, jacobian: sparse.csr_array, prices: Fl
         return curvature**-0.5
 
 
-def within_reach(scale: Floats, x: Floats, std: Floats) -> Floats:
-    """No more than a variable's size or uncertainty: past the last sample nothing else resists."""
-    reach = np.maximum(abs(x), std)
-    return np.where(reach > 0, np.minimum(scale, reach), scale)
+def capped_by_size(scale: Floats, x: Floats, std: Floats) -> Floats:
+    """Cap each scale at its variable's size or std: past the last sample nothing else resists."""
+    size = np.maximum(abs(x), std)
+    return np.where(size > 0, np.minimum(scale, size), scale)
 
 
 def power_of_two(exponents: Floats) -> Floats:

@@ -56,7 +56,7 @@ def _keyed(source: str, results: Iterable[tuple[tuple[str, ...], str]]) -> dict[
         key = _UNFIT.sub("_", unicodedata.normalize("NFC", "/".join([source, *parts])))
         key = re.sub(" +", " ", key)
         if origins.setdefault(key, parts) != parts:
-            names = " and ".join(repr("/".join(one)) for one in (origins[key], parts))
+            names = " and ".join(repr("/".join(path)) for path in (origins[key], parts))
             raise KktcovError(f"{names} would share the LaTeX key {key}; rename one")
         texts[key] = text
     return texts

@@ -57,7 +57,7 @@ def _imported_names(tree: ast.AST, file: Path, library: Path) -> Iterator[list[s
 
 
 def _statements(node: ast.AST) -> Iterator[ast.AST]:
-    """At any depth. Expressions, which are most of a tree, hold no import."""
+    """The statements at any depth. Expressions, which are most of a tree, hold no import."""
     for field in ("body", "orelse", "finalbody", "handlers", "cases"):
         for child in getattr(node, field, ()):
             yield child

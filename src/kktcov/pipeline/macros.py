@@ -121,13 +121,13 @@ def _fields(entry: Document) -> dict[str, str]:
     numbers = {field: math.nan if entry[field] is None else entry[field] for field in entry}
     centre, std = numbers["value" if "value" in entry else "mean"], numbers["std"]
     # The nearer end of a lopsided interval must not be rounded onto the estimate.
-    reaches = [abs(numbers[end] - centre) for end in ("lower95", "upper95") if end in entry]
-    place = min((size for size in (std, *reaches) if size > 0), default=math.nan)
+    half_widths = [abs(numbers[end] - centre) for end in ("lower95", "upper95") if end in entry]
+    place = min((size for size in (std, *half_widths) if size > 0), default=math.nan)
     fields = {f: _number(rounded(numbers[f], place)[0]) for f in _LOCATIONS if f in entry}
     plain, plain_std = rounded(centre, std)
     fields |= {"std": _number(plain_std), "plain": plain, "plain_std": plain_std}
     fields["pm"] = rf"\ensuremath{{{_number(plain)} \pm {fields['std']}}}"
-    if reaches:
+    if half_widths:
         if len(ends := span(numbers["lower95"], numbers["upper95"], place).split(" to ")) == 2:
             fields["lower95"], fields["upper95"] = map(_number, ends)
         for side in ("lower", "upper"):
@@ -146,7 +146,7 @@ def _formatted(entry: Document) -> dict[str, str]:
 
 
 def _number(text: str) -> str:
-    """For use in text and in mathematics alike."""
+    """A number as LaTeX that can stand in text and in mathematics alike."""
     written = latex_number(text)
     return rf"\ensuremath{{{written[1:-1]}}}" if written[0] == "$" else rf"\textrm{{{written}}}"
 

@@ -40,7 +40,7 @@ def find_studies(place: Path) -> dict[str, Path]:
 
 
 def checksum(study: Path, data: str | None = None) -> str:
-    """Of the study and its data. What is unreadable or missing is left for the fit to report."""
+    """A digest of the study and its data. What cannot be read is left for the fit to report."""
     from kktcov.readers.load import study_files
 
     try:

@@ -87,9 +87,11 @@ def summary_rows(outcomes: Sequence[Outcome]) -> list[dict[str, Any]]:
     rows = []
     for study, analyses in studies.items():
         fit, calibration = (analyses.get(name, _NOTHING) for name in ("fit", "calibrate"))
-        errors = (f"{name}: {one['error']}" for name, one in analyses.items() if one["error"])
+        errors = (
+            f"{name}: {outcome['error']}" for name, outcome in analyses.items() if outcome["error"]
+        )
         error = fit["error"] or "; ".join(errors)
-        kinds = dict.fromkeys(kind for one in analyses.values() for kind in one["warnings"])
+        kinds = dict.fromkeys(kind for outcome in analyses.values() for kind in outcome["warnings"])
         for name, figures in (fit["estimates"] or {"": {}}).items():
             row = {"study": study, "status": "failed" if error else "ok", "estimate": name}
             row |= {key: figures.get(key) for key in ("value", "std")}

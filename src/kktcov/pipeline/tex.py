@@ -30,12 +30,12 @@ def exact(value: float) -> str:
 
 
 def scientific(value: float) -> str:
-    """To two significant digits."""
+    """The value in scientific notation, to two significant digits."""
     return _powers(f"{value:.1e}") if value else count(0)
 
 
 def upwards(value: float, decimals: int) -> float:
-    """Rounded so that "at most" stays true."""
+    """The value rounded up, so that "at most" stays true."""
     return math.ceil(value * 10**decimals) / 10**decimals if math.isfinite(value) else value
 
 

@@ -22,7 +22,7 @@ class ValueChecks:
     def check(
         self, expr: Expr, entry: Entry, constants: Mapping[str, float], positive: bool = False
     ) -> None:
-        """One that must be `positive` must be so at the parameters' guesses too."""
+        """An expression that must be `positive` must be so at the parameters' guesses too."""
         case = (expr, positive, *map(constants.get, self._names_in(expr)))
         if case in self._passed:
             return

@@ -35,7 +35,7 @@ def read_design(
     samples = _count(fields["samples"], MOST_SAMPLES) if "samples" in fields else None
     if samples is None and not (constants or inputs):
         raise fields["between"].error("say how many `samples` lie between these")
-    if samples and (model.discrete or any(one.increment for one in model.outputs.values())):
+    if samples and (model.discrete or any(output.increment for output in model.outputs.values())):
         raise fields["samples"].error(
             "times cannot be chosen for a discrete model or an `increment`, as each row is a step"
         )

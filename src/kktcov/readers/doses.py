@@ -6,7 +6,7 @@ import numpy as np
 
 from kktcov.arrays import Floats
 from kktcov.readers.tables.nonmem import Dosing
-from kktcov.readers.tables.series import Series
+from kktcov.readers.tables.series import DataRows
 from kktcov.readers.tables.table import Source
 from kktcov.study import limits
 from kktcov.study.records import Dose
@@ -15,7 +15,7 @@ from kktcov.study.records import Dose
 _ROUNDING = 1e-13
 
 
-def on_one_clock(series: Series, dosing: Dosing, source: Source) -> Series:
+def on_one_clock(series: DataRows, dosing: Dosing, source: Source) -> DataRows:
     """Where the clock restarts at a reset, what follows is moved to go on from the row before."""
     times, resets = series.times.copy(), dosing.is_reset
     back = 1 + np.flatnonzero(np.diff(times) < 0)
@@ -45,8 +45,8 @@ def on_one_clock(series: Series, dosing: Dosing, source: Source) -> Series:
     return replace(series, times=times)
 
 
-def doses_of(series: Series, dosing: Dosing, source: Source) -> tuple[Dose, ...]:
-    """In order of time and then of row. Further doses after the last row are of no effect."""
+def doses_of(series: DataRows, dosing: Dosing, source: Source) -> tuple[Dose, ...]:
+    """The doses in order of time and then of row. Those after the last row are left out."""
     times, items = series.times, dosing.items
     # A reset and a dose at steady state both cancel the further doses that are pending.
     breaks = np.flatnonzero(dosing.is_reset | (dosing.is_dose & (items["SS"] == 1)))

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from kktcov.errors import InputError
-from kktcov.readers.grammar import Formula
+from kktcov.readers.grammar import WrittenExpression
 from kktcov.readers.spelling import quoted, suggestion
 from kktcov.readers.symbolic import is_symbolic, written_out
 from kktcov.readers.terms import ExpressionError
@@ -129,7 +129,7 @@ class Entry:
         if _PLAIN_NUMBER.fullmatch(text) and math.isfinite(value := float(text)):
             return value + 0.0  # as in an expression, there is no negative zero
         try:
-            formula = Formula(text)
+            formula = WrittenExpression(text)
             if formula.names <= {"pi"}:
                 return float(formula.build({}).expr)
         except ExpressionError as error:
@@ -142,7 +142,7 @@ class Entry:
         return value
 
     def written(self, indent: str = "") -> str:
-        """Laid out as YAML for a reader: a line for each key, and for each entry under it."""
+        """The entry as YAML for a reader: a line for each key, and for each entry under it."""
         if self.is_mapping and self.value and len(indent) <= 2:
             lines = (f"{indent}{k}:{v.written(indent + '  ')}" for k, v in self.value.items())
         elif self.is_list and len(indent) == 2 and any(item.is_mapping for item in self.value):

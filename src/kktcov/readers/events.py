@@ -54,7 +54,7 @@ def read_events(entry: Entry | None, scope: Scope) -> list[Planned]:
 
 
 def known_time(event: Event, constants: Mapping[str, float]) -> float | None:
-    """None where the time is estimated, or depends on the path."""
+    """The event's time, or None where that is estimated or depends on the path."""
     if event.at is None or (at := with_values(event.at, constants)).free_symbols:
         return None
     return value_of(at)
@@ -76,7 +76,7 @@ def _changes(
 
 
 def _condition(entry: Entry, scope: Scope) -> Expr:
-    """What is positive where the comparison holds."""
+    """An expression that is positive where the comparison holds."""
     parts = _COMPARISON.split(entry.text("a comparison"))
     if len(parts) != 3:
         raise entry.error("expected one comparison with < or >, such as `h < 0`")

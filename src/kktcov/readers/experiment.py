@@ -9,17 +9,17 @@ from kktcov.errors import InputError
 from kktcov.readers.doses import doses_of, on_one_clock
 from kktcov.readers.entry import Entry, Sections
 from kktcov.readers.events import known_time
-from kktcov.readers.listing import Listing
+from kktcov.readers.listing import ListedExperiment
 from kktcov.readers.measurements import check_counts, check_values
 from kktcov.readers.model import ModelReader
 from kktcov.readers.spelling import listed, quoted
 from kktcov.readers.tables.nonmem import COMPARTMENT
-from kktcov.readers.tables.series import Series, Table
+from kktcov.readers.tables.series import DataRows, DataTable
 from kktcov.readers.tables.times import is_moment, moment_at
 from kktcov.study.records import Dates, Dose, Event, Experiment, Hold
 
 
-class Assembly:
+class ExperimentBuilder:
     """Makes the experiments of one listed table, and gathers `notes` and `rows_used` on the way."""
 
     def __init__(
@@ -27,8 +27,8 @@ class Assembly:
         study: Sections,
         reader: ModelReader,
         position: int,
-        listing: Listing,
-        table: Table,
+        listing: ListedExperiment,
+        table: DataTable,
         is_for_fit: bool,
     ) -> None:
         self._reader, self._position, self._model = reader, position, reader.model
@@ -38,7 +38,7 @@ class Assembly:
         self.notes: dict[str, None] = {}
         self.rows_used = 0
 
-    def experiment(self, name: str, series: Series) -> Experiment:
+    def experiment(self, name: str, series: DataRows) -> Experiment:
         self._name = name
         constants = self._constants(series)
         try:
@@ -79,7 +79,7 @@ class Assembly:
     def _note(self, text: str) -> None:
         self.notes[text] = None
 
-    def _constants(self, series: Series) -> dict[str, float]:
+    def _constants(self, series: DataRows) -> dict[str, float]:
         constants = {}
         for name, given in self._reader.constants[self._position].items():
             if not isinstance(given, str):
@@ -100,7 +100,7 @@ class Assembly:
             constants[name] = float(values[0])
         return constants
 
-    def _in_order(self, series: Series) -> Series:
+    def _in_order(self, series: DataRows) -> DataRows:
         if series.dosing is not None:
             moved = on_one_clock(series, series.dosing, self._source)
             if moved is not series:
@@ -113,7 +113,9 @@ class Assembly:
         return series[np.argsort(times, kind="stable")]
 
     def _allow_restart(self, line: int) -> None:
-        has_times = any(one.event.when is None for one in self._reader.events(self._position))
+        has_times = any(
+            planned.event.when is None for planned in self._reader.events(self._position)
+        )
         if self._reader.uses_time or has_times:
             raise self._source.error(
                 "the clock restarts at this reset (EVID 3 or 4), but the model uses the time; "
@@ -122,7 +124,7 @@ class Assembly:
             )
         self._note("Where the clock restarts at a reset, the times go on from the row before it.")
 
-    def _with_measurements(self, series: Series) -> Series:
+    def _with_measurements(self, series: DataRows) -> DataRows:
         """Every output, NaN where the table has no column for it."""
         measured = {}
         for name, column in self._reader.columns.outputs.items():
@@ -140,7 +142,7 @@ class Assembly:
                 series = _without(series, list(measured), lacking)
         return series
 
-    def _check_one_compartment(self, name: str, series: Series, measured: Bools) -> None:
+    def _check_one_compartment(self, name: str, series: DataRows, measured: Bools) -> None:
         found = sorted(set(series.compartments[measured].tolist()) - {""})
         if len(found) > 1 and COMPARTMENT not in self._reader.columns.inputs.values():
             column = self._reader.columns.outputs[name].name
@@ -150,7 +152,7 @@ class Assembly:
                 f"{{column: {column}, compartment: {found[0]}, ...}}"
             )
 
-    def _start(self, entry: Entry, series: Series) -> float:
+    def _start(self, entry: Entry, series: DataRows) -> float:
         if not is_moment(entry.text("a time")):
             start = entry.number()
         elif series.calendar is None:
@@ -166,7 +168,7 @@ class Assembly:
             )
         return start
 
-    def _without_empty_increments(self, series: Series, start: float) -> Series:
+    def _without_empty_increments(self, series: DataRows, start: float) -> DataRows:
         """With no start stated, the first row's increment is over a span that nobody knows."""
         first = np.arange(len(series.times)) == 0
         for name, output in self._model.outputs.items():
@@ -189,7 +191,7 @@ class Assembly:
                 self._note(f"The first row is at the start, where the increment {name} is zero.")
         return series
 
-    def _inputs(self, series: Series) -> dict[str, Floats]:
+    def _inputs(self, series: DataRows) -> dict[str, Floats]:
         inputs = {}
         for name, values in series.inputs.items():
             if np.isnan(values).all():
@@ -206,7 +208,7 @@ class Assembly:
             inputs[name] = _filled(series.times, values, self._model.inputs[name])
         return inputs
 
-    def _note_open_ends(self, series: Series, start: float) -> None:
+    def _note_open_ends(self, series: DataRows, start: float) -> None:
         model, times = self._model, series.times
         if start < times[0] and model.inputs:
             self._note("From the start to the first row, the inputs keep that row's values.")
@@ -221,7 +223,7 @@ class Assembly:
                     "Give a step without measurements a row with empty cells."
                 )
 
-    def _from_start(self, series: Series, start: float) -> Series:
+    def _from_start(self, series: DataRows, start: float) -> DataRows:
         """Drop the empty rows before the start."""
         first = int(np.searchsorted(series.times, start))
         if first and series.inputs and series.times[first] > start:
@@ -235,7 +237,7 @@ class Assembly:
         return series[first:] if first else series
 
     def _events(
-        self, series: Series, start: float, constants: dict[str, float]
+        self, series: DataRows, start: float, constants: dict[str, float]
     ) -> tuple[Event, ...]:
         events = []
         for planned in self._reader.events(self._position):
@@ -255,7 +257,7 @@ class Assembly:
             )
         return tuple(events)
 
-    def _doses(self, series: Series) -> tuple[Dose, ...]:
+    def _doses(self, series: DataRows) -> tuple[Dose, ...]:
         if series.dosing is None:
             return ()
         doses = doses_of(series, series.dosing, self._source)
@@ -268,7 +270,7 @@ class Assembly:
         return doses
 
 
-def _is_active(series: Series) -> Bools:
+def _is_active(series: DataRows) -> Bools:
     """The rows that measure or do something."""
     active = [~np.isnan(values) for values in series.outputs.values()]
     if series.dosing is not None:
@@ -276,7 +278,7 @@ def _is_active(series: Series) -> Bools:
     return np.any(active, axis=0)
 
 
-def _without(series: Series, outputs: list[str], rows: Bools) -> Series:
+def _without(series: DataRows, outputs: list[str], rows: Bools) -> DataRows:
     return replace(
         series,
         outputs=series.outputs | {n: np.where(rows, np.nan, series.outputs[n]) for n in outputs},

@@ -8,15 +8,15 @@ from dataclasses import replace
 import numpy as np
 
 from kktcov.readers.entry import Sections
-from kktcov.readers.experiment import Assembly
+from kktcov.readers.experiment import ExperimentBuilder
 from kktcov.readers.files import missing_file_cause
-from kktcov.readers.listing import EXPERIMENT_COLUMN, Listing
+from kktcov.readers.listing import EXPERIMENT_COLUMN, ListedExperiment
 from kktcov.readers.model import ModelReader
 from kktcov.readers.spelling import listed, nearest, quoted
 from kktcov.readers.tables.cells import decimal_mark
 from kktcov.readers.tables.grid import too_many_rows
 from kktcov.readers.tables.layout import Wanted
-from kktcov.readers.tables.series import Series, Table, read_table
+from kktcov.readers.tables.series import DataRows, DataTable, read_table
 from kktcov.readers.tables.times import read_time_options
 from kktcov.study import limits
 from kktcov.study.columns import Reading
@@ -46,11 +46,11 @@ class ExperimentReader:
             needs_time=bool(reader.model.dynamics or reader.model.delays) or reader.uses_time,
             needs_doses=require_measurements,
         )
-        self._tables: dict[object, Table] = {}
+        self._tables: dict[object, DataTable] = {}
         self.readings: list[Reading] = []
         self.time_label = "t"
 
-    def read(self, listings: list[Listing]) -> tuple[Experiment, ...]:
+    def read(self, listings: list[ListedExperiment]) -> tuple[Experiment, ...]:
         if listings[0].shares:
             grouped = replace(self.columns, group=EXPERIMENT_COLUMN)
             self._wanted = replace(self._wanted, columns=grouped)
@@ -62,7 +62,7 @@ class ExperimentReader:
             if rows > limits.ROWS:
                 raise too_many_rows(listing.entry.file)
         firsts = [next(iter(table.groups.values())) for table in tables]
-        if len({one.calendar is None for one in firsts}) > 1 and self._wanted.time.unit is None:
+        if len({first.calendar is None for first in firsts}) > 1 and self._wanted.time.unit is None:
             raise self._study["data"].error(
                 "some files have dates or clock times and others plain numbers; "
                 "state the numbers' unit with `time: {unit: ...}`"
@@ -73,15 +73,15 @@ class ExperimentReader:
         experiments = []
         for position, (listing, table) in enumerate(zip(listings, tables, strict=True)):
             self._check_outputs(table, anywhere)
-            assembly = Assembly(
+            builder = ExperimentBuilder(
                 self._study, self._reader, position, listing, table, self._require_measurements
             )
             for label, series in self._measured_groups(table).items():
                 name = f"{listing.name}/{label}" if label and repeats else label or listing.name
-                experiments.append(assembly.experiment(name, series))
-            for note in assembly.notes:
+                experiments.append(builder.experiment(name, series))
+            for note in builder.notes:
                 self._note(table, note)
-            used = assembly.rows_used
+            used = builder.rows_used
             self.readings.append(Reading(table.source.label, table.clock, used, table.rows - used))
         self.time_label = tables[0].time_label
         origin = self._wanted.time.origin
@@ -95,8 +95,8 @@ class ExperimentReader:
         )
         return tuple(experiments)
 
-    def _units(self, tables: list[Table], columns: Mapping[str, str]) -> dict[str, str]:
-        """Of the signals whose tables agree on one."""
+    def _units(self, tables: list[DataTable], columns: Mapping[str, str]) -> dict[str, str]:
+        """The unit of each signal whose tables agree on one."""
         units = {}
         for name, column in columns.items():
             found = list(dict.fromkeys(t.units[column] for t in tables if column in t.units))
@@ -109,10 +109,10 @@ class ExperimentReader:
                 )
         return units
 
-    def _note(self, table: Table, text: str) -> None:
+    def _note(self, table: DataTable, text: str) -> None:
         self._notes.append(f"{table.source.label}: {text}")
 
-    def _table(self, position: int, listing: Listing) -> Table:
+    def _table(self, position: int, listing: ListedExperiment) -> DataTable:
         source = listing.source
         if source.is_file and listing.entry.where and not os.path.exists(source.data):  # noqa: PTH110
             cause = missing_file_cause(source.data)
@@ -130,7 +130,7 @@ class ExperimentReader:
                 self._note(self._tables[key], note)
         return _part_of(self._tables[key], listing.name) if listing.shares else self._tables[key]
 
-    def _check_outputs(self, table: Table, anywhere: set[str]) -> None:
+    def _check_outputs(self, table: DataTable, anywhere: set[str]) -> None:
         """A table may lack an output that another has, unless it looks misspelt."""
         groups, required = list(table.groups.values()), self._require_measurements
         for name, column in self.columns.outputs.items():
@@ -147,7 +147,7 @@ class ExperimentReader:
         if required and not groups[0].outputs:
             raise table.absence(next(iter(self.columns.outputs.values())).name)
 
-    def _measured_groups(self, table: Table) -> Mapping[str, Series]:
+    def _measured_groups(self, table: DataTable) -> Mapping[str, DataRows]:
         if not self._require_measurements:
             return table.groups
         groups = {
@@ -162,7 +162,7 @@ class ExperimentReader:
         return groups
 
 
-def _part_of(table: Table, name: str) -> Table:
+def _part_of(table: DataTable, name: str) -> DataTable:
     if name not in table.groups:
         raise table.source.error(f"no row has {quoted(name)} under {quoted(EXPERIMENT_COLUMN)}")
     series = table.groups[name]

@@ -17,7 +17,7 @@ from typing import NamedTuple
 from kktcov.readers import terms
 from kktcov.readers.functions import FUNCTIONS
 from kktcov.readers.spelling import quoted, suggestion
-from kktcov.readers.terms import ExpressionError, Term, UnknownNameError
+from kktcov.readers.terms import ExpressionError, SizedExpr, UnknownNameError
 from kktcov.study import limits
 
 _TYPOGRAPHY = str.maketrans("−–×·⋅÷", "--***/")
@@ -48,7 +48,7 @@ _NOT_A_CALL = {
 
 
 # The functions of one argument that a study declares: its tables, and its inputs at other times.
-Calls = Mapping[str, Callable[[Term], Term]]
+Calls = Mapping[str, Callable[[SizedExpr], SizedExpr]]
 
 
 class _Token(NamedTuple):
@@ -65,7 +65,7 @@ def is_function(name: str) -> bool:
     return name in FUNCTIONS or name == "pow"
 
 
-class Formula:
+class WrittenExpression:
     """An expression's text. `names` are those it uses, other than the functions it `calls`."""
 
     def __init__(self, text: str) -> None:
@@ -76,7 +76,7 @@ class Formula:
             if token.kind == "name":
                 (self.calls if following.text == "(" else self.names).add(token.text)
 
-    def build(self, meanings: Mapping[str, Term], calls: Calls | None = None) -> Term:
+    def build(self, meanings: Mapping[str, SizedExpr], calls: Calls | None = None) -> SizedExpr:
         return _Parser(self._tokens, meanings, calls or {}).expression()
 
 
@@ -97,31 +97,33 @@ def _tokenise(text: str) -> list[_Token]:
 
 
 class _Parser:
-    def __init__(self, tokens: list[_Token], meanings: Mapping[str, Term], calls: Calls) -> None:
+    def __init__(
+        self, tokens: list[_Token], meanings: Mapping[str, SizedExpr], calls: Calls
+    ) -> None:
         self._tokens, self._meanings, self._calls = tokens, meanings, calls
         self._next = 0
         self._depth = 0
 
-    def expression(self) -> Term:
+    def expression(self) -> SizedExpr:
         term = self._sum()
         self._expect("")
         return term
 
-    def _sum(self) -> Term:
+    def _sum(self) -> SizedExpr:
         summands = [self._product()]
         while sign := self._take("+", "-"):
             summand = self._product()
             summands.append(terms.negate(summand) if sign == "-" else summand)
         return terms.add(summands)
 
-    def _product(self) -> Term:
-        factors: list[Term] = [self._signed()]
-        divisors: list[Term] = []
+    def _product(self) -> SizedExpr:
+        factors: list[SizedExpr] = [self._signed()]
+        divisors: list[SizedExpr] = []
         while operator := self._take("*", "/"):
             (factors if operator == "*" else divisors).append(self._signed())
         return terms.multiply(factors, divisors)
 
-    def _signed(self) -> Term:
+    def _signed(self) -> SizedExpr:
         if self._depth > limits.BRACKET_DEPTH:
             raise ExpressionError(
                 "the expression is nested too deeply: the depth of its brackets and powers is "
@@ -137,7 +139,7 @@ class _Parser:
         self._depth -= 1
         return terms.negate(term) if negative else term
 
-    def _atom(self) -> Term:
+    def _atom(self) -> SizedExpr:
         token = self._tokens[self._next]
         if self._take("("):
             term = self._sum()
@@ -154,7 +156,7 @@ class _Parser:
             return terms.number(float(token.text))
         return self._call(token.text) if self._take("(") else self._name(token.text)
 
-    def _name(self, name: str) -> Term:
+    def _name(self, name: str) -> SizedExpr:
         if name in self._meanings:
             return self._meanings[name]
         if name == "pi":
@@ -171,7 +173,7 @@ class _Parser:
             hint = suggestion(name, self._meanings, "names")
         raise UnknownNameError(name, hint)
 
-    def _call(self, name: str) -> Term:
+    def _call(self, name: str) -> SizedExpr:
         if name in self._calls:
             argument = self._sum()
             if self._take(","):

@@ -14,7 +14,7 @@ EXPERIMENT_COLUMN = "experiment"
 
 
 @dataclass(frozen=True)
-class Listing:
+class ListedExperiment:
     """An experiment as the study lists it. `own` holds the keys that override the study's.
 
     One that `shares` its table has the rows with its name in the EXPERIMENT_COLUMN.
@@ -27,7 +27,9 @@ class Listing:
     shares: bool = False
 
 
-def list_experiments(document: Entry, study: Sections, replacement: object = None) -> list[Listing]:
+def list_experiments(
+    document: Entry, study: Sections, replacement: object = None
+) -> list[ListedExperiment]:
     """`replacement` is a path or DataFrame that stands in for the data."""
     data = study.get("data")
     sheet = study["sheet"].text() if "sheet" in study else None
@@ -40,14 +42,14 @@ def list_experiments(document: Entry, study: Sections, replacement: object = Non
             )
         source = Source(replacement, sheet, _encoding(study))
         if data is None or not data.is_list:
-            return [Listing("", source, Entry(""), {})]
+            return [ListedExperiment("", source, Entry(""), {})]
         if "group" in study or not has_column(source, EXPERIMENT_COLUMN):
             raise data.error(
                 "--data (data= in Python) replaces a single data file, but this study has a list "
                 f"of experiments. Without a `group`, a column `{EXPERIMENT_COLUMN}` may name them"
             )
         listed = list_experiments(document, study)
-        return [replace(one, source=source, entry=Entry(""), shares=True) for one in listed]
+        return [replace(listing, source=source, entry=Entry(""), shares=True) for listing in listed]
     if data is None:
         raise (
             document.mapping()
@@ -55,8 +57,8 @@ def list_experiments(document: Entry, study: Sections, replacement: object = Non
             .error("the key 'data' is missing or empty; it names a data file, or lists experiments")
         )
     if not data.is_list:
-        return [Listing("", source_of(data, sheet, study), data, {})]
-    listings: dict[str, Listing] = {}
+        return [ListedExperiment("", source_of(data, sheet, study), data, {})]
+    listings: dict[str, ListedExperiment] = {}
     for entry in data.items():
         own = {"file": entry}
         if entry.is_mapping:
@@ -71,7 +73,7 @@ def list_experiments(document: Entry, study: Sections, replacement: object = Non
             raise entry.error("the key 'name' is missing")
         if name in listings:
             raise own.get("name", entry).error(f"two experiments have the name {quoted(name)}")
-        listings[name] = Listing(name, source, own["file"], own)
+        listings[name] = ListedExperiment(name, source, own["file"], own)
     if not listings:
         raise data.error("the list of experiments is empty")
     return list(listings.values())

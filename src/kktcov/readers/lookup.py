@@ -13,7 +13,7 @@ from kktcov.readers.entry import Entry, Sections
 from kktcov.readers.listing import source_of
 from kktcov.readers.tables.cells import decimal_mark
 from kktcov.readers.tables.points import read_points
-from kktcov.readers.terms import Term
+from kktcov.readers.terms import SizedExpr
 from kktcov.study import limits
 from kktcov.study.records import Expr, LookUp
 
@@ -39,7 +39,7 @@ class Interpolant:
         inside = _PIECES[table.interpolation](np.array(table.x), y) if len(y) > 1 else []
         self._pieces = [(y[0],), *inside, (y[-1],)]
 
-    def __call__(self, argument: Term) -> Term:
+    def __call__(self, argument: SizedExpr) -> SizedExpr:
         return terms.apply(
             "a table's value",
             lambda where: self._among(where, 0, len(self._pieces)),

@@ -5,7 +5,7 @@ import numpy as np
 from kktcov.arrays import Bools, Floats, Ints
 from kktcov.compiler.compiled import Compiled
 from kktcov.readers.spelling import quoted
-from kktcov.readers.tables.series import Series
+from kktcov.readers.tables.series import DataRows
 from kktcov.readers.tables.table import Source
 from kktcov.study.noise import likelihood_of
 from kktcov.study.records import TIME, Output
@@ -24,9 +24,9 @@ def check_values(output: Output, values: Floats, column: str, source: Source, li
 
 
 def check_counts(
-    name: str, output: Output, series: Series, constants: dict[str, float], source: Source
+    name: str, output: Output, series: DataRows, constants: dict[str, float], source: Source
 ) -> Bools:
-    """Against their trials, and against the limit of a censored one. Gives the rows of no trial."""
+    """Check counts against their trials and limits, and return the rows that have no trial."""
     likelihood, counts = likelihood_of(output), series.outputs[name]
     untried = np.zeros(len(counts), dtype=bool)
     if not likelihood.counts:
@@ -38,7 +38,9 @@ def check_counts(
     symbols = sorted(output.sigma.free_symbols, key=str)
     if not all(str(symbol) in known for symbol in symbols):
         return untried
-    given = np.column_stack(np.broadcast_arrays(counts, *(known[str(one)] for one in symbols)))
+    given = np.column_stack(
+        np.broadcast_arrays(counts, *(known[str(symbol)] for symbol in symbols))
+    )
     sigma = Compiled([output.sigma], symbols)(given[:, 1:])[:, 0]
     for row in np.flatnonzero(likelihood.exceeding(counts + side, sigma))[:1]:
         raise source.error(

@@ -167,7 +167,7 @@ class ModelReader:
                     self._scope.declare(name, "constant", entry)
 
     def _read_definitions(self) -> dict[str, RandomEffect]:
-        """Returns the random effects, which are defined along with them."""
+        """Define the definitions, tables and random effects, and return the last of these."""
         definitions, entries = section(self._study, "definitions"), section(self._study, "tables")
         effects = section(self._study, "random")
         for name in definitions.keys() & entries.keys():
@@ -218,7 +218,7 @@ class ModelReader:
         return expression
 
     def _read_diffusion(self) -> dict[str, Expr]:
-        """In the states' order. A diffusion of zero is the same as none."""
+        """Each state's diffusion, in the states' order. One of zero is the same as none."""
         diffusion = {}
         for state, entry in self._scope.by_state(self._study.get("diffusion")).items():
             expr = self._scope.static_expression(entry)

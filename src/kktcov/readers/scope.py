@@ -8,10 +8,10 @@ from functools import partial
 import symengine
 
 from kktcov.readers.entry import Entry
-from kktcov.readers.grammar import Formula, is_function, is_name
+from kktcov.readers.grammar import WrittenExpression, is_function, is_name
 from kktcov.readers.lookup import Interpolant, WrittenTable
 from kktcov.readers.spelling import quoted, suggestion
-from kktcov.readers.terms import ExpressionError, Term, UnknownNameError
+from kktcov.readers.terms import ExpressionError, SizedExpr, UnknownNameError
 from kktcov.study import limits
 from kktcov.study.records import TIME, Delay, Expr, LookUp
 
@@ -33,8 +33,8 @@ class Scope:
         self.to_check: list[tuple[Expr, Entry, bool]] = []
         self._is_column = is_column
         self._lines: dict[str, int | None] = {}
-        self._meanings = {"t": Term(TIME)}
-        self._calls: dict[str, Callable[[Term], Term]] = {}
+        self._meanings = {"t": SizedExpr(TIME)}
+        self._calls: dict[str, Callable[[SizedExpr], SizedExpr]] = {}
         self._size = 0
 
     def declare(self, name: str, kind: str, entry: Entry) -> None:
@@ -51,7 +51,7 @@ class Scope:
             )
         self.kinds[name], self._lines[name] = kind, entry.line
         if kind != "table":
-            self._meanings[name] = Term(symengine.Symbol(name))
+            self._meanings[name] = SizedExpr(symengine.Symbol(name))
         if kind == "input" and not is_function(name):
             self._calls[name] = partial(self._delayed, name)
 
@@ -101,7 +101,9 @@ class Scope:
                 self.tables[name] = LookUp(tuple(x), tuple(y), interpolation)
                 self._calls[name] = Interpolant(self.tables[name])
             elif name in mixtures:
-                self._meanings[name] = Term(self.static_expression(entries[name]) * mixtures[name])
+                self._meanings[name] = SizedExpr(
+                    self.static_expression(entries[name]) * mixtures[name]
+                )
             else:
                 self._meanings[name] = self._build(formulas[name][0], entries[name])
 
@@ -146,7 +148,7 @@ class Scope:
                 return f"the {self.kinds[name]} {quoted(name)}" if name in self.kinds else "time"
         return ""
 
-    def _delayed(self, name: str, time: Term) -> Term:
+    def _delayed(self, name: str, time: SizedExpr) -> SizedExpr:
         lag = TIME - time.expr
         if TIME in lag.free_symbols:
             lag = symengine.expand(lag)
@@ -159,9 +161,9 @@ class Scope:
             return self._meanings[name]
         symbol = f"{name}(t - ({lag}))" if lag.is_Add else f"{name}(t - {lag})"
         self.delays[symbol] = Delay(name, lag)
-        return Term(symengine.Symbol(symbol), 1 + time.size)
+        return SizedExpr(symengine.Symbol(symbol), 1 + time.size)
 
-    def _build(self, formula: Formula, entry: Entry) -> Term:
+    def _build(self, formula: WrittenExpression, entry: Entry) -> SizedExpr:
         try:
             term = formula.build(self._meanings, self._calls)
         except ExpressionError as error:
@@ -183,8 +185,8 @@ class Scope:
         return term
 
 
-def _formula(entry: Entry) -> Formula:
+def _formula(entry: Entry) -> WrittenExpression:
     try:
-        return Formula(entry.text("an expression"))
+        return WrittenExpression(entry.text("an expression"))
     except ExpressionError as error:
         raise entry.error(str(error)) from None

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 
 def quoted(text: object) -> str:
-    """In quotes, on one line, and cut short if long."""
+    """The text in quotes, on one line, and cut short if long."""
     text = str(text)
     return repr(text if len(text) <= 60 else text[:57] + "...")
 

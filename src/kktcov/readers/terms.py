@@ -29,7 +29,7 @@ class UnknownNameError(ExpressionError):
 
 
 @dataclass(frozen=True)
-class Term:
+class SizedExpr:
     """An expression, its size and depth as written, and its highest nested constant power."""
 
     expr: Expr
@@ -38,22 +38,22 @@ class Term:
     power: float = 1
 
 
-def number(value: float) -> Term:
+def number(value: float) -> SizedExpr:
     if not math.isfinite(value):
         raise ExpressionError("a number is beyond the floating-point limit of 1.8e308")
     exact = value.is_integer() and abs(value) <= _LARGEST_EXACT
-    return Term(symengine.Integer(int(value)) if exact else symengine.RealDouble(value))
+    return SizedExpr(symengine.Integer(int(value)) if exact else symengine.RealDouble(value))
 
 
-def add(terms: Sequence[Term]) -> Term:
+def add(terms: Sequence[SizedExpr]) -> SizedExpr:
     return terms[0] if len(terms) == 1 else apply("a sum", symengine.Add, terms)
 
 
-def negate(term: Term) -> Term:
-    return Term(-term.expr, term.size, term.depth, term.power)
+def negate(term: SizedExpr) -> SizedExpr:
+    return SizedExpr(-term.expr, term.size, term.depth, term.power)
 
 
-def multiply(factors: Sequence[Term], divisors: Sequence[Term]) -> Term:
+def multiply(factors: Sequence[SizedExpr], divisors: Sequence[SizedExpr]) -> SizedExpr:
     if len(factors) == 1 and not divisors:
         return factors[0]
     if any(divisor.expr.is_zero for divisor in divisors):
@@ -65,7 +65,7 @@ def multiply(factors: Sequence[Term], divisors: Sequence[Term]) -> Term:
     return apply("a product", quotient, [*factors, *divisors])
 
 
-def power(base: Term, exponent: Term) -> Term:
+def power(base: SizedExpr, exponent: SizedExpr) -> SizedExpr:
     scale = 1.0
     if base.expr.is_Number and exponent.expr.is_Number:
         a, b = float(base.expr), float(exponent.expr)
@@ -89,7 +89,7 @@ def power(base: Term, exponent: Term) -> Term:
     return apply("a power", symengine.Pow, [base, exponent], scale=scale)
 
 
-def call(name: str, arguments: Sequence[Term]) -> Term:
+def call(name: str, arguments: Sequence[SizedExpr]) -> SizedExpr:
     function = FUNCTIONS[name]
     if function.most is None and len(arguments) > 2:
         half = len(arguments) // 2
@@ -120,8 +120,12 @@ def with_values(expr: Expr, values: Mapping[str, float]) -> Expr:
 
 
 def apply(
-    what: str, build: Callable[..., Expr], parts: Sequence[Term], copies: int = 1, scale: float = 1
-) -> Term:
+    what: str,
+    build: Callable[..., Expr],
+    parts: Sequence[SizedExpr],
+    copies: int = 1,
+    scale: float = 1,
+) -> SizedExpr:
     size = 1 + copies * sum(part.size for part in parts)
     depth = 1 + max(part.depth for part in parts)
     if size > limits.EXPRESSION_SIZE:
@@ -143,7 +147,7 @@ def apply(
             f"a product has {len(expr.args)} factors, which is over the limit of {limits.FACTORS}"
         )
     if expr.free_symbols and is_real(expr):
-        return Term(expr, size, depth, scale * max(part.power for part in parts))
+        return SizedExpr(expr, size, depth, scale * max(part.power for part in parts))
     if not math.isfinite(value := value_of(expr)):
         raise ExpressionError(f"{what} does not give a finite real number")
     return number(value)

@@ -16,14 +16,14 @@ _CHAINS, _CYCLES = 6, 15
 
 
 def gaussian_acceptance(step_ratios: Floats) -> Floats:
-    """Of a normal step on a normal target, given the ratio of their standard deviations."""
+    """The acceptance of a normal step on a normal target, given the ratio of their stds."""
     return 2 / np.pi * np.arctan(2 / step_ratios)
 
 
 def acceptance_table(
     study_file: str, data: str, solver: str, seed: int, tuning: dict[str, Any]
 ) -> pd.DataFrame:
-    """By mesh step and reading. A step that the sample times overrule is listed once."""
+    """The acceptance by mesh step and reading. A step that the samples overrule comes once."""
     rows, fit = {}, (study_file, data, solver)
     for mode in on_other_meshes(find_mode(*fit), *fit, _STEPS):
         sampler, step = HybridSampler(mode), mesh_step(mode)

@@ -25,7 +25,7 @@ _BITS = 38
 
 
 class ExactSum:
-    """Of arrays, in fixed point: unlike a float's, it does not depend on how terms are grouped."""
+    """A sum of arrays in fixed point, which does not depend on how the terms are grouped."""
 
     def __init__(self, shape: tuple[int, ...]) -> None:
         self.parts = np.zeros((2, *shape), np.int64)
@@ -43,7 +43,7 @@ class ExactSum:
 
 
 class BandSums:
-    """For each state of an ODE at each sample time. Its size does not grow with the runs.
+    """Sums for each state of an ODE at each sample time, whose size the runs do not change.
 
     A fit's error is also split off to first order, as the tangent Z times the estimates' error.
     That is the part whose variance the band states.

@@ -40,7 +40,7 @@ class Chains:
         return self.draws[:, :, [self.names.index(name) for name in names]]
 
     def ess_error(self, names: Sequence[str]) -> Floats:
-        """By the jackknife of its logarithm over the chains. NaN with fewer than three."""
+        """The ESS's error, by a jackknife of its log over the chains. It needs three chains."""
         count, draws = len(self.draws), self.of(names)
         if count < 3:
             return np.full(len(names), np.nan)

@@ -32,7 +32,7 @@ def simulator(study_file: str, design: Mapping[str, Any]) -> Simulator:
 
 
 def measurements(realisation: Realisation) -> dict[str, Floats]:
-    """As the columns of a data file."""
+    """The simulated measurements, as the columns of a data file."""
     problem = realisation.problem
     return {"t": problem.study.experiments[0].times, "y": problem.samples.value}
 

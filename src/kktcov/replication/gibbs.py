@@ -19,7 +19,7 @@ from kktcov.errors import InputError, KktcovError
 from kktcov.newton.collocated import CollocatedSolution
 from kktcov.replication.chains import Chains
 from kktcov.replication.gibbs_gaussian import GaussianPath
-from kktcov.replication.gibbs_path import PathCost, Point
+from kktcov.replication.gibbs_path import ChainState, PathCost
 
 READINGS = ("marginal", "cholesky")
 START_ATTEMPTS = 100
@@ -27,7 +27,7 @@ WARM_UP_PARTS = 5  # The first of so many parts of a chain is discarded.
 
 
 @dataclass(frozen=True)
-class Chain:
+class HybridChain:
     """`draws` has the estimates after each cycle, from the first, and `path` the last states."""
 
     names: list[str]
@@ -38,7 +38,7 @@ class Chain:
 
 
 class HybridSampler:
-    """For the joint MAP of one experiment of an SDE, on a trapezoid mesh."""
+    """It starts from the joint MAP of one experiment of an SDE, on a trapezoid mesh."""
 
     def __init__(self, solution: CollocatedSolution) -> None:
         _check(solution)
@@ -57,7 +57,7 @@ class HybridSampler:
         return self._gaussian.conditional_stds
 
     def _scales(self, reading: str) -> tuple[Floats, Floats]:
-        """Of the estimates' own steps, and of the noisy states' after the first node."""
+        """The scales of the estimates' steps, and of the noisy states' after the first node."""
         if reading == "cholesky":
             return self._gaussian.cholesky_diagonal(self._leading, self._trailing)
         stds = self._solution.covariance().std()
@@ -73,7 +73,7 @@ class HybridSampler:
         gibbs_scale: float = 3.2,
         full_scale: float = 1.8,
         period: int = 15,
-    ) -> Chain:
+    ) -> HybridChain:
         """A chain from the mode plus a draw from N(0, R). `seed` and `chain` set its randomness."""
         rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(chain,)))
         estimate_scales, path_scales = (gibbs_scale * scales for scales in self.scales(reading))
@@ -94,7 +94,9 @@ class HybridSampler:
             draws[cycle] = point.estimates
         steps = cycles * variables + cycles // period
         passes = cycles * (len(estimate_scales) + 1) + cycles // period
-        return Chain(self._solution.problem.names, draws, point.path, accepted / steps, passes)
+        return HybridChain(
+            self._solution.problem.names, draws, point.path, accepted / steps, passes
+        )
 
     def run_chains(self, reading: str, chains: int, cycles: int, **options: Any) -> Chains:
         """Several chains, without their warm-up."""
@@ -103,7 +105,7 @@ class HybridSampler:
         rates = np.array([run.acceptance for run in runs])
         return Chains(runs[0].names, draws, rates, sum(run.evaluations for run in runs))
 
-    def _start(self, rng: np.random.Generator) -> Point:
+    def _start(self, rng: np.random.Generator) -> ChainState:
         mode = self._solution.estimates, self._solution.z[self._segment.states]
         for _ in range(START_ATTEMPTS):
             point = self._perturb(rng, *mode, 1.0)
@@ -112,8 +114,8 @@ class HybridSampler:
         raise KktcovError("no perturbation of the mode has a positive density, so none can start")
 
     def _step_estimates(
-        self, rng: np.random.Generator, point: Point, indices: list[int], scales: Floats
-    ) -> tuple[Point, int]:
+        self, rng: np.random.Generator, point: ChainState, indices: list[int], scales: Floats
+    ) -> tuple[ChainState, int]:
         accepted = 0
         for index in indices:
             estimates = point.estimates.copy()
@@ -125,14 +127,14 @@ class HybridSampler:
 
     def _perturb(
         self, rng: np.random.Generator, estimates: Floats, path: Floats, scale: float
-    ) -> Point:
+    ) -> ChainState:
         of_estimates, of_path = self._gaussian.draw(rng)
         path = path.copy()
         path[1:, self._noisy] += scale * of_path
         return self._cost.complete(estimates + scale * of_estimates, path)
 
 
-def _accepts(rng: np.random.Generator, point: Point, moved: Point) -> bool:
+def _accepts(rng: np.random.Generator, point: ChainState, moved: ChainState) -> bool:
     """Metropolis's rule, as -log of a uniform number is exponential. NaN is refused."""
     return bool(moved.cost - point.cost < rng.standard_exponential())
 

@@ -64,7 +64,7 @@ class GaussianPath:
         return estimates, path
 
     def cholesky_diagonal(self, leading: list[int], trailing: list[int]) -> tuple[Floats, Floats]:
-        """Of R's lower factor, ordered as the `leading` estimates, the path, and the `trailing`.
+        """The diagonal of R's lower factor, ordered as `leading`, the path, and `trailing`.
 
         Each entry is a variable's standard deviation given all those before it. With the noisy
         states known so far, a stage is a linear function of the estimates alone, so this is a

@@ -1,6 +1,6 @@
 """The loops of `gibbs_path`, each recorded once for a model and run as machine code.
 
-A loop is called with its number of turns and then its arrays, each from the row of the first turn.
+A loop is called with its number of iterations and then its arrays, each from its first row.
 """
 
 import ctypes
@@ -11,30 +11,34 @@ from kktcov.arrays import Floats
 from kktcov.compiler.unrolling.expressions import record
 from kktcov.compiler.unrolling.loop import Argument, Loop
 from kktcov.compiler.unrolling.program import Scalar
-from kktcov.replication.gibbs_node import Node
+from kktcov.replication.gibbs_node import MeshNode
 from kktcov.study.records import Expr
 
 _ITERATIONS = 10  # of Newton's method on an implicit step, which starts from the node before
 _TOLERANCE = 1e-9  # on its last correction, whose square is about the error that remains
 
-Row = Sequence[Scalar]
+Scalars = Sequence[Scalar]
 
 
 class NodeLoop:
     """The first array of every loop holds the node's constants."""
 
-    def __init__(self, node: Node, *arguments: Argument) -> None:
+    def __init__(self, node: MeshNode, *arguments: Argument) -> None:
         self._node, self._loop = node, Loop((Argument((len(node.constants),)), *arguments))
         self.program = self._loop.program
         self._constants, *self.arrays = self._loop.arrays
 
-    def evaluate(self, body: Sequence[Expr], previous: Row, own: Row, data: Row) -> list[Scalar]:
+    def evaluate(
+        self, body: Sequence[Expr], previous: Scalars, own: Scalars, data: Scalars
+    ) -> list[Scalar]:
         node = self._node
         symbols = [*node.previous, *node.own, *node.constants, *node.columns]
         values = [*previous, *own, *self._constants, *data]
         return record(self.program, body, dict(zip(symbols, values, strict=True)))
 
-    def advance(self, previous: Row, given: Row, data: Row) -> tuple[list[Scalar], Scalar]:
+    def advance(
+        self, previous: Scalars, given: Scalars, data: Scalars
+    ) -> tuple[list[Scalar], Scalar]:
         """A node's states, of which the noisy are `given`, and its cost.
 
         The cost is infinite where the trapezoid rule has no solution.
@@ -59,13 +63,13 @@ class NodeLoop:
         self._function = ctypes.CFUNCTYPE(None, ctypes.c_int64, *pointers)(address)
         return self
 
-    def __call__(self, turns: int, *arrays: Floats) -> None:
+    def __call__(self, iterations: int, *arrays: Floats) -> None:
         if not all(array.flags.c_contiguous and array.dtype == float for array in arrays):
             raise ValueError("a loop takes contiguous arrays of floats")
-        self._function(turns, *(array.ctypes.data for array in arrays))
+        self._function(iterations, *(array.ctypes.data for array in arrays))
 
 
-def walking_loop(node: Node) -> NodeLoop:
+def walking_loop(node: MeshNode) -> NodeLoop:
     """Fills in the clean states of the second row of the path on, and sums those nodes' costs."""
     loop = NodeLoop(node, _rows(2, len(node.own)), _rows(1, len(node.columns)), Argument((1,)))
     path, (data,), total = loop.arrays
@@ -74,8 +78,8 @@ def walking_loop(node: Node) -> NodeLoop:
     return loop.compiled()
 
 
-def summing_loop(node: Node) -> NodeLoop:
-    """Goes backwards. Row k of the series gets the coefficients of the cost from node k on."""
+def summing_loop(node: MeshNode) -> NodeLoop:
+    """Going backwards, it puts the coefficients of the cost from node k on into row k."""
     shapes = (2, len(node.own)), (1, len(node.columns)), (1, len(node.coefficients))
     backwards = [Argument(shape, -shape[1]) for shape in shapes]
     loop = NodeLoop(node, *backwards, Argument((len(node.coefficients),)))
@@ -85,7 +89,7 @@ def summing_loop(node: Node) -> NodeLoop:
     return loop.compiled()
 
 
-def sweeping_loop(node: Node) -> NodeLoop:
+def sweeping_loop(node: MeshNode) -> NodeLoop:
     """A Metropolis step on each noisy value of the middle one of three nodes.
 
     The tally counts the steps accepted, and sums what they add to the cost.
@@ -96,7 +100,7 @@ def sweeping_loop(node: Node) -> NodeLoop:
     path, data, (series,), (jumps,), (thresholds,), tally = loop.arrays
     select = loop.program.select
 
-    def cost_from_here(given: Row) -> tuple[list[Scalar], Scalar]:
+    def cost_from_here(given: Scalars) -> tuple[list[Scalar], Scalar]:
         own, cost = loop.advance(path[0], given, data[0])
         following, next_cost = loop.advance(own, path[2], data[1])
         # The third row's clean states are still those around which the series was made.
@@ -118,5 +122,5 @@ def sweeping_loop(node: Node) -> NodeLoop:
 
 
 def _rows(count: int, width: int) -> Argument:
-    """So many rows of an array, from one row further on at each turn."""
+    """So many rows of an array, from one row further on at each iteration."""
     return Argument((count, width), width)

@@ -14,7 +14,7 @@ from kktcov.study.records import Expr
 MAX_MONOMIALS = 100
 
 
-class Node:
+class MeshNode:
     """Its expressions are of its `own` states, the `previous` node's, `constants` and `columns`.
 
     `data` has the columns' values for each node. `cost` is that of the interval that leads here
@@ -93,7 +93,7 @@ def _where_taken(terms: dict[Expr, Expr]) -> Expr:
 def _shortcut_monomials(
     defects: list[Expr], costs: list[Expr], shifted: Sequence[Sequence[Expr]]
 ) -> list[tuple[int, ...]]:
-    """Each as its sorted factors, from the constant upwards; none if there is no shortcut."""
+    """The shift's monomials as sorted factors, from the constant up; none without a shortcut."""
     degree = max(_degree(cost, set(itertools.chain(*shifted))) for cost in costs)
     if (
         not all(_shift_slope(d, group).expand().is_zero for d in defects for group in shifted)
@@ -119,7 +119,7 @@ def _newton_step(defects: list[Expr], unknowns: list[Expr]) -> tuple[list[Expr],
 
 
 def _degree(expression: Expr, symbols: set[Expr]) -> float:
-    """As a polynomial in `symbols`; infinite if it is none."""
+    """The expression's degree as a polynomial in `symbols`, or infinity if it is none."""
     if symbols.isdisjoint(expression.free_symbols):
         return 0
     if expression.is_Symbol:
@@ -139,7 +139,7 @@ def _shift_slope(expression: Expr, group: Sequence[Expr]) -> Expr:
 def _coefficients(
     cost: Expr, groups: Sequence[Sequence[Expr]], monomials: list[tuple[int, ...]]
 ) -> list[Expr]:
-    """Taylor's, but the constant, where each group of symbols is shifted by one variable."""
+    """Taylor's coefficients after the constant, as each group of symbols shifts together."""
     found: dict[tuple[int, ...], Expr] = {(): cost}
     for factors in monomials[1:]:
         slope = _shift_slope(found[factors[:-1]], groups[factors[-1]])

@@ -14,11 +14,11 @@ from kktcov.arrays import Floats
 from kktcov.compiler.compiled import Compiled
 from kktcov.problem import Collocated
 from kktcov.replication.gibbs_loops import summing_loop, sweeping_loop, walking_loop
-from kktcov.replication.gibbs_node import Node
+from kktcov.replication.gibbs_node import MeshNode
 
 
 @dataclass
-class Point:
+class ChainState:
     estimates: Floats
     path: Floats
     cost: float
@@ -29,7 +29,7 @@ class PathCost:
 
     def __init__(self, problem: Collocated) -> None:
         self._problem = problem
-        self._node = node = Node(problem)
+        self._node = node = MeshNode(problem)
         self._parameters = list(problem.segments[0].parameters.values())
         self._constants = Compiled(list(node.constants.values()), node.parameters)
         self._first_cost = Compiled([node.measured], [*node.own, *node.constants, *node.columns])
@@ -38,21 +38,21 @@ class PathCost:
         if self.has_shortcut:
             self._sum, self._sweep = summing_loop(node), sweeping_loop(node)
 
-    def complete(self, estimates: Floats, path: Floats) -> Point:
+    def complete(self, estimates: Floats, path: Floats) -> ChainState:
         """The point with these estimates, and `path`'s noisy states after its first node."""
         problem, path = self._problem, path.copy()
         if ((estimates < problem.lower) | (estimates > problem.upper)).any():
-            return Point(estimates, path, np.inf)
+            return ChainState(estimates, path, np.inf)
         path[0] = problem.initial_states(estimates, 0)
         constants = self._constants(estimates[self._parameters])
         first = self._first_cost(np.concatenate([path[0], constants, self._node.data[0]]))[0]
-        return Point(
+        return ChainState(
             estimates,
             path,
             problem.prior_cost(estimates) + first + self._cost_from(1, constants, path),
         )
 
-    def sweep(self, point: Point, jumps: Floats, thresholds: Floats) -> int:
+    def sweep(self, point: ChainState, jumps: Floats, thresholds: Floats) -> int:
         """Try each jump in turn on its noisy value after the first node, changing `point`.
 
         A jump stays if it raises the cost by less than its threshold. Returns how many did.
@@ -77,7 +77,7 @@ class PathCost:
         return accepted
 
     def _cost_from(self, node: int, constants: Floats, path: Floats) -> float:
-        """Of this node and the later ones, whose clean states are brought up to date."""
+        """The cost of this node and the later ones, whose clean states are brought up to date."""
         total = np.zeros(1)
         self._walk(len(path) - node, constants, path[node - 1 :], self._node.data[node:], total)
         return float(total[0])

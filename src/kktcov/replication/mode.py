@@ -18,7 +18,7 @@ from kktcov.search.options import SearchOptions
 def find_mode(
     study: str | dict[str, Any], data: str | pd.DataFrame, solver: str
 ) -> CollocatedSolution:
-    """As `kktcov fit` would find it, on the job's one core."""
+    """The optimum that `kktcov fit` would find, on the job's one core."""
     solution = optimise(load_study(study, data), solver, SearchOptions(processes=1)).solution
     if not isinstance(solution, CollocatedSolution):
         raise InputError("the article is about collocation, which cannot run this study")

@@ -20,7 +20,7 @@ def operation_table(
 
 
 def multiplications(lengths: Ints, variables: int) -> dict[str, int]:
-    """For K = L D Lᵀ, where the columns of L have these numbers of entries below the diagonal.
+    """The counts for K = L D Lᵀ, given how many entries each column of L has below the diagonal.
 
     Eliminating a column of c entries scales them and updates a triangle. The selected inverse
     multiplies a c × c block by it, and that product by it again. A solve uses each entry of L twice

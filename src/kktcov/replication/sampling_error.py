@@ -13,25 +13,25 @@ _LEAST_ALLOWANCE, _MOST_ALLOWANCE = 0.02, 0.05
 
 
 def mean_error(values: Floats) -> Any:
-    """Over the first axis. NaN for a single value."""
+    """The error of the mean over the first axis, or NaN for a single value."""
     if len(values) < 2:
         return np.nan
     return values.std(axis=0, ddof=1) / np.sqrt(len(values))
 
 
 def std_error(values: Floats) -> Any:
-    """By the delta method on the squared deviations, so the values need not be normal."""
+    """The error of the std, by the delta method, so the values need not be normal."""
     return mean_error((values - values.mean(axis=0)) ** 2) / (2 * values.std(axis=0, ddof=1))
 
 
 def share_error(share: Any, runs: Any) -> Any:
-    """Binomial, with one success and one failure added, so that a share of 0 or 1 has an error."""
+    """The binomial error, with a success and a failure added, so that 0 and 1 have one too."""
     padded = (share * runs + 1) / (runs + 2)
     return np.sqrt(padded * (1 - padded) / runs)
 
 
 def bias_error(bias: Any, runs: Any) -> Any:
-    """Of a mean error that is in units of the same runs' standard deviation."""
+    """The error of a bias that is in units of the same runs' standard deviation."""
     return np.sqrt((1 + bias**2 / 2) / runs)
 
 

@@ -25,7 +25,7 @@ def has_ipopt() -> bool:
 
 
 def _conflicts(settings: Mapping[str, Any]) -> Iterator[str]:
-    """What a schema cannot express."""
+    """The faults of the settings that a schema cannot express."""
     if settings["solver"] == "ipopt" and not has_ipopt():
         yield "solver: ipopt needs cyipopt; in kktcov's source folder, run: pip install '.[ipopt]'"
     if settings["studies"] is not None and not Path(settings["studies"]).expanduser().exists():

@@ -166,12 +166,12 @@ class Prior:
 
     @property
     def mean(self) -> float:
-        """Of the logarithm, in a logarithmic family."""
+        """The mean of the estimate, or of its logarithm in a logarithmic family."""
         return self.family.moments(self.first, self.second)[0]
 
     @property
     def sd(self) -> float:
-        """Of the logarithm, in a logarithmic family."""
+        """The std of the estimate, or of its logarithm in a logarithmic family."""
         return self.family.moments(self.first, self.second)[1]
 
     @property
@@ -187,12 +187,6 @@ class Prior:
     @property
     def constant(self) -> float:
         return self.family.constant(self.first, self.second)
-
-    def log_density(self, value: float) -> float:
-        numbers = map(symengine.Float, (value, self.first, self.second, self.constant))
-        return -float(
-            prior_terms(self.kind).cost.subs(dict(zip(PRIOR_SYMBOLS, numbers, strict=True)))
-        )
 
     def __str__(self) -> str:
         numbers = (self.first, self.second)[: len(self.family.arguments)]

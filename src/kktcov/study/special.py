@@ -30,7 +30,7 @@ def either(condition: Expr, then: Expr | float, otherwise: Expr | float) -> Expr
 
 
 def times_log(factor: Expr, x: Expr) -> Expr:
-    """Zero where the factor is, even where the logarithm has no value."""
+    """The product is zero where the factor is, even where the logarithm has no value."""
     return either(Eq(factor, 0), 0, factor * log(x))
 
 

@@ -14,7 +14,7 @@ _MOST_INSTRUCTIONS = 40_000
 
 
 class Argument(NamedTuple):
-    """An array that lies `step` numbers further on at each turn. With no step, it is carried."""
+    """An array that lies `step` numbers further on at each iteration; with 0, it is carried."""
 
     shape: tuple[int, ...]
     step: int = 0
@@ -29,7 +29,7 @@ class Loop:
         self.arrays = [array.copy() for array in self._given]
 
     def compile(self) -> binding.ExecutionEngine:
-        """Its function `loop(count, *arrays)` tells whether no branch would have been taken."""
+        """Machine code whose `loop(count, *arrays)` tells if no branch would have been taken."""
         return assemble(self._assembly(), optimise=True)
 
     def _load(self, n: int, shape: tuple[int, ...]) -> np.ndarray:
@@ -46,7 +46,7 @@ class Loop:
         lines = [[line] for line in program.lines]
         loads: dict[str, str] = {}
         for n, (_, step) in enumerate(self._arguments):
-            places += [f"%o{n} = mul i64 %turn, {step}", _place(f"%p{n}", f"%a{n}", f"%o{n}")]
+            places += [f"%o{n} = mul i64 %index, {step}", _place(f"%p{n}", f"%a{n}", f"%o{n}")]
             pairs: zip[tuple[Value, Value]] = zip(
                 self._given[n].flat, self.arrays[n].flat, strict=True
             )
@@ -78,10 +78,10 @@ class Loop:
                 *program.declarations,
                 f"define i1 @loop(i64 %count{arrays}) nounwind {{",
                 *["entry:", *before, "br label %body", "body:", *phis],
-                "%turn = phi i64 [0, %entry], [%next, %body]",
+                "%index = phi i64 [0, %entry], [%next, %body]",
                 f"%doubt = phi i1 [false, %entry], [{doubt}, %body]",
                 *[*places, *body, *loads.values()],
-                "%next = add i64 %turn, 1",
+                "%next = add i64 %index, 1",
                 "%more = icmp slt i64 %next, %count",
                 "br i1 %more, label %body, label %end",
                 *["end:", *after, f"%held = xor i1 {doubt}, true", "ret i1 %held", "}"],

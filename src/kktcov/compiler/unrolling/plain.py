@@ -14,7 +14,7 @@ from kktcov.study.records import Expr
 
 
 def compile_plainly(body: Sequence[Expr], arguments: Sequence[Expr]) -> binding.ExecutionEngine:
-    """Its `function(outputs, inputs, closure)` is called as SymEngine's are."""
+    """Machine code whose `function(outputs, inputs, closure)` is called as SymEngine's are."""
     program = Program(longest=math.inf)
 
     def place(array: str, offset: int) -> str:

@@ -49,7 +49,7 @@ def unroll(
 
 @intrinsic
 def call_unrolled(typing: Any, address: Any, count: Any, arrays: Any) -> Any:
-    """Run `count` turns, at least one, from a tuple of contiguous arrays that do not overlap.
+    """Run `count` iterations, at least one, on a tuple of contiguous arrays that do not overlap.
 
     False if the kernel would have taken a branch. What was written is then meaningless.
     """

@@ -14,14 +14,14 @@ import symengine
 
 from kktcov.readers import terms
 from kktcov.readers.functions import FUNCTIONS
-from kktcov.readers.petab.trees import Formula, Node, apply, number
+from kktcov.readers.petab.trees import MathNode, PetabFormula, apply, number
 from kktcov.readers.spelling import quoted
-from kktcov.readers.terms import ExpressionError, Term
+from kktcov.readers.terms import ExpressionError, SizedExpr
 from kktcov.study import limits
 from kktcov.study.records import Expr
 
-Meaning = Callable[[str], Term]
-_Branch = Callable[[], Term]
+Meaning = Callable[[str], SizedExpr]
+_Branch = Callable[[], SizedExpr]
 
 COMPARISONS: dict[str, tuple[Callable[[float, float], bool], Callable[[Expr, Expr], Expr]]] = {
     "lt": (operator.lt, symengine.Lt),
@@ -53,17 +53,17 @@ _OF_NUMBERS: dict[str, Callable[..., float]] = {
 _UNDEFINED = symengine.Symbol("<undefined>")
 
 
-def evaluate(formula: Formula, meaning: Meaning) -> Term:
+def evaluate(formula: PetabFormula, meaning: Meaning) -> SizedExpr:
     with formula.place.blamed():
         return value(formula.tree, meaning)
 
 
-def finished(term: Term) -> Expr:
+def finished(term: SizedExpr) -> Expr:
     """The expression for a study, which is NaN where SBML leaves it undefined."""
     return term.expr.xreplace({_UNDEFINED: symengine.nan})
 
 
-def value(node: Node, meaning: Meaning) -> Term:
+def value(node: MathNode, meaning: Meaning) -> SizedExpr:
     if node.operation == "number":
         if not math.isfinite(node.value):
             raise ExpressionError(f"the value {node.value} is not a finite number")
@@ -77,13 +77,13 @@ def value(node: Node, meaning: Meaning) -> Term:
     return _operate(node.operation, [value(operand, meaning) for operand in node.operands])
 
 
-def choice(condition: Expr, then: Term, otherwise: Term) -> Term:
+def choice(condition: Expr, then: SizedExpr, otherwise: SizedExpr) -> SizedExpr:
     if then.expr == otherwise.expr:
         return then
     if (size := 3 + then.size + otherwise.size) > limits.EXPRESSION_SIZE:
         raise terms.too_large()
     pieces = symengine.Piecewise((then.expr, condition), (otherwise.expr, True))
-    return Term(pieces, size, 1 + max(then.depth, otherwise.depth))
+    return SizedExpr(pieces, size, 1 + max(then.depth, otherwise.depth))
 
 
 def as_float(expression: Expr) -> Expr:
@@ -94,11 +94,11 @@ def as_float(expression: Expr) -> Expr:
 def comparisons(expression: Expr) -> list[Expr]:
     """The conditions of its choices."""
     choices = expression.atoms(symengine.Piecewise)
-    return [condition for one in choices for condition in one.args[1::2]]
+    return [condition for piecewise in choices for condition in piecewise.args[1::2]]
 
 
-def simplified(node: Node) -> Node:
-    """The same condition, whose top is `and`, `or`, `not` or a comparison of two values."""
+def simplified(node: MathNode) -> MathNode:
+    """The condition rewritten so that its top is `and`, `or`, `not` or compares two values."""
     operation, operands = node.operation, node.operands
     if operation in COMPARISONS and len(operands) != 2:
         return apply("and", *(apply(operation, *pair) for pair in itertools.pairwise(operands)))
@@ -115,15 +115,15 @@ def simplified(node: Node) -> Node:
     return node if operation in (*COMPARISONS, *_LOGIC) else apply("neq", node, number(0))
 
 
-def _pieces(operands: Sequence[Node], meaning: Meaning) -> Term:
+def _pieces(operands: Sequence[MathNode], meaning: Meaning) -> SizedExpr:
     """A branch is evaluated only if it can be taken: another may well divide by zero."""
     if len(operands) < 2:
-        return value(operands[0], meaning) if operands else Term(_UNDEFINED)
+        return value(operands[0], meaning) if operands else SizedExpr(_UNDEFINED)
     then = cache(lambda: value(operands[0], meaning))
     return _choose(operands[1], then, cache(lambda: _pieces(operands[2:], meaning)), meaning)
 
 
-def _choose(condition: Node, then: _Branch, otherwise: _Branch, meaning: Meaning) -> Term:
+def _choose(condition: MathNode, then: _Branch, otherwise: _Branch, meaning: Meaning) -> SizedExpr:
     condition = simplified(condition)
     operation, operands = condition.operation, condition.operands
     if operation == "not":
@@ -142,7 +142,7 @@ def _choose(condition: Node, then: _Branch, otherwise: _Branch, meaning: Meaning
     return choice(of_symbols(as_float(left), as_float(right)), then(), otherwise())
 
 
-def _operate(operation: str, operands: list[Term]) -> Term:
+def _operate(operation: str, operands: list[SizedExpr]) -> SizedExpr:
     one = terms.number(1.0)
     match operation, operands:
         case "plus", _:
@@ -173,7 +173,7 @@ def _operate(operation: str, operands: list[Term]) -> Term:
     return terms.call(operation, operands)
 
 
-def _of_numbers(operation: str, operands: list[Term]) -> Term:
+def _of_numbers(operation: str, operands: list[SizedExpr]) -> SizedExpr:
     if not all(operand.expr.is_Number for operand in operands):
         raise ExpressionError(
             f"the function {quoted(operation)} is supported only of fixed numbers, not of time, "

@@ -21,9 +21,9 @@ from kktcov.readers.petab.protocols import Changes
 from kktcov.readers.petab.sbml import SbmlEvent
 from kktcov.readers.petab.scopes import is_on
 from kktcov.readers.petab.settling import SETTLING
-from kktcov.readers.petab.system import System
-from kktcov.readers.petab.trees import Node, apply
-from kktcov.readers.terms import ExpressionError, Term, with_values
+from kktcov.readers.petab.system import NetworkOde
+from kktcov.readers.petab.trees import MathNode, apply
+from kktcov.readers.terms import ExpressionError, SizedExpr, with_values
 from kktcov.study.records import TIME, Event, Expr, Steady
 
 _OPPOSITE = {"lt": "geq", "leq": "gt", "gt": "leq", "geq": "lt", "eq": "neq", "neq": "eq"}
@@ -47,8 +47,8 @@ class _Trigger:
     comparison: str
 
 
-class Schedule:
-    def __init__(self, system: System, settling: bool) -> None:
+class EventTranslator:
+    def __init__(self, system: NetworkOde, settling: bool) -> None:
         """`settling` says whether the model has the state that marks pre-equilibration."""
         self._system, self._settling = system, settling
         self._origins = {state: system.initial_value(state) for state in system.states}
@@ -80,7 +80,9 @@ class Schedule:
     def _applied(self, changes: Changes) -> dict[str, Expr]:
         """Unlike an SBML event, a condition resizes a compartment at constant concentrations."""
         states = (target for target in changes if target in self._system.states)
-        return {one: finished(self._system.evaluate_throughout(changes[one])) for one in states}
+        return {
+            state: finished(self._system.evaluate_throughout(changes[state])) for state in states
+        }
 
     def _read(self, event: SbmlEvent) -> _Trigger:
         system, tree = self._system, event.trigger.tree
@@ -162,11 +164,11 @@ def _timed(changes: Mapping[str, Expr], time: float, row: int = 0) -> Event:
 
 
 def _compares_equal_times(holds: Expr) -> bool:
-    equalities = (one for one in comparisons(holds) if type(one).__name__ == "Equality")
-    return any(TIME in one.free_symbols for one in equalities)
+    equalities = (test for test in comparisons(holds) if type(test).__name__ == "Equality")
+    return any(TIME in test.free_symbols for test in equalities)
 
 
-def _crossing(condition: Node, meaning: Meaning) -> tuple[Expr | None, str]:
+def _crossing(condition: MathNode, meaning: Meaning) -> tuple[Expr | None, str]:
     """T and the comparison, if the condition can be written as `time COMPARISON T`."""
     operation = condition.operation
     if operation not in _OPPOSITE:
@@ -181,7 +183,7 @@ def _crossing(condition: Node, meaning: Meaning) -> tuple[Expr | None, str]:
     return -gap.xreplace({TIME: symengine.S.Zero}) / slope, operation
 
 
-def _margin(condition: Node, meaning: Meaning, negated: bool = False) -> Term:
+def _margin(condition: MathNode, meaning: Meaning, negated: bool = False) -> SizedExpr:
     condition = simplified(condition)
     operation, operands = condition.operation, condition.operands
     if operation == "not":
@@ -194,7 +196,9 @@ def _margin(condition: Node, meaning: Meaning, negated: bool = False) -> Term:
         sides = ("leq", "geq") if operation == "eq" else ("lt", "gt")
         margins = [_margin(apply(side, *operands), meaning) for side in sides]
         return _joined(margins, every=operation == "eq")
-    high, low = (value(one, meaning) for one in (operands if "g" in operation else operands[::-1]))
+    high, low = (
+        value(side, meaning) for side in (operands if "g" in operation else operands[::-1])
+    )
     if operation in ("leq", "geq"):
         # The sides are equal where it matters. One without time keeps the margin linear in it.
         threshold = high if TIME in low.expr.free_symbols or high.expr.is_Number else low
@@ -203,7 +207,7 @@ def _margin(condition: Node, meaning: Meaning, negated: bool = False) -> Term:
     return terms.add([high, terms.negate(low)])
 
 
-def _joined(margins: Sequence[Term], every: bool) -> Term:
+def _joined(margins: Sequence[SizedExpr], every: bool) -> SizedExpr:
     if len(margins) < 2:
         return margins[0] if margins else terms.number(1.0 if every else -1.0)
     return terms.call("min" if every else "max", margins)

@@ -6,15 +6,15 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from kktcov.arrays import Floats
-from kktcov.readers.petab.tables import Row
+from kktcov.readers.petab.tables import TsvRow
 
 
 @dataclass(frozen=True)
 class PetabTables:
     """`places` has the experiment, the output and the row of each measurement."""
 
-    parameters: Sequence[Row]
-    measurements: Sequence[Row]
+    parameters: Sequence[TsvRow]
+    measurements: Sequence[TsvRow]
     places: Sequence[tuple[int, str, int]]
     digests: Mapping[str, Mapping[str, float]]
 
@@ -36,7 +36,7 @@ class PetabTables:
     def _write_rows(self, file: Path, column: str, values: Callable[[int, str], Floats]) -> None:
         series = {key: values(*key) for key in dict.fromkeys(place[:2] for place in self.places)}
 
-        def cells(row: Row, value: float) -> dict[str, str]:
+        def cells(row: TsvRow, value: float) -> dict[str, str]:
             kept = (key for key in row.cells if key != "simulation")
             renamed = {column if key == "measurement" else key: row.cells[key] for key in kept}
             return renamed | {column: repr(value)}
@@ -47,7 +47,7 @@ class PetabTables:
         _write(file, map(cells, self.measurements, numbers))
 
 
-def _within_bounds(value: float, row: Row) -> str:
+def _within_bounds(value: float, row: TsvRow) -> str:
     """A bound does not survive the way through its logarithm to the last digit."""
     ends = (row.number("lowerBound"), row.number("upperBound"))
     return repr(next((end for end in ends if abs(value - end) <= 1e-13 * abs(value)), float(value)))

@@ -9,7 +9,7 @@ from kktcov.readers.spelling import quoted
 
 
 @dataclass(frozen=True)
-class Listing:
+class ProblemFiles:
     """`tables` has the files of each kind of table, such as `measurement`."""
 
     version: int
@@ -25,7 +25,7 @@ def is_petab(document: Entry) -> bool:
     return document.file is not None and "format_version" in document.mapping()
 
 
-def read_listing(document: Entry) -> Listing:
+def read_listing(document: Entry) -> ProblemFiles:
     entry = document.mapping()["format_version"]
     version = entry.text("a version").partition(".")[0]
     if version not in ("1", "2"):
@@ -35,7 +35,7 @@ def read_listing(document: Entry) -> Listing:
     kinds = ("parameter", "observable", "measurement", "condition", "experiment", "mapping")
     files = {kind: fields.get(f"{kind}_files", Entry([])).one_or_more() for kind in kinds}
     tables = {kind: list(map(_path, entries)) for kind, entries in files.items()}
-    return Listing(int(version), _path(model), tables)
+    return ProblemFiles(int(version), _path(model), tables)
 
 
 def _version_1(document: Entry) -> tuple[Entry, dict[str, Entry]]:
@@ -67,7 +67,7 @@ def _version_2(document: Entry) -> tuple[Entry, dict[str, Entry]]:
 
 
 def _refuse_extensions(document: Entry) -> None:
-    """One that is not required leaves the problem's meaning as it is."""
+    """An extension that is not required leaves the problem's meaning as it is."""
     for name, extension in document.mapping().get("extensions", Entry("")).mapping().items():
         if extension.mapping().get("required", Entry("true")).flag():
             raise extension.error(f"the PEtab extension {quoted(name)} is not supported")

@@ -17,12 +17,12 @@ from kktcov.readers import terms
 from kktcov.readers.petab.evaluation import Meaning, evaluate, finished
 from kktcov.readers.petab.parameters import LOG_UNITS
 from kktcov.readers.petab.protocols import Protocol
-from kktcov.readers.petab.scopes import Scope, symbol
-from kktcov.readers.petab.system import System
-from kktcov.readers.petab.tables import Row, as_number
-from kktcov.readers.petab.trees import Formula, read_formula
+from kktcov.readers.petab.scopes import LazyScope, symbol
+from kktcov.readers.petab.system import NetworkOde
+from kktcov.readers.petab.tables import TsvRow, as_number
+from kktcov.readers.petab.trees import PetabFormula, read_formula
 from kktcov.readers.spelling import quoted
-from kktcov.readers.terms import Term
+from kktcov.readers.terms import SizedExpr
 from kktcov.study import limits
 from kktcov.study.records import Expr, Output
 
@@ -35,8 +35,8 @@ _NOISE = {"normal": ("normal", "lognormal"), "laplace": ("laplace", "log_laplace
 class _Observable:
     """`placeholders` are those of `_KINDS`, in turn. `log_unit` is None on the linear scale."""
 
-    value: Formula
-    sigma: Formula
+    value: PetabFormula
+    sigma: PetabFormula
     placeholders: tuple[list[str], ...]
     distribution: str
     log_unit: float | None
@@ -60,13 +60,18 @@ class Observations:
     """`names` are all that the observables and their overrides use."""
 
     def __init__(
-        self, rows: Mapping[str, Row], measurements: Sequence[Row], system: System, version: int
+        self,
+        rows: Mapping[str, TsvRow],
+        measurements: Sequence[TsvRow],
+        system: NetworkOde,
+        version: int,
     ) -> None:
         self._system, self._measurements = system, measurements
         self._observables = {name: _read(name, row, version) for name, row in rows.items()}
-        self._referenced = Scope(self._referenced_observable)
-        formulas = (f for one in self._observables.values() for f in (one.value, one.sigma))
-        self.names = {name for formula in formulas for name in formula.tree.names}
+        self._referenced = LazyScope(self._referenced_observable)
+        self.names: set[str] = set()
+        for observable in self._observables.values():
+            self.names |= observable.value.tree.names | observable.sigma.tree.names
         self.outputs: dict[str, Output] = {}
         # Each input's values, by the positions of the measurements that give them.
         self.inputs: dict[str, dict[int, float]] = {}
@@ -86,7 +91,9 @@ class Observations:
                 self._add(name, suffix if len(groups) > 1 else "", positions)
 
     def digests(self) -> dict[str, float]:
-        return {name: one.value.tree.digest for name, one in self._observables.items()}
+        return {
+            name: observable.value.tree.digest for name, observable in self._observables.items()
+        }
 
     def rows(self, protocol: Protocol) -> Rows:
         """Replicates get a row each. The clock stands still while the model settles."""
@@ -115,8 +122,8 @@ class Observations:
             suffix += "'"
         observable, row = self._observables[name], self._measurements[positions[0]]
         slots = zip(_KINDS, observable.placeholders, strict=True)
-        bound: dict[str, Term] = {}
-        for slot, (kind, placeholder) in enumerate((k, one) for k, own in slots for one in own):
+        bound: dict[str, SizedExpr] = {}
+        for slot, (kind, placeholder) in enumerate((k, label) for k, own in slots for label in own):
             texts = {position: self._overrides[position][slot] for position in positions}
             if len(set(texts.values())) == 1:
                 formula = read_formula(row, f"{kind}Parameters", texts[positions[0]])
@@ -144,17 +151,17 @@ class Observations:
             if value <= 0 and row.text("measurement"):
                 raise row.error(f"the noise must be positive, but is {value:g}")
 
-    def _with(self, bound: Mapping[str, Term]) -> Meaning:
+    def _with(self, bound: Mapping[str, SizedExpr]) -> Meaning:
         return lambda name: bound.get(name) or self._meaning(name)
 
-    def _meaning(self, name: str) -> Term:
+    def _meaning(self, name: str) -> SizedExpr:
         if name not in self._system and name in self._observables:
             return self._referenced(name)
         if name not in self._system and name == "pi":
             return terms.number(math.pi)
         return self._system.running(name)
 
-    def _referenced_observable(self, name: str, _: Scope) -> Term:
+    def _referenced_observable(self, name: str, _: LazyScope) -> SizedExpr:
         return evaluate(self._observables[name].value, self._meaning)
 
     def _measured(self, position: int) -> float:
@@ -166,7 +173,7 @@ class Observations:
         return value
 
 
-def _read(name: str, row: Row, version: int) -> _Observable:
+def _read(name: str, row: TsvRow, version: int) -> _Observable:
     value, sigma = (read_formula(row, f"{kind}Formula") for kind in _KINDS)
     if version == 1:
         used = value.tree.names | sigma.tree.names
@@ -194,7 +201,7 @@ def _split(text: str) -> list[str]:
     return [part.strip() for part in text.split(";")] if text else []
 
 
-def _overrides(row: Row, observable: _Observable) -> list[str]:
+def _overrides(row: TsvRow, observable: _Observable) -> list[str]:
     texts = []
     for kind, placeholders in zip(_KINDS, observable.placeholders, strict=True):
         given = _split(row.text(f"{kind}Parameters"))

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 
-from kktcov.readers.petab.tables import Row, as_number
+from kktcov.readers.petab.tables import TsvRow, as_number
 from kktcov.readers.spelling import quoted
 from kktcov.study.records import Prior, Unknown
 
@@ -35,8 +35,8 @@ _VERSION_1 = {
 }
 
 
-def read_parameter(row: Row, version: int) -> Unknown | float:
-    """A number where it is not estimated. The guess is None without a nominal value."""
+def read_parameter(row: TsvRow, version: int) -> Unknown | float:
+    """An unknown, or the number if it is not estimated. A nominal value is its guess."""
     row.refuse(["priorDistribution"] if version == 1 else _PRIOR_COLUMNS[1], version)
     if (flag := row.text("estimate").lower()) not in _ESTIMATE:
         words = "1 or 0" if version == 1 else "true or false"
@@ -77,7 +77,7 @@ def with_guess(unknown: Unknown) -> Unknown:
     return replace(unknown, guess=guess)
 
 
-def _with_prior(unknown: Unknown, row: Row, version: int, unit: float | None) -> Unknown:
+def _with_prior(unknown: Unknown, row: TsvRow, version: int, unit: float | None) -> Unknown:
     kind_column, arguments_column = _PRIOR_COLUMNS[version]
     if version == 1:
         word = row.choice(kind_column, _VERSION_1, "parameterScaleUniform")

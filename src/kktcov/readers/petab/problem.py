@@ -12,9 +12,9 @@ from kktcov.errors import InputError
 from kktcov.readers import terms
 from kktcov.readers.entry import Entry
 from kktcov.readers.petab.evaluation import finished
-from kktcov.readers.petab.events import Schedule
+from kktcov.readers.petab.events import EventTranslator
 from kktcov.readers.petab.export import PetabTables
-from kktcov.readers.petab.listing import Listing, read_listing
+from kktcov.readers.petab.listing import ProblemFiles, read_listing
 from kktcov.readers.petab.observables import Observations
 from kktcov.readers.petab.parameters import read_parameter, with_guess
 from kktcov.readers.petab.protocols import read_protocols
@@ -22,8 +22,8 @@ from kktcov.readers.petab.sbml import Network, read_network
 from kktcov.readers.petab.scopes import symbol
 from kktcov.readers.petab.settling import SETTLING
 from kktcov.readers.petab.steady import check_steady_states
-from kktcov.readers.petab.system import System
-from kktcov.readers.petab.tables import Row, by_identifier, parse_table, read_table
+from kktcov.readers.petab.system import NetworkOde
+from kktcov.readers.petab.tables import TsvRow, by_identifier, parse_table, read_table
 from kktcov.readers.petab.trees import CLOCK
 from kktcov.readers.spelling import listed, quoted, suggestion
 from kktcov.study.records import Event, Experiment, Expr, Model, Study, Unknown
@@ -40,13 +40,13 @@ def load_problem(document: Entry, data: Any = None) -> Study:
 
     values = {name: read_parameter(row, listing.version) for name, row in parameter_rows.items()}
     table = {
-        aliases.get(name, name): symbol(name) if isinstance(one, Unknown) else terms.number(one)
-        for name, one in values.items()
+        aliases.get(name, name): symbol(name) if isinstance(value, Unknown) else terms.number(value)
+        for name, value in values.items()
     }
-    system = System(network, protocols, table, aliases, listing.version)
+    system = NetworkOde(network, protocols, table, aliases, listing.version)
     for name, row in parameter_rows.items():
         _check_constant(aliases.get(name, name), row, system)
-    unknowns = {name: one for name, one in values.items() if isinstance(one, Unknown)}
+    unknowns = {name: value for name, value in values.items() if isinstance(value, Unknown)}
     notes = _notes_on_parameters(unknowns, parameter_rows)
     for name, assumption in assumed.items():
         if name not in table and not all(name in protocol.first for protocol in protocols):
@@ -79,11 +79,11 @@ def load_problem(document: Entry, data: Any = None) -> Study:
     )
 
 
-def _indexed(listing: Listing, kind: str, required: Sequence[str]) -> dict[str, Row]:
+def _indexed(listing: ProblemFiles, kind: str, required: Sequence[str]) -> dict[str, TsvRow]:
     return by_identifier(read_table(listing.tables[kind], [f"{kind}Id", *required]), f"{kind}Id")
 
 
-def _aliases(listing: Listing, network: Network) -> dict[str, str]:
+def _aliases(listing: ProblemFiles, network: Network) -> dict[str, str]:
     rows = read_table(listing.tables["mapping"], ["petabEntityId", "modelEntityId"])
     aliases = {}
     for name, row in by_identifier(rows, "petabEntityId").items():
@@ -98,7 +98,7 @@ def _aliases(listing: Listing, network: Network) -> dict[str, str]:
     return aliases
 
 
-def _measurements(listing: Listing, data: Any) -> list[Row]:
+def _measurements(listing: ProblemFiles, data: Any) -> list[TsvRow]:
     required = ["observableId", "time", "measurement"]
     required += ["simulationConditionId"] if listing.version == 1 else []
     if data is None or isinstance(data, str | os.PathLike):
@@ -113,7 +113,7 @@ def _measurements(listing: Listing, data: Any) -> list[Row]:
     return rows
 
 
-def _check_constant(name: str, row: Row, system: System) -> None:
+def _check_constant(name: str, row: TsvRow, system: NetworkOde) -> None:
     quantity = system.network.quantities.get(name)
     if name in system.states or (quantity and quantity.rule):
         raise row.error(
@@ -122,7 +122,7 @@ def _check_constant(name: str, row: Row, system: System) -> None:
         )
 
 
-def _refuse_unknown_targets(system: System, observed: Collection[str]) -> None:
+def _refuse_unknown_targets(system: NetworkOde, observed: Collection[str]) -> None:
     """A condition may set what is not in the model only if an observable uses it."""
     known = system.network.quantities
     for name, quantity in system.outside.items():
@@ -132,7 +132,7 @@ def _refuse_unknown_targets(system: System, observed: Collection[str]) -> None:
             raise InputError(cause + suggestion(name, known, "IDs"), place.file, place.line)
 
 
-def _notes_on_parameters(unknowns: Mapping[str, Unknown], rows: Mapping[str, Row]) -> list[str]:
+def _notes_on_parameters(unknowns: Mapping[str, Unknown], rows: Mapping[str, TsvRow]) -> list[str]:
     remarks = {
         "With no nominal value, the search starts in the middle of the prior for {}.": [
             name for name, unknown in unknowns.items() if unknown.guess is None
@@ -149,34 +149,36 @@ def _notes_on_parameters(unknowns: Mapping[str, Unknown], rows: Mapping[str, Row
     return [remark.format(listed(names)) for remark, names in remarks.items() if names]
 
 
-def _species_with_rules(system: System) -> dict[str, Expr]:
+def _species_with_rules(system: NetworkOde) -> dict[str, Expr]:
     """They are reported beside the states."""
     traced = {}
     for name, quantity in system.network.quantities.items():
         if quantity.kind == "species" and quantity.rule:
             value = finished(system.running(name))
-            if any(one.name in system.states or one.name == CLOCK for one in value.free_symbols):
+            if any(x.name in system.states or x.name == CLOCK for x in value.free_symbols):
                 traced[name] = value
     return traced
 
 
-def _tells_phases_apart(system: System, model: Model) -> bool:
+def _tells_phases_apart(system: NetworkOde, model: Model) -> bool:
     changes = (
-        changes for one in system.protocols for changes in (one.initial, *one.later.values())
+        changes
+        for protocol in system.protocols
+        for changes in (protocol.initial, *protocol.later.values())
     )
-    new = (one[target] for one in changes for target in one if target in system.states)
+    new = (change[target] for change in changes for target in change if target in system.states)
     expressions = [*model.dynamics.values(), *(system.evaluate_throughout(f).expr for f in new)]
-    return any(symengine.Symbol(SETTLING) in one.free_symbols for one in expressions)
+    return any(symengine.Symbol(SETTLING) in expr.free_symbols for expr in expressions)
 
 
 def _experiments(
-    system: System, observations: Observations, settling: bool
+    system: NetworkOde, observations: Observations, settling: bool
 ) -> tuple[tuple[Experiment, ...], list[tuple[int, str, int]]]:
-    """Also the experiment, the output and the row of each measurement, in their table's order."""
-    schedule, experiments, places = Schedule(system, settling), [], {}
+    """The experiments, and the experiment, output and row of each measurement in its table."""
+    translator, experiments, places = EventTranslator(system, settling), [], {}
     for position, protocol in enumerate(system.protocols):
         rows = observations.rows(protocol)
-        events = schedule.events(position, rows.times)
+        events = translator.events(position, rows.times)
         if rows.steady < len(rows.times):
             end = symengine.RealDouble(rows.times[-1])
             events.append(Event((), at=end, settles=True, row=rows.steady))
@@ -185,7 +187,7 @@ def _experiments(
             start=protocol.start,
             times=rows.times,
             measured=rows.measured,
-            initial=dict(schedule.initial(position)),
+            initial=dict(translator.initial(position)),
             inputs=rows.inputs,
             # Later experiments may still add to it.
             constants=system.constants.values[position],

@@ -5,12 +5,12 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-from kktcov.readers.petab.listing import Listing
-from kktcov.readers.petab.tables import Row, by_identifier, read_table
-from kktcov.readers.petab.trees import Formula, read_formula
+from kktcov.readers.petab.listing import ProblemFiles
+from kktcov.readers.petab.tables import TsvRow, by_identifier, read_table
+from kktcov.readers.petab.trees import PetabFormula, read_formula
 from kktcov.readers.spelling import quoted
 
-Changes = dict[str, Formula]
+Changes = dict[str, PetabFormula]
 
 
 @dataclass(frozen=True)
@@ -28,19 +28,19 @@ class Protocol:
 
     @property
     def first(self) -> Changes:
-        """What the model is initialised with."""
+        """The changes with which the model is initialised."""
         return self.initial if self.preequilibration is None else self.preequilibration
 
 
 def read_protocols(
-    listing: Listing, measurements: Sequence[Row], aliases: Mapping[str, str]
+    listing: ProblemFiles, measurements: Sequence[TsvRow], aliases: Mapping[str, str]
 ) -> list[Protocol]:
-    """One for each experiment that has measurements. Targets have the model's own IDs."""
+    """A protocol for each experiment that has measurements. Targets have the model's own IDs."""
     return (_version_1 if listing.version == 1 else _version_2)(listing, measurements, aliases)
 
 
 def _version_1(
-    listing: Listing, measurements: Sequence[Row], aliases: Mapping[str, str]
+    listing: ProblemFiles, measurements: Sequence[TsvRow], aliases: Mapping[str, str]
 ) -> list[Protocol]:
     rows = by_identifier(read_table(listing.tables["condition"], ["conditionId"]), "conditionId")
     groups = defaultdict(list)
@@ -49,7 +49,7 @@ def _version_1(
         before = before and row.reference("preequilibrationConditionId", rows, "condition")
         groups[before, row.reference("simulationConditionId", rows, "condition")].append(position)
 
-    def changes(row: Row) -> Changes:
+    def changes(row: TsvRow) -> Changes:
         targets = (key for key in row.cells if key not in ("conditionId", "conditionName"))
         return {aliases.get(key, key): read_formula(row, key) for key in targets if row.text(key)}
 
@@ -66,7 +66,7 @@ def _version_1(
 
 
 def _version_2(
-    listing: Listing, measurements: Sequence[Row], aliases: Mapping[str, str]
+    listing: ProblemFiles, measurements: Sequence[TsvRow], aliases: Mapping[str, str]
 ) -> list[Protocol]:
     conditions = defaultdict(list)
     for row in read_table(listing.tables["condition"], ["conditionId", "targetId", "targetValue"]):

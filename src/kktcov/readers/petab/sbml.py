@@ -11,7 +11,15 @@ import libsbml
 
 from kktcov.errors import InputError
 from kktcov.readers.files import read_text
-from kktcov.readers.petab.trees import Formula, Node, Place, apply, from_libsbml, name, number
+from kktcov.readers.petab.trees import (
+    MathNode,
+    PetabFormula,
+    Place,
+    apply,
+    from_libsbml,
+    name,
+    number,
+)
 from kktcov.readers.spelling import listed, quoted
 from kktcov.readers.terms import ExpressionError
 from kktcov.study import limits
@@ -23,7 +31,7 @@ _HARMLESS_PACKAGES = ("l3v2extendedmath", "comp")
 
 
 @dataclass
-class Quantity:
+class SbmlQuantity:
     """Anything with a value. A `rule` gives it at all times, and a reaction's is its rate.
 
     A concentration has a `compartment`. `fluxes` add up to the change in a species' amount.
@@ -31,11 +39,11 @@ class Quantity:
 
     place: Place
     kind: Literal["species", "parameter"] = "parameter"
-    initial: Formula | None = None
-    rule: Formula | None = None
-    rate: Formula | None = None
+    initial: PetabFormula | None = None
+    rule: PetabFormula | None = None
+    rate: PetabFormula | None = None
     compartment: str | None = None
-    fluxes: list[Formula] = field(default_factory=list)
+    fluxes: list[PetabFormula] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -45,8 +53,8 @@ class SbmlEvent:
     With `reads_early`, its assignments do not see those of other events at the same time.
     """
 
-    trigger: Formula
-    assignments: dict[str, Formula]
+    trigger: PetabFormula
+    assignments: dict[str, PetabFormula]
     fires_at_start: bool
     reads_early: bool
 
@@ -55,27 +63,27 @@ class SbmlEvent:
 class Network:
     """A reaction's local parameter is called `REACTION.PARAMETER`."""
 
-    quantities: dict[str, Quantity]
+    quantities: dict[str, SbmlQuantity]
     events: list[SbmlEvent]
 
     def digests(self) -> dict[str, dict[str, float]]:
-        """Of the mathematics, which conditions leave as it is."""
+        """Digests of the model's mathematics, which conditions leave as it is."""
         laws = {
             identifier: sum(formula.tree.digest for formula in formulas)
-            for identifier, one in self.quantities.items()
-            if (formulas := [*filter(None, (one.rule, one.rate)), *one.fluxes])
+            for identifier, quantity in self.quantities.items()
+            if (formulas := [*filter(None, (quantity.rule, quantity.rate)), *quantity.fluxes])
         }
         events = {
             str(count): event.trigger.tree.digest
-            + sum(name(key).digest * one.tree.digest for key, one in event.assignments.items())
+            + sum(name(key).digest * new.tree.digest for key, new in event.assignments.items())
             for count, event in enumerate(self.events, 1)
         }
-        ruled = {key: laws.pop(key) for key, one in self.quantities.items() if one.rule}
+        ruled = {key: laws.pop(key) for key, quantity in self.quantities.items() if quantity.rule}
         return {"states": laws, "algebraic": ruled, "events": events}
 
 
 def read_network(path: Path) -> tuple[Network, dict[str, str]]:
-    """Also what is assumed of the quantities that the file gives no value, by their IDs."""
+    """The network, and by ID what is assumed of each quantity that the file gives no value."""
     document = _read_document(path)
     reader = _Reader(document.getModel(), path)
     return Network(reader.quantities, reader.events), reader.assumed
@@ -95,7 +103,7 @@ def _read_document(path: Path) -> Any:
     if document.getModel() is None:
         raise InputError("the SBML file holds no model", path)
     packages = (document.getPlugin(k).getPackageName() for k in range(document.getNumPlugins()))
-    required = [one for one in packages if document.getPackageRequired(one)]
+    required = [package for package in packages if document.getPackageRequired(package)]
     if document.getLevel() >= 3 and (refused := set(required).difference(_HARMLESS_PACKAGES)):
         raise InputError(f"the SBML package {listed(sorted(refused))} is not supported", path)
     return document
@@ -125,42 +133,44 @@ def _check_xml(text: str, path: Path) -> None:
         raise InputError(cause, path, error.lineno) from None
 
 
+def _value(parameter: Any) -> float:
+    return parameter.getValue() if parameter.isSetValue() else math.nan
+
+
 class _Reader:
     def __init__(self, model: Any, path: Path) -> None:
         self._model, self._path = model, path
-        self._functions = {one.getId(): one for one in model.getListOfFunctionDefinitions()}
         self._calls = 0
-        self.quantities: dict[str, Quantity] = {}
+        self.quantities: dict[str, SbmlQuantity] = {}
         self.assumed: dict[str, str] = {}
         self._refuse_unsupported()
-        for one in model.getListOfCompartments():
-            self._declare(one, "compartment", one.getSize() if one.isSetSize() else 1.0)
-            if not one.isSetSize() and one.getSpatialDimensionsAsDouble() != 0:
-                self.assumed[one.getId()] = "has no size in the SBML file, and is taken as 1"
-        for one in model.getListOfParameters():
-            self._declare(one, "parameter", one.getValue() if one.isSetValue() else math.nan)
-        for one in model.getListOfSpecies():
-            self._read_species(one)
-        for one in model.getListOfReactions():
-            self._read_reaction(one)
-        for one in model.getListOfInitialAssignments():
-            place = self._place(one, "initial assignment to", one.getSymbol())
-            if one.isSetMath():
-                self._target(one.getSymbol(), place).initial = self._formula(one, place)
-                self.assumed.pop(one.getSymbol(), None)
-        for one in model.getListOfRules():
-            self._read_rule(one)
-        self.events = [self._read_event(one) for one in model.getListOfEvents()]
+        for compartment in model.getListOfCompartments():
+            self._read_compartment(compartment)
+        for parameter in model.getListOfParameters():
+            self._declare(parameter, "parameter", _value(parameter))
+        for species in model.getListOfSpecies():
+            self._read_species(species)
+        for reaction in model.getListOfReactions():
+            self._read_reaction(reaction)
+        for assignment in model.getListOfInitialAssignments():
+            symbol = assignment.getSymbol()
+            place = self._place(assignment, "initial assignment to", symbol)
+            if assignment.isSetMath():
+                self._target(symbol, place).initial = self._formula(assignment, place)
+                self.assumed.pop(symbol, None)
+        for rule in model.getListOfRules():
+            self._read_rule(rule)
+        self.events = [self._read_event(event) for event in model.getListOfEvents()]
 
     def _refuse_unsupported(self) -> None:
         model, composition = self._model, self._model.getPlugin("comp")
         events = model.getListOfEvents()
         unsupported = {
-            "algebraic rule": [rule for rule in model.getListOfRules() if rule.isAlgebraic()],
+            "algebraic rule": filter(libsbml.Rule.isAlgebraic, model.getListOfRules()),
             "constraint": model.getListOfConstraints(),
-            "fast reaction": [one for one in model.getListOfReactions() if one.getFast()],
+            "fast reaction": filter(libsbml.Reaction.getFast, model.getListOfReactions()),
             "submodel": composition.getListOfSubmodels() if composition else [],
-            "delay of the event": [one for one in events if self._is_delayed(one)],
+            "delay of the event": filter(self._is_delayed, events),
             "priority of the event": [e for e in events if e.isSetPriority() and len(events) > 1],
         }
         for kind, elements in unsupported.items():
@@ -178,19 +188,25 @@ class _Reader:
         what = f"the {kind} {quoted(identifier)}" if identifier else f"the {kind} with no ID"
         return Place(what, self._path, element.getLine())
 
-    def _declare(self, element: Any, kind: str, value: float, prefix: str = "") -> Quantity:
+    def _declare(self, element: Any, kind: str, value: float, prefix: str = "") -> SbmlQuantity:
         identifier = prefix + element.getId()
         place = self._place(element, kind, identifier)
         if identifier in self.quantities:
             raise place.error(f"{self.quantities[identifier].place.what} has the same ID")
-        initial = None if math.isnan(value) else Formula(number(value), place)
-        self.quantities[identifier] = Quantity(place, initial=initial)
+        initial = None if math.isnan(value) else PetabFormula(number(value), place)
+        self.quantities[identifier] = SbmlQuantity(place, initial=initial)
         return self.quantities[identifier]
 
-    def _target(self, identifier: str, place: Place) -> Quantity:
+    def _target(self, identifier: str, place: Place) -> SbmlQuantity:
         if identifier not in self.quantities:
             raise place.error(f"the model has nothing called {quoted(identifier)}")
         return self.quantities[identifier]
+
+    def _read_compartment(self, compartment: Any) -> None:
+        has_size = compartment.isSetSize()
+        self._declare(compartment, "compartment", compartment.getSize() if has_size else 1.0)
+        if not has_size and compartment.getSpatialDimensionsAsDouble() != 0:
+            self.assumed[compartment.getId()] = "has no size in the SBML file, and is taken as 1"
 
     def _read_species(self, species: Any) -> None:
         quantity = self._declare(species, "species", math.nan)
@@ -208,7 +224,7 @@ class _Reader:
         else:
             initial = number(0)
             self.assumed[species.getId()] = "has no initial value in the SBML file, and starts at 0"
-        quantity.initial = Formula(initial, quantity.place)
+        quantity.initial = PetabFormula(initial, quantity.place)
 
     def _read_reaction(self, reaction: Any) -> None:
         quantity = self._declare(reaction, "reaction", math.nan)
@@ -216,10 +232,9 @@ class _Reader:
         if law is None or not law.isSetMath():
             raise place.error("it has no kinetic law")
         local = {}
-        for one in map(law.getParameter, range(law.getNumParameters())):
-            value = one.getValue() if one.isSetValue() else math.nan
-            self._declare(one, "local parameter", value, prefix)
-            local[one.getId()] = name(prefix + one.getId())
+        for parameter in map(law.getParameter, range(law.getNumParameters())):
+            self._declare(parameter, "local parameter", _value(parameter), prefix)
+            local[parameter.getId()] = name(prefix + parameter.getId())
         quantity.rule = self._formula(law, place, local)
         for sign, side in ((-1, reaction.getListOfReactants()), (1, reaction.getListOfProducts())):
             for reference in side:
@@ -229,10 +244,10 @@ class _Reader:
                 if conversion := species.getConversionFactor() or self._model.getConversionFactor():
                     factors.append(name(conversion))
                 if not (species.getBoundaryCondition() or species.getConstant()):
-                    flux = Formula(apply("times", *factors, name(reaction.getId())), place)
+                    flux = PetabFormula(apply("times", *factors, name(reaction.getId())), place)
                     self.quantities[species.getId()].fluxes.append(flux)
 
-    def _stoichiometry(self, reference: Any, place: Place) -> Node:
+    def _stoichiometry(self, reference: Any, place: Place) -> MathNode:
         if reference.isSetStoichiometryMath():
             return self._formula(reference.getStoichiometryMath(), place).tree
         value = reference.getStoichiometry() / reference.getDenominator()
@@ -260,11 +275,13 @@ class _Reader:
         if trigger is None or not trigger.isSetMath():
             raise place.error("it has no trigger")
         assignments = {}
-        for one in event.getListOfEventAssignments():
-            if self._target(one.getVariable(), place).rule:
-                raise place.error(f"it assigns to {quoted(one.getVariable())}, which a rule gives")
-            if one.isSetMath():
-                assignments[one.getVariable()] = self._formula(one, place)
+        for assignment in event.getListOfEventAssignments():
+            if self._target(assignment.getVariable(), place).rule:
+                raise place.error(
+                    f"it assigns to {quoted(assignment.getVariable())}, which a rule gives"
+                )
+            if assignment.isSetMath():
+                assignments[assignment.getVariable()] = self._formula(assignment, place)
         return SbmlEvent(
             self._formula(trigger, place),
             assignments,
@@ -272,13 +289,15 @@ class _Reader:
             reads_early=event.getUseValuesFromTriggerTime(),
         )
 
-    def _formula(self, element: Any, place: Place, local: dict[str, Node] | None = None) -> Formula:
+    def _formula(
+        self, element: Any, place: Place, local: dict[str, MathNode] | None = None
+    ) -> PetabFormula:
         self._calls = 0
         with place.blamed():
-            return Formula(from_libsbml(element.getMath(), local or {}, self._call), place)
+            return PetabFormula(from_libsbml(element.getMath(), local or {}, self._call), place)
 
-    def _call(self, function: str, operands: list[Node]) -> Node:
-        definition = self._functions.get(function)
+    def _call(self, function: str, operands: list[MathNode]) -> MathNode:
+        definition = self._model.getFunctionDefinition(function)
         if definition is None or definition.getBody() is None:
             raise ExpressionError(f"the function {quoted(function)} is not defined")
         if (count := definition.getNumArguments()) != len(operands):
@@ -288,5 +307,5 @@ class _Reader:
         self._calls += 1
         if self._calls > limits.EXPRESSION_SIZE:
             raise ExpressionError(f"it makes over {limits.EXPRESSION_SIZE:,} calls of functions")
-        bound = {definition.getArgument(k).getName(): one for k, one in enumerate(operands)}
+        bound = {definition.getArgument(k).getName(): operand for k, operand in enumerate(operands)}
         return from_libsbml(definition.getBody(), bound, self._call)

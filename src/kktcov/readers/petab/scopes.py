@@ -7,27 +7,27 @@ import symengine
 from kktcov.readers import terms
 from kktcov.readers.petab.evaluation import choice
 from kktcov.readers.spelling import quoted
-from kktcov.readers.terms import ExpressionError, Term
+from kktcov.readers.terms import ExpressionError, SizedExpr
 from kktcov.study.records import Expr
 
 
-def symbol(name: str) -> Term:
-    return Term(symengine.Symbol(name))
+def symbol(name: str) -> SizedExpr:
+    return SizedExpr(symengine.Symbol(name))
 
 
 def is_on(flag: Expr) -> Expr:
-    """For a flag that is 0 or 1."""
+    """The condition that a flag, which is 0 or 1, is 1."""
     return symengine.Lt(0.5, flag)
 
 
-class Scope:
+class LazyScope:
     """Works out each name's meaning once, by `define(name, scope)`, which may ask for others."""
 
-    def __init__(self, define: Callable[[str, "Scope"], Term]) -> None:
+    def __init__(self, define: Callable[[str, "LazyScope"], SizedExpr]) -> None:
         self._define = define
-        self._known: dict[str, Term | None] = {}
+        self._known: dict[str, SizedExpr | None] = {}
 
-    def __call__(self, name: str) -> Term:
+    def __call__(self, name: str) -> SizedExpr:
         if name not in self._known:
             self._known[name] = None
             self._known[name] = self._define(name, self)
@@ -41,9 +41,9 @@ class Constants:
 
     def __init__(self, experiments: int) -> None:
         self.values: list[dict[str, float]] = [{} for _ in range(experiments)]
-        self._selected: dict[tuple[Expr, ...], Term] = {}
+        self._selected: dict[tuple[Expr, ...], SizedExpr] = {}
 
-    def select(self, label: str, options: Sequence[Term]) -> Term:
+    def select(self, label: str, options: Sequence[SizedExpr]) -> SizedExpr:
         """One expression that has the value of each option in that option's experiment."""
         key = tuple(option.expr for option in options)
         if len(set(key)) == 1:
@@ -52,12 +52,12 @@ class Constants:
             self._selected[key] = terms.add(self._parts(label, options))
         return self._selected[key]
 
-    def _parts(self, label: str, options: Sequence[Term]) -> list[Term]:
-        numbers = [float(one.expr) if one.expr.is_Number else 0.0 for one in options]
+    def _parts(self, label: str, options: Sequence[SizedExpr]) -> list[SizedExpr]:
+        numbers = [float(option.expr) if option.expr.is_Number else 0.0 for option in options]
         parts = [self._constant(label, numbers)] if any(numbers) else []
-        formulas = {one.expr: one for one in options if not one.expr.is_Number}
+        formulas = {option.expr: option for option in options if not option.expr.is_Number}
         for count, (expression, term) in enumerate(formulas.items(), 1):
-            chosen = [float(one.expr == expression) for one in options]
+            chosen = [float(option.expr == expression) for option in options]
             selector = self._constant(f"{label} is its formula {count}", chosen)
             if expression.is_Symbol:
                 parts.append(terms.multiply([selector, term], []))
@@ -66,7 +66,7 @@ class Constants:
                 parts.append(choice(is_on(selector.expr), term, terms.number(0.0)))
         return parts
 
-    def _constant(self, name: str, values: Sequence[float]) -> Term:
+    def _constant(self, name: str, values: Sequence[float]) -> SizedExpr:
         for constants, value in zip(self.values, values, strict=True):
             constants[name] = value
         return symbol(name)

@@ -4,8 +4,8 @@ import math
 from collections.abc import Mapping, Sequence
 
 from kktcov.readers.petab.settling import SETTLING
-from kktcov.readers.petab.system import System
-from kktcov.readers.petab.tables import Row
+from kktcov.readers.petab.system import NetworkOde
+from kktcov.readers.petab.tables import TsvRow
 from kktcov.readers.spelling import listed
 from kktcov.readers.terms import value_of, with_values
 from kktcov.study.records import TIME, Experiment, Expr, Model
@@ -15,7 +15,10 @@ _WAITS = [0, *(10 ** (power / 2) for power in range(-12, 25))]
 
 
 def check_steady_states(
-    system: System, model: Model, experiments: Sequence[Experiment], measurements: Sequence[Row]
+    system: NetworkOde,
+    model: Model,
+    experiments: Sequence[Experiment],
+    measurements: Sequence[TsvRow],
 ) -> list[str]:
     """Refuses a measurement at steady state that time would still change. Returns notes."""
     timed = [rate for rate in model.dynamics.values() if TIME in rate.free_symbols]
@@ -39,7 +42,7 @@ def check_steady_states(
             if name.partition("[")[0] in {row.cells["observableId"] for row in rows}
             for expression in (output.value, output.sigma)
         ]
-        pending = any(one.at is not None and float(one.at) > end for one in experiment.events)
+        pending = any(event.at is not None and float(event.at) > end for event in experiment.events)
         if pending or _changes_after([*timed, *triggers, *observed], values | {SETTLING: 0}, end):
             raise rows[0].error(
                 "a measurement at steady state is not supported where the model still depends on "

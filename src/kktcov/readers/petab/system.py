@@ -13,18 +13,18 @@ import symengine
 from kktcov.readers import terms
 from kktcov.readers.petab.evaluation import Meaning, choice, comparisons, evaluate, finished
 from kktcov.readers.petab.protocols import Changes, Protocol
-from kktcov.readers.petab.sbml import Network, Quantity
-from kktcov.readers.petab.scopes import Constants, Scope, is_on, symbol
+from kktcov.readers.petab.sbml import Network, SbmlQuantity
+from kktcov.readers.petab.scopes import Constants, LazyScope, is_on, symbol
 from kktcov.readers.petab.settling import SETTLING
-from kktcov.readers.petab.trees import CLOCK, Formula
+from kktcov.readers.petab.trees import CLOCK, PetabFormula
 from kktcov.readers.spelling import quoted, suggestion
-from kktcov.readers.terms import ExpressionError, Term
+from kktcov.readers.terms import ExpressionError, SizedExpr
 from kktcov.study.records import TIME, Expr
 
 _IS_SETTLING = is_on(symengine.Symbol(SETTLING))
 
 
-class System:
+class NetworkOde:
     """The scopes give a name's meaning at the model's `initial` state; as an experiment is
     `running`; and `throughout`, which includes its pre-equilibration.
 
@@ -35,7 +35,7 @@ class System:
         self,
         network: Network,
         protocols: Sequence[Protocol],
-        table: Mapping[str, Term],
+        table: Mapping[str, SizedExpr],
         aliases: Mapping[str, str],
         version: int,
     ) -> None:
@@ -44,13 +44,13 @@ class System:
         self.outside = self._outside_the_model()
         self._quantities = network.quantities | self.outside
         self.constants = Constants(len(protocols))
-        self.preequilibrates = any(one.preequilibration is not None for one in protocols)
+        self.preequilibrates = any(protocol.preequilibration is not None for protocol in protocols)
         self.states = self._find_states()
-        self.initial = Scope(self._initial)
-        self._started = Scope(self._at_start) if self.preequilibrates else self.initial
-        self.running = Scope(partial(self._along_path, fixed=self._started))
-        self._settling = Scope(partial(self._along_path, fixed=self.initial))
-        self.throughout = Scope(self._throughout) if self.preequilibrates else self.running
+        self.initial = LazyScope(self._initial)
+        self._started = LazyScope(self._at_start) if self.preequilibrates else self.initial
+        self.running = LazyScope(partial(self._along_path, fixed=self._started))
+        self._settling = LazyScope(partial(self._along_path, fixed=self.initial))
+        self.throughout = LazyScope(self._throughout) if self.preequilibrates else self.running
         self._rates: dict[str, Expr | None] = {}
 
     def __contains__(self, name: str) -> bool:
@@ -63,7 +63,7 @@ class System:
         with self._quantities[state].place.blamed():
             return finished(self.initial(state))
 
-    def evaluate_throughout(self, formula: Formula) -> Term:
+    def evaluate_throughout(self, formula: PetabFormula) -> SizedExpr:
         term = evaluate(formula, self.throughout)
         both = {TIME, symengine.Symbol(SETTLING)}
         if both <= term.expr.free_symbols and any(
@@ -79,7 +79,7 @@ class System:
         homes = {state: self._quantities[state].compartment for state in self.states}
         return {state: finished(self.throughout(home)) for state, home in homes.items() if home}
 
-    def _outside_the_model(self) -> dict[str, Quantity]:
+    def _outside_the_model(self) -> dict[str, SbmlQuantity]:
         """Checks the conditions' targets. One may be a parameter that only observables use."""
         outside = {}
         for protocol in self.protocols:
@@ -90,7 +90,7 @@ class System:
                             f"{quoted(target)} is set both here and in the parameter table"
                         )
                     if (quantity := self.network.quantities.get(target)) is None:
-                        outside[target] = Quantity(formula.place)
+                        outside[target] = SbmlQuantity(formula.place)
                     elif quantity.rule:
                         raise formula.place.error(
                             f"{quoted(target)} cannot be set: {quantity.rule.place.what} gives it"
@@ -98,7 +98,9 @@ class System:
         return outside
 
     def _find_states(self) -> list[str]:
-        changed = {name for name, one in self._quantities.items() if one.rate or one.fluxes}
+        changed = {
+            name for name, quantity in self._quantities.items() if quantity.rate or quantity.fluxes
+        }
         changed.update(target for event in self.network.events for target in event.assignments)
         for protocol in self.protocols:
             changed.update(target for changes in protocol.later.values() for target in changes)
@@ -114,19 +116,20 @@ class System:
         def varies(name: str) -> bool:
             seen, pending = {name}, [name]
             while pending:
-                if (one := self._quantities.get(pending.pop())) and one.rule:
-                    pending += one.rule.tree.names - seen
-                    seen |= one.rule.tree.names
+                if (quantity := self._quantities.get(pending.pop())) and quantity.rule:
+                    pending += quantity.rule.tree.names - seen
+                    seen |= quantity.rule.tree.names
             return CLOCK in seen or not changed.isdisjoint(seen)
 
         # An amount that stays the same is a concentration that changes with its compartment.
         return [
             name
-            for name, one in self._quantities.items()
-            if name in changed or (one.compartment and not one.rule and varies(one.compartment))
+            for name, quantity in self._quantities.items()
+            if name in changed
+            or (quantity.compartment and not quantity.rule and varies(quantity.compartment))
         ]
 
-    def _common(self, name: str, scope: Meaning) -> Term | None:
+    def _common(self, name: str, scope: Meaning) -> SizedExpr | None:
         """The meanings that do not depend on a condition."""
         if name in self.table:
             return self.table[name]
@@ -138,7 +141,7 @@ class System:
         rule = self._quantities[name].rule
         return evaluate(rule, scope) if rule else None
 
-    def _initial(self, name: str, scope: Scope) -> Term:
+    def _initial(self, name: str, scope: LazyScope) -> SizedExpr:
         if name == CLOCK:
             starts = [terms.number(protocol.start) for protocol in self.protocols]
             return self.constants.select("(start)", starts)
@@ -147,21 +150,25 @@ class System:
         label = f"{name}(0)" if self.preequilibrates or name in self.states else name
         return self._select(name, label, [protocol.first for protocol in self.protocols], scope)
 
-    def _at_start(self, name: str, scope: Scope) -> Term:
-        """After pre-equilibration. Version 1 works its parameters out anew; all else stays."""
+    def _at_start(self, name: str, scope: LazyScope) -> SizedExpr:
+        """A name's value after pre-equilibration. Only version 1's parameters are found anew."""
         if name == CLOCK or name in self.states:
             return self.initial(name)
         if (common := self._common(name, scope)) is not None:
             return common
         if self._version == 1 and self._quantities[name].kind == "parameter":
-            return self._select(name, name, [one.initial for one in self.protocols], scope)
+            return self._select(
+                name, name, [protocol.initial for protocol in self.protocols], scope
+            )
         options = [
             evaluate(protocol.initial[name], scope) if name in protocol.initial else None
             for protocol in self.protocols
         ]
-        return self.constants.select(name, [one or self.initial(name) for one in options])
+        return self.constants.select(name, [option or self.initial(name) for option in options])
 
-    def _select(self, name: str, label: str, changes: Sequence[Changes], scope: Scope) -> Term:
+    def _select(
+        self, name: str, label: str, changes: Sequence[Changes], scope: LazyScope
+    ) -> SizedExpr:
         quantity, values, options = self._quantities[name], {}, []
         for protocol, own in zip(self.protocols, changes, strict=True):
             if (formula := own.get(name, quantity.initial)) is None:
@@ -175,14 +182,14 @@ class System:
             options.append(values[formula.tree])
         return self.constants.select(label, options)
 
-    def _along_path(self, name: str, scope: Scope, fixed: Scope) -> Term:
+    def _along_path(self, name: str, scope: LazyScope, fixed: LazyScope) -> SizedExpr:
         if name == CLOCK:
-            return Term(TIME)
+            return SizedExpr(TIME)
         if name in self.states:
             return symbol(name)
         return self._common(name, scope) or fixed(name)
 
-    def _throughout(self, name: str, scope: Scope) -> Term:
+    def _throughout(self, name: str, scope: LazyScope) -> SizedExpr:
         if name in self._aliases:
             return scope(self._aliases[name])
         if name in self._quantities and (rule := self._quantities[name].rule):
@@ -199,7 +206,7 @@ class System:
             raise quantity.place.error("it is a concentration, and its compartment depends on it")
         return rate
 
-    def _work_out_rate(self, state: str, quantity: Quantity) -> Expr:
+    def _work_out_rate(self, state: str, quantity: SbmlQuantity) -> Expr:
         if quantity.rate:
             return finished(self.evaluate_throughout(quantity.rate))
         fluxes = [evaluate(flux, self.throughout) for flux in quantity.fluxes]
@@ -214,10 +221,12 @@ class System:
     def _growth(self, volume: Expr, compartment: str) -> Expr:
         """The derivative of a compartment's size along the path."""
         moving = {TIME, *map(symengine.Symbol, self.states)} & volume.free_symbols
-        if moving and any(moving & one.free_symbols for one in comparisons(volume)):
+        if moving and any(moving & test.free_symbols for test in comparisons(volume)):
             raise ExpressionError(
                 f"its compartment {quoted(compartment)} has a piecewise rule, which is not "
                 "supported; change a size with an event or a rate rule"
             )
-        speeds = {one: 1 if one == TIME else self._rate(one.name) for one in moving}
-        return symengine.Add(*(volume.diff(one) * speed for one, speed in speeds.items()))
+        speeds = {
+            variable: 1 if variable == TIME else self._rate(variable.name) for variable in moving
+        }
+        return symengine.Add(*(volume.diff(variable) * speed for variable, speed in speeds.items()))

@@ -19,7 +19,7 @@ _IDENTIFIER = re.compile(r"[a-zA-Z_]\w*", re.ASCII)
 
 
 @dataclass(frozen=True)
-class Row:
+class TsvRow:
     cells: dict[str, str]
     file: Path | str
     line: int
@@ -28,7 +28,7 @@ class Row:
         return InputError(cause, self.file, self.line)
 
     def text(self, column: str) -> str:
-        """Empty where the cell or the column is missing."""
+        """A cell's text, which is empty where the cell or the column is missing."""
         text = self.cells.get(column, "")
         return "" if text in _MISSING else text
 
@@ -62,7 +62,7 @@ class Row:
         return name
 
     def refuse(self, columns: Iterable[str], version: int) -> None:
-        """For the other version's columns, which would otherwise pass as annotations."""
+        """Refuse the other version's columns, which would otherwise pass as annotations."""
         for column in columns:
             if self.text(column) not in ("", "lin"):
                 raise self.error(f"the column {column} has no meaning in PEtab version {version}")
@@ -76,11 +76,11 @@ def as_number(text: str) -> float | None:
     return None if math.isnan(value) else value
 
 
-def read_table(files: Iterable[Path], required: Collection[str]) -> list[Row]:
+def read_table(files: Iterable[Path], required: Collection[str]) -> list[TsvRow]:
     return [row for file in files for row in parse_table(read_text(file), file, required)]
 
 
-def parse_table(text: str, file: Path | str, required: Collection[str]) -> Iterator[Row]:
+def parse_table(text: str, file: Path | str, required: Collection[str]) -> Iterator[TsvRow]:
     lines = _lines(text, file)
     number, header = next(lines, (1, []))
     for column in required:
@@ -97,11 +97,11 @@ def parse_table(text: str, file: Path | str, required: Collection[str]) -> Itera
         if any(cells[len(header) :]):
             raise InputError("this row has more cells than the header", file, number)
         cells += [""] * (len(header) - len(cells))
-        yield Row({k: cell for k, cell in zip(header, cells, strict=False) if k}, file, number)
+        yield TsvRow({k: cell for k, cell in zip(header, cells, strict=False) if k}, file, number)
 
 
-def by_identifier(rows: Iterable[Row], column: str) -> dict[str, Row]:
-    found: dict[str, Row] = {}
+def by_identifier(rows: Iterable[TsvRow], column: str) -> dict[str, TsvRow]:
+    found: dict[str, TsvRow] = {}
     for row in rows:
         if (name := row.identifier(column)) in found:
             raise row.error(f"{quoted(name)} is given twice, first on line {found[name].line}")

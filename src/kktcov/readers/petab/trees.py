@@ -14,7 +14,7 @@ import libsbml
 
 from kktcov.errors import InputError
 from kktcov.readers import terms
-from kktcov.readers.petab.tables import Row, as_number
+from kktcov.readers.petab.tables import TsvRow, as_number
 from kktcov.readers.spelling import quoted
 from kktcov.readers.terms import ExpressionError
 from kktcov.study import limits
@@ -42,11 +42,11 @@ _CONSTANTS = {
 
 
 @dataclass(frozen=True, eq=False)
-class Node:
+class MathNode:
     """MathML's name of an operation, or `number` or `name` with that `value`."""
 
     operation: str
-    operands: tuple["Node", ...] = ()
+    operands: tuple["MathNode", ...] = ()
     value: Any = None
     size: int = 1
 
@@ -63,18 +63,18 @@ class Node:
         return int.from_bytes(hashlib.sha256(text.encode()).digest()[:6]) / 2**48
 
 
-def number(value: float) -> Node:
-    return Node("number", value=float(value))
+def number(value: float) -> MathNode:
+    return MathNode("number", value=float(value))
 
 
-def name(identifier: str) -> Node:
-    return Node("name", value=identifier)
+def name(identifier: str) -> MathNode:
+    return MathNode("name", value=identifier)
 
 
-def apply(operation: str, *operands: Node) -> Node:
+def apply(operation: str, *operands: MathNode) -> MathNode:
     if (size := 1 + sum(operand.size for operand in operands)) > limits.EXPRESSION_SIZE:
         raise terms.too_large()
-    return Node(operation, operands, size=size)
+    return MathNode(operation, operands, size=size)
 
 
 @dataclass(frozen=True)
@@ -99,15 +99,15 @@ class Place:
 
 
 @dataclass(frozen=True)
-class Formula:
-    tree: Node
+class PetabFormula:
+    tree: MathNode
     place: Place
 
 
-Call = Callable[[str, list[Node]], Node]
+Call = Callable[[str, list[MathNode]], MathNode]
 
 
-def from_libsbml(node: Any, bound: Mapping[str, Node], call: Call) -> Node:
+def from_libsbml(node: Any, bound: Mapping[str, MathNode], call: Call) -> MathNode:
     """`bound` replaces names, and `call` writes out a function that libsbml does not know."""
     kind = node.getType()
     if kind == libsbml.AST_NAME:
@@ -137,14 +137,14 @@ def _children(node: Any) -> list[Any]:
     return [*map(node.getChild, range(node.getNumChildren())), *reversed(later)]
 
 
-def read_formula(row: Row, column: str, text: str | None = None) -> Formula:
+def read_formula(row: TsvRow, column: str, text: str | None = None) -> PetabFormula:
     """The formula in a cell, or `text`, which is a part of it."""
     place = Place(column, row.file, row.line)
     with place.blamed():
-        return Formula(_parse(row.text(column) if text is None else text), place)
+        return PetabFormula(_parse(row.text(column) if text is None else text), place)
 
 
-def _parse(text: str) -> Node:
+def _parse(text: str) -> MathNode:
     if (value := as_number(text)) is not None:
         return number(value)
     if not text:

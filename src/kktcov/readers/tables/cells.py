@@ -38,12 +38,12 @@ class CellError(ValueError):
 
 
 def decimal_mark(entry: Entry | None) -> str | None:
-    """What the study's `decimal` states."""
+    """The mark that the study's `decimal` states, if it does."""
     return None if entry is None else "." if entry.choice(("point", "comma")) == "point" else ","
 
 
 def label_of(cell: Cell) -> str:
-    """The same text for 2, 2.0 and "2"."""
+    """A cell as a label, which is the same text for 2, 2.0 and "2"."""
     values = set(readings(cell).values()) if isinstance(cell, str) else {cell}
     return f"{min(values):.15g}" if len(values) == 1 else str(cell)
 
@@ -87,7 +87,7 @@ class NumberReader:
         self._marks: dict[int, set[str]] = {}
 
     def read(self, column: int) -> Floats:
-        """NaN where a cell is missing."""
+        """The column's numbers, with NaN where a cell is missing."""
         cells = self._columns[column]
         values = self._read_plain(cells)
         if values is None:

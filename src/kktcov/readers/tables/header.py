@@ -40,7 +40,7 @@ class Header:
 
     @property
     def merit(self) -> tuple[float, ...]:
-        """For choosing between one file's delimiters, or its sheets."""
+        """The key by which one file's delimiters, or its sheets, are ranked."""
         rows, several = self.first_rows, len(self.names) > 1
         if self.grid.delimiter is None:
             return len(self.matches), bool(rows)

@@ -34,7 +34,7 @@ class Wanted:
 
 
 @dataclass(frozen=True)
-class Layout:
+class ColumnLayout:
     """`positions` are keyed by the study's names for the columns. `clock` may be empty.
 
     `flags` are the columns that say what a row's measurement is, and have no other use.
@@ -47,7 +47,7 @@ class Layout:
     flags: dict[str, int]
 
 
-def find_layout(source: Source, wanted: Wanted, notes: list[str]) -> Layout:
+def find_layout(source: Source, wanted: Wanted, notes: list[str]) -> ColumnLayout:
     columns, time = wanted.columns, wanted.time
     outputs = [column.name for column in columns.outputs.values()]
     inputs = list(columns.inputs.values())
@@ -114,7 +114,7 @@ def find_layout(source: Source, wanted: Wanted, notes: list[str]) -> Layout:
     flags = _unused(header, known, [*clock, *positions.values()])
     if not columns.doses and _unused(header, ["AMT"], positions.values()):
         notes.append("The column 'AMT' gives no doses, as the study has no `doses`.")
-    return Layout(source, header, clock, positions, flags)
+    return ColumnLayout(source, header, clock, positions, flags)
 
 
 def _unused(header: Header, names: Collection[str], used: Collection[int]) -> dict[str, int]:

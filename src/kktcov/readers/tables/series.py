@@ -14,7 +14,7 @@ from kktcov.readers.tables.body import Body
 from kktcov.readers.tables.cells import CellError
 from kktcov.readers.tables.censored import with_limits, without_signs
 from kktcov.readers.tables.header import Header, without_unit
-from kktcov.readers.tables.layout import Layout, Wanted, find_layout
+from kktcov.readers.tables.layout import ColumnLayout, Wanted, find_layout
 from kktcov.readers.tables.nonmem import Dosing
 from kktcov.readers.tables.table import Source, no_column
 from kktcov.readers.tables.time_column import plain_times, stamps_of
@@ -25,7 +25,7 @@ _WHOLE = re.compile(r"^(-?\d+)\.0+$")
 
 
 @dataclass(frozen=True)
-class Series:
+class DataRows:
     """One experiment's rows. `outputs` and `inputs` are keyed by the study's names.
 
     `constants` are keyed by their columns, and `censored` is as in an `Experiment`.
@@ -41,11 +41,11 @@ class Series:
     dosing: Dosing | None
     calendar: Calendar | None = None
 
-    def __getitem__(self, rows: np.ndarray | slice) -> "Series":
+    def __getitem__(self, rows: np.ndarray | slice) -> "DataRows":
         def cut(columns: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
             return {name: values[rows] for name, values in columns.items()}
 
-        return Series(
+        return DataRows(
             *(self.lines[rows], self.times[rows], cut(self.outputs), cut(self.censored)),
             *(cut(self.inputs), cut(self.constants), self.compartments[rows]),
             dosing=None if self.dosing is None else self.dosing[rows],
@@ -54,7 +54,7 @@ class Series:
 
 
 @dataclass(frozen=True)
-class Table:
+class DataTable:
     """`groups` have their rows in the file's order. Without a `group`, there is one, unnamed.
 
     `clock` says in words where the times came from, and `rows` counts those skipped too.
@@ -62,7 +62,7 @@ class Table:
 
     source: Source
     header: Header
-    groups: dict[str, Series]
+    groups: dict[str, DataRows]
     unused: list[str]
     clock: str
     time_names: tuple[str, ...]
@@ -75,7 +75,7 @@ class Table:
         return no_column(self.source, self.header, column)
 
 
-def read_table(source: Source, wanted: Wanted, notes: list[str]) -> Table:
+def read_table(source: Source, wanted: Wanted, notes: list[str]) -> DataTable:
     """Read the time, every input and constant, and those of the outputs that are there."""
     layout = find_layout(source, wanted, notes)
     header, clock, columns = layout.header, layout.clock, wanted.columns
@@ -118,7 +118,7 @@ def read_table(source: Source, wanted: Wanted, notes: list[str]) -> Table:
         parts = {name: whole[rows] for name, rows in groups.items()}
         unit = wanted.time.unit or (body.units[clock[0]] if clock else "")
         label += f" ({unit})" if unit and without_unit(label) == label else ""
-    return Table(
+    return DataTable(
         source=body.source,
         header=header,
         groups=parts,
@@ -132,7 +132,7 @@ def read_table(source: Source, wanted: Wanted, notes: list[str]) -> Table:
     )
 
 
-def _read_series(body: Body, layout: Layout, wanted: Wanted, numeric: list[int]) -> Series:
+def _read_series(body: Body, layout: ColumnLayout, wanted: Wanted, numeric: list[int]) -> DataRows:
     """Read the `numeric` columns of the whole table. Times that are not plain numbers are zero."""
     columns, positions = wanted.columns, layout.positions
     outputs = {n: c for n, c in columns.outputs.items() if c.name in positions}
@@ -169,7 +169,7 @@ def _read_series(body: Body, layout: Layout, wanted: Wanted, numeric: list[int])
             censored[name] = side
             with body.reading(position):
                 measured[name] = with_limits(written[position], measured[name], side, column.limits)
-    return Series(
+    return DataRows(
         *(np.array(body.lines, dtype=np.int64), times, measured, censored),
         inputs={name: values[positions[column]] for name, column in columns.inputs.items()},
         constants={column: values[positions[column]] for column in wanted.constants},
@@ -196,11 +196,11 @@ def _dated(
     body: Body,
     clock: int,
     stamps: Sequence[str],
-    whole: Series,
+    whole: DataRows,
     groups: Mapping[str, Ints],
     wanted: Wanted,
     notes: list[str],
-) -> dict[str, Series]:
+) -> dict[str, DataRows]:
     """The whole column shows how its dates are written, and each group has its own origin."""
     with body.reading(clock):
         options = with_order(stamps, wanted.time)

@@ -45,7 +45,7 @@ def default_time_column(
     is_needed: bool,
     notes: list[str],
 ) -> list[int]:
-    """The first column, unless that plainly holds something else. None, if none `is_needed`.
+    """The time's column: the first, unless that plainly holds something else, or none is needed.
 
     `positions` are the wanted columns. A signal that has taken the time for its own is removed.
     The columns set `aside`, such as the group's, do not count as the first.
@@ -186,7 +186,7 @@ def check_finest_clock(
 
 
 def check_one_subject(source: Source, header: Header, taken: Collection[int]) -> None:
-    """Several subjects' doses would all go into one."""
+    """Refuse a table of several subjects, whose doses would all go into one."""
     for k, name in enumerate(header.names):
         if k not in taken and _SUBJECT.fullmatch(folded(name)):
             labels = _all_cells(header, k)

@@ -78,7 +78,7 @@ class Calendar(NamedTuple):
 
     @property
     def epoch(self) -> Epoch | None:
-        """None for clock times, which have no date."""
+        """The origin's date and the unit, or None for clock times, which have no date."""
         origin = self.origin
         return Epoch(origin, SECONDS_IN[self.unit]) if isinstance(origin, dt.datetime) else None
 

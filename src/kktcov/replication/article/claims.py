@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from kktcov.pipeline.tex import count, fixed, percent, scientific, tabular
-from kktcov.replication.article.results import DRIFT, DYNAMICS, Results, largest
+from kktcov.replication.article.results import DRIFT, DYNAMICS, ArticleResults, largest
 from kktcov.replication.sampling_error import NOMINAL, coverage_allowance
 
 _SAME_STD = 0.05  # An error bar that is off by this share moves a coverage by about a point.
@@ -45,7 +45,7 @@ class Claim:
         return "holds" if self.holds else "fails" if self.tested else "not tested"
 
 
-def check_claims(results: Results) -> list[Claim]:
+def check_claims(results: ArticleResults) -> list[Claim]:
     parts = _theory, _van_der_pol, _band, _acceptance, _posterior, _harder_cases
     return [claim for part in parts for claim in part(results)]
 
@@ -95,7 +95,7 @@ def _nominal(name: str, statement: str, coverages: pd.Series, runs: pd.Series) -
     return Claim(name, statement, measure, distance, coverage_allowance(runs.min()), _points)
 
 
-def _theory(results: Results) -> Iterator[Claim]:
+def _theory(results: ArticleResults) -> Iterator[Claim]:
     table = results.read("theorem_check")
     yield Claim(
         "theorem",
@@ -118,7 +118,7 @@ def _theory(results: Results) -> Iterator[Claim]:
     yield Claim("linear", "All variances cost $O(N)$", "power of $N$", exponent, 1.1, _plain)
 
 
-def _van_der_pol(results: Results) -> Iterator[Claim]:
+def _van_der_pol(results: ArticleResults) -> Iterator[Claim]:
     table, loose = results.read("van_der_pol", "estimate"), results.read("loose_truth", "estimate")
     compared = results.read("comparison", "quantity").drop("acceptance")
     yield Claim(
@@ -157,7 +157,7 @@ def _van_der_pol(results: Results) -> Iterator[Claim]:
     )
 
 
-def _band(results: Results) -> Iterator[Claim]:
+def _band(results: ArticleResults) -> Iterator[Claim]:
     bands, exceptions = results.read("van_der_pol_bands"), results.band_exceptions
     yield Claim(
         "band",
@@ -180,7 +180,7 @@ def _band(results: Results) -> Iterator[Claim]:
     )
 
 
-def _acceptance(results: Results) -> Iterator[Claim]:
+def _acceptance(results: ArticleResults) -> Iterator[Claim]:
     published, tested = results.published, results.as_published("duffing", "gibbs")
     gaps = (results.read("samplers", "sampler")["acceptance"] - published["acceptance"]).abs()
     tolerance, measure = published["tolerances"]["acceptance"], "gap to the published rate, points"
@@ -224,7 +224,7 @@ def _acceptance(results: Results) -> Iterator[Claim]:
     )
 
 
-def _posterior(results: Results) -> Iterator[Claim]:
+def _posterior(results: ArticleResults) -> Iterator[Claim]:
     rhat = results.read("samplers", "sampler")["max_rhat"]
     yields, doubt = results.yields["min_ess"], 2 * results.yields["min_ess_error"].fillna(0)
     worst, mixed = r"largest $\hat R$", bool(rhat["hmc"] <= _MIXED)
@@ -268,7 +268,7 @@ def _posterior(results: Results) -> Iterator[Claim]:
     )
 
 
-def _harder_cases(results: Results) -> Iterator[Claim]:
+def _harder_cases(results: ArticleResults) -> Iterator[Claim]:
     table = results.read("estimators", "estimator", "estimate")
     marginal = table.loc["marginal"]
     yield Claim(

@@ -9,7 +9,7 @@ from kktcov.pipeline.config import read_yaml
 from kktcov.pipeline.files import load_json
 from kktcov.pipeline.tex import count, exact, fixed, how_many, macros, percent, scientific, upwards
 from kktcov.replication.article.claims import Claim
-from kktcov.replication.article.results import DRIFT, DYNAMICS, Results, largest
+from kktcov.replication.article.results import DRIFT, DYNAMICS, ArticleResults, largest
 from kktcov.replication.article.setting import Departure, departures
 from kktcov.replication.article.uncertain import percent_plus_minus, plus_minus
 from kktcov.replication.sampling_error import NOMINAL, coverage_allowance, share_error
@@ -21,14 +21,14 @@ _FAR = 5  # time units, beyond which the text quotes the velocity's largest corr
 Texts = dict[str, str]
 
 
-def article_macros(results: Results, claims: list[Claim]) -> str:
+def article_macros(results: ArticleResults, claims: list[Claim]) -> str:
     texts = {"seed": exact(results.settings["seed"])} | _outcomes(results, claims)
     for part in (_theory, _van_der_pol, _band, _loose, _duffing, _samplers, _estimators, _colour):
         texts |= part(results)
     return macros(texts, draft=results.settings["quick"])
 
 
-def _outcomes(results: Results, claims: list[Claim]) -> Texts:
+def _outcomes(results: ArticleResults, claims: list[Claim]) -> Texts:
     """What `\\ifholds` reads, and the departures that the first page lists."""
     defaults = read_yaml(results.files["defaults"])
     altered = departures(results.settings, defaults, results.source_departures)
@@ -39,16 +39,16 @@ def _outcomes(results: Results, claims: list[Claim]) -> Texts:
         "band/whole": results.band_exceptions.empty,
     }
     return {f"holds/{name}": str(int(fact)) for name, fact in facts.items()} | {
-        "setting/departures": _listed([_departure(one) for one in altered]),
+        "setting/departures": _listed([_departure(departure) for departure in altered]),
         "claims/all": count(len(claims)),
         "claims/held": how_many(sum(claim.holds for claim in claims)),
     }
 
 
-def _departure(one: Departure) -> str:
-    key = r"\texttt{" + one.key.replace("_", r"\_") + "}"
-    if all(isinstance(value, int | float) for value in (one.used, one.wanted)):
-        return f"{key} is {exact(one.used)} (for {exact(one.wanted)})"
+def _departure(departure: Departure) -> str:
+    key = r"\texttt{" + departure.key.replace("_", r"\_") + "}"
+    if all(isinstance(value, int | float) for value in (departure.used, departure.wanted)):
+        return f"{key} is {exact(departure.used)} (for {exact(departure.wanted)})"
     return f"{key} differs"
 
 
@@ -70,7 +70,7 @@ def _range(key: str, rows: pd.DataFrame, column: str = "coverage95") -> Texts:
     }
 
 
-def _theory(results: Results) -> Texts:
+def _theory(results: ArticleResults) -> Texts:
     table, finest = results.read("theorem_check"), results.read("operations").iloc[-1]
     return {
         "check/span": exact(results.settings["check_end"]),
@@ -82,7 +82,7 @@ def _theory(results: Results) -> Texts:
     }
 
 
-def _van_der_pol(results: Results) -> Texts:
+def _van_der_pol(results: ArticleResults) -> Texts:
     design, table = results.settings["van_der_pol"], results.read("van_der_pol", "estimate")
     fits = results.read("fit_counts", "experiment").loc["van_der_pol"]
     fitted, sigma = fits["runs"] - fits["failed"], table.loc["sigma"]
@@ -115,7 +115,7 @@ def _van_der_pol(results: Results) -> Texts:
     return texts
 
 
-def _band(results: Results) -> Texts:
+def _band(results: ArticleResults) -> Texts:
     bands, exceptions = results.read("van_der_pol_bands"), results.band_exceptions
     stds, runs = results.read("path")["x2_std"], bands["runs"].min()
     linear = bands.assign(linear_coverage95_error=share_error(bands["linear_coverage95"], runs))
@@ -141,7 +141,7 @@ def _band(results: Results) -> Texts:
     }
 
 
-def _loose(results: Results) -> Texts:
+def _loose(results: ArticleResults) -> Texts:
     mu = results.read("loose_truth", "estimate").loc["mu"]
     fits = results.read("fit_counts", "experiment").loc["loose_truth"]
     error = (results.read("loose")["x1"] - results.read("truth")["x1"]).abs().max()
@@ -154,7 +154,7 @@ def _loose(results: Results) -> Texts:
     }
 
 
-def _duffing(results: Results) -> Texts:
+def _duffing(results: ArticleResults) -> Texts:
     mode, correlations = load_json(results.files["mode"]), results.read("correlations")
     middle, shift = len(correlations) // 2, results.mode_shift.loc["sigma_y"]
     far = correlations["middle"][(correlations["t"] - correlations["t"][middle]).abs() >= _FAR]
@@ -174,7 +174,7 @@ def _duffing(results: Results) -> Texts:
     }
 
 
-def _samplers(results: Results) -> Texts:
+def _samplers(results: ArticleResults) -> Texts:
     settings = results.settings
     # On a fine mesh the ratio of a Cholesky scale to the room that the neighbours leave is √2.
     limit = 2 / np.pi * np.arctan(np.sqrt(2) / settings["gibbs"]["gibbs_scale"])
@@ -199,7 +199,7 @@ def _samplers(results: Results) -> Texts:
     return texts
 
 
-def _estimators(results: Results) -> Texts:
+def _estimators(results: ArticleResults) -> Texts:
     table = results.read("estimators", "estimator", "estimate")
     fits = results.read("fit_counts", "experiment").loc[["joint", "marginal"]]
     texts = {
@@ -212,7 +212,7 @@ def _estimators(results: Results) -> Texts:
     return texts
 
 
-def _colour(results: Results) -> Texts:
+def _colour(results: ArticleResults) -> Texts:
     table = results.read("coloured_noise", "estimate")
     coloured, design = table[table["noise"] != "white"], results.settings["decay"]
     lowest = coloured.loc["sigma"].sort_values("mean").iloc[0]

@@ -16,7 +16,7 @@ DRIFT = ["a", "b", "d"]
 DYNAMICS = ["k", "x(0)"]  # of the decay
 
 
-class Results:
+class ArticleResults:
     """`files` has the path of each input by its name, and `settings` the config."""
 
     def __init__(self, files: Any, settings: Mapping[str, Any]) -> None:
@@ -39,7 +39,9 @@ class Results:
 
     def as_published(self, *keys: str) -> bool:
         """Whether these parts of the setting are the source paper's, so that results compare."""
-        return not any(one.key.partition(".")[0] in keys for one in self.source_departures)
+        return not any(
+            departure.key.partition(".")[0] in keys for departure in self.source_departures
+        )
 
     @cached_property
     def calibration(self) -> pd.DataFrame:
@@ -49,7 +51,7 @@ class Results:
 
     @cached_property
     def gaussian_gap(self) -> pd.DataFrame:
-        """The same of the Duffing mode's standard deviations to the posterior's."""
+        """The relative gap of the Duffing mode's standard deviations to the posterior's."""
         table = self.read("duffing", "estimate")
         return _relative_gap(table["map_std"], table["posterior_std"], table["posterior_std_error"])
 

@@ -16,7 +16,7 @@ class Departure(NamedTuple):
 def source_departures(
     settings: Mapping[str, Any], studies: Mapping[str, Any], published: Mapping[str, Any]
 ) -> list[Departure]:
-    """From the source paper's experiments, in the config or in the study files."""
+    """The departures from the source paper's experiments, in the config or the study files."""
     return [
         *_differences(settings, published["setting"]),
         *_differences(studies, published["studies"]),
@@ -26,10 +26,10 @@ def source_departures(
 def departures(
     settings: Mapping[str, Any], defaults: Mapping[str, Any], source: list[Departure]
 ) -> list[Departure]:
-    """Those from the source paper, then those from the defaults of all that we add to it."""
+    """The departures from the source paper, then from the defaults of all that we add to it."""
     own = {key: value for key, value in defaults.items() if key in settings and key not in _FREE}
     listed = {departure.key for departure in source}
-    return source + [one for one in _differences(settings, own) if one.key not in listed]
+    return source + [other for other in _differences(settings, own) if other.key not in listed]
 
 
 def _differences(used: Any, wanted: Any, *place: str) -> Iterator[Departure]:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import pandas as pd
 
 from kktcov.pipeline.tex import RULE, count, exact, fixed, scientific, spans, tabular
-from kktcov.replication.article.results import Results
+from kktcov.replication.article.results import ArticleResults
 from kktcov.replication.article.uncertain import concise, concise_percent, percent_plus_minus
 from kktcov.replication.symbols import symbol
 
@@ -35,7 +35,7 @@ def _bias_and_coverage(tables: dict[str, pd.DataFrame]) -> str:
     return tabular("lrrrrr", header, *rows)
 
 
-def theorem_check(results: Results) -> str:
+def theorem_check(results: ArticleResults) -> str:
     table = results.read("theorem_check", "problem")
     return tabular(
         "lrr",
@@ -49,14 +49,14 @@ def theorem_check(results: Results) -> str:
     )
 
 
-def operations(results: Results) -> str:
+def operations(results: ArticleResults) -> str:
     table = results.read("operations")
     columns = table[["intervals", "factorisation", "selected_inverse", "by_columns"]]
     header = ["$N$", "factorisation", "selected inverse", "by columns"]
     return tabular("rrrr", [header], *([*map(count, row)] for row in columns.to_numpy()))
 
 
-def van_der_pol(results: Results) -> str:
+def van_der_pol(results: ArticleResults) -> str:
     published = results.read("comparison", "quantity", "name")["published"]
     rows: Rows = []
     for name, ours in results.read("van_der_pol", "estimate").iterrows():
@@ -68,17 +68,17 @@ def van_der_pol(results: Results) -> str:
     return tabular("llllll", [header], *rows[:-1])
 
 
-def loose_truth(results: Results) -> str:
+def loose_truth(results: ArticleResults) -> str:
     names = {"accurate truth": "van_der_pol", "loose truth": "loose_truth"}
     return _bias_and_coverage({key: results.read(name, "estimate") for key, name in names.items()})
 
 
-def duffing_setup(results: Results) -> str:
+def duffing_setup(results: ArticleResults) -> str:
     values = results.read("duffing_setup", "name")["value"]
     return tabular("c" * len(values), [list(map(symbol, values.index))], list(map(exact, values)))
 
 
-def acceptance(results: Results) -> str:
+def acceptance(results: ArticleResults) -> str:
     rows = []
     for step, readings in results.read("acceptance", "reading").groupby("step", sort=False):
         rows.append([exact(step)])
@@ -88,7 +88,7 @@ def acceptance(results: Results) -> str:
     return tabular("lrrrr", header, *rows)
 
 
-def samplers(results: Results) -> str:
+def samplers(results: ArticleResults) -> str:
     rows = []
     for name, row in results.read("samplers", "sampler").iterrows():
         accepted = percent_plus_minus(row["acceptance"], row["acceptance_error"])
@@ -97,7 +97,7 @@ def samplers(results: Results) -> str:
     return tabular("lrrrr", [["", "evaluations", "accepted", "ESS", r"$\hat R$"]], *rows)
 
 
-def duffing(results: Results) -> str:
+def duffing(results: ArticleResults) -> str:
     rows = []
     for name, row in results.read("duffing", "estimate").iterrows():
         mode = [fixed(row[column], 4) for column in ("map", "map_std")]
@@ -107,12 +107,12 @@ def duffing(results: Results) -> str:
     return tabular("lrrrrr", [*titles, ["", "truth", "value", "s.d.", "mean", "s.d."]], *rows)
 
 
-def estimators(results: Results) -> str:
+def estimators(results: ArticleResults) -> str:
     table = results.read("estimators", "estimator", "estimate")
     return _bias_and_coverage({name: table.loc[name] for name in ("joint", "marginal")})
 
 
-def coloured_noise(results: Results) -> str:
+def coloured_noise(results: ArticleResults) -> str:
     rows: Rows = []
     for name, table in results.read("coloured_noise", "estimate").groupby("noise", sort=False):
         parts = results.settings["noises"][name].items()
@@ -127,7 +127,7 @@ def coloured_noise(results: Results) -> str:
     return tabular("lrlrrr", [header], *rows[:-1])
 
 
-TABLES: dict[str, Callable[[Results], str]] = {
+TABLES: dict[str, Callable[[ArticleResults], str]] = {
     table.__name__: table
     for table in (
         theorem_check,

@@ -14,16 +14,16 @@ def percent_plus_minus(fraction: float, error: float) -> str:
 
 
 def concise(value: float, error: float, decimals: int) -> str:
-    """For a table: the error follows in brackets, in units of the last digit."""
+    """A table's figure, whose error follows in brackets, in units of the last digit."""
     digits = f"({math.ceil(error * 10**decimals):,})" if math.isfinite(error + value) else ""
     return fixed(value, decimals) + digits
 
 
 def concise_percent(fraction: float, error: float) -> str:
-    """Without the per cent sign, which is in the column's heading."""
+    """A percentage as `concise` writes it. The per cent sign is in the column's heading."""
     return concise(100 * fraction, 100 * error, 1)
 
 
 def _joined(value: str, spread: str, error: float) -> str:
-    """In a group of its own, within which TeX breaks no line."""
+    """The value ± its spread, in a group of its own, within which TeX breaks no line."""
     return rf"\ensuremath{{{{{value} \pm {spread}}}}}" if math.isfinite(error) else value

@@ -19,7 +19,7 @@ _SAMPLERS = {"hmc": ("hmc", "HMC", BLUE), "hybrid": ("gibbs_cholesky", "hybrid",
 
 
 def autocorrelation(draws: Floats, lags: int) -> Floats:
-    """At 0 to `lags`, of chains × iterations.
+    """The autocorrelation of draws (chains × iterations), at the lags from 0 to `lags`.
 
     It is about the mean of all chains, so that chains which stay apart count as correlated.
     """

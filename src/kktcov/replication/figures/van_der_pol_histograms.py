@@ -16,9 +16,11 @@ def draw(files: Any, outputs: Iterable[str]) -> None:
     with article_figure(outputs, height=2.6) as figure:
         for axes, name in zip(figure.subplots(2, 2).flat, table.index, strict=True):
             truth, std = table.loc[name, ["truth", "mean_reported_std"]]
-            reach = max(4 * std, (estimates[name] - truth).abs().max())
+            half_width = max(4 * std, (estimates[name] - truth).abs().max())
             bins = min(40, len(estimates) // 10 + 2)
-            counts, edges = np.histogram(estimates[name], bins, (truth - reach, truth + reach))
+            counts, edges = np.histogram(
+                estimates[name], bins, (truth - half_width, truth + half_width)
+            )
             axes.fill_between(edges.repeat(2)[1:-1], counts.repeat(2), color=SKY, linewidth=0)
 
             values = np.linspace(edges[0], edges[-1], 161)

@@ -30,7 +30,7 @@ class DoubleExponential(LocationScale):
         return replace(self, rounding=rounding)
 
     def curvature(self, measured: Expr, value: Expr, sigma: Expr) -> FisherTerms:
-        """That of the narrowest parabola that touches the rounded cost and lies above it."""
+        """The curvature of the narrowest parabola that touches the rounded cost from above."""
         (in_location, location), in_scale = self.fisher(value, sigma)
         if self.rounding:
             in_location /= rounded_abs(self.miss(measured, value, sigma), self.rounding)
@@ -62,7 +62,7 @@ class LogDoubleExponential(DoubleExponential):
     logarithmic = True
 
     def std(self, value: Floats, sigma: Floats) -> Floats:
-        """Infinite from a sigma of one half."""
+        """It is infinite for a sigma of one half or more."""
         with np.errstate(all="ignore"):
             relative = np.sqrt(1 / (1 - 4 * sigma**2) - 1 / (1 - sigma**2) ** 2)
             return value * np.where(sigma < 0.5, relative, np.inf)

@@ -60,7 +60,7 @@ class Quadrature:
         return self._compiled(points).reshape(-1, 3).T
 
     def information(self, sigma: Expr) -> list[Expr]:
-        """Fisher's, times sigma²: in the location, between that and sigma, and in sigma."""
+        """Fisher's information times sigma²: in the location, in it and sigma, and in sigma."""
         pairs = (1, 1), (1, 2), (2, 2)
         if self._keeps_shape:
             table = self._table(0.3)

@@ -38,7 +38,7 @@ def terms_of(likelihood: Likelihood, censored: bool) -> Terms:
 
 
 def _select(likelihood: Likelihood, measured: Expr, beyond: Expr) -> Expr:
-    """Each expression of the first for a plain sample, and of the second for a censored one."""
+    """Take `measured`'s expressions for a plain sample, and `beyond`'s for a censored one."""
     if isinstance(measured, tuple):
         return tuple(_select(likelihood, *pair) for pair in zip(measured, beyond, strict=True))
     for side, limit in zip((-1, 1), likelihood.limits, strict=True):
@@ -49,7 +49,7 @@ def _select(likelihood: Likelihood, measured: Expr, beyond: Expr) -> Expr:
 
 
 def _derivatives(likelihood: Likelihood, cost: Expr) -> tuple[tuple[Expr, ...], Matrix]:
-    """Where there is a miss in sigmas they go through it, as powers of its parts may overflow."""
+    """The gradient and Hessian, through any miss in sigmas, whose parts' powers may overflow."""
     miss, moves = _MISS, {VALUE: 0, SIGMA: 0}
     if isinstance(likelihood, LocationScale):
         miss = likelihood.miss(MEASURED, VALUE, SIGMA)
@@ -60,7 +60,7 @@ def _derivatives(likelihood: Likelihood, cost: Expr) -> tuple[tuple[Expr, ...], 
 
     first = [slope(cost.xreplace({miss: _MISS}), x) for x in ARGUMENTS]
     second = slope(first[0], VALUE), slope(first[0], SIGMA), slope(first[1], SIGMA)
-    v, s, vv, vs, ss = (one.xreplace({_MISS: miss}) for one in (*first, *second))
+    v, s, vv, vs, ss = (part.xreplace({_MISS: miss}) for part in (*first, *second))
     return (v, s), ((vv, vs), (vs, ss))
 
 
