@@ -13,6 +13,7 @@ copyright = "the kktcov developers"
 extensions = ["myst_parser"]
 root_doc = "README"
 include_patterns = ["README.md", "docs/**.md", "examples/README.md", "results/README.md"]
+include_patterns += ["CHANGELOG.md"]
 exclude_patterns = [".*", "build"]
 myst_heading_anchors = 4
 smartquotes = False
@@ -21,7 +22,7 @@ html_title = "kktcov"
 html_copy_source = False
 
 SECTIONS = {
-    "Start here": ["docs/install", "docs/tutorial", "examples/README"],
+    "Start here": ["docs/install", "docs/tutorial", "examples/README", "CHANGELOG"],
     "How to": ["docs/how-to/*"],
     "Reference": ["docs/reference/*", "results/README"],
     "Method": ["docs/method/overview", "docs/method/*", "docs/benchmarks"],

@@ -18,7 +18,8 @@ import kktcov
 from kktcov import cli
 
 ROOT = Path(__file__).parents[1]
-PAGES = [*ROOT.glob("README.md"), *ROOT.glob("[er]*/README.md"), *sorted(ROOT.glob("docs/**/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *ROOT.glob("[er]*/README.md")]
+PAGES += sorted(ROOT.glob("docs/**/*.md"))
 MARKS = {"file", "needs", "status", "numbers"}
 
 
