@@ -11,6 +11,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import kktcov
 from kktcov.errors import InputError
 from kktcov.readers.load import load_study
 from kktcov.study import limits
@@ -217,6 +218,16 @@ def test_the_encoding_holds_for_listed_files_and_look_up_tables(tmp_path):
     study = load_study(STUDY | keys | {"outputs": output_in("скорость")})
     assert_rows(study)
     assert [float(y) for y in study.model.tables["dose"].y] == [1, 5]
+
+
+def test_simulated_and_planned_data_are_read_back_in_the_studys_encoding(tmp_path):
+    study = {"outputs": {"y": {"value": "k*t", "sigma": 1, "column": "скорость"}}}
+    study |= {"parameters": {"k": 1}, "encoding": "cp1251"}
+    kktcov.simulate(study, times=[1, 2]).save(tmp_path, report=False)
+    kktcov.design(study, tmp_path / "data.csv").save(tmp_path, report=False)
+    for name in ("data.csv", "plan.csv"):
+        assert (tmp_path / name).read_bytes().startswith("t,скорость".encode("cp1251"))
+        assert load_study(study, tmp_path / name).experiments[0].times.tolist() == [1, 2]
 
 
 @pytest.mark.parametrize(

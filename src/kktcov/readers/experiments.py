@@ -10,7 +10,7 @@ import numpy as np
 from kktcov.readers.entry import Sections
 from kktcov.readers.experiment import ExperimentBuilder
 from kktcov.readers.files import missing_file_cause
-from kktcov.readers.listing import EXPERIMENT_COLUMN, ListedExperiment
+from kktcov.readers.listing import EXPERIMENT_COLUMN, ListedExperiment, stated_encoding
 from kktcov.readers.model import ModelReader
 from kktcov.readers.spelling import listed, nearest, quoted
 from kktcov.readers.tables.cells import decimal_mark
@@ -40,6 +40,7 @@ class ExperimentReader:
             unit=time.unit or "seconds",
             is_counted=time.period is not None,
             decimal=decimal_mark(study.get("decimal")),
+            encoding=stated_encoding(study) or "utf-8",
         )
         self._wanted = Wanted(
             *(self.columns, (), time),

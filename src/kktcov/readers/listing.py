@@ -40,7 +40,7 @@ def list_experiments(
             raise InputError(
                 f"data must be a path or a DataFrame, not {type(replacement).__name__}"
             )
-        source = Source(replacement, sheet, _encoding(study))
+        source = Source(replacement, sheet, stated_encoding(study))
         if data is None or not data.is_list:
             return [ListedExperiment("", source, Entry(""), {})]
         if "group" in study or not has_column(source, EXPERIMENT_COLUMN):
@@ -93,10 +93,12 @@ def source_of(entry: Entry, sheet: str | None, study: Sections) -> Source:
     text = entry.text("a file, or a list of experiments")
     # os.path's functions answer, where Path's raise, for an unknown user or an impossible name.
     spellings = [folder / os.path.expanduser(t) for t in (text, text.replace("\\", "/"))]  # noqa: PTH111
-    return Source(next(filter(os.path.exists, spellings), spellings[0]), sheet, _encoding(study))
+    return Source(
+        next(filter(os.path.exists, spellings), spellings[0]), sheet, stated_encoding(study)
+    )
 
 
-def _encoding(study: Sections) -> str | None:
+def stated_encoding(study: Sections) -> str | None:
     if (entry := study.get("encoding", Entry(""))).is_empty:
         return None
     name = entry.text("an encoding's name")

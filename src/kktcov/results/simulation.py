@@ -119,7 +119,7 @@ class Simulation(Results):
             if exchange:
                 exchange.write_measurements(staging, lambda e, y: drawn.experiments[e].measured[y])
             else:
-                write_csv(staging / "data.csv", data_table(drawn))
+                write_csv(staging / "data.csv", data_table(drawn), drawn.columns.encoding)
             if report:
                 self._write_report(staging)
 

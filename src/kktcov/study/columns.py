@@ -41,6 +41,7 @@ class Columns:
     unit: str = "seconds"
     is_counted: bool = False
     decimal: str | None = None
+    encoding: str = "utf-8"
     output_units: dict[str, str] = field(default_factory=dict)
     input_units: dict[str, str] = field(default_factory=dict)
 

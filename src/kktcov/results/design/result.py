@@ -187,7 +187,8 @@ class Design(Result):
         }
         with ResultFolder(Path(folder), FILES, self._inputs) as staging:
             write_json(staging / "design.json", document)
-            write_csv(staging / "plan.csv", plan_table(self._final.problem, self._known.values))
+            plan = plan_table(self._final.problem, self._known.values)
+            write_csv(staging / "plan.csv", plan, self.study.columns.encoding)
             latex = latex_table(self._table())
             (staging / "design.tex").write_text(latex, encoding="ascii", newline="\n")
             if report:

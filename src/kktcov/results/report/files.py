@@ -26,10 +26,10 @@ def write_json(path: Path, content: object) -> None:
     path.write_text(json_text(content), encoding="ascii", newline="\n")
 
 
-def write_csv(path: Path, columns: Mapping[str, ArrayLike]) -> None:
-    """UTF-8, with NaN as an empty cell and an apostrophe before text that looks like a formula."""
+def write_csv(path: Path, columns: Mapping[str, ArrayLike], encoding: str = "utf-8") -> None:
+    """NaN is an empty cell, and text that looks like a formula gets an apostrophe before it."""
     arrays = [np.asarray(column) for column in columns.values()]
-    with path.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file:
+    with path.open("w", encoding=encoding, errors="backslashreplace", newline="") as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(map(_inert, columns))
         for first in range(0, max(map(len, arrays), default=0), _ROWS_AT_ONCE):
