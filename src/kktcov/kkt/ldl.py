@@ -34,11 +34,8 @@ class Ldl:
         rank[self._order] = np.arange(size)
         self._read_pivots()
 
-        inverse, diagonal, magnitudes = _takahashi(*self._factors)
-        # The entries of Lᵀ are numbered from 1, so that a place outside its pattern finds the NaN.
-        self._inverse, numbers = np.append(np.nan, inverse), 1 + np.arange(len(inverse))
-        pattern = (numbers, self._rows[: len(inverse)], self._starts)
-        self._numbered = sparse.csr_array(pattern, shape=matrix.shape).sorted_indices()
+        self._inverse, diagonal, magnitudes = _takahashi(*self._factors)
+        self._inverse_diagonal = diagonal
         self.inverse_diagonal: Floats = diagonal[rank]
         self.magnitudes: Floats = magnitudes[rank]
         """The size of the terms that were summed for each entry of `inverse_diagonal`."""
@@ -83,11 +80,14 @@ class Ldl:
 
     def inverse_at(self, rows: Ints, columns: Ints) -> Floats:
         """Entries of the inverse; NaN outside the factor's pattern, which has the matrix's."""
-        first, second = self._rank[rows], self._rank[columns]
-        if not len(first):
-            return np.empty(0)
-        entries = self._numbered[np.minimum(first, second), np.maximum(first, second)]
-        return np.where(first == second, self.inverse_diagonal[rows], self._inverse[entries])
+        return _look_up(
+            self._starts,
+            self._rows,
+            self._inverse,
+            self._inverse_diagonal,
+            self._rank[rows],
+            self._rank[columns],
+        )
 
 
 @kernel
@@ -151,3 +151,30 @@ def _takahashi(
             magnitude += abs(values[entry] * inverse[entry])
         z_diagonal[j], magnitudes[j] = total, magnitude
     return inverse, z_diagonal, magnitudes
+
+
+@kernel
+def _look_up(
+    starts: Ints, rows: Ints, inverse: Floats, z_diagonal: Floats, first: Ints, second: Ints
+) -> Floats:
+    """The entries are listed by column first, so that each column is read once."""
+    size, found = len(z_diagonal), np.empty(len(first))
+    latest, earlier = np.empty(size, np.int64), np.empty(len(first), np.int64)
+    spread = np.empty(size)
+    for column in range(size):
+        latest[column], spread[column] = -1, np.nan
+    for k in range(len(first)):
+        column = min(first[k], second[k])
+        earlier[k], latest[column] = latest[column], k
+    for column in range(size):
+        k = latest[column]
+        if k < 0:
+            continue
+        spread[column] = z_diagonal[column]
+        for entry in range(starts[column], starts[column + 1]):
+            spread[rows[entry]] = inverse[entry]
+        while k >= 0:
+            found[k], k = spread[max(first[k], second[k])], earlier[k]
+        for entry in range(starts[column], starts[column + 1]):
+            spread[rows[entry]] = np.nan
+    return found
