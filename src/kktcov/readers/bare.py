@@ -18,7 +18,6 @@ from kktcov.readers.load import (
 from kktcov.readers.lookup import read_lookup
 from kktcov.readers.model import ModelReader
 from kktcov.readers.petab.listing import is_petab
-from kktcov.readers.tables.cells import decimal_mark
 from kktcov.study.records import Experiment
 from kktcov.study.study import Study
 
@@ -46,7 +45,7 @@ def load_bare(source: str | os.PathLike[str] | Mapping[str, Any]) -> tuple[Study
     plain = _plain(Entry(sections)) | {"title": title}
     for name, entry in section(sections, "tables").items():
         if "file" in entry.mapping():
-            table = read_lookup(entry, decimal_mark(sections.get("decimal")), [])
+            table = read_lookup(entry, sections, [])
             points = {"x": table.x.tolist(), "y": table.y, "interpolation": table.interpolation}
             plain["tables"][name] = points
     return study, plain

@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from kktcov.readers.tables.nonmem import Dosing
-from kktcov.readers.tables.series import Series
+from kktcov.readers.tables.series import DataRows
 from kktcov.readers.tables.table import Source
 from kktcov.study import limits
 from kktcov.study.records import Dose
 
 
-def on_one_clock(series: Series, dosing: Dosing, source: Source) -> Series:
+def on_one_clock(series: DataRows, dosing: Dosing, source: Source) -> DataRows:
     """Where the clock restarts at a reset, what follows is moved to go on from the row before."""
     times, resets = series.times.copy(), dosing.is_reset
     back = 1 + np.flatnonzero(np.diff(times) < 0)
@@ -41,7 +41,7 @@ def on_one_clock(series: Series, dosing: Dosing, source: Source) -> Series:
     return replace(series, times=times)
 
 
-def doses_of(series: Series, dosing: Dosing, source: Source) -> tuple[Dose, ...]:
+def doses_of(series: DataRows, dosing: Dosing, source: Source) -> tuple[Dose, ...]:
     """A record for each state that a row doses, in the order of the rows."""
     times, items = series.times, dosing.items
     breaks = np.flatnonzero(dosing.is_reset | (dosing.is_dose & (items["SS"] == 1)))

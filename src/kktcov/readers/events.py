@@ -37,7 +37,7 @@ class Planned:
 def read_events(entry: Entry | None, scope: Scope) -> list[Planned]:
     """A list of times gives an event for each."""
     planned = []
-    for item in [] if entry is None else entry.items() if entry.is_list else [entry]:
+    for item in [] if entry is None else entry.one_or_more():
         fields = item.fields(("at", "when", "add", "set"))
         if ("at" in fields) == ("when" in fields):
             raise item.error("an event has either `at`, its time, or `when`, a comparison")
@@ -46,7 +46,7 @@ def read_events(entry: Entry | None, scope: Scope) -> list[Planned]:
             when = _condition(fields["when"], scope)
             planned.append(Planned(replace(event, when=when), fields["when"]))
             continue
-        for time in fields["at"].items() if fields["at"].is_list else [fields["at"]]:
+        for time in fields["at"].one_or_more():
             if is_moment(time.text("a time")):
                 planned.append(Planned(event, time, is_dated=True))
             else:
@@ -55,7 +55,7 @@ def read_events(entry: Entry | None, scope: Scope) -> list[Planned]:
 
 
 def known_time(event: Event, constants: Mapping[str, float]) -> float | None:
-    """None where the time is estimated, or depends on the path."""
+    """The event's time, or None where that is estimated or depends on the path."""
     if event.at is None or (at := with_values(event.at, constants)).free_symbols:
         return None
     return value_of(at)
@@ -77,7 +77,7 @@ def _changes(
 
 
 def _condition(entry: Entry, scope: Scope) -> Expr:
-    """What is positive where the comparison holds."""
+    """An expression that is positive where the comparison holds."""
     parts = _COMPARISON.split(entry.text("a comparison"))
     if len(parts) != 3:
         raise entry.error("expected one comparison with < or >, such as `h < 0`")

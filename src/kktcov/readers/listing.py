@@ -14,7 +14,7 @@ EXPERIMENT_COLUMN = "experiment"
 
 
 @dataclass(frozen=True)
-class Listing:
+class ListedExperiment:
     """An experiment as the study lists it. `own` holds the keys that override the study's.
 
     One that `shares` its table has the rows with its name in the EXPERIMENT_COLUMN.
@@ -27,7 +27,9 @@ class Listing:
     shares: bool = False
 
 
-def list_experiments(document: Entry, study: Sections, replacement: object = None) -> list[Listing]:
+def list_experiments(
+    document: Entry, study: Sections, replacement: object = None
+) -> list[ListedExperiment]:
     """`replacement` is a path or DataFrame that stands in for the data."""
     data = study.get("data")
     sheet = study["sheet"].text() if "sheet" in study else None
@@ -38,16 +40,16 @@ def list_experiments(document: Entry, study: Sections, replacement: object = Non
             raise InputError(
                 f"data must be a path or a DataFrame, not {type(replacement).__name__}"
             )
-        source = Source(replacement, sheet)
+        source = Source(replacement, sheet, stated_encoding(study))
         if data is None or not data.is_list:
-            return [Listing("", source, Entry(""), {})]
+            return [ListedExperiment("", source, Entry(""), {})]
         if "group" in study or not has_column(source, EXPERIMENT_COLUMN):
             raise data.error(
                 "--data (data= in Python) replaces a single data file, but this study has a list "
                 f"of experiments. Without a `group`, a column `{EXPERIMENT_COLUMN}` may name them"
             )
         listed = list_experiments(document, study)
-        return [replace(one, source=source, entry=Entry(""), shares=True) for one in listed]
+        return [replace(listing, source=source, entry=Entry(""), shares=True) for listing in listed]
     if data is None:
         raise (
             document.mapping()
@@ -55,14 +57,14 @@ def list_experiments(document: Entry, study: Sections, replacement: object = Non
             .error("the key 'data' is missing or empty; it names a data file, or lists experiments")
         )
     if not data.is_list:
-        return [Listing("", source_of(data, sheet), data, {})]
-    listings: dict[str, Listing] = {}
+        return [ListedExperiment("", source_of(data, sheet, study), data, {})]
+    listings: dict[str, ListedExperiment] = {}
     for entry in data.items():
         own = {"file": entry}
         if entry.is_mapping:
             keys = ("name", "start", "initial", "constants", "sheet", "events")
             own = entry.fields(keys, required=("file",))
-        source = source_of(own["file"], own["sheet"].text() if "sheet" in own else sheet)
+        source = source_of(own["file"], own["sheet"].text() if "sheet" in own else sheet, study)
         if "name" in own:
             name = own["name"].text("a name")
         elif source.is_file:
@@ -71,7 +73,7 @@ def list_experiments(document: Entry, study: Sections, replacement: object = Non
             raise entry.error("the key 'name' is missing")
         if name in listings:
             raise own.get("name", entry).error(f"two experiments have the name {quoted(name)}")
-        listings[name] = Listing(name, source, own["file"], own)
+        listings[name] = ListedExperiment(name, source, own["file"], own)
     if not listings:
         raise data.error("the list of experiments is empty")
     return list(listings.values())
@@ -84,11 +86,26 @@ def has_column(source: Source, name: str) -> bool:
         return False
 
 
-def source_of(entry: Entry, sheet: str | None) -> Source:
+def source_of(entry: Entry, sheet: str | None, study: Sections) -> Source:
     if is_frame(entry.value):
         return Source(entry.value)
     folder = entry.file.parent if entry.file else Path()
     text = entry.text("a file, or a list of experiments")
     # os.path's functions answer, where Path's raise, for an unknown user or an impossible name.
     spellings = [folder / os.path.expanduser(t) for t in (text, text.replace("\\", "/"))]  # noqa: PTH111
-    return Source(next(filter(os.path.exists, spellings), spellings[0]), sheet)
+    return Source(
+        next(filter(os.path.exists, spellings), spellings[0]), sheet, stated_encoding(study)
+    )
+
+
+def stated_encoding(study: Sections) -> str | None:
+    if (entry := study.get("encoding", Entry(""))).is_empty:
+        return None
+    name = entry.text("an encoding's name")
+    try:
+        "a".encode(name)
+    except (LookupError, ValueError):
+        raise entry.error(
+            f"unknown encoding {quoted(name)}; give Python's name, such as utf-8 or cp1251"
+        ) from None
+    return name

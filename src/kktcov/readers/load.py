@@ -34,7 +34,7 @@ _OPTIONAL = (
     *("states", "parameters", "initial", "constants", "definitions", "inputs", "diffusion"),
     *("discrete", "data", "time", "start", "mesh", "estimator", "derived", "title", "sheet"),
     *("decimal", "group", "algebraic", "events", "doses", "tables", "covariance", "design"),
-    *("random", "correlated"),
+    *("random", "correlated", "encoding"),
 )
 
 
@@ -82,7 +82,7 @@ def load_study(
         covariance=sections.get("covariance", Entry(Study.covariance)).choice(COVARIANCE_KINDS),
         design=read_design(sections, reader.model, experiments),
         estimator_is_assumed="estimator" not in sections,
-        assumed_holds=_assumed_holds(sections, reader.model),
+        assumed_holds=reader.assumed_holds,
     )
     refuse_unsupported(sections, study)
     return study
@@ -99,7 +99,7 @@ def study_files(path: str | os.PathLike[str], *, data_replaced: bool = False) ->
     sources = [listing.source for listing in list_experiments(document, sections)]
     for table in section(sections, "tables").values():
         if file := table.mapping().get("file"):
-            sources.append(source_of(file, None))
+            sources.append(source_of(file, None, sections))
     return list(dict.fromkeys([Path(path), *(source.data for source in sources)]))
 
 
@@ -167,13 +167,6 @@ def _estimator(sections: Sections, model: Model) -> Estimator:
             "Use `estimator: marginal`, or make the diffusion a constant"
         )
     return "joint"
-
-
-def _assumed_holds(sections: Sections, model: Model) -> tuple[str, ...]:
-    given = sections.get("inputs", Entry(""))
-    entries = given.mapping() if given.is_mapping else {}
-    stated = {name for name, entry in entries.items() if "hold" in entry.fields(("column", "hold"))}
-    return tuple(name for name in model.inputs if name not in stated)
 
 
 def mesh_options(sections: Sections, model: Model) -> MeshOptions:

@@ -14,7 +14,7 @@ from kktcov.readers.noise import NOISE_KEYS, read_noise
 from kktcov.readers.random import read_mixtures
 from kktcov.readers.scope import Scope
 from kktcov.readers.spelling import quoted, suggestion
-from kktcov.readers.tables.cells import decimal_mark, label_of
+from kktcov.readers.tables.cells import label_of
 from kktcov.readers.terms import number
 from kktcov.readers.unknowns import kept_positive, read_initial, read_parameter
 from kktcov.study.columns import Columns, DoseColumn, OutputColumn
@@ -46,6 +46,7 @@ class ModelReader:
         self._scope = Scope(is_column)
         self._constants: Constants = {}
         self.columns = Columns()
+        self.assumed_holds: tuple[str, ...] = ()
 
         if not section(study, "outputs"):
             raise study["outputs"].error("at least one is needed")
@@ -58,8 +59,10 @@ class ModelReader:
         self._declare_constants(overrides)
         random = self._read_definitions()
 
-        dynamics = {name: self._expression(entry) for name, entry in states.items()}
-        algebraic = {name: self._expression(entry) for name, entry in equations.items()}
+        dynamics = {name: self._scope.checked_expression(entry) for name, entry in states.items()}
+        algebraic = {
+            name: self._scope.checked_expression(entry) for name, entry in equations.items()
+        }
         check_index(algebraic, equations)
         outputs = {
             name: self._read_output(name, entry)
@@ -95,7 +98,6 @@ class ModelReader:
         )
         self._refuse_stray_constants(overrides)
         self._checks = ValueChecks(self._parameters)
-        self._checked: set[tuple[float, ...]] = set()
 
     @property
     def uses_time(self) -> bool:
@@ -114,11 +116,7 @@ class ModelReader:
 
     def initial(self, position: int, constants: Mapping[str, float]) -> dict[str, Origin]:
         """An experiment's complete initial state, once its constants have passed the checks."""
-        checks = self._own_checks[position]
-        if (case := tuple(constants[name] for name in sorted(constants))) not in self._checked:
-            self._checked.add(case)
-            checks = self._shared_checks + checks
-        for expr, place, positive in checks:
+        for expr, place, positive in self._shared_checks + self._own_checks[position]:
             self._checks.check(expr, place, constants, positive)
         initial: dict[str, Origin] = {state: Unknown() for state in self.model.dynamics}
         initial |= {name: symengine.Integer(0) for name in self.model.algebraic}
@@ -147,13 +145,15 @@ class ModelReader:
         if given.is_mapping or given.is_empty:
             entries = list(given.mapping().items())
         else:
-            names = given.items() if given.is_list else [given]
-            entries = [(item.text("a name"), replace(item, value="")) for item in names]
+            entries = [
+                (name.text("a name"), replace(name, value="")) for name in given.one_or_more()
+            ]
         inputs: dict[str, Hold] = {}
         for name, entry in entries:
             self._scope.declare(name, "input", entry)
             fields = entry.fields(("column", "hold"))
             hold = fields["hold"].choice(("linear", "previous")) if "hold" in fields else None
+            self.assumed_holds += () if hold else (name,)
             inputs[name] = "previous" if hold == "previous" else "linear"
             self.columns.inputs[name] = _column(name, fields)
         return inputs
@@ -168,25 +168,23 @@ class ModelReader:
                     self._scope.declare(name, "constant", entry)
 
     def _read_definitions(self) -> dict[str, RandomEffect]:
-        """Returns the random effects, which are defined along with them."""
+        """Define the definitions, tables and random effects, and return the last of these."""
         definitions, entries = section(self._study, "definitions"), section(self._study, "tables")
         effects = section(self._study, "random")
         for name in definitions.keys() & entries.keys():
             raise entries[name].error(f"the name {quoted(name)} is used twice: it is a definition")
         for name in effects.keys() & (definitions | entries).keys():
             raise effects[name].error(f"the name {quoted(name)} is used twice")
-        decimal = decimal_mark(self._study.get("decimal"))
-        tables = {name: read_lookup(entry, decimal, self._notes) for name, entry in entries.items()}
+        tables = {name: read_lookup(entries[name], self._study, self._notes) for name in entries}
         mixtures, parameters = read_mixtures(self._study)
         self._parameters |= parameters
         self._scope.kinds |= dict.fromkeys(parameters, "parameter")
         self._scope.define(definitions | entries | effects, "definition", tables, mixtures)
         random = {}
         for name, entry in effects.items():
-            deviation = self._scope.checked_expression(entry, positive=True)
+            deviation = self._positive_expression(entry, "standard deviation")
             if any(symbol.name in parameters for symbol in deviation.free_symbols):
                 raise entry.error("a standard deviation cannot depend on a random effect")
-            self._keep_positive(deviation, "it is a standard deviation")
             random[name] = RandomEffect(deviation * mixtures[name], deviation)
         return random
 
@@ -211,17 +209,17 @@ class ModelReader:
         usual = ("value",) if entry.is_mapping else ("value", "sigma")
         fields = entry.fields((*NOISE_KEYS, *_ROW_KEYS), required=usual)
         self.columns.outputs[name] = _output_column(name, fields)
-        value = self._expression(fields["value"])
+        value = self._scope.checked_expression(fields["value"])
         increment = "increment" in fields and fields["increment"].flag()
-        return Output(value, *read_noise(entry, fields, self._noise_argument), increment)
+        return Output(value, *read_noise(entry, fields, self._positive_expression), increment)
 
-    def _noise_argument(self, entry: Entry, key: str) -> Expr:
-        expression = self._expression(entry, positive=True)
+    def _positive_expression(self, entry: Entry, key: str) -> Expr:
+        expression = self._scope.checked_expression(entry, positive=True)
         self._keep_positive(expression, f"it is a {key}")
         return expression
 
     def _read_diffusion(self) -> dict[str, Expr]:
-        """In the states' order. A diffusion of zero is the same as none."""
+        """Each state's diffusion, in the states' order. One of zero is the same as none."""
         diffusion = {}
         for state, entry in self._scope.by_state(self._study.get("diffusion")).items():
             expr = self._scope.static_expression(entry)
@@ -298,9 +296,6 @@ class ModelReader:
         self._scope.define(new, "derived name")
         return {name: self._scope.expression(entry) for name, entry in entries.items()}
 
-    def _expression(self, entry: Entry, positive: bool = False) -> Expr:
-        return self._scope.checked_expression(entry, positive)
-
     def _keep_positive(self, expr: Expr, reason: str) -> None:
         if expr.is_Symbol and expr.name in self._parameters:
             entry = section(self._study, "parameters")[expr.name]
@@ -318,7 +313,7 @@ def _compartment(fields: Sections) -> str | None:
 def _output_column(name: str, fields: Sections) -> OutputColumn:
     limits: list[float] = []
     if entry := fields.get("limit"):
-        limits = [item.number() for item in (entry.items() if entry.is_list else [entry])]
+        limits = [item.number() for item in entry.one_or_more()]
         if len(limits) not in (1, 2) or limits != sorted(set(limits)):
             raise entry.error("expected a number, or [lower, upper]")
     return OutputColumn(_column(name, fields), tuple(limits), _compartment(fields))

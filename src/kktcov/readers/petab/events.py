@@ -10,6 +10,7 @@ from kktcov.arrays import Floats
 from kktcov.readers import terms
 from kktcov.readers.petab.evaluation import (
     Meaning,
+    as_float,
     comparisons,
     evaluate,
     finished,
@@ -20,10 +21,10 @@ from kktcov.readers.petab.protocols import Changes
 from kktcov.readers.petab.sbml import SbmlEvent
 from kktcov.readers.petab.scopes import is_on
 from kktcov.readers.petab.settling import SETTLING
-from kktcov.readers.petab.system import System
-from kktcov.readers.petab.trees import Node, apply
-from kktcov.readers.terms import ExpressionError, Term
-from kktcov.study.expressions import TIME, Expr
+from kktcov.readers.petab.system import NetworkOde
+from kktcov.readers.petab.trees import MathNode, apply
+from kktcov.readers.terms import ExpressionError, SizedExpr
+from kktcov.study.expressions import TIME, Expr, with_values
 from kktcov.study.records import Event, Steady
 
 _OPPOSITE = {"lt": "geq", "leq": "gt", "gt": "leq", "geq": "lt", "eq": "neq", "neq": "eq"}
@@ -47,8 +48,8 @@ class _Trigger:
     comparison: str
 
 
-class Schedule:
-    def __init__(self, system: System, settling: bool) -> None:
+class EventTranslator:
+    def __init__(self, system: NetworkOde, settling: bool) -> None:
         """`settling` says whether the model has the state that marks pre-equilibration."""
         self._system, self._settling = system, settling
         self._origins = {state: system.initial_value(state) for state in system.states}
@@ -80,7 +81,9 @@ class Schedule:
     def _applied(self, changes: Changes) -> dict[str, Expr]:
         """Unlike an SBML event, a condition resizes a compartment at constant concentrations."""
         states = (target for target in changes if target in self._system.states)
-        return {one: finished(self._system.evaluate_throughout(changes[one])) for one in states}
+        return {
+            state: finished(self._system.evaluate_throughout(changes[state])) for state in states
+        }
 
     def _read(self, event: SbmlEvent) -> _Trigger:
         system, tree = self._system, event.trigger.tree
@@ -98,7 +101,7 @@ class Schedule:
         protocol = self._system.protocols[position]
         flag = symengine.RealDouble(protocol.preequilibration is not None)
         clock = {TIME: symengine.RealDouble(protocol.start), symengine.Symbol(SETTLING): flag}
-        return {symengine.Symbol(name): _as_float(x) for name, x in states.items()} | clock
+        return {symengine.Symbol(name): as_float(x) for name, x in states.items()} | clock
 
     def _at_the_outset(self, position: int) -> list[Event]:
         """The events whose triggers count as false before the start, and may be true at it."""
@@ -108,7 +111,7 @@ class Schedule:
             if not trigger.source.fires_at_start:
                 continue
             holds = trigger.holds.xreplace(self._outset(position, self._origins))
-            if not self._system.constants.put_in(holds, position).is_zero:
+            if not with_values(holds, self._system.constants.values[position]).is_zero:
                 if not (group and trigger.source.reads_early):
                     group.append({})
                 for state, new in self._keeping_amounts(trigger.changes).items():
@@ -136,7 +139,7 @@ class Schedule:
         """An event with no changes yet, or None where the trigger never turns true."""
         if trigger.crossing is None:
             return Event((), when=trigger.margin)
-        crossing = self._system.constants.put_in(trigger.crossing, position)
+        crossing = with_values(trigger.crossing, self._system.constants.values[position])
         if not crossing.is_Number:
             is_equality = trigger.comparison == "eq"
             return Event((), when=TIME - trigger.crossing if is_equality else trigger.margin)
@@ -161,16 +164,12 @@ def _timed(changes: Mapping[str, Expr], time: float, row: int = 0) -> Event:
     return Event(tuple(changes.items()), at=symengine.RealDouble(time), row=row)
 
 
-def _as_float(expression: Expr) -> Expr:
-    return symengine.RealDouble(float(expression)) if expression.is_Number else expression
-
-
 def _compares_equal_times(holds: Expr) -> bool:
-    equalities = (one for one in comparisons(holds) if type(one).__name__ == "Equality")
-    return any(TIME in one.free_symbols for one in equalities)
+    equalities = (test for test in comparisons(holds) if type(test).__name__ == "Equality")
+    return any(TIME in test.free_symbols for test in equalities)
 
 
-def _crossing(condition: Node, meaning: Meaning) -> tuple[Expr | None, str]:
+def _crossing(condition: MathNode, meaning: Meaning) -> tuple[Expr | None, str]:
     """T and the comparison, if the condition can be written as `time COMPARISON T`."""
     operation = condition.operation
     if operation not in _OPPOSITE:
@@ -185,7 +184,7 @@ def _crossing(condition: Node, meaning: Meaning) -> tuple[Expr | None, str]:
     return -gap.xreplace({TIME: symengine.S.Zero}) / slope, operation
 
 
-def _margin(condition: Node, meaning: Meaning, negated: bool = False) -> Term:
+def _margin(condition: MathNode, meaning: Meaning, negated: bool = False) -> SizedExpr:
     condition = simplified(condition)
     operation, operands = condition.operation, condition.operands
     if operation == "not":
@@ -198,7 +197,9 @@ def _margin(condition: Node, meaning: Meaning, negated: bool = False) -> Term:
         sides = ("leq", "geq") if operation == "eq" else ("lt", "gt")
         margins = [_margin(apply(side, *operands), meaning) for side in sides]
         return _joined(margins, every=operation == "eq")
-    high, low = (value(one, meaning) for one in (operands if "g" in operation else operands[::-1]))
+    high, low = (
+        value(side, meaning) for side in (operands if "g" in operation else operands[::-1])
+    )
     if operation in ("leq", "geq"):
         # The sides are equal where it matters. One without time keeps the margin linear in it.
         threshold = high if TIME in low.expr.free_symbols or high.expr.is_Number else low
@@ -207,7 +208,7 @@ def _margin(condition: Node, meaning: Meaning, negated: bool = False) -> Term:
     return terms.add([high, terms.negate(low)])
 
 
-def _joined(margins: Sequence[Term], every: bool) -> Term:
+def _joined(margins: Sequence[SizedExpr], every: bool) -> SizedExpr:
     if len(margins) < 2:
         return margins[0] if margins else terms.number(1.0 if every else -1.0)
     return terms.call("min" if every else "max", margins)

@@ -9,7 +9,7 @@ from kktcov.readers.spelling import quoted
 
 
 @dataclass(frozen=True)
-class Listing:
+class ProblemFiles:
     """`tables` has the files of each kind of table, such as `measurement`."""
 
     version: int
@@ -25,7 +25,7 @@ def is_petab(document: Entry) -> bool:
     return document.file is not None and "format_version" in document.mapping()
 
 
-def read_listing(document: Entry) -> Listing:
+def read_listing(document: Entry) -> ProblemFiles:
     entry = document.mapping()["format_version"]
     version = entry.text("a version").partition(".")[0]
     if version not in ("1", "2"):
@@ -33,8 +33,9 @@ def read_listing(document: Entry) -> Listing:
     _refuse_extensions(document)
     model, fields = (_version_1 if version == "1" else _version_2)(document)
     kinds = ("parameter", "observable", "measurement", "condition", "experiment", "mapping")
-    tables = {kind: [_path(one) for one in _several(fields.get(f"{kind}_files"))] for kind in kinds}
-    return Listing(int(version), _path(model), tables)
+    files = {kind: fields.get(f"{kind}_files", Entry([])).one_or_more() for kind in kinds}
+    tables = {kind: list(map(_path, entries)) for kind, entries in files.items()}
+    return ProblemFiles(int(version), _path(model), tables)
 
 
 def _version_1(document: Entry) -> tuple[Entry, dict[str, Entry]]:
@@ -43,7 +44,7 @@ def _version_1(document: Entry) -> tuple[Entry, dict[str, Entry]]:
         ("visualization_files", "mapping_files"),
         ("sbml_files", "condition_files", "measurement_files", "observable_files"),
     )
-    model = _only(fields["sbml_files"], _several(fields["sbml_files"]))
+    model = _only(fields["sbml_files"], fields["sbml_files"].one_or_more())
     return model, fields | {"parameter_files": top["parameter_file"]}
 
 
@@ -66,7 +67,7 @@ def _version_2(document: Entry) -> tuple[Entry, dict[str, Entry]]:
 
 
 def _refuse_extensions(document: Entry) -> None:
-    """One that is not required leaves the problem's meaning as it is."""
+    """An extension that is not required leaves the problem's meaning as it is."""
     for name, extension in document.mapping().get("extensions", Entry("")).mapping().items():
         if extension.mapping().get("required", Entry("true")).flag():
             raise extension.error(f"the PEtab extension {quoted(name)} is not supported")
@@ -76,10 +77,6 @@ def _only(entry: Entry, items: list[Entry]) -> Entry:
     if len(items) != 1:
         raise entry.error(f"a problem with {len(items)} models is not supported; it needs one")
     return items[0]
-
-
-def _several(entry: Entry | None) -> list[Entry]:
-    return [] if entry is None else entry.items() if entry.is_list else [entry]
 
 
 def _path(entry: Entry) -> Path:

@@ -3,21 +3,22 @@
 import math
 from collections.abc import Mapping, Sequence
 
-import symengine
-
 from kktcov.readers.petab.settling import SETTLING
-from kktcov.readers.petab.system import System
-from kktcov.readers.petab.tables import Row
+from kktcov.readers.petab.system import NetworkOde
+from kktcov.readers.petab.tables import TsvRow
 from kktcov.readers.spelling import listed
-from kktcov.study.expressions import TIME, Expr, value_of
+from kktcov.study.expressions import TIME, Expr, value_of, with_values
 from kktcov.study.records import Experiment, Model
 
 # How long after the held time the model is looked at again: twice in each decade.
-_LATER = [10 ** (power / 2) for power in range(-12, 25)]
+_WAITS = [0, *(10 ** (power / 2) for power in range(-12, 25))]
 
 
 def check_steady_states(
-    system: System, model: Model, experiments: Sequence[Experiment], measurements: Sequence[Row]
+    system: NetworkOde,
+    model: Model,
+    experiments: Sequence[Experiment],
+    measurements: Sequence[TsvRow],
 ) -> list[str]:
     """Refuses a measurement at steady state that time would still change. Returns notes."""
     timed = [rate for rate in model.dynamics.values() if TIME in rate.free_symbols]
@@ -41,7 +42,7 @@ def check_steady_states(
             if name.partition("[")[0] in {row.cells["observableId"] for row in rows}
             for expression in (output.value, output.sigma)
         ]
-        pending = any(one.at is not None and float(one.at) > end for one in experiment.events)
+        pending = any(event.at is not None and float(event.at) > end for event in experiment.events)
         if pending or _changes_after([*timed, *triggers, *observed], values | {SETTLING: 0}, end):
             raise rows[0].error(
                 "a measurement at steady state is not supported where the model still depends on "
@@ -62,16 +63,12 @@ def check_steady_states(
 
 def _changes_after(expressions: Sequence[Expr], values: Mapping[str, float], time: float) -> bool:
     for expression in expressions:
-        others = sorted(expression.free_symbols - {TIME}, key=str)
+        others = sorted(symbol.name for symbol in expression.free_symbols - {TIME})
         # The states get unequal values, so that no difference of two hides a term.
-        point = {
-            one: symengine.RealDouble(values.get(one.name, 1 + 1 / (k + math.pi)))
-            for k, one in enumerate(others)
-        }
-        of_time = expression.xreplace(point)
+        point = {name: values.get(name, 1 + 1 / (k + math.pi)) for k, name in enumerate(others)}
+        of_time = with_values(expression, point)
         if TIME in of_time.free_symbols:
-            times = (symengine.RealDouble(time + later) for later in [0, *_LATER])
-            now, *later = (value_of(of_time.xreplace({TIME: one})) for one in times)
-            if not all(math.isclose(now, one, rel_tol=1e-12) for one in later):
+            now, *later = (value_of(with_values(of_time, {TIME.name: time + t})) for t in _WAITS)
+            if not all(math.isclose(now, value, rel_tol=1e-12) for value in later):
                 return True
     return False

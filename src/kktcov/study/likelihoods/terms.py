@@ -7,7 +7,7 @@ from symengine import Eq, Le, Symbol, exp, sqrt
 
 from kktcov.study.expressions import Expr
 from kktcov.study.likelihoods.base import FisherTerms, Likelihood
-from kktcov.study.likelihoods.scaled import Scaled
+from kktcov.study.likelihoods.location_scale import LocationScale
 from kktcov.study.special import either
 from kktcov.study.terms import Matrix, Terms
 
@@ -38,7 +38,7 @@ def terms_of(likelihood: Likelihood, censored: bool) -> Terms:
 
 
 def _select(likelihood: Likelihood, measured: Expr, beyond: Expr) -> Expr:
-    """Each expression of the first for a plain sample, and of the second for a censored one."""
+    """Take `measured`'s expressions for a plain sample, and `beyond`'s for a censored one."""
     if isinstance(measured, tuple):
         return tuple(_select(likelihood, *pair) for pair in zip(measured, beyond, strict=True))
     for side, limit in zip((-1, 1), likelihood.limits, strict=True):
@@ -49,9 +49,9 @@ def _select(likelihood: Likelihood, measured: Expr, beyond: Expr) -> Expr:
 
 
 def _derivatives(likelihood: Likelihood, cost: Expr) -> tuple[tuple[Expr, ...], Matrix]:
-    """Scaled noise goes through its miss in sigmas, since powers of each alone may overflow."""
+    """The gradient and Hessian, through any miss in sigmas, whose parts' powers may overflow."""
     miss, moves = _MISS, {VALUE: 0, SIGMA: 0}
-    if isinstance(likelihood, Scaled):
+    if isinstance(likelihood, LocationScale):
         miss = likelihood.miss(MEASURED, VALUE, SIGMA)
         moves = {VALUE: -likelihood.location(VALUE).diff(VALUE) / SIGMA, SIGMA: -_MISS / SIGMA}
 
@@ -60,7 +60,7 @@ def _derivatives(likelihood: Likelihood, cost: Expr) -> tuple[tuple[Expr, ...], 
 
     first = [slope(cost.xreplace({miss: _MISS}), x) for x in ARGUMENTS]
     second = slope(first[0], VALUE), slope(first[0], SIGMA), slope(first[1], SIGMA)
-    v, s, vv, vs, ss = (one.xreplace({_MISS: miss}) for one in (*first, *second))
+    v, s, vv, vs, ss = (part.xreplace({_MISS: miss}) for part in (*first, *second))
     return (v, s), ((vv, vs), (vs, ss))
 
 
