@@ -23,7 +23,7 @@ from kktcov.inference.errorbars.whiteness import whiteness_warnings
 from kktcov.inference.estimate import estimate, estimate_study
 from kktcov.inference.simulation.simulator import Simulator
 from kktcov.readers.load import load_study
-from kktcov.study.features import refusal
+from kktcov.study import refusal
 
 STUDY = {
     "states": {"x": "-k*x"},

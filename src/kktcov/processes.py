@@ -19,7 +19,7 @@ from threadpoolctl import threadpool_limits
 from kktcov.errors import KktcovError
 
 Item = TypeVar("Item")
-Result = TypeVar("Result")
+Returned = TypeVar("Returned")
 
 # Forking is unsafe on macOS, and Windows cannot do it.
 START_METHOD = "fork" if sys.platform == "linux" else "spawn"
@@ -45,8 +45,8 @@ def can_fork() -> bool:
 
 
 def map_in_processes(
-    function: Callable[[Item], Result], items: Sequence[Item], processes: int | None = None
-) -> Generator[Result, None, None]:
+    function: Callable[[Item], Returned], items: Sequence[Item], processes: int | None = None
+) -> Generator[Returned, None, None]:
     """Yield `function(item)` in the order of `items`, on all usable cores by default.
 
     Each worker gets `function` once. On Linux it inherits it, compiled code included, so call it

@@ -10,7 +10,7 @@ import pytest
 from kktcov.engines.local import ipopt_available
 from kktcov.readers.load import load_study
 from kktcov.search.optimise import optimise
-from kktcov.study.records import MeshOptions
+from kktcov.study import MeshOptions
 
 # Estimates, in standard deviations; and the standard deviations and bands, relatively.
 LOOSE, TIGHT = (0.02, 0.01), (0.001, 1e-4)

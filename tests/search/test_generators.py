@@ -8,10 +8,10 @@ import pandas as pd
 import pytest
 from decay_study import experiments
 
+from kktcov.engines import Work
 from kktcov.engines.collocation.engine import Collocation
 from kktcov.engines.collocation.problem import Collocated
 from kktcov.engines.shooting.engine import Shooting
-from kktcov.engines.work import Work
 from kktcov.readers.load import load_study
 from kktcov.search.attempt import Attempts, Job
 from kktcov.search.driver import Search

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from kktcov.arrays import Bools, Floats, Ints
 from kktcov.arrow.matrix import Arrow, Cholesky, empty_cholesky, factorise, write_diagonal
-from kktcov.compiler.jit import bare_kernel, kernel
+from kktcov.compiler import bare_kernel, kernel
 
 # An eigenvalue of a correlation matrix under this is mostly the factorisation's rounding error.
 _THINNEST = 1e-9

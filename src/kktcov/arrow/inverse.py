@@ -14,7 +14,7 @@ from scipy import sparse
 from kktcov.arrays import Bools, Floats, Ints
 from kktcov.arrow.matrix import Arrow, write_diagonal
 from kktcov.errors import Caveat, CovarianceError
-from kktcov.kkt.naming import in_words
+from kktcov.words import in_words
 
 # These are eigenvalues of the Hessian scaled to a unit diagonal. Rounding leaves about 1e-15 of a
 # zero, so one under _FLAT has at most three digits.
@@ -26,7 +26,7 @@ _ACCOUNTED, _BELIEVABLE, _DRIFT = 0.05, 1e-8, 0.1
 _NEGLIGIBLE = 0.01
 _DRIFTING = 0.03  # a Newton step, in standard deviations, that no optimum leaves untaken
 
-Rows: TypeAlias = sparse.csr_array | Floats
+Gradients: TypeAlias = sparse.csr_array | Floats
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ class Inverse:
         root[varied] = std[varied, None] * directions * np.sqrt(variances)
         return cls(sparse.csr_array(root), sparse.csr_array(root[:, :0] if flat is None else flat))
 
-    def variances(self, gradients: Rows, besides: Floats | float = 0.0) -> Floats:
+    def variances(self, gradients: Gradients, besides: Floats | float = 0.0) -> Floats:
         """Of quantities that have these gradients, and an independent variance `besides`.
 
         One that is undetermined gets NaN.
@@ -73,7 +73,7 @@ class Inverse:
         """The dense covariance of some estimates, which is a generalised inverse if any is flat."""
         return (self.root[chosen] @ self.root[chosen].T).toarray()
 
-    def mapped(self, slopes: Rows) -> "Inverse":
+    def mapped(self, slopes: Gradients) -> "Inverse":
         """The same for the linear functions of the estimates that have these rows of slopes."""
         return Inverse(sparse.csr_array(slopes @ self.root), sparse.csr_array(slopes @ self.flat))
 
@@ -231,7 +231,7 @@ def _split(
     return root * ~suspect[:, None], np.concatenate([flat, root * suspect[:, None]], axis=2)
 
 
-def _squared_norms(gradients: Rows, directions: sparse.csr_array) -> Floats:
+def _squared_norms(gradients: Gradients, directions: sparse.csr_array) -> Floats:
     """Of the rows of their product. Without experiments' own estimates, the latter is dense."""
     if 2 * directions.nnz >= np.prod(directions.shape):
         return np.square(gradients @ directions.toarray()).sum(axis=1)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kktcov.arrays import Bools, Floats, Ints
-from kktcov.compiler.jit import bare_kernel, kernel
+from kktcov.compiler import bare_kernel, kernel
 
 # A share of the diagonal that is added to it, so that a flat direction stays put.
 _RIDGE = 1e-13

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
-from kktcov.results.report.folder import ResultFolder
+from kktcov.results.report import ResultFolder
 
 
 def whole_number(least: int) -> Callable[[str], int]:

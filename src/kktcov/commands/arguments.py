@@ -8,7 +8,7 @@ from kktcov.errors import InputError
 from kktcov.inference.stored import StoredFit, fit_file, parse_fit, read_json
 from kktcov.readers.load import load_study, study_files
 from kktcov.results.fit import Fit
-from kktcov.study.study import Study
+from kktcov.study import Study
 
 if TYPE_CHECKING:
     from pandas import DataFrame

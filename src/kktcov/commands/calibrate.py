@@ -7,13 +7,13 @@ from threadpoolctl import threadpool_limits
 from kktcov.commands.arguments import DataSource, StudySource, as_study
 from kktcov.errors import ConvergenceError, CovarianceError, InputError
 from kktcov.inference.calibration.monte_carlo import MonteCarlo
+from kktcov.inference.checks import fit_warnings
 from kktcov.inference.estimate import Estimate, estimate_study, explaining_failure
 from kktcov.inference.simulation.simulator import Simulator
 from kktcov.results.calibration.result import Calibration
-from kktcov.results.checks import fit_warnings
 from kktcov.results.design.plan_file import as_if_run
 from kktcov.search.options import SearchOptions, check_count
-from kktcov.study.study import Study
+from kktcov.study import Study
 
 MAX_RUNS = 10_000_000
 

@@ -9,7 +9,7 @@ from kktcov.commands.arguments import (
     input_files,
 )
 from kktcov.inference.design.choice import choose_plan
-from kktcov.inference.design.information import knowledge, outlook
+from kktcov.inference.design.information import knowledge, precision_of_plan
 from kktcov.inference.design.plans import as_plan
 from kktcov.inference.stored import check_same_model, inherited_warnings
 from kktcov.progress import Progress
@@ -37,7 +37,7 @@ def design(
     stored = None if fit is None else as_stored(fit)
     warnings = [*check_same_model(stored, loaded), *inherited_warnings(stored)] if stored else []
     known = knowledge(loaded, stored)
-    planned, best = outlook(as_plan(loaded), known), None
+    planned, best = precision_of_plan(as_plan(loaded), known), None
     if loaded.design:
         hidden = None if progress else True
         with Progress(total=starts, desc="starts", delay=2, leave=False, disable=hidden) as bar:

@@ -7,7 +7,7 @@ from kktcov.commands.fit import fit
 from kktcov.errors import InputError
 from kktcov.inference.profile import walk
 from kktcov.progress import Progress
-from kktcov.results.profile.curve import Curve
+from kktcov.results.profile.curve import ProfileCurve
 from kktcov.results.profile.result import Profile
 
 
@@ -42,5 +42,5 @@ def profile(
         hidden = None if progress else True
         for i in Progress(free, "profiles", delay=2, leave=False, disable=hidden):
             sides = (walk(solution, i, stds[i], direction, solver) for direction in (-1, 1))
-            curves[problem.names[i]] = Curve(float(solution.z[i]), float(stds[i]), *sides)
+            curves[problem.names[i]] = ProfileCurve(float(solution.z[i]), float(stds[i]), *sides)
     return Profile(fitted, curves, input_files(study, data))

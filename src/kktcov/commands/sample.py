@@ -12,7 +12,7 @@ from kktcov.inference.sampling.fits import starting_fits
 from kktcov.inference.sampling.sampler import run_chain, run_chains
 from kktcov.results.posterior.result import Posterior
 from kktcov.search.options import SearchOptions, check_count
-from kktcov.study.features import require
+from kktcov.study import require
 
 FEWEST_DRAWS, MOST_DRAWS, MOST_CHAINS = 10, 10_000_000, 1000
 # The fit's other warnings are about its error bars, which the draws replace.
@@ -85,7 +85,9 @@ def sample_posterior(
     )
     found = run_chains(solution.problem.posterior(solution), run, chains, processes)
     reference, records = found.reference, found.records
-    return Posterior(solution, reference.problem, reference.courses(), records, seed, *found[2:])
+    return Posterior(
+        solution, reference.problem, reference.reported_paths(), records, seed, *found[2:]
+    )
 
 
 def _check(

@@ -19,7 +19,7 @@ from kktcov.readers.given_times import study_at_times
 from kktcov.results.base import frame
 from kktcov.results.simulation import Simulation
 from kktcov.search.options import check_count
-from kktcov.study.study import Study
+from kktcov.study import Study
 
 
 def simulate(

@@ -22,7 +22,7 @@ from kktcov.inference.tracking.samples import SampleReader
 from kktcov.inference.tracking.stored import read_memory
 from kktcov.readers.bare import load_bare
 from kktcov.results.fit import Fit
-from kktcov.results.report.files import write_json
+from kktcov.results.report import write_json
 from kktcov.verdict import Colour, verdict_of
 
 _FORMATS = (1, 2)

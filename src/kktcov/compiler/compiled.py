@@ -20,8 +20,7 @@ from kktcov.compiler.jit import inline, intrinsic, kernel
 from kktcov.compiler.unrolling.expressions import operations
 from kktcov.compiler.unrolling.plain import compile_plainly
 from kktcov.errors import InputError
-from kktcov.study import limits
-from kktcov.study.expressions import Expr
+from kktcov.study import Expr, limits
 
 # SymEngine gives common subexpressions these names, and would confuse them with an argument's.
 _TEMPORARY = re.compile(r"x\d+")

@@ -26,7 +26,7 @@ from numba.extending import is_jitted
 
 from kktcov.compiler.parts import Part
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+AnyCallable = TypeVar("AnyCallable", bound=Callable[..., Any])
 
 # Fused multiply-add is the one liberty taken: NaNs must survive, and sums keep their order.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}, "nogil": True}
@@ -35,37 +35,37 @@ _OPTIONS["no_cfunc_wrapper"] = True
 _CHECKSUM_SIZE = hashlib.sha256().digest_size
 
 
-def kernel(function: Function) -> Function:
+def kernel(function: AnyCallable) -> AnyCallable:
     """Compile on first use and cache on disk. Division by zero gives inf or NaN, as in NumPy."""
     return _cached(function, _OPTIONS)
 
 
-def bare_kernel(function: Function) -> Function:
+def bare_kernel(function: AnyCallable) -> AnyCallable:
     """A kernel that makes no arrays, and so is spared reference counting in its inner loops."""
     return _cached(function, _OPTIONS | {"_nrt": False})
 
 
-def _cached(function: Function, options: dict[str, Any]) -> Function:
+def _cached(function: AnyCallable, options: dict[str, Any]) -> AnyCallable:
     dispatcher = numba.njit(**options)(function)
     if is_jitted(dispatcher):
         cast(Any, dispatcher)._cache = _SharedCache(function)
-    return cast(Function, dispatcher)
+    return cast(AnyCallable, dispatcher)
 
 
-def subroutine(function: Function) -> Function:
+def subroutine(function: AnyCallable) -> AnyCallable:
     """Part of a bare kernel."""
     return _part(function, {"_nrt": False})
 
 
-def inline(function: Function) -> Function:
+def inline(function: AnyCallable) -> AnyCallable:
     """Compile into each calling kernel, so that its compile-time sizes unroll the loops here."""
     return _part(function, {"forceinline": True})
 
 
-def _part(function: Function, options: dict[str, Any]) -> Function:
+def _part(function: AnyCallable, options: dict[str, Any]) -> AnyCallable:
     if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
         return function
-    return cast(Function, Part(function, _OPTIONS | options))
+    return cast(AnyCallable, Part(function, _OPTIONS | options))
 
 
 def intrinsic(function: Callable[..., Any]) -> Callable[..., Any]:

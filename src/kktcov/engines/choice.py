@@ -7,10 +7,8 @@ from kktcov.engines.flow import Stepper
 from kktcov.engines.problem import Problem
 from kktcov.engines.samples import Samples
 from kktcov.engines.shooting.engine import Shooting
+from kktcov.study import Model, Study, refusal
 from kktcov.study.expressions import conditions_of, steps_in
-from kktcov.study.features import refusal
-from kktcov.study.records import Model
-from kktcov.study.study import Study
 
 # A Radau interval couples four values of each state and the parameters, at a cost that is cubic in
 # their number. Collocation pays for itself up to the first of these widths; up to the second where

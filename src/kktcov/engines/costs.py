@@ -7,13 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from kktcov.arrays import Floats
-from kktcov.compiler.compiled import Compiled
+from kktcov.compiler import Compiled
 from kktcov.engines.samples import Samples
+from kktcov.study import Output, Unknown, by_likelihood
 from kktcov.study.likelihoods import Likelihood
 from kktcov.study.likelihoods.terms import ARGUMENTS, MEASURED, SIDE, terms_of
-from kktcov.study.noise import by_likelihood
 from kktcov.study.priors import PRIOR_SYMBOLS, prior_terms
-from kktcov.study.records import Output, Unknown
 
 # How many numbers each order gives for a sample.
 _WIDTHS = (1, 7, 11)

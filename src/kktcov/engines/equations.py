@@ -7,10 +7,8 @@ from dataclasses import dataclass, replace
 
 import symengine
 
-from kktcov.study.expressions import TIME, Expr, steps_in
-from kktcov.study.noise import likelihood_of
-from kktcov.study.records import Changes, Experiment, Output
-from kktcov.study.study import Study
+from kktcov.study import TIME, Changes, Experiment, Expr, Output, Study, likelihood_of
+from kktcov.study.expressions import steps_in
 
 # An interval's data say which kind of jump it makes, counted from 1, or zero for none.
 KIND = symengine.Symbol("<kind of jump>")

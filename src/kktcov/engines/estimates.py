@@ -6,8 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from kktcov.arrays import Bools, Floats, Ints
-from kktcov.study.records import Unknown
-from kktcov.study.study import Study
+from kktcov.study import Study, Unknown
 
 ABSENT = -1
 

@@ -9,9 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kktcov.arrays import Floats, Ints
-from kktcov.compiler import lu
-from kktcov.compiler.compiled import Compiled, call
-from kktcov.compiler.jit import kernel, subroutine
+from kktcov.compiler import Compiled, call, kernel, lu, subroutine
 from kktcov.engines.implicit_step import solve_interval
 
 _MOST_PARTS = 2**16

@@ -11,12 +11,11 @@ import symengine
 from numpy.typing import ArrayLike
 
 from kktcov.arrays import Floats
-from kktcov.compiler.compiled import Compiled
+from kktcov.compiler import Compiled
 from kktcov.compiler.unrolling.expressions import operations
 from kktcov.engines.equations import Equations
-from kktcov.study.expressions import TIME, Expr, conditions_of, crossing, switching_function
-from kktcov.study.records import Experiment, Model
-from kktcov.study.study import Study
+from kktcov.study import TIME, Experiment, Expr, Model, Study
+from kktcov.study.expressions import conditions_of, crossing, switching_function
 from kktcov.study.timeline import SWITCH, input_limits
 
 _PROBES = 2**16  # over the record; a smooth pulse must be wider than their spacing

@@ -3,8 +3,7 @@
 import numpy as np
 
 from kktcov.arrays import Floats, Ints
-from kktcov.compiler.compiled import call
-from kktcov.compiler.jit import inline
+from kktcov.compiler import call, inline
 from kktcov.compiler.lu import factorise, solve
 
 _ITERATIONS = 25

@@ -6,8 +6,8 @@ import numpy as np
 
 from kktcov.arrays import Floats, Ints
 from kktcov.errors import InputError
+from kktcov.study import Experiment
 from kktcov.study.limits import MESH_NODES
-from kktcov.study.records import Experiment
 
 
 def default_mesh(experiment: Experiment, step: float | None) -> Floats:

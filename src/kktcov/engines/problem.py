@@ -10,17 +10,14 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from kktcov.arrays import Bools, Floats, Ints
-from kktcov.arrow.inverse import Inverse
+from kktcov.arrow import Inverse
 from kktcov.engines.equations import Equations
 from kktcov.engines.estimates import Estimates
 from kktcov.engines.samples import Samples
 from kktcov.engines.solution import Fitted, JointSolution, Propagated, Refit, Solution
 from kktcov.engines.work import Work
-from kktcov.study.expressions import Expr
-from kktcov.study.noise import likelihood_of
-from kktcov.study.records import Unknown
+from kktcov.study import Expr, Study, Unknown, likelihood_of
 from kktcov.study.schemes import Scheme
-from kktcov.study.study import Study
 
 if TYPE_CHECKING:
     from kktcov.engines.laplace.integral import Laplace

@@ -8,10 +8,10 @@ from typing import Generic, TypeVar
 from kktcov.engines.mesh import node_count
 from kktcov.engines.solution import Fitted, Refit
 from kktcov.errors import Caveat
+from kktcov.study import MeshOptions
 from kktcov.study.limits import MESH_NODES
-from kktcov.study.records import MeshOptions
 
-Result = TypeVar("Result")
+Refined = TypeVar("Refined")
 
 _MOST_STALLS, _PROGRESS = 4, 0.75
 # A thin layer's error grows as nodes enter it, for about this many rounds, before it falls.
@@ -21,7 +21,7 @@ _NOTICEABLE = 0.1
 
 
 @dataclass(frozen=True)
-class Halving(Generic[Result]):
+class Halving(Generic[Refined]):
     """What halving a mesh showed. `result` is the one to report if refinement ends here.
 
     `excess` is the effect in multiples of what is allowed, or NaN if it could not be measured.
@@ -31,9 +31,9 @@ class Halving(Generic[Result]):
     words, or why it is unknown; and the `names` of the estimates that it concerns.
     """
 
-    result: Result
+    result: Refined
     excess: float
-    refined: Callable[[bool], Result | None] = lambda stalled: None
+    refined: Callable[[bool], Refined | None] = lambda stalled: None
     error: float = math.nan
     effect: str = ""
     names: Sequence[str] = ()
@@ -42,18 +42,18 @@ class Halving(Generic[Result]):
 
 
 @dataclass(frozen=True)
-class Settled(Generic[Result]):
+class Settled(Generic[Refined]):
     """`error` is the mesh's largest effect on an estimate or its std, in stds; NaN if unknown."""
 
-    fit: Result
+    fit: Refined
     warnings: list[Caveat]
     refined: bool
     error: float
 
 
 def refine(
-    first: Result, halve: Callable[[Result], Halving[Result]], refinements: int
-) -> Halving[Result]:
+    first: Refined, halve: Callable[[Refined], Halving[Refined]], refinements: int
+) -> Halving[Refined]:
     """The last halving, whose excess is at most 1 if the result has settled."""
     halving, least, stalls, layer_rounds = halve(first), math.inf, 0, 0
     for _ in range(refinements):

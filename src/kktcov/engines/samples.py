@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kktcov.arrays import Floats, Ints
-from kktcov.study.study import Study
+from kktcov.study import Study
 
 
 @dataclass(frozen=True)

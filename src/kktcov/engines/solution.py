@@ -10,8 +10,8 @@ import numpy as np
 from scipy import sparse
 
 from kktcov.arrays import Bools, Floats, Ints
-from kktcov.arrow.blocks import CovarianceBlocks
-from kktcov.arrow.inverse import Inverse, flat_error, flat_warnings
+from kktcov.arrow import CovarianceBlocks, Inverse, flat_error
+from kktcov.arrow.inverse import flat_warnings
 from kktcov.errors import Caveat
 from kktcov.kkt.collinearity import bound_warnings, collinear_groups
 

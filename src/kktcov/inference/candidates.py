@@ -12,8 +12,8 @@ from kktcov.arrays import Floats, Ints
 from kktcov.engines import Problem, Samples
 from kktcov.errors import Caveat, InputError
 from kktcov.inference.stored import fit_file, parse_fit, read_json
-from kktcov.inference.tracks import Columns
-from kktcov.study.study import Study
+from kktcov.inference.tracks import TableColumns
+from kktcov.study import Study
 
 
 @dataclass(frozen=True)
@@ -33,13 +33,13 @@ class Candidate:
     estimator: str
     has_process_noise: bool
     warnings: list[Caveat]
-    terms: "Terms"
-    outputs: Columns
+    terms: "ModelTerms"
+    outputs: TableColumns
     time_label: str
     file: Path | None
 
 
-class Terms(NamedTuple):
+class ModelTerms(NamedTuple):
     """On which the fit was made. `noise` are the estimates that only set the size of a noise."""
 
     bounds: dict[str, list[float | None]]
@@ -67,7 +67,7 @@ def comparison_entry(problem: Problem) -> dict[str, Any]:
     # Experiments' own estimates have the same terms, so each is listed once, by its plain name.
     names = [plain_name(name) for name in problem.names]
     limits = zip(names, problem.lower.tolist(), problem.upper.tolist(), strict=True)
-    terms = Terms(
+    terms = ModelTerms(
         bounds={name: [low, high] for name, low, high in limits if np.isfinite([low, high]).any()},
         constants={
             name: value
@@ -102,7 +102,9 @@ def read_candidate(name: str, path: Path) -> Candidate:
     return parse_candidate(name, document, _read_outputs(file.with_name("outputs.csv")), file)
 
 
-def parse_candidate(name: str, document: Any, outputs: Columns, file: Path | None) -> Candidate:
+def parse_candidate(
+    name: str, document: Any, outputs: TableColumns, file: Path | None
+) -> Candidate:
     stored = parse_fit(document, file)
     try:
         log_likelihood = float(document["log_likelihood"])
@@ -111,12 +113,12 @@ def parse_candidate(name: str, document: Any, outputs: Columns, file: Path | Non
             measurements = Measurements(int(given["count"]), str(given["sha256"]))
             bounds = {name: [low, high] for name, (low, high) in entry["bounds"].items()}
             constants = {name: float(value) for name, value in entry["constants"].items()}
-            terms = Terms(bounds, constants, list(entry["priors"]), list(entry["noise"]))
+            terms = ModelTerms(bounds, constants, list(entry["priors"]), list(entry["noise"]))
         else:
             present = ~np.isnan(outputs["measured"])
             uncensored = np.zeros(present.sum(), dtype=np.int64)
             measurements = digest(outputs["t"][present], outputs["measured"][present], uncensored)
-            terms = Terms({}, {}, [], [])
+            terms = ModelTerms({}, {}, [], [])
     except (KeyError, TypeError, ValueError, AttributeError):
         cause = "the stored fit is damaged: `log_likelihood` or `comparison` is malformed"
         raise InputError(f"{cause}; fit again", file) from None
@@ -136,7 +138,7 @@ def parse_candidate(name: str, document: Any, outputs: Columns, file: Path | Non
     )
 
 
-def _read_outputs(file: Path) -> Columns:
+def _read_outputs(file: Path) -> TableColumns:
     try:
         with file.open(encoding="utf-8", newline="") as stream:
             rows = list(csv.DictReader(stream))

@@ -9,12 +9,12 @@ import symengine
 from scipy.sparse import csr_array
 
 from kktcov.arrays import Floats
-from kktcov.compiler.compiled import Compiled
+from kktcov.compiler import Compiled
 from kktcov.engines import Problem, Solution
 from kktcov.errors import Caveat
 from kktcov.inference.errorbars.kinds import Uncertainty
 from kktcov.inference.intervals.ends import Intervals, around
-from kktcov.study.expressions import Expr
+from kktcov.study import Expr
 
 # At so many points of an estimate's interval, a function of it is checked for being monotonic.
 _PROBES = 33

@@ -2,9 +2,8 @@
 
 from collections.abc import Collection
 
-from kktcov.kkt.naming import in_words
-from kktcov.study.noise import likelihood_of
-from kktcov.study.study import Study
+from kktcov.study import Study, likelihood_of
+from kktcov.words import in_words
 
 
 def advice_on_dispersion(study: Study, names: Collection[str]) -> str:

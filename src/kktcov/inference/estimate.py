@@ -10,7 +10,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from kktcov.arrays import Floats
-from kktcov.arrow.blocks import CovarianceBlocks
+from kktcov.arrow import CovarianceBlocks
 from kktcov.engines import JointSolution, Problem, Solution, alternative, solve, solve_marginal
 from kktcov.engines.local import SOLVERS
 from kktcov.errors import Caveat, ConvergenceError, CovarianceError, InputError
@@ -25,8 +25,8 @@ from kktcov.search.marginal import optimise_marginal
 from kktcov.search.optimise import Optimum, optimise
 from kktcov.search.options import DEFAULT_SEARCH, SearchOptions
 from kktcov.search.summary import Summary
+from kktcov.study import Study
 from kktcov.study.columns import account_of
-from kktcov.study.study import Study
 
 _SWITCHED = (
     "The joint estimator found no optimum, so the marginal estimator was used. "

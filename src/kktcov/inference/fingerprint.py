@@ -12,11 +12,10 @@ import numpy as np
 import symengine
 
 from kktcov.arrays import Floats
-from kktcov.compiler.compiled import Compiled
+from kktcov.compiler import Compiled
 from kktcov.errors import InputError
-from kktcov.study.expressions import Expr
-from kktcov.study.records import Event, LookUp
-from kktcov.study.study import Study
+from kktcov.study import Event, Expr, Study
+from kktcov.study.records import LookUp
 
 _PROBES = 3
 _ALWAYS = ("states", "diffusion", "outputs")

@@ -12,7 +12,7 @@ from kktcov.arrays import Bools, Floats
 from kktcov.engines import Solution
 from kktcov.engines.laplace.solution import MarginalSolution
 from kktcov.errors import Caveat
-from kktcov.kkt.naming import in_words
+from kktcov.words import in_words
 
 # Each pair is a draw and its mirror image. The batches' scatter gives the Monte Carlo error.
 _BATCHES, _PAIRS = 8, 5

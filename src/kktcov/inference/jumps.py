@@ -8,16 +8,15 @@ import numpy as np
 import symengine
 
 from kktcov.arrays import Floats
-from kktcov.compiler.compiled import Compiled
-from kktcov.engines import Problem
-from kktcov.engines.equations import Equations
+from kktcov.compiler import Compiled
+from kktcov.engines import Equations, Problem
 from kktcov.engines.forcing import bisect, with_forcing_nodes
 from kktcov.engines.mesh import default_mesh
 from kktcov.errors import Caveat
-from kktcov.kkt.naming import in_words
-from kktcov.study.expressions import Expr, crossing, steps_in, switching_function
-from kktcov.study.study import Study
+from kktcov.study import Expr, Study
+from kktcov.study.expressions import crossing, steps_in, switching_function
 from kktcov.study.timeline import input_limits
+from kktcov.words import in_words
 
 _SLIGHT = 1e-3  # of the most that a step changes anywhere on the path
 _ASIDE = 1e-6  # of an interval

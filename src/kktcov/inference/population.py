@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from kktcov.arrays import Floats
-from kktcov.arrow.blocks import CovarianceBlocks
-from kktcov.compiler.compiled import Compiled
+from kktcov.arrow import CovarianceBlocks
+from kktcov.compiler import Compiled
 from kktcov.engines import Problem
 
 

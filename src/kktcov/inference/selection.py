@@ -10,7 +10,7 @@ from scipy.special import chdtrc
 
 from kktcov.errors import Caveat, InputError
 from kktcov.inference.candidates import Candidate, plain_name
-from kktcov.kkt.naming import in_words
+from kktcov.words import in_words
 
 # Twice the log-likelihood that two meshes or two stopping points may differ by.
 _SLACK = 0.05

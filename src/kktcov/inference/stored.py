@@ -10,21 +10,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kktcov.arrays import Floats
-from kktcov.arrow.blocks import CovarianceBlocks
-from kktcov.arrow.inverse import Inverse
+from kktcov.arrow import CovarianceBlocks, Inverse
 from kktcov.errors import Caveat, InputError
 from kktcov.inference.errorbars.kinds import COVARIANCES
 from kktcov.inference.fingerprint import another_model, changes_since, parse_fingerprint
 from kktcov.inference.stored_covariance import FORMATS, DamageError, read_covariance, read_inverse
-from kktcov.inference.tracks import Reach
-from kktcov.study.records import Dates, Model
-from kktcov.study.study import Study
+from kktcov.inference.tracks import IntervalWidth
+from kktcov.study import Model, Study
+from kktcov.study.records import Dates
 
 # Warnings of the stored fit that have no bearing on its bands.
 _NOT_INHERITED = {"high_correlation", "near_bound", "undefined"}
 
 
-class Start(NamedTuple):
+class StoredStart(NamedTuple):
     time: float
     dates: Dates | None
 
@@ -41,12 +40,12 @@ class StoredFit:
     kind: str
     warnings: list[Caveat]
     model: dict[str, Any]
-    starts: dict[str, Start]
+    starts: dict[str, StoredStart]
     time_label: str
     file: Path | None
     inverse: Inverse | None = None  # only where some directions are flat
     intervals: dict[str, tuple[float, float]] = field(default_factory=dict)
-    reaches: dict[str, Reach] = field(default_factory=dict)
+    reaches: dict[str, IntervalWidth] = field(default_factory=dict)
 
     @property
     def covariance(self) -> Floats:
@@ -71,12 +70,6 @@ class StoredFit:
     @cached_property
     def _positions(self) -> dict[str, int]:
         return {name: index for index, name in enumerate(self.values)}
-
-
-def read_fit(path: Path) -> StoredFit:
-    """From a folder written by `kktcov fit`, or from its fit.json."""
-    file = fit_file(path)
-    return parse_fit(read_json(file), file)
 
 
 def fit_file(path: Path) -> Path:
@@ -116,7 +109,7 @@ def parse_fit(document: Any, file: Path | None = None) -> StoredFit:
         }
         part = "reaches"
         reaches = {
-            name: Reach(_number(one["value"]), _number(one["noise"]))
+            name: IntervalWidth(_number(one["value"]), _number(one["noise"]))
             for name, one in document.get("reaches", {}).items()
         }
         part = "covariance"
@@ -182,9 +175,9 @@ def _number(item: Any) -> float:
     return float(item)
 
 
-def _start(entry: Any) -> Start:
+def _start(entry: Any) -> StoredStart:
     dates = entry.get("dates") and Dates(*(str(entry["dates"][k]) for k in ("origin", "start")))
-    return Start(_number(entry["start"]), dates or None)
+    return StoredStart(_number(entry["start"]), dates or None)
 
 
 def inherited_warnings(stored: StoredFit) -> Iterator[Caveat]:

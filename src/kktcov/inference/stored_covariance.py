@@ -7,8 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from kktcov.arrays import Floats
-from kktcov.arrow.blocks import CovarianceBlocks
-from kktcov.arrow.inverse import Inverse
+from kktcov.arrow import CovarianceBlocks, Inverse
 from kktcov.engines.estimates import ABSENT
 
 WHOLE, BY_BLOCKS = FORMATS = 1, 2

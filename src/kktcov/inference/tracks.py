@@ -11,10 +11,9 @@ from scipy.sparse import csr_array, vstack
 
 from kktcov.arrays import Z95, Bools, Floats, Ints
 from kktcov.engines import Problem, Trace
-from kktcov.study.noise import likelihood_of
-from kktcov.study.records import Experiment, Output
+from kktcov.study import Experiment, Output, likelihood_of
 
-Columns = dict[str, NDArray[Any]]
+TableColumns = dict[str, NDArray[Any]]
 Variances = Callable[[csr_array], Floats]
 
 # An empty cell would be read back as missing, and dropped by a group-by.
@@ -29,7 +28,7 @@ def gradients_of(unknowns: Ints, size: int) -> csr_array:
     return csr_array((np.ones(count), unknowns, np.arange(count + 1)), shape=(count, size))
 
 
-class Reach(NamedTuple):
+class IntervalWidth(NamedTuple):
     """Half of a 95% interval in standard deviations; and how much wider the noise may be."""
 
     value: float = Z95
@@ -41,7 +40,7 @@ class Curve:
     times: Floats
     value: Floats
     std: Floats
-    reach: Reach = field(default=Reach(), kw_only=True)
+    reach: IntervalWidth = field(default=IntervalWidth(), kw_only=True)
 
     @property
     def centre(self) -> Floats:
@@ -89,7 +88,7 @@ class OutputCurve(Curve):
 
 
 @dataclass(frozen=True)
-class Series:
+class OutputSeries:
     """An output at every row of the data; `measured` is NaN where missing.
 
     Where `side` is not zero, it is the limit of a censored measurement.
@@ -112,7 +111,7 @@ class Track:
     z: Floats
     variances: Variances
     position: int = 0
-    reaches: Mapping[str, Reach] = field(default_factory=dict)
+    reaches: Mapping[str, IntervalWidth] = field(default_factory=dict)
 
     @property
     def experiment(self) -> Experiment:
@@ -128,18 +127,18 @@ class Track:
         path = self.problem.path(self.z, self.position)
         measured = self.experiment.measured
         best = max(measured, key=lambda name: np.isfinite(measured[name]).sum(), default="")
-        reach = self.reaches.get(best, Reach())
+        reach = self.reaches.get(best, IntervalWidth())
         return {
             name: Curve(one.times, one.value, band, reach=reach)
             for (name, one), band in zip(path.items(), self._bands([*path.values()]), strict=True)
         }
 
     @cached_property
-    def outputs(self) -> dict[str, Series]:
+    def outputs(self) -> dict[str, OutputSeries]:
         measured, sides = self.experiment.measured, self.experiment.censored
         plain = np.zeros(len(self.experiment.times), dtype=np.int64)
         return {
-            name: Series(self.observe(name, "rows"), measured[name], sides.get(name, plain))
+            name: OutputSeries(self.observe(name, "rows"), measured[name], sides.get(name, plain))
             for name in self.problem.study.model.outputs
         }
 
@@ -149,7 +148,7 @@ class Track:
     def observe(self, name: str, at: Literal["rows", "nodes"]) -> OutputCurve:
         trace, sigma = self.problem.observe(self.z, self.position, name, at=at)
         output = self.problem.study.model.outputs[name]
-        std, reach = self._band(trace), self.reaches.get(name, Reach())
+        std, reach = self._band(trace), self.reaches.get(name, IntervalWidth())
         return OutputCurve(trace.times, trace.value, std, sigma, output, reach=reach)
 
     def _bands(self, traces: list[Trace]) -> list[Floats]:
@@ -174,12 +173,14 @@ class Track:
 def typical_reaches(tracks: Sequence[Track]) -> dict[str, dict[str, float]]:
     """For each output, the median over the experiments. A prediction takes them over."""
     return {
-        name: Reach(*np.median([one.reaches[name] for one in tracks], axis=0).tolist())._asdict()
+        name: IntervalWidth(
+            *np.median([one.reaches[name] for one in tracks], axis=0).tolist()
+        )._asdict()
         for name in tracks[0].reaches
     }
 
 
-def state_columns(tracks: Sequence[Track]) -> Columns:
+def state_columns(tracks: Sequence[Track]) -> TableColumns:
     """states.csv. A regression with nothing along its path has only the rows' times."""
     names = list(tracks[0].states)
     times = [(track.states[names[0]] if names else track.experiment).times for track in tracks]
@@ -191,7 +192,7 @@ def state_columns(tracks: Sequence[Track]) -> Columns:
     return columns
 
 
-def free_column(name: str, columns: Columns, names: Sequence[str]) -> str:
+def free_column(name: str, columns: TableColumns, names: Sequence[str]) -> str:
     """A state called `t`, or `x_std` beside an `x`, gets a trailing underscore."""
     column = name
     while {column, f"{column}_std"} & set(columns) or (column != name and column in names):
@@ -199,7 +200,7 @@ def free_column(name: str, columns: Columns, names: Sequence[str]) -> str:
     return column
 
 
-def output_columns(tracks: Sequence[Track]) -> Columns:
+def output_columns(tracks: Sequence[Track]) -> TableColumns:
     """outputs.csv: by experiment, output and time. A censored measurement has no residual."""
     series = [one for track in tracks for one in track.outputs.values()]
     times = [one.fitted.times for one in series]

@@ -8,8 +8,9 @@ from scipy.sparse.csgraph import connected_components
 from kktcov.arrays import Floats, Ints
 from kktcov.errors import Caveat
 from kktcov.kkt.inverse import KktInverse
-from kktcov.kkt.naming import Names, in_words
+from kktcov.kkt.naming import Names
 from kktcov.kkt.ordering import dense_rows
+from kktcov.words import in_words
 
 _HIGH_CORRELATION = 0.995
 _HIGH_INFLATION = 1 / (1 - _HIGH_CORRELATION**2)

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from kktcov.arrays import Bools, Floats, Ints
-from kktcov.compiler.jit import kernel
+from kktcov.compiler import kernel
 from kktcov.errors import InputError
 from kktcov.kkt.callbacks import Callbacks
 from kktcov.kkt.inverse import invert, kkt_matrix

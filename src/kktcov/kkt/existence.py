@@ -16,8 +16,9 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 from kktcov.arrays import Bools, Floats, Ints
 from kktcov.errors import CovarianceError
 from kktcov.kkt.inverse import KktInverse
-from kktcov.kkt.naming import Names, in_words
+from kktcov.kkt.naming import Names
 from kktcov.kkt.scaling import equilibrate, level_scales
+from kktcov.words import in_words
 
 _FLAT_INFLATION = 1e12
 _FLAT_INFLATION_IF_NEGATIVE = 1e6

@@ -7,7 +7,7 @@ entries have all arrived may be pivots, and what remains is handed to the parent
 import numpy as np
 
 from kktcov.arrays import Floats, Ints
-from kktcov.compiler.jit import inline, kernel
+from kktcov.compiler import inline, kernel
 from kktcov.kkt.pivots import at, choose_pivot, eliminate, swap
 
 _LARGE_FRONT = 32

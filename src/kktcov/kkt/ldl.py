@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from kktcov.arrays import Floats, Ints
-from kktcov.compiler.jit import kernel
+from kktcov.compiler import kernel
 from kktcov.kkt.frontal import factorise
 from kktcov.kkt.pivots import CANCELLED, significant
 from kktcov.kkt.scaling import entry_rows

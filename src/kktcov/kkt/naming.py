@@ -66,10 +66,3 @@ class Names:
         if self._positions[name] < 0:
             raise InputError(f"several variables are named {name!r}: choose by index")
         return self._positions[name]
-
-
-def in_words(items: Sequence[str]) -> str:
-    """'a, b and c', cut short if there are many."""
-    if len(items) > _LISTED:
-        return f"{', '.join(items[: _LISTED - 2])} and {len(items) - _LISTED + 2} others"
-    return " and ".join([", ".join(items[:-1]), items[-1]] if len(items) > 1 else items)

@@ -14,8 +14,9 @@ from scipy import sparse
 from kktcov.arrays import Bools, Floats
 from kktcov.errors import CovarianceError
 from kktcov.kkt.inverse import KktInverse, kkt_matrix
-from kktcov.kkt.naming import Names, in_words
+from kktcov.kkt.naming import Names
 from kktcov.kkt.scaling import capped_by_size, equilibrate, lone_moves
+from kktcov.words import in_words
 
 _NEGLIGIBLE = 0.01
 """A distance, in standard deviations, that a solver may leave."""

@@ -5,7 +5,7 @@ from scipy import sparse
 from scipy.sparse.linalg import spilu
 
 from kktcov.arrays import Bools, Ints
-from kktcov.compiler.jit import kernel
+from kktcov.compiler import kernel
 
 
 def dense_rows(matrix: sparse.csr_array) -> Bools:

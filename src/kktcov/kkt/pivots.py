@@ -6,7 +6,7 @@ it, so that an entry which has cancelled to rounding error is known to be zero w
 """
 
 from kktcov.arrays import Floats, Ints
-from kktcov.compiler.jit import inline
+from kktcov.compiler import inline
 
 CANCELLED = 1e-12
 """A sum smaller than this fraction of its terms' magnitudes is zero."""

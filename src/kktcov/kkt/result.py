@@ -23,8 +23,9 @@ from kktcov.kkt.collinearity import bound_warnings, collinearity_warnings
 from kktcov.kkt.existence import Surroundings, checked_inverse
 from kktcov.kkt.inverse import KktInverse, invert, kkt_matrix
 from kktcov.kkt.matrices import as_floats, as_hessian, as_matrix, as_vector
-from kktcov.kkt.naming import Names, Which, in_words
+from kktcov.kkt.naming import Names, Which
 from kktcov.kkt.propagation import quadratic_forms
+from kktcov.words import in_words
 
 
 class Covariance:

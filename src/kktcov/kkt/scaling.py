@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from kktcov.arrays import Floats, Ints
-from kktcov.compiler.jit import kernel
+from kktcov.compiler import kernel
 
 _MAX_NORM_SWEEPS = 6
 _SUM_NORM_SWEEPS = 8

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from kktcov.pipeline import atomic
-from kktcov.results.report.files import write_csv, write_json
+from kktcov.results.report import write_csv, write_json
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -5,8 +5,9 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from kktcov.pipeline import tex
+from kktcov.results.report import rounded, significant
 from kktcov.results.report.latex import latex_number, latex_text
-from kktcov.results.report.rounding import rounded, significant, span
+from kktcov.results.report.rounding import span
 
 Document = Mapping[str, Any]
 

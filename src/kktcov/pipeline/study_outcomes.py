@@ -11,8 +11,8 @@ from typing import Any, TypeVar
 
 from kktcov.errors import KktcovError
 from kktcov.pipeline.files import load_json, save_json
-from kktcov.results.report.rounding import rounded
-from kktcov.results.report.tables import Table, summary
+from kktcov.results.report import Table, rounded
+from kktcov.results.report.tables import summary
 
 Result = TypeVar("Result")
 Outcome = dict[str, Any]

@@ -6,7 +6,7 @@ import numpy as np
 
 from kktcov.readers.entry import Entry
 from kktcov.readers.spelling import listed
-from kktcov.study.expressions import Expr
+from kktcov.study import Expr
 
 
 def check_index(equations: Mapping[str, Expr], entries: Mapping[str, Entry]) -> None:

@@ -18,8 +18,7 @@ from kktcov.readers.load import (
 from kktcov.readers.lookup import read_lookup
 from kktcov.readers.model import ModelReader
 from kktcov.readers.petab.listing import is_petab
-from kktcov.study.records import Experiment
-from kktcov.study.study import Study
+from kktcov.study import Experiment, Study
 
 
 def load_bare(source: str | os.PathLike[str] | Mapping[str, Any]) -> tuple[Study, dict[str, Any]]:

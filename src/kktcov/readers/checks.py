@@ -8,8 +8,7 @@ import symengine
 
 from kktcov.readers.entry import Entry
 from kktcov.readers.terms import is_real
-from kktcov.study.expressions import Expr, value_of, with_values
-from kktcov.study.records import Unknown
+from kktcov.study import Expr, Unknown, value_of, with_values
 
 
 class ValueChecks:

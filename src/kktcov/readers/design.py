@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from kktcov.readers.entry import Entry, Sections, section
 from kktcov.readers.spelling import quoted, suggestion
-from kktcov.study.records import Experiment, Model
+from kktcov.study import Experiment, Model
 from kktcov.study.study import DesignOptions
 
 _KEYS = ("samples", "between", "constants", "inputs", "criterion")

@@ -7,8 +7,7 @@ import numpy as np
 from kktcov.readers.tables.nonmem import Dosing
 from kktcov.readers.tables.series import DataRows
 from kktcov.readers.tables.table import Source
-from kktcov.study import limits
-from kktcov.study.records import Dose
+from kktcov.study import Dose, limits
 
 
 def on_one_clock(series: DataRows, dosing: Dosing, source: Source) -> DataRows:

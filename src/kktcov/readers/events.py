@@ -11,8 +11,7 @@ from kktcov.readers.scope import Scope
 from kktcov.readers.spelling import quoted
 from kktcov.readers.tables.times import Calendar, is_moment, moment_at
 from kktcov.readers.terms import number
-from kktcov.study.expressions import Expr, value_of, with_values
-from kktcov.study.records import Event
+from kktcov.study import Event, Expr, value_of, with_values
 
 _COMPARISON = re.compile(r"([<>]=?|[≤≥])")
 

@@ -16,7 +16,8 @@ from kktcov.readers.spelling import listed, quoted
 from kktcov.readers.tables.nonmem import COMPARTMENT
 from kktcov.readers.tables.series import DataRows, DataTable
 from kktcov.readers.tables.times import is_moment, moment_at
-from kktcov.study.records import Dates, Dose, Event, Experiment, Hold
+from kktcov.study import Dose, Event, Experiment, Hold
+from kktcov.study.records import Dates
 
 
 class ExperimentBuilder:

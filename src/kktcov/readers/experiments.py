@@ -18,9 +18,8 @@ from kktcov.readers.tables.grid import too_many_rows
 from kktcov.readers.tables.layout import Wanted
 from kktcov.readers.tables.series import DataRows, DataTable, read_table
 from kktcov.readers.tables.times import read_time_options
-from kktcov.study import limits
+from kktcov.study import Experiment, limits
 from kktcov.study.columns import Reading
-from kktcov.study.records import Experiment
 
 
 class ExperimentReader:

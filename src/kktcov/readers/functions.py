@@ -10,7 +10,7 @@ from typing import NamedTuple
 import symengine as se
 from symengine.lib.symengine_wrapper import erf, erfc
 
-from kktcov.study.expressions import Expr
+from kktcov.study import Expr
 
 
 class Function(NamedTuple):

@@ -12,7 +12,7 @@ from kktcov.readers.listing import EXPERIMENT_COLUMN, list_experiments
 from kktcov.readers.load import load_study, open_study
 from kktcov.readers.petab.listing import is_petab
 from kktcov.readers.tables.times import read_time_options
-from kktcov.study.study import Study
+from kktcov.study import Study
 
 
 def study_at_times(source: str | os.PathLike[str] | Mapping[str, Any], times: ArrayLike) -> Study:

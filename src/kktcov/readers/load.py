@@ -20,11 +20,9 @@ from kktcov.readers.petab.listing import is_petab, read_listing
 from kktcov.readers.spelling import listed
 from kktcov.readers.tables.header import is_time_name
 from kktcov.readers.tables.table import Source
-from kktcov.study import limits
-from kktcov.study.features import refusal
-from kktcov.study.records import COVARIANCE_KINDS, Estimator, Experiment, MeshOptions, Model
+from kktcov.study import Experiment, MeshOptions, Model, Study, limits, refusal
+from kktcov.study.records import COVARIANCE_KINDS, Estimator
 from kktcov.study.schemes import SCHEMES
-from kktcov.study.study import Study
 
 if TYPE_CHECKING:
     import pandas as pd

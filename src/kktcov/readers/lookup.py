@@ -14,8 +14,7 @@ from kktcov.readers.listing import source_of
 from kktcov.readers.tables.cells import decimal_mark
 from kktcov.readers.tables.points import read_points
 from kktcov.readers.terms import SizedExpr
-from kktcov.study import limits
-from kktcov.study.expressions import Expr
+from kktcov.study import Expr, limits
 from kktcov.study.records import LookUp
 
 _KEYS = ("x", "y", "interpolation", "file", "sheet")

@@ -3,13 +3,11 @@
 import numpy as np
 
 from kktcov.arrays import Bools, Floats, Ints
-from kktcov.compiler.compiled import Compiled
+from kktcov.compiler import Compiled
 from kktcov.readers.spelling import quoted
 from kktcov.readers.tables.series import DataRows
 from kktcov.readers.tables.table import Source
-from kktcov.study.expressions import TIME
-from kktcov.study.noise import likelihood_of
-from kktcov.study.records import Output
+from kktcov.study import TIME, Output, likelihood_of
 
 
 def check_values(output: Output, values: Floats, column: str, source: Source, lines: Ints) -> None:

@@ -17,13 +17,13 @@ from kktcov.readers.spelling import quoted, suggestion
 from kktcov.readers.tables.cells import label_of
 from kktcov.readers.terms import number
 from kktcov.readers.unknowns import kept_positive, read_initial, read_parameter
+from kktcov.study import Expr, Hold, Model, Output, Steady, Unknown, with_values
 from kktcov.study.columns import Columns, DoseColumn, OutputColumn
-from kktcov.study.expressions import Expr, with_values
-from kktcov.study.records import Hold, Model, Output, RandomEffect, Route, Steady, Unknown
+from kktcov.study.records import RandomEffect, Route
 
 Origin = Expr | Unknown | Steady
 # A constant's value, or the name of the column that holds it.
-Constants = dict[str, float | str]
+GivenConstants = dict[str, float | str]
 # An output's keys that say what its rows measure.
 _ROW_KEYS = ("column", "increment", "limit", "compartment")
 
@@ -44,7 +44,7 @@ class ModelReader:
     ) -> None:
         self._study, self._notes = study, notes
         self._scope = Scope(is_column)
-        self._constants: Constants = {}
+        self._constants: GivenConstants = {}
         self.columns = Columns()
         self.assumed_holds: tuple[str, ...] = ()
 
@@ -188,7 +188,7 @@ class ModelReader:
             random[name] = RandomEffect(deviation * mixtures[name], deviation)
         return random
 
-    def _given_constants(self, own: Sections) -> Constants:
+    def _given_constants(self, own: Sections) -> GivenConstants:
         given = section(own, "constants")
         return self._constants | {name: _constant(name, entry) for name, entry in given.items()}
 

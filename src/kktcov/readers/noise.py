@@ -5,7 +5,7 @@ from collections.abc import Callable
 import symengine
 
 from kktcov.readers.entry import Entry
-from kktcov.study.expressions import Expr
+from kktcov.study import Expr
 from kktcov.study.likelihoods import LIKELIHOODS
 
 _ARGUMENTS = tuple(dict.fromkeys(key for kind in LIKELIHOODS.values() if (key := kind.argument)))

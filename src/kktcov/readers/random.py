@@ -10,9 +10,8 @@ import symengine
 
 from kktcov.readers.entry import Entry, Sections, section
 from kktcov.readers.spelling import quoted, suggestion
-from kktcov.study.expressions import Expr
+from kktcov.study import Expr, Unknown
 from kktcov.study.priors import Prior
-from kktcov.study.records import Unknown
 
 # At ±1 the factor of the correlations has no derivative, so the bounds lie just inside.
 _STRONGEST = 1 - 1e-6

@@ -12,9 +12,8 @@ from kktcov.readers.grammar import WrittenExpression, is_function, is_name
 from kktcov.readers.lookup import Interpolant, WrittenTable
 from kktcov.readers.spelling import quoted, suggestion
 from kktcov.readers.terms import ExpressionError, SizedExpr, UnknownNameError
-from kktcov.study import limits
-from kktcov.study.expressions import TIME, Expr
-from kktcov.study.records import Delay, LookUp
+from kktcov.study import TIME, Delay, Expr, limits
+from kktcov.study.records import LookUp
 
 STATIC_KINDS = ("parameter", "constant")
 

@@ -12,8 +12,7 @@ import symengine
 
 from kktcov.readers.functions import FUNCTIONS
 from kktcov.readers.spelling import quoted
-from kktcov.study import limits
-from kktcov.study.expressions import Expr, value_of
+from kktcov.study import Expr, limits, value_of
 
 _LARGEST_EXACT = 1000
 

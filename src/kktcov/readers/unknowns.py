@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from kktcov.readers.entry import Entry
 from kktcov.readers.priors import read_prior
-from kktcov.study.records import Unknown
+from kktcov.study import Unknown
 
 _KEYS = ("guess", "lower", "upper", "prior", "scale")
 

@@ -8,11 +8,10 @@ import numpy as np
 from kktcov.readers.listing import EXPERIMENT_COLUMN
 from kktcov.readers.tables.nonmem import COMPARTMENT
 from kktcov.readers.tables.times import date_after
+from kktcov.study import Dose, Experiment, Study
 from kktcov.study.columns import Columns
-from kktcov.study.records import Dose, Experiment
-from kktcov.study.study import Study
 
-Record = dict[str, Any]
+RowCells = dict[str, Any]
 # Under this, a whole number is written as one, as a count should be.
 _EXACT_INTEGERS = 2**53
 
@@ -26,7 +25,7 @@ def data_table(study: Study) -> dict[str, list[Any]]:
     group = columns.group or (EXPERIMENT_COLUMN if study.experiments[0].name else None)
     records = []
     for experiment in study.experiments:
-        shared: Record = {group: experiment.name} if group else {}
+        shared: RowCells = {group: experiment.name} if group else {}
         shared |= {column: experiment.constants[name] for name, column in columns.constants.items()}
         records += [own | shared for own in _records(experiment, columns)]
     # The time comes first, where a study that does not name it looks for it.
@@ -39,7 +38,7 @@ def data_table(study: Study) -> dict[str, list[Any]]:
     }
 
 
-def _records(experiment: Experiment, columns: Columns) -> Iterator[Record]:
+def _records(experiment: Experiment, columns: Columns) -> Iterator[RowCells]:
     doses: dict[int, list[Dose]] = {}
     for dose in experiment.doses:
         doses.setdefault(dose.row, []).append(dose)
@@ -55,7 +54,7 @@ def _records(experiment: Experiment, columns: Columns) -> Iterator[Record]:
             yield from (known | cells for cells in _measurements(experiment, row, columns))
 
 
-def _time_cells(time: float, experiment: Experiment, columns: Columns) -> Record:
+def _time_cells(time: float, experiment: Experiment, columns: Columns) -> RowCells:
     if not columns.time:
         return {} if columns.is_counted else {"t": time}
     if experiment.dates is None:
@@ -65,9 +64,9 @@ def _time_cells(time: float, experiment: Experiment, columns: Columns) -> Record
     return dict(zip(columns.time, parts, strict=True))
 
 
-def _dose_cells(doses: list[Dose], columns: Columns) -> Record:
+def _dose_cells(doses: list[Dose], columns: Columns) -> RowCells:
     """The cells that give the doses of one row."""
-    cells: Record = {}
+    cells: RowCells = {}
     for dose in doses:
         route = columns.doses[dose.state]
         cells[route.name] = dose.amount
@@ -78,9 +77,9 @@ def _dose_cells(doses: list[Dose], columns: Columns) -> Record:
     return cells
 
 
-def _measurements(experiment: Experiment, row: int, columns: Columns) -> list[Record]:
+def _measurements(experiment: Experiment, row: int, columns: Columns) -> list[RowCells]:
     """Outputs of different compartments need a row each."""
-    by_compartment: dict[str | None, Record] = {None: {}}
+    by_compartment: dict[str | None, RowCells] = {None: {}}
     for name, values in experiment.measured.items():
         if np.isnan(value := float(values[row])):
             continue

@@ -12,14 +12,14 @@ import numpy as np
 import pandas as pd
 
 from kktcov.arrays import Floats
-from kktcov.compiler.compiled import Compiled
+from kktcov.compiler import Compiled
 from kktcov.engines import Problem
 from kktcov.engines.collocation.engine import Collocation
 from kktcov.engines.collocation.problem import Collocated
 from kktcov.errors import ConvergenceError
 from kktcov.inference.simulation.simulator import Realisation, Simulator
 from kktcov.readers.load import load_study
-from kktcov.study.expressions import TIME
+from kktcov.study import TIME
 
 
 def blank_problem(study_file: str, design: Mapping[str, Any]) -> Collocated:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from kktcov.arrays import Floats, Ints
-from kktcov.compiler.jit import kernel
+from kktcov.compiler import kernel
 from kktcov.engines.collocation.solution import CollocatedSolution
 
 

@@ -12,7 +12,7 @@ from kktcov.compiler.unrolling.expressions import record
 from kktcov.compiler.unrolling.loop import Argument, Loop
 from kktcov.compiler.unrolling.program import Scalar
 from kktcov.replication.gibbs_node import MeshNode
-from kktcov.study.expressions import Expr
+from kktcov.study import Expr
 
 _ITERATIONS = 10  # of Newton's method on an implicit step, which starts from the node before
 _TOLERANCE = 1e-9  # on its last correction, whose square is about the error that remains

@@ -9,7 +9,7 @@ import symengine
 
 from kktcov.arrays import Floats
 from kktcov.engines.collocation.problem import Collocated
-from kktcov.study.expressions import Expr
+from kktcov.study import Expr
 
 MAX_MONOMIALS = 100
 

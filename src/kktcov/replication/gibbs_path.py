@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from kktcov.arrays import Floats
-from kktcov.compiler.compiled import Compiled
+from kktcov.compiler import Compiled
 from kktcov.engines.collocation.problem import Collocated
 from kktcov.replication.gibbs_loops import summing_loop, sweeping_loop, walking_loop
 from kktcov.replication.gibbs_node import MeshNode

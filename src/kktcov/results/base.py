@@ -7,21 +7,21 @@ from typing import TYPE_CHECKING, Any
 
 from kktcov.errors import Caveat
 from kktcov.inference.derived import Quantity
-from kktcov.inference.tracks import Columns, Track, output_columns, state_columns
+from kktcov.inference.tracks import TableColumns, Track, output_columns, state_columns
 from kktcov.results.labels import date_column
-from kktcov.results.report.files import write_csv
-from kktcov.results.report.rounding import counted, rounded, span
-from kktcov.results.report.tables import Table
+from kktcov.results.report import Table, rounded, write_csv
+from kktcov.results.report.rounding import span
 from kktcov.results.result import Result
 from kktcov.results.scores import Score, score, score_table
+from kktcov.study import Study
 from kktcov.study.columns import account_of
-from kktcov.study.study import Study
+from kktcov.words import counted
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
 
-class Results(Result):
+class PathResult(Result):
     study: Study
 
     def __init__(
@@ -76,7 +76,7 @@ class Results(Result):
         write_csv(folder / "states.csv", state_columns(self.tracks))
         write_csv(folder / "outputs.csv", self._output_columns())
 
-    def _output_columns(self) -> Columns:
+    def _output_columns(self) -> TableColumns:
         return output_columns(self.tracks) | date_column(self.tracks)
 
     def _write_exchange(self, folder: Path) -> None:

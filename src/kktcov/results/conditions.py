@@ -15,8 +15,8 @@ from kktcov.inference.tracks import Track
 from kktcov.readers.petab.settling import SETTLING
 from kktcov.results.figures import (
     PANELS_PER_FIGURE,
-    Blocks,
     Figures,
+    Parts,
     Residuals,
     batches,
     draw_output,
@@ -42,7 +42,7 @@ def figures_of(folder: Path, prefix: str, tracks: Sequence[Track]) -> Figures:
 
 
 @dataclass(frozen=True)
-class _Record:
+class _MeasuredRows:
     """The `rows` of an experiment in which an output is measured."""
 
     track: Track
@@ -55,7 +55,7 @@ class _Panel:
     """Time courses, or else levels: what is measured at a single time, or at steady state."""
 
     title: str
-    records: list[_Record]
+    records: list[_MeasuredRows]
     courses: bool
 
     @property
@@ -74,13 +74,13 @@ class _Panel:
 
 
 class ConditionFigures(Figures):
-    def outputs(self) -> Blocks:
+    def outputs(self) -> Parts:
         """Each observable is drawn only under the conditions that measure it."""
         panels = _panels(self.tracks)
         timed = (one for panel in panels[:MOST_PANELS] if panel.courses for one in panel.records)
         positions = sorted({one.track.position for one in timed})
         smooth = {one.position: one for one in smoothed([self.tracks[k] for k in positions])}
-        blocks: Blocks = [left_out(len(panels), MOST_PANELS, "panels")]
+        blocks: Parts = [left_out(len(panels), MOST_PANELS, "panels")]
         for number, batch in batches(panels[:MOST_PANELS], PANELS_PER_FIGURE):
             figure, grid = panel_grid(len(batch), min(2, len(batch)))
             for axes, panel in zip(grid, batch, strict=True):
@@ -99,11 +99,11 @@ class ConditionFigures(Figures):
             blocks.append("What is measured at one time only has a row, with the fit as a tick.")
         return blocks
 
-    def inputs(self) -> Blocks:
+    def inputs(self) -> Parts:
         """They are only the numbers that override placeholders."""
         return []
 
-    def states(self, without: Collection[str] = (SETTLING,)) -> Blocks:
+    def states(self, without: Collection[str] = (SETTLING,)) -> Parts:
         """Of as many experiments as there are colours."""
         counts = [np.isfinite([*one.experiment.measured.values()]).sum() for one in self.tracks]
         richest = np.sort(np.argsort(np.negative(counts), kind="stable")[: len(COLOURS)])
@@ -117,7 +117,7 @@ class ConditionFigures(Figures):
         drawn = Figures(self.folder, self.prefix, shown).states(without)
         return [text if len(shown) < len(self.tracks) else "", *drawn]
 
-    def residuals(self, residuals: Residuals) -> Blocks:
+    def residuals(self, residuals: Residuals) -> Parts:
         if len(residuals) <= PANELS_PER_FIGURE // 2 and len(self.tracks) <= len(COLOURS):
             return super().residuals(residuals)
         pooled: dict[str, list[Floats]] = defaultdict(list)
@@ -135,7 +135,7 @@ def _observable(output: str) -> str:
 
 
 def _panels(tracks: Sequence[Track]) -> list[_Panel]:
-    records: dict[tuple[str, bool], list[_Record]] = defaultdict(list)
+    records: dict[tuple[str, bool], list[_MeasuredRows]] = defaultdict(list)
     for output in tracks[0].experiment.measured:
         for track in tracks:
             times, rows = track.experiment.times, np.isfinite(track.experiment.measured[output])
@@ -144,7 +144,7 @@ def _panels(tracks: Sequence[Track]) -> list[_Panel]:
             for own, suffix in ((rows & ~steady, ""), (rows & steady, " at steady state")):
                 if own.any():
                     key = _observable(output) + suffix, bool(np.ptp(times[own]))
-                    records[key].append(_Record(track, output, own))
+                    records[key].append(_MeasuredRows(track, output, own))
     for title, courses in [key for key, own in records.items() if len(own) == 1 and not key[1]]:
         kind = "At steady state" if title.endswith(" at steady state") else "At one time"
         records[kind, courses] += records.pop((title, courses))

@@ -15,8 +15,8 @@ from kktcov.arrays import Z95, Floats
 from kktcov.inference.errorbars.whiteness import autocorrelation
 from kktcov.inference.tracks import Curve, Track
 from kktcov.results.labels import unit_of
+from kktcov.results.report import Picture
 from kktcov.results.report.dates import show_dates
-from kktcov.results.report.page import Picture
 from kktcov.results.report.panels import draw_band, draw_line, draw_points, label, panel_grid
 from kktcov.results.report.style import BLUE, COLOURS, GREY, INK, PAGE_WIDTH, save
 from kktcov.results.smoothing import smoothed
@@ -27,7 +27,7 @@ MOST_NAMES, MOST_EXPERIMENTS, MOST_CORRELATED = 36, 24, 40
 MOST_LAGS = 40
 _ROUNDING = 1e-15
 
-Blocks = list[str | Picture]
+Parts = list[str | Picture]
 # For each output, and each experiment in turn: the times of its samples, and their residuals.
 Residuals = dict[str, list[tuple[Floats, Floats]]]
 _Draw = Callable[[Axes, Track, str, float, str | None], None]
@@ -41,11 +41,11 @@ class Figures:
     prefix: str
     tracks: Sequence[Track]
 
-    def outputs(self) -> Blocks:
+    def outputs(self) -> Parts:
         names = list(self.tracks[0].problem.study.model.outputs)
         return self._paths("outputs", names, draw_output, "The outputs and their measurements")
 
-    def states(self, without: Collection[str] = ()) -> Blocks:
+    def states(self, without: Collection[str] = ()) -> Parts:
         """With the algebraic variables, and the quantities derived along the path."""
         if not (names := [name for name in self.tracks[0].states if name not in without]):
             return []
@@ -56,13 +56,13 @@ class Figures:
         draw = partial(_draw_state, sizes=sizes)
         return self._paths("states", names, draw, "The states with their bands")
 
-    def inputs(self) -> Blocks:
+    def inputs(self) -> Parts:
         names = list(self.tracks[0].problem.study.model.inputs)
         return self._paths("inputs", names, _draw_input, "The inputs") if names else []
 
-    def residuals(self, residuals: Residuals) -> Blocks:
+    def residuals(self, residuals: Residuals) -> Parts:
         names = [name for name, runs in residuals.items() if any(len(run) for _, run in runs)]
-        blocks: Blocks = [left_out(len(names), MOST_NAMES, "outputs")]
+        blocks: Parts = [left_out(len(names), MOST_NAMES, "outputs")]
         origins, time_label = self._time_axis(self.tracks)
         for number, batch in batches(names[:MOST_NAMES], PANELS_PER_FIGURE // 2):
             figure, panels = panel_grid(2 * len(batch), 2, 1.7)
@@ -76,7 +76,7 @@ class Figures:
             blocks.append(self._save(figure, f"residuals{number}", description))
         return blocks
 
-    def correlation(self, names: Sequence[str], correlation: Floats) -> Blocks:
+    def correlation(self, names: Sequence[str], correlation: Floats) -> Parts:
         strongest = abs(correlation - np.eye(len(names))).max(axis=1)
         shown = np.sort(np.argsort(-strongest, kind="stable")[:MOST_CORRELATED])
         labels = [label(names[index], 26) for index in shown]
@@ -91,9 +91,9 @@ class Figures:
     def _drawn(self) -> list[Track]:
         return smoothed(self.tracks[:MOST_EXPERIMENTS])
 
-    def _paths(self, kind: str, names: list[str], draw: _Draw, description: str) -> Blocks:
+    def _paths(self, kind: str, names: list[str], draw: _Draw, description: str) -> Parts:
         """A panel per name and experiment while they fit one figure, else experiments overlaid."""
-        blocks: Blocks = [
+        blocks: Parts = [
             left_out(len(names), MOST_NAMES, kind),
             left_out(len(self.tracks), MOST_EXPERIMENTS, "experiments"),
         ]

@@ -10,34 +10,32 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from kktcov.arrays import Floats
-from kktcov.arrow.blocks import CovarianceBlocks
+from kktcov.arrow import CovarianceBlocks
 from kktcov.engines import Solution
 from kktcov.errors import CovarianceError
 from kktcov.inference.candidates import comparison_entry
+from kktcov.inference.checks import fit_warnings
 from kktcov.inference.derived import Quantity, derive, derived_warnings
 from kktcov.inference.dispersion import advice_on_dispersion
 from kktcov.inference.estimate import Estimate
 from kktcov.inference.fingerprint import fingerprint
 from kktcov.inference.intervals.doubts import interval_warnings
 from kktcov.inference.stored_covariance import covariance_entry, format_for, inverse_entry
-from kktcov.inference.tracks import Columns, Track, typical_reaches
-from kktcov.kkt.naming import in_words
-from kktcov.results.base import Results, frame, quantity_frame, quantity_table
-from kktcov.results.checks import fit_warnings
+from kktcov.inference.tracks import TableColumns, Track, typical_reaches
+from kktcov.results.base import PathResult, frame, quantity_frame, quantity_table
 from kktcov.results.layout import FIT_FILES, PETAB_FILES
 from kktcov.results.method import mesh_facts, mesh_text, method_table
 from kktcov.results.population import Population
-from kktcov.results.report.files import json_text, write_csv, write_json
-from kktcov.results.report.folder import ResultFolder
-from kktcov.results.report.latex import latex_table
-from kktcov.results.report.tables import Table
+from kktcov.results.report import ResultFolder, Table, latex_table, write_csv, write_json
+from kktcov.results.report.files import json_text
 from kktcov.results.result import Headlines
+from kktcov.words import in_words
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
 
-class Fit(Results):
+class Fit(PathResult):
     """A converged fit: `estimates`, `derived`, `intervals`, `covariance`, `states`, `outputs`."""
 
     log_likelihood: float
@@ -151,7 +149,7 @@ class Fit(Results):
             return self._blocks().among(np.arange(len(self._estimates)))
         return self._estimate.covariance
 
-    def _output_columns(self) -> Columns:
+    def _output_columns(self) -> TableColumns:
         columns = super()._output_columns()
         if self._population:
             typical = (one for own in self._population.predictions for one in own.values())

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from kktcov.inference.tracks import Columns, Track
-from kktcov.study.study import Study
+from kktcov.inference.tracks import TableColumns, Track
+from kktcov.study import Study
 
 
-def date_column(tracks: Sequence[Track]) -> Columns:
+def date_column(tracks: Sequence[Track]) -> TableColumns:
     """The last column of outputs.csv, if any record has dates."""
     if not any(track.experiment.epoch for track in tracks):
         return {}

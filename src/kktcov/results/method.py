@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from kktcov.inference.estimate import Estimate
-from kktcov.results.report.rounding import counted, significant
-from kktcov.results.report.tables import Table
+from kktcov.results.report import Table, significant
+from kktcov.words import counted
 
 
 def mesh_facts(estimate: Estimate) -> dict[str, Any]:

@@ -17,14 +17,13 @@ from kktcov.results.base import quantity_table
 from kktcov.results.conditions import figures_of
 from kktcov.results.figures import Figures, Residuals
 from kktcov.results.population import Population
-from kktcov.results.report.page import Listing, Section
+from kktcov.results.report import Section, Table
+from kktcov.results.report.page import Listing
 from kktcov.results.report.style import style
-from kktcov.results.report.tables import Table
 from kktcov.results.waterfall import search_section
 from kktcov.results.zoom import zoom_section
+from kktcov.study import Study, likelihood_of
 from kktcov.study.columns import account_of
-from kktcov.study.noise import likelihood_of
-from kktcov.study.study import Study
 
 _BANDS = (
     "The darker band holds the true output with 95% confidence. "

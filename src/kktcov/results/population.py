@@ -14,11 +14,9 @@ from kktcov.inference.estimate import Estimate
 from kktcov.inference.importance import importance_check
 from kktcov.inference.population import subject_effects, typical_subjects
 from kktcov.inference.stored_covariance import covariance_entry, format_for, inverse_entry
-from kktcov.inference.tracks import Columns, Track
-from kktcov.results.report.page import Picture, Section
-from kktcov.results.report.rounding import MISSING, rounded
-from kktcov.results.report.tables import Table
-from kktcov.study.noise import likelihood_of
+from kktcov.inference.tracks import TableColumns, Track
+from kktcov.results.report import MISSING, Picture, Section, Table, rounded
+from kktcov.study import likelihood_of
 
 # The predictive check simulates about this many subjects in all, within these many repetitions.
 _SIMULATED, _REPETITIONS = 2400, (20, 200)
@@ -33,7 +31,7 @@ class Population:
         self._effects = subject_effects(self._problem, self._z, estimate.blocks)
         self.check = importance_check(estimate.solution)
 
-    def effect_columns(self) -> Columns:
+    def effect_columns(self) -> TableColumns:
         """random.csv."""
         subjects = np.array([track.name for track in self.tracks], dtype=object)
         return {

@@ -10,7 +10,7 @@ from kktcov.arrays import Z95, Floats
 from kktcov.engines import Problem
 from kktcov.inference.population import Effects
 from kktcov.inference.tracks import Track
-from kktcov.results.report.page import Picture
+from kktcov.results.report import Picture
 from kktcov.results.report.panels import draw_band, draw_points, label
 from kktcov.results.report.sheets import draw_each
 from kktcov.results.report.style import BLUE, GREY, INK, VERMILION

@@ -7,21 +7,19 @@ from pathlib import Path
 from kktcov.errors import Caveat
 from kktcov.inference.derived import Quantity
 from kktcov.inference.tracks import Track
-from kktcov.results.base import Results, quantity_table
+from kktcov.results.base import PathResult, quantity_table
 from kktcov.results.layout import PREDICTION_FILES, refuse_folder_of_fit
-from kktcov.results.report.files import write_json
-from kktcov.results.report.folder import ResultFolder
-from kktcov.results.report.rounding import counted
-from kktcov.results.report.tables import Table
+from kktcov.results.report import ResultFolder, Table, write_json
 from kktcov.results.result import Headlines
 from kktcov.results.scores import Score
-from kktcov.study.study import Study
+from kktcov.study import Study
+from kktcov.words import counted
 
 # A prediction is poor when its 95% band holds under this share of the data, and not by accident.
 POOR_COVERAGE, POOR_CHANCE = 0.8, 1e-3
 
 
-class Prediction(Results):
+class Prediction(PathResult):
     """`states`, `outputs`, `scores` and `warnings`; `estimates` has what the new data gave."""
 
     _HEADLINES = Headlines(

@@ -6,8 +6,9 @@ from pathlib import Path
 from typing import Any, ClassVar, NamedTuple
 
 from kktcov.errors import Caveat
-from kktcov.results.report.page import Section, Verdict, notebook_html, write_page
-from kktcov.results.report.tables import Table, printable, summary
+from kktcov.results.report import Section, Table, printable
+from kktcov.results.report.page import Verdict, notebook_html, write_page
+from kktcov.results.report.tables import summary
 from kktcov.verdict import Colour, colour_of, verdict_of
 
 # Longer tables are cut short on a screen; the files hold everything.

@@ -15,20 +15,18 @@ from kktcov.inference.derived import Quantity
 from kktcov.inference.simulation.trial import Trial
 from kktcov.inference.tracks import Track
 from kktcov.readers.writing import data_table
-from kktcov.results.base import Results, frame
+from kktcov.results.base import PathResult, frame
 from kktcov.results.layout import refuse_folder_of_fit, refuse_foreign_data, simulation_files
-from kktcov.results.report.files import write_csv, write_json
-from kktcov.results.report.folder import ResultFolder
-from kktcov.results.report.rounding import counted, significant
-from kktcov.results.report.tables import Table
+from kktcov.results.report import ResultFolder, Table, significant, write_csv, write_json
 from kktcov.results.result import Headlines
-from kktcov.study.study import Study
+from kktcov.study import Study
+from kktcov.words import counted
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
 
-class Simulation(Results):
+class Simulation(PathResult):
     """`data`, `states` and `outputs`; and the `log_likelihood` of the study's own measurements.
 
     That is None if it has none. `estimates` holds the values that were used.

@@ -5,11 +5,11 @@ from pathlib import Path
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
-from kktcov.results.report.page import Picture, Section
+from kktcov.results.report import Picture, Section
 from kktcov.results.report.panels import draw_points, panel_grid
-from kktcov.results.report.rounding import counted
 from kktcov.results.report.style import BLUE, GREY, save
 from kktcov.search.summary import Summary
+from kktcov.words import counted
 
 
 def search_section(search: Summary, folder: Path) -> Section:

@@ -9,9 +9,9 @@ import numpy as np
 from kktcov.arrays import Floats
 from kktcov.inference.tracks import Track
 from kktcov.results.labels import unit_of
-from kktcov.results.report.page import Section, Zoom
+from kktcov.results.report import Section, printable
+from kktcov.results.report.page import Zoom
 from kktcov.results.report.panels import SLICES
-from kktcov.results.report.tables import printable
 
 MOST_PANELS = 12
 # In all panels together. A row takes up to 43 bytes of the page, which should open at once.

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from kktcov.arrays import Floats
-from kktcov.engines import Problem, Solution, solve
+from kktcov.engines import Problem, Solution, Work, solve
 from kktcov.engines.collocation.problem import Collocated
-from kktcov.engines.work import Work, watched_by
+from kktcov.engines.work import watched_by
 from kktcov.errors import ConvergenceError
 from kktcov.search.effort import ITERATION, SHOOTING_ITERATION, SPARSE_FACTORISATION
 from kktcov.search.ending import Ending

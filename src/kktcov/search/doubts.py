@@ -12,7 +12,7 @@ from kktcov.search.driver import Search
 from kktcov.search.ending import RIVAL_COST, SAME_COST, Ending
 from kktcov.search.guess.series import residuals
 from kktcov.search.quality import Quality, is_far_off, judge
-from kktcov.study.noise import likelihood_of
+from kktcov.study import likelihood_of
 
 Optimum = TypeVar("Optimum", Ending, Solution)
 

@@ -10,10 +10,10 @@ import math
 from collections import Counter, abc
 from dataclasses import dataclass, field, replace
 
-from kktcov.engines import solve
+from kktcov.engines import Work, solve
 from kktcov.engines.collocation.problem import Collocated
 from kktcov.engines.mesh import halved
-from kktcov.engines.work import Work, watched_by
+from kktcov.engines.work import watched_by
 from kktcov.errors import ConvergenceError
 from kktcov.processes import can_fork, map_in_processes
 from kktcov.search.attempt import Attempts, Job, Outcome

@@ -3,7 +3,7 @@
 import numpy as np
 
 from kktcov.arrays import Floats
-from kktcov.compiler.compiled import Compiled
+from kktcov.compiler import Compiled
 from kktcov.engines import Problem
 from kktcov.engines.collocation.problem import Collocated
 from kktcov.engines.local import HOW_TO_INSTALL, ipopt_available
@@ -14,7 +14,7 @@ from kktcov.kkt import Covariance
 from kktcov.search.driver import Search
 from kktcov.search.guess.paths import simulated_guess
 from kktcov.search.vanishing import NoNoise
-from kktcov.study.noise import likelihood_of
+from kktcov.study import likelihood_of
 
 _LOOK = (
     "Look for a logarithm, root or power of a negative number or a division by zero, and change "

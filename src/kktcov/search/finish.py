@@ -6,13 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kktcov.arrays import Floats
-from kktcov.engines import Problem, Solution, alternative, settle_mesh, solve
+from kktcov.engines import Problem, Solution, Work, alternative, settle_mesh, solve
 from kktcov.engines.collocation.meshes import node_limit, stable_parts
 from kktcov.engines.collocation.problem import Collocated
 from kktcov.engines.collocation.solution import CollocatedSolution
 from kktcov.engines.mesh import cut
 from kktcov.engines.shooting.solution import CondensedSolution
-from kktcov.engines.work import Work
 from kktcov.errors import Caveat, ConvergenceError, CovarianceError
 from kktcov.search.driver import Search
 from kktcov.search.ending import DISTORTED_COST, Ending

@@ -14,7 +14,7 @@ from kktcov.engines.collocation.laplace import PathLaplace
 from kktcov.engines.collocation.problem import Collocated
 from kktcov.engines.laplace.integral import Laplace
 from kktcov.engines.laplace.mode import Mode
-from kktcov.engines.laplace.outer import Minimum, minimise_marginal
+from kktcov.engines.laplace.outer import MarginalMinimum, minimise_marginal
 from kktcov.engines.laplace.scales import FACTOR, scan
 from kktcov.engines.shooting.laplace import EffectLaplace
 from kktcov.engines.work import watched_by
@@ -29,7 +29,7 @@ from kktcov.search.options import DEFAULT_SEARCH, SearchOptions
 from kktcov.search.population import population_starts
 from kktcov.search.summary import Level, Summary
 from kktcov.search.watch import OutOfTime, Watch
-from kktcov.study.study import Study
+from kktcov.study import Study
 
 # A population's first starts are its best: two pooled fits, and the guesses.
 _FAILURES = 3
@@ -53,8 +53,8 @@ def optimise_marginal(
     return Optimum(solution, warnings, refined, error, summary)
 
 
-def _levels(found: list[Minimum]) -> list[Level]:
-    groups: list[list[Minimum]] = []
+def _levels(found: list[MarginalMinimum]) -> list[Level]:
+    groups: list[list[MarginalMinimum]] = []
     for minimum in found:
         if not groups or minimum.mode.cost > groups[-1][0].mode.cost + SAME_COST:
             groups.append([])
@@ -69,7 +69,7 @@ def _parameters(problem: Problem, z: Floats) -> Floats:
 
 def _optima(
     laplace: Laplace, solver: str, options: SearchOptions, watch: Watch
-) -> tuple[list[Minimum], int]:
+) -> tuple[list[MarginalMinimum], int]:
     """The best first, and the number of starts: until two agree on the best, or all are tried.
 
     With no diffusion the path is an ODE's, whose optima are many, so one there is never trusted.
@@ -82,7 +82,7 @@ def _optima(
     else:
         assert isinstance(laplace, PathLaplace)
         modes, confirmations, most_failures = _starts(laplace, solver, options, watch), 1, np.inf
-    found: list[Minimum] = []
+    found: list[MarginalMinimum] = []
     failure = ConvergenceError("no path fits the data at any of the starts tried")
     starts = 0
     with contextlib.suppress(OutOfTime), watched_by(watch):

@@ -25,10 +25,8 @@ from kktcov.search.scene import Scene
 from kktcov.search.summary import Level, Summary, describe
 from kktcov.search.vanishing import NoNoise
 from kktcov.search.watch import Watch
-from kktcov.study.features import refusal
-from kktcov.study.records import Experiment
+from kktcov.study import Experiment, Study, refusal
 from kktcov.study.schemes import RADAU
-from kktcov.study.study import Study
 
 _MOST_FINALISTS = 3
 # A given mesh is too fine to search on if it has this many times the first one's nodes, and more.

@@ -13,9 +13,9 @@ from kktcov.arrays import Bools, Floats
 from kktcov.engines import Problem
 from kktcov.engines.shooting.problem import Condensed
 from kktcov.errors import ConvergenceError
-from kktcov.kkt.naming import in_words
 from kktcov.search.guess.series import layout_of, readings
 from kktcov.search.guess.sigmas import bare_means, noise_places
+from kktcov.words import in_words
 
 Transcribed = TypeVar("Transcribed", bound=Problem)
 

@@ -15,7 +15,7 @@ import symengine
 from kktcov.arrays import Bools, Floats, Ints
 from kktcov.study.epoch import Epoch
 from kktcov.study.expressions import TIME, ZERO, Expr, conditions_of, crossing, switching_function
-from kktcov.study.priors import Prior as Prior
+from kktcov.study.priors import Prior
 
 Changes: TypeAlias = tuple[tuple[str, Expr], ...]
 Hold = Literal["linear", "previous"]

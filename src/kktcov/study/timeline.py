@@ -116,10 +116,10 @@ def input_limits(times: Floats, values: Floats, hold: Hold, at: Floats) -> tuple
 
 
 def timeline_of(model: Model, experiment: Experiment) -> Timeline:
-    return _Builder(model, experiment).timeline()
+    return _TimelineBuilder(model, experiment).timeline()
 
 
-class _Builder:
+class _TimelineBuilder:
     """Collects one experiment's actions."""
 
     def __init__(self, model: Model, experiment: Experiment) -> None:

@@ -8,7 +8,7 @@ from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
 import symengine
 
 from kktcov.compiler.unrolling.program import Program, Scalar, UnrollError, Value
-from kktcov.study.expressions import Expr
+from kktcov.study import Expr
 
 # LLVM knows these, and merges a sine with its cosine. It calls the C library for the others.
 _INTRINSIC = {"sin", "cos", "log"}

@@ -10,7 +10,7 @@ from llvmlite import binding
 
 from kktcov.compiler.unrolling.expressions import record
 from kktcov.compiler.unrolling.program import Program, assemble, text
-from kktcov.study.expressions import Expr
+from kktcov.study import Expr
 
 
 def compile_plainly(body: Sequence[Expr], arguments: Sequence[Expr]) -> binding.ExecutionEngine:

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 import symengine
 
 from kktcov.engines.collocation.element import Derivatives, Element
-from kktcov.study.expressions import Expr
+from kktcov.study import Expr
 from kktcov.study.terms import Matrix, Terms
 
 

@@ -8,8 +8,8 @@ import numpy as np
 import symengine
 
 from kktcov.arrays import Floats, Ints
-from kktcov.compiler.compiled import Compiled
-from kktcov.study.expressions import Expr
+from kktcov.compiler import Compiled
+from kktcov.study import Expr
 from kktcov.study.likelihoods.base import FisherTerms
 from kktcov.study.likelihoods.terms import MEASURED
 

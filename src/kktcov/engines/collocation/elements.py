@@ -7,14 +7,13 @@ import functools
 
 import symengine
 
-from kktcov.compiler.compiled import Compiled
+from kktcov.compiler import Compiled
 from kktcov.engines.collocation.composite import Composite
 from kktcov.engines.collocation.element import Element
 from kktcov.engines.equations import KIND, Equations, numbered
-from kktcov.study.expressions import TIME, Expr, steps_in
+from kktcov.study import TIME, Expr, Output, likelihood_of
+from kktcov.study.expressions import steps_in
 from kktcov.study.likelihoods.terms import MEASURED, SIDE, SIGMA, VALUE, terms_of
-from kktcov.study.noise import likelihood_of
-from kktcov.study.records import Output
 from kktcov.study.schemes import DISCRETE, Scheme
 from kktcov.study.timeline import AMOUNT
 

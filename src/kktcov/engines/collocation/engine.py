@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from kktcov.arrays import Bools, Floats
-from kktcov.arrow.inverse import Inverse
+from kktcov.arrow import Inverse
 from kktcov.engines.collocation.elements import interval_element
 from kktcov.engines.collocation.forecast import check_path, forecast, sample_slopes
 from kktcov.engines.collocation.halving import halve_given, halve_open
@@ -29,8 +29,8 @@ from kktcov.engines.refinement import Halving, Settled
 from kktcov.engines.solution import Fitted, Propagated, Refit, Solution
 from kktcov.engines.work import Work
 from kktcov.errors import ConvergenceError, CovarianceError
+from kktcov.study import Study
 from kktcov.study.schemes import RADAU
-from kktcov.study.study import Study
 
 _STRAY = 0.2  # A path strays once it is this share of a state's greatest magnitude away.
 

@@ -13,7 +13,8 @@ import numpy as np
 from scipy import sparse
 
 from kktcov.arrays import Bools, Floats, Ints
-from kktcov.arrow.inverse import Inverse, flat_warnings, undetermined
+from kktcov.arrow import Inverse
+from kktcov.arrow.inverse import flat_warnings, undetermined
 from kktcov.engines.local import solve
 from kktcov.engines.solution import JointSolution, Refit
 from kktcov.errors import Caveat, ConvergenceError, CovarianceError

@@ -10,7 +10,7 @@ from typing import cast
 import numpy as np
 
 from kktcov.arrays import Floats
-from kktcov.arrow.inverse import Inverse
+from kktcov.arrow import Inverse
 from kktcov.engines.collocation.meshes import following_parts, node_limit, stable_parts
 from kktcov.engines.collocation.newton.riccati import Riccati
 from kktcov.engines.collocation.newton.variances import local_variances
@@ -20,8 +20,8 @@ from kktcov.engines.problem import Problem
 from kktcov.engines.refinement import Settled, settle_mesh
 from kktcov.engines.solution import Propagated
 from kktcov.errors import ConvergenceError, CovarianceError
+from kktcov.study import Study
 from kktcov.study.schemes import RUNGE_KUTTA
-from kktcov.study.study import Study
 
 _DIFFERENCE = 1e-6  # An output is differenced over this share of an estimate.
 # A step that cannot be solved is cut into parts, and the part that fails again, so many times.

@@ -3,12 +3,12 @@
 import numpy as np
 
 from kktcov.arrays import Floats, Ints
-from kktcov.compiler.jit import kernel
+from kktcov.compiler import kernel
 from kktcov.engines.collocation.newton.riccati import Riccati
 from kktcov.engines.collocation.newton.variances import carry_covariance
 from kktcov.engines.collocation.problem import Collocated
 from kktcov.errors import CovarianceError
-from kktcov.study.noise import likelihood_of
+from kktcov.study import likelihood_of
 
 
 def filtered(

@@ -7,14 +7,14 @@ from collections.abc import Callable
 import numpy as np
 
 from kktcov.arrays import Floats
-from kktcov.compiler.compiled import Compiled
+from kktcov.compiler import Compiled
 from kktcov.engines.collocation.element import Block
 from kktcov.engines.collocation.problem import Collocated
 from kktcov.engines.equations import Equations
 from kktcov.engines.forcing import with_forcing_nodes
 from kktcov.engines.mesh import cut, cut_mesh, default_mesh, node_count
+from kktcov.study import Study
 from kktcov.study.limits import MESH_NODES
-from kktcov.study.study import Study
 
 # Refinement stops at this many unknowns, or at four times those of the first mesh if more.
 MAX_UNKNOWNS = 1_000_000

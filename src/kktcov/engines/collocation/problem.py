@@ -23,8 +23,8 @@ from kktcov.engines.estimates import Estimates
 from kktcov.engines.mesh import default_mesh
 from kktcov.engines.problem import Problem, Trace
 from kktcov.engines.samples import Samples
+from kktcov.study import Study
 from kktcov.study.schemes import DISCRETE, Scheme
-from kktcov.study.study import Study
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

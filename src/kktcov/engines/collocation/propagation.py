@@ -3,7 +3,7 @@
 import numpy as np
 
 from kktcov.arrays import Floats, Ints
-from kktcov.compiler.jit import kernel
+from kktcov.compiler import kernel
 from kktcov.engines.collocation.element import Block
 from kktcov.engines.implicit_step import solve_interval
 

@@ -14,10 +14,8 @@ from kktcov.engines.collocation.element import Block, Element
 from kktcov.engines.collocation.layout import Segment
 from kktcov.engines.equations import Equations, chosen, fill_constants, numbered
 from kktcov.engines.estimates import ABSENT, Estimates
-from kktcov.study.expressions import Expr
+from kktcov.study import Expr, Study, Unknown
 from kktcov.study.priors import PRIOR_SYMBOLS, prior_terms
-from kktcov.study.records import Unknown
-from kktcov.study.study import Study
 
 
 def root_block(

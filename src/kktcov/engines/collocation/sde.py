@@ -9,13 +9,12 @@ import functools
 import numpy as np
 
 from kktcov.arrays import Floats, Ints
-from kktcov.compiler.compiled import Compiled, call
-from kktcov.compiler.jit import kernel
+from kktcov.compiler import Compiled, call, kernel
 from kktcov.engines.collocation.meshes import modes_along
 from kktcov.engines.collocation.problem import Collocated
 from kktcov.engines.equations import KIND, Equations
 from kktcov.errors import InputError
-from kktcov.study.expressions import TIME
+from kktcov.study import TIME
 from kktcov.study.timeline import AMOUNT
 
 STEPS_PER_INTERVAL = 10

@@ -9,8 +9,8 @@ import numpy as np
 from scipy import sparse
 
 from kktcov.arrays import Bools, Floats, Ints
-from kktcov.arrow.blocks import CovarianceBlocks, probed_blocks, write_inverse
-from kktcov.arrow.inverse import Inverse
+from kktcov.arrow import CovarianceBlocks, Inverse
+from kktcov.arrow.blocks import probed_blocks, write_inverse
 from kktcov.engines.collocation.flat import anchored
 from kktcov.engines.collocation.newton.riccati import Riccati
 from kktcov.engines.collocation.newton.variances import local_variances

@@ -9,9 +9,8 @@ from kktcov.engines.collocation.jumps import place_jumps
 from kktcov.engines.collocation.layout import Segment
 from kktcov.engines.equations import Equations, jumps_of
 from kktcov.engines.estimates import ABSENT, Estimates
-from kktcov.study.records import Experiment
+from kktcov.study import Experiment, Study
 from kktcov.study.schemes import DISCRETE, RADAU, SCHEMES, TRAPEZOID, Scheme
-from kktcov.study.study import Study
 from kktcov.study.timeline import input_limits
 
 

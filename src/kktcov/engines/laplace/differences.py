@@ -13,7 +13,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from kktcov.arrays import Bools, Floats
-from kktcov.arrow.matrix import Arrow
+from kktcov.arrow import Arrow
 from kktcov.engines.laplace.integral import Laplace
 from kktcov.engines.laplace.mode import Mode
 

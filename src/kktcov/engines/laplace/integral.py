@@ -16,7 +16,7 @@ from kktcov.engines.laplace.chart import Chart
 from kktcov.engines.laplace.mode import Mode
 from kktcov.engines.problem import Problem
 from kktcov.errors import ConvergenceError
-from kktcov.study.features import refusal
+from kktcov.study import refusal
 
 # The mode is taken to follow a scale in a straight line while that changes by under this share.
 _STRAIGHT = 0.3

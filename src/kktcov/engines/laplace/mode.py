@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from kktcov.arrays import Bools, Floats, Ints
-from kktcov.arrow.inverse import flat_error
+from kktcov.arrow import flat_error
 from kktcov.engines.costs import Costs
 from kktcov.engines.problem import Problem
 from kktcov.errors import ConvergenceError

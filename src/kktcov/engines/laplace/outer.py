@@ -6,15 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from kktcov.arrays import Bools, Floats
-from kktcov.arrow.inverse import Inverse, flat_error, invert
-from kktcov.arrow.matrix import Arrow, step_in_region, write_diagonal
+from kktcov.arrow import Arrow, Inverse, flat_error, invert, step_in_region, write_diagonal
 from kktcov.engines.laplace.differences import RELATIVE_STEP, Differences
 from kktcov.engines.laplace.integral import Laplace
 from kktcov.engines.laplace.mode import Mode
 from kktcov.engines.laplace.scales import better_off_bound, lift, onto_bounds
 from kktcov.engines.laplace.solution import MarginalSolution
 from kktcov.errors import ConvergenceError, CovarianceError
-from kktcov.kkt.naming import in_words
+from kktcov.words import in_words
 
 _MAX_ITERATIONS = 60
 # In standard deviations: a step that is negligible; one that a batch takes as its last, if it is
@@ -31,7 +30,7 @@ _FLAT = 1e-3  # of the cost, over a change in a parameter as large as itself
 
 
 @dataclass(frozen=True)
-class Minimum:
+class MarginalMinimum:
     """Of the marginal cost. The `hessian` is that of `centre`, at most a tiny step from `mode`.
 
     `shortfall` is the curvature that stopping short of the optimum may have made.
@@ -94,7 +93,7 @@ def _diagonal(hessian: Arrow) -> Floats:
     return diagonal
 
 
-def minimise_marginal(laplace: Laplace, mode: Mode) -> Minimum:
+def minimise_marginal(laplace: Laplace, mode: Mode) -> MarginalMinimum:
     """A scale rests on its bound only if, with the rest at their best, no other size is better."""
     mode, resting = lift(laplace, mode)
     for _ in range(2 + 2 * laplace.vanishing.sum()):
@@ -108,7 +107,7 @@ def minimise_marginal(laplace: Laplace, mode: Mode) -> Minimum:
     raise ConvergenceError("a sigma or a diffusion keeps leaving its bound and returning")
 
 
-def _descend(laplace: Laplace, mode: Mode, resting: Bools) -> Minimum:
+def _descend(laplace: Laplace, mode: Mode, resting: Bools) -> MarginalMinimum:
     problem, count = laplace.problem, laplace.count
     step, held = np.empty(count), np.empty(count, dtype=bool)
     curvature, diagonals = None, np.zeros(laplace.columns.shape)
@@ -172,7 +171,7 @@ def _descend(laplace: Laplace, mode: Mode, resting: Bools) -> Minimum:
             if min(squared, level) > _LAST_STEP**2:
                 raise ConvergenceError("the marginal likelihood is not smooth near its maximum")
         shortfall = 3 * abs(gradient) / local.scales
-        return Minimum(laplace, moved, mode, hessian, held, resting, shortfall, iteration)
+        return MarginalMinimum(laplace, moved, mode, hessian, held, resting, shortfall, iteration)
     raise ConvergenceError(f"no maximum of the marginal likelihood in {_MAX_ITERATIONS} iterations")
 
 

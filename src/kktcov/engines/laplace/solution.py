@@ -11,15 +11,14 @@ import numpy as np
 from scipy import sparse
 
 from kktcov.arrays import Bools, Floats
-from kktcov.arrow.blocks import CovarianceBlocks
-from kktcov.arrow.inverse import Inverse
+from kktcov.arrow import CovarianceBlocks, Inverse
 from kktcov.engines.laplace.chart import correlations
 from kktcov.engines.laplace.mode import Mode, scattered
 from kktcov.engines.problem import Problem
 from kktcov.engines.solution import Solution
 from kktcov.errors import Caveat
 from kktcov.kkt.collinearity import bound_warnings
-from kktcov.kkt.naming import in_words
+from kktcov.words import in_words
 
 # Student's noise with fewer degrees of freedom leaves the path's posterior far from normal.
 _NEARLY_NORMAL = 15

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from kktcov.arrays import Floats
-from kktcov.arrow.matrix import Arrow, write_diagonal
+from kktcov.arrow import Arrow, write_diagonal
 from kktcov.engines.collocation.posterior.coordinates import change_variables, place_estimates
 from kktcov.engines.posterior.bounds import off_bounds
 from kktcov.engines.posterior.metric import Metric, first_metric

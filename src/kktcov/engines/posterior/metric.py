@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from kktcov.arrays import Bools, Floats, Ints
-from kktcov.arrow.blocks import CovarianceBlocks, dense
-from kktcov.arrow.matrix import Arrow
+from kktcov.arrow import Arrow, CovarianceBlocks
+from kktcov.arrow.blocks import dense
 
 # Up to this many, the warm-up learns the covariance of every pair, and needs two draws for each.
 _MOST_DENSE = 100

@@ -7,12 +7,14 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from kktcov.arrays import Bools, Floats, Ints
+from kktcov.arrow import Arrow
 from kktcov.arrow.blocks import log_determinant
-from kktcov.arrow.matrix import Arrow
 from kktcov.engines.posterior.metric import Metric
 from kktcov.engines.problem import Problem
 from kktcov.errors import InputError
 
+# The marginal fit's time grows with the square of the parameters.
+MOST_PARAMETERS = 20
 SLICE_ITERATIONS = 50  # A slice starts near its optimum.
 
 
@@ -67,7 +69,7 @@ class Density(Protocol):
         """
 
 
-class Course(NamedTuple):
+class ReportedPath(NamedTuple):
     """What is reported along one experiment: these quantities, at these times."""
 
     names: list[str]
@@ -98,7 +100,7 @@ class Reference(ABC):
     def density(self) -> Density:
         """With space of its own to write to."""
 
-    def courses(self) -> list[Course]:
+    def reported_paths(self) -> list[ReportedPath]:
         """For each experiment, if there is a path to report."""
         return []
 

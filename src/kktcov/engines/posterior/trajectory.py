@@ -12,7 +12,7 @@ import math
 import numpy as np
 
 from kktcov.arrays import Floats
-from kktcov.compiler.jit import bare_kernel, kernel
+from kktcov.compiler import bare_kernel, kernel
 from kktcov.engines.posterior.metric import Metric
 from kktcov.engines.posterior.reference import Phase
 

@@ -9,10 +9,10 @@ import numpy as np
 import symengine
 
 from kktcov.arrays import Bools, Floats
-from kktcov.arrow.matrix import Arrow, write_diagonal
+from kktcov.arrow import Arrow, write_diagonal
 from kktcov.engines.equations import Equations
 from kktcov.engines.problem import Problem
-from kktcov.study.expressions import Expr
+from kktcov.study import Expr
 
 # An estimate that may rest on zero is logarithmic down to this share of its start, and then linear.
 _LINEAR_BELOW = 1e-3

@@ -8,7 +8,7 @@ import numpy as np
 import symengine
 
 from kktcov.arrays import Bools, Floats
-from kktcov.arrow.inverse import Inverse
+from kktcov.arrow import Inverse
 from kktcov.engines.estimates import first_samples, interior
 from kktcov.engines.forcing import with_forcing_nodes
 from kktcov.engines.local import solve
@@ -26,8 +26,7 @@ from kktcov.engines.shooting.solution import CondensedSolution, solve_condensed
 from kktcov.engines.solution import Fitted, Propagated, Refit, Solution
 from kktcov.engines.work import BATCH_LAST_STEP, LAST_STEP, Work
 from kktcov.errors import ConvergenceError, InputError
-from kktcov.study.records import Steady
-from kktcov.study.study import Study
+from kktcov.study import Steady, Study
 
 # A fit's mesh need only serve its measurements. A forecast may go anywhere, and is run just once.
 _FORECAST_TOLERANCE = 1e-7

@@ -9,8 +9,7 @@ import contextlib
 import numpy as np
 
 from kktcov.arrays import Floats
-from kktcov.arrow.inverse import invert
-from kktcov.arrow.matrix import Arrow
+from kktcov.arrow import Arrow, invert
 from kktcov.engines.mesh import halved, node_count
 from kktcov.engines.refinement import Halving
 from kktcov.engines.shooting.problem import Condensed, Expansion

@@ -8,8 +8,8 @@ import numpy as np
 import symengine
 
 from kktcov.arrays import Floats, Ints
-from kktcov.compiler.compiled import Compiled
-from kktcov.study.expressions import Expr
+from kktcov.compiler import Compiled
+from kktcov.study import Expr
 
 # A system's maps, in order. Its jumps follow.
 RATES, TRIGGERS, READINGS, JUMPS = range(4)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from kktcov.arrays import Floats
-from kktcov.arrow.matrix import write_diagonal
+from kktcov.arrow import write_diagonal
 from kktcov.engines.costs import Costs, sample_costs
 from kktcov.engines.shooting.coordinates import Coordinates
 from kktcov.engines.shooting.problem import Condensed

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from kktcov.arrays import Floats
-from kktcov.arrow.matrix import Arrow
+from kktcov.arrow import Arrow
 from kktcov.engines.posterior.function import FunctionReference, function_reference
-from kktcov.engines.posterior.reference import Course
+from kktcov.engines.posterior.reference import ReportedPath
 from kktcov.engines.shooting.maps import READINGS
 from kktcov.engines.shooting.paths import Path
 from kktcov.engines.shooting.problem import Condensed
@@ -28,7 +28,7 @@ class CondensedReference(FunctionReference):
     problem: Condensed
     fitted: Condensed
 
-    def courses(self) -> list[Course]:
+    def reported_paths(self) -> list[ReportedPath]:
         model, courses = self.problem.study.model, []
         names = [*model.states, *model.algebraic, *model.traced]
         for experiment, nodes in zip(self.problem.study.experiments, self._nodes, strict=True):
@@ -36,7 +36,7 @@ class CondensedReference(FunctionReference):
             # Adding the start back may round, and a row's node must show the row's own time.
             rows = np.searchsorted(nodes, experiment.times - experiment.start)
             times[rows.clip(max=len(nodes) - 1)] = experiment.times
-            courses.append(Course(names, times))
+            courses.append(ReportedPath(names, times))
         return courses
 
     def path(self, z: Floats) -> Floats:

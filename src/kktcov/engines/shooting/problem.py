@@ -23,10 +23,9 @@ from kktcov.engines.shooting.simulation import Mesh
 from kktcov.engines.shooting.sweeps import add_squares
 from kktcov.engines.shooting.system import Outline, System, compile_system
 from kktcov.errors import ConvergenceError, InputError
+from kktcov.study import Study, likelihood_of
 from kktcov.study.limits import MESH_NODES
-from kktcov.study.noise import likelihood_of
 from kktcov.study.schemes import RADAU
-from kktcov.study.study import Study
 
 # The estimate of a step's error is of order 3 and the step of order 5, so the path's own error is
 # about a hundredth of this.

@@ -10,8 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kktcov.arrays import Floats, Ints
-from kktcov.compiler.compiled import call
-from kktcov.compiler.jit import subroutine
+from kktcov.compiler import call, subroutine
 from kktcov.engines.shooting.maps import RATES
 from kktcov.engines.shooting.sparse import factorise, solve
 from kktcov.engines.shooting.system import Kernels

@@ -7,9 +7,7 @@ import numpy as np
 from kktcov.arrays import Bools, Floats, Ints
 from kktcov.engines.samples import Samples
 from kktcov.engines.shooting.system import System, origin_of
-from kktcov.study.expressions import ZERO
-from kktcov.study.records import Steady
-from kktcov.study.study import Study
+from kktcov.study import ZERO, Steady, Study
 from kktcov.study.timeline import ACTION, JUMP, KNOT, NO_LAG, SWITCH, Timeline, order_of
 
 # Here a `lag` is a coefficient, a JUMP's `subject` a map, and a KNOT's a register. A READ serves

@@ -5,8 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kktcov.arrays import Bools, Floats, Ints
-from kktcov.compiler.compiled import call
-from kktcov.compiler.jit import bare_kernel, subroutine
+from kktcov.compiler import bare_kernel, call, subroutine
 from kktcov.compiler.reference import by_reference
 from kktcov.engines.shooting.maps import READINGS, TRIGGERS
 from kktcov.engines.shooting.radau import (

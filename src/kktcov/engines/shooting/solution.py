@@ -10,9 +10,9 @@ import numpy as np
 from scipy import sparse
 
 from kktcov.arrays import Bools, Floats, Ints
+from kktcov.arrow import Arrow, Inverse, invert, step_in_region, write_diagonal
 from kktcov.arrow.blocks import dense
-from kktcov.arrow.inverse import Inverse, invert
-from kktcov.arrow.matrix import Arrow, multiply, step_in_region, write_diagonal
+from kktcov.arrow.matrix import multiply
 from kktcov.engines.shooting import trust_region
 from kktcov.engines.shooting.coordinates import Coordinates
 from kktcov.engines.shooting.objective import CondensedObjective
@@ -20,7 +20,7 @@ from kktcov.engines.shooting.problem import Condensed
 from kktcov.engines.solution import JointSolution
 from kktcov.engines.work import Work
 from kktcov.errors import ConvergenceError, CovarianceError
-from kktcov.kkt.naming import in_words
+from kktcov.words import in_words
 
 # A saddle is left if a short way down its steepest directions gains this much log-likelihood.
 _ESCAPE_GAIN, _ESCAPE_LENGTHS, _ESCAPE_DIRECTIONS, _ESCAPES = 1e-3, (0.1, -0.1, 0.01, -0.01), 2, 5

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kktcov.arrays import Floats, Ints
-from kktcov.compiler.jit import subroutine
+from kktcov.compiler import subroutine
 
 
 class Elimination(NamedTuple):

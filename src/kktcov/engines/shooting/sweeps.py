@@ -9,8 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kktcov.arrays import Floats, Ints
-from kktcov.compiler.compiled import call
-from kktcov.compiler.jit import bare_kernel, subroutine
+from kktcov.compiler import bare_kernel, call, subroutine
 from kktcov.compiler.reference import by_reference
 from kktcov.engines.shooting.maps import RATES, READINGS, TRIGGERS, Table
 from kktcov.engines.shooting.radau import (

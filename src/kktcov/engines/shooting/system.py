@@ -20,9 +20,7 @@ from kktcov.engines.equations import fill_constants, jumps_of, numbered
 from kktcov.engines.shooting.maps import JUMPS, RATES, Map, Table
 from kktcov.engines.shooting.sparse import Elimination, plan
 from kktcov.errors import InputError
-from kktcov.study.expressions import TIME, ZERO, Expr
-from kktcov.study.records import Changes, Hold, Steady, Unknown
-from kktcov.study.study import Study
+from kktcov.study import TIME, ZERO, Changes, Expr, Hold, Steady, Study, Unknown
 from kktcov.study.timeline import AMOUNT, with_infusions
 
 ELAPSED, START = symengine.Symbol("<elapsed>"), symengine.Symbol("<start>")

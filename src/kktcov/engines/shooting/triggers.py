@@ -6,7 +6,7 @@ the share of the step to take instead, or 1.
 """
 
 from kktcov.arrays import Floats
-from kktcov.compiler.jit import subroutine
+from kktcov.compiler import subroutine
 from kktcov.engines.shooting.radau import POINTS
 
 # A cubic through the four values follows a sine to 0.2% while its last coefficient is under this

@@ -10,7 +10,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from kktcov.arrays import Bools, Floats
-from kktcov.arrow.matrix import Arrow, damped_step, multiply, step_in_region, write_diagonal
+from kktcov.arrow import Arrow, step_in_region, write_diagonal
+from kktcov.arrow.matrix import damped_step, multiply
 from kktcov.engines.work import Work
 from kktcov.errors import ConvergenceError
 

@@ -40,7 +40,7 @@ class Runs:
     A std is also NaN where its estimate lies on a bound. `outcomes` index `OUTCOMES`, `failures`
     holds the reason by run, and `audits` the distance from IPOPT's answer in standard deviations,
     NaN where there was no audit. `covered` is 1 where a 95% interval holds the truth and 0 where
-    not. Where it is NaN, as in the first release's chunks, the interval is ±1.96 std.
+    not.
     """
 
     setup: Setup
@@ -115,7 +115,7 @@ class Runs:
                 "coverage95": _mean(covered),
                 "runs": len(values),
                 "at_bound": int((~free).sum()),
-                "interval_coverage95": _mean(np.where(np.isnan(inside), covered, inside)),
+                "interval_coverage95": _mean(inside),
             }
         return table
 
@@ -147,8 +147,7 @@ class Runs:
         try:
             with path.open("rb") as file, np.load(file) as saved:
                 header = json.loads(saved["header"].item())
-                columns = {column: saved[column] for column in _COLUMNS[:-1]}
-                columns["covered"] = saved.get("covered", np.nan * columns["stds"])
+                columns = {column: saved[column] for column in _COLUMNS}
         except (OSError, EOFError, ValueError, KeyError, BadZipFile) as error:
             raise InputError(f"cannot read this chunk of runs: {error}", path) from None
         warnings = [Caveat(**warning) for warning in header["setup"].pop("warnings")]

@@ -6,7 +6,7 @@ import numpy as np
 
 from kktcov.arrays import Floats
 from kktcov.inference.design.criteria import Criterion
-from kktcov.inference.design.information import Knowledge, Outlook, outlook
+from kktcov.inference.design.information import Knowledge, PlanPrecision, precision_of_plan
 from kktcov.inference.design.plans import Levels, sample_times
 from kktcov.inference.design.robustness import gain, trial_gains
 from kktcov.inference.design.search import PlanSearch
@@ -18,7 +18,7 @@ from kktcov.study.study import DesignOptions
 class Best:
     """`gain` is the ratio of the criterion's variances, and `gains` are those at other guesses."""
 
-    outlook: Outlook
+    precision: PlanPrecision
     criterion: str
     times: Floats
     constants: dict[str, float]
@@ -28,7 +28,7 @@ class Best:
 
 
 def choose_plan(
-    planned: Outlook,
+    planned: PlanPrecision,
     options: DesignOptions,
     known: Knowledge,
     starts: int,
@@ -38,7 +38,7 @@ def choose_plan(
     criterion = Criterion.named(options.criterion, known, planned)
     search = PlanSearch(planned.plan, options, known, criterion)
     choice = search.best(starts, seed, bar.update)[0]
-    best = outlook(search.plan_of(choice), known)
+    best = precision_of_plan(search.plan_of(choice), known)
     return Best(
         best,
         criterion.name,
@@ -49,5 +49,5 @@ def choose_plan(
     )
 
 
-def planned_times(one: Outlook) -> Floats:
+def planned_times(one: PlanPrecision) -> Floats:
     return np.concatenate([sample_times(experiment) for experiment in one.plan.experiments])

@@ -6,7 +6,7 @@ import numpy as np
 
 from kktcov.arrays import Bools, Floats
 from kktcov.errors import InputError
-from kktcov.inference.design.information import Knowledge, Outlook
+from kktcov.inference.design.information import Knowledge, PlanPrecision
 from kktcov.readers.spelling import quoted, suggestion
 
 # This share of a typical plan's information is added to each estimate's, so that a plan which
@@ -26,7 +26,7 @@ class Criterion:
     ridge: Floats
 
     @classmethod
-    def named(cls, name: str, known: Knowledge, planned: Outlook) -> "Criterion":
+    def named(cls, name: str, known: Knowledge, planned: PlanPrecision) -> "Criterion":
         """An estimate called D or A is still reached through a derived quantity."""
         free, targets = ~known.held, None
         if name == "A":

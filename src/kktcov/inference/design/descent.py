@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from kktcov.arrays import Floats
-from kktcov.arrow.matrix import Arrow, step_in_region
+from kktcov.arrow import Arrow, step_in_region
 
 _MOST_ROUNDS = 300
 # A descent ends when both its last step and its next gain less than this, or less than this share

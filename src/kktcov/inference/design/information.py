@@ -7,20 +7,15 @@ import numpy as np
 from scipy import sparse
 
 from kktcov.arrays import Bools, Floats
-from kktcov.arrow.inverse import invert
-from kktcov.arrow.matrix import Arrow
-from kktcov.engines import Estimates, Problem, Samples, transcribe
-from kktcov.engines.costs import sample_costs
+from kktcov.arrow import Arrow, invert
+from kktcov.engines import Estimates, Problem, Samples, sample_costs, transcribe
 from kktcov.engines.estimates import first_samples
 from kktcov.engines.mesh import default_mesh
 from kktcov.errors import InputError
 from kktcov.inference.derived import evaluate_derived
 from kktcov.inference.stored import StoredFit
-from kktcov.kkt.naming import in_words
-from kktcov.study.features import require
-from kktcov.study.noise import by_likelihood
-from kktcov.study.records import MeshOptions
-from kktcov.study.study import Study
+from kktcov.study import MeshOptions, Study, by_likelihood, require
+from kktcov.words import in_words
 
 MOST_ESTIMATES = 2000
 # Plans are compared by many simulations, each in one pass and to about five digits.
@@ -137,7 +132,7 @@ def summed(slopes: Floats, weights: Floats) -> Floats:
 
 
 @dataclass(frozen=True)
-class Outlook:
+class PlanPrecision:
     """What a plan would tell. The std of what it leaves undetermined is NaN."""
 
     plan: Study
@@ -148,7 +143,7 @@ class Outlook:
     gradients: dict[str, Floats]
 
 
-def outlook(plan: Study, known: Knowledge) -> Outlook:
+def precision_of_plan(plan: Study, known: Knowledge) -> PlanPrecision:
     problem = plan_problem(plan, _FINE)
     found = readings(problem, known.values)
     for k in np.flatnonzero(~np.isfinite(found.weights @ found.slopes).all(axis=(1, 2)))[:1]:
@@ -168,7 +163,7 @@ def outlook(plan: Study, known: Knowledge) -> Outlook:
     whole = Arrow(np.arange(count)[None], np.zeros(count, bool), information[None], np.zeros(count))
     variances = invert(whole, known.held).variances(sparse.csr_array(list(gradients.values())))
     stds = dict(zip(gradients, np.sqrt(variances).tolist(), strict=True))
-    return Outlook(plan, problem, information, values, stds, gradients)
+    return PlanPrecision(plan, problem, information, values, stds, gradients)
 
 
 def expected_measurements(problem: Problem, estimates: Floats) -> Floats:

@@ -9,9 +9,7 @@ import symengine
 
 from kktcov.arrays import Floats
 from kktcov.engines import Samples
-from kktcov.study.expressions import Expr
-from kktcov.study.records import Experiment, Hold, Model, Unknown
-from kktcov.study.study import Study
+from kktcov.study import Experiment, Expr, Hold, Model, Study, Unknown
 from kktcov.study.timeline import input_limits
 
 # Every noise can give this value. The expected information does not depend on it.

@@ -9,7 +9,7 @@ from kktcov.inference.design.information import (
     MOST_NUMBERS,
     ROUGH_TOLERANCE,
     Knowledge,
-    Outlook,
+    PlanPrecision,
     plan_problem,
     readings_at,
     summed,
@@ -29,7 +29,7 @@ def gain(criterion: Criterion, planned: Floats, best: Floats) -> Floats:
 
 
 def trial_gains(
-    known: Knowledge, criterion: Criterion, planned: Outlook, best: Outlook, seed: int
+    known: Knowledge, criterion: Criterion, planned: PlanPrecision, best: PlanPrecision, seed: int
 ) -> Floats:
     """At values drawn from the fit and the priors, or else around the guesses.
 

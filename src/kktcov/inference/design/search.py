@@ -28,7 +28,8 @@ from kktcov.inference.design.information import (
     summed,
     weights_of,
 )
-from kktcov.study.study import DesignOptions, Study
+from kktcov.study import Study
+from kktcov.study.study import DesignOptions
 
 MOST_ESTIMATES = 100
 # The grid has so many even times, and so many that close in on its first, where fast modes show.

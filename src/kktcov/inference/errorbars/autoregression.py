@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kktcov.arrays import Floats, Ints
-from kktcov.compiler.jit import kernel
+from kktcov.compiler import kernel
 from kktcov.engines import Problem
 from kktcov.inference.errorbars.whiteness import LONG_RUN, is_white, series_of
 

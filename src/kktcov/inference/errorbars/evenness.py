@@ -12,7 +12,7 @@ from kktcov.inference.errorbars.whiteness import (
     is_white,
     series_of,
 )
-from kktcov.kkt.naming import in_words
+from kktcov.words import in_words
 
 _FEWEST_IN_PART, _MOST_PARTS = 10, 8
 # Parts that differ by a smaller factor change no error bar by much.

@@ -3,8 +3,8 @@
 import numpy as np
 
 from kktcov.arrays import Floats
-from kktcov.engines import Problem, Solution
-from kktcov.engines.costs import PriorCosts, sample_costs
+from kktcov.engines import Problem, Solution, sample_costs
+from kktcov.engines.costs import PriorCosts
 from kktcov.inference.errorbars.innovations import Innovations
 
 _STEP = 1e-4  # in standard deviations, or as a share of an estimate's size if that is less

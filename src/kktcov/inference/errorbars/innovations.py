@@ -8,7 +8,7 @@ import numpy as np
 
 from kktcov.arrays import Floats
 from kktcov.engines import Problem, Solution
-from kktcov.study.noise import by_likelihood
+from kktcov.study import by_likelihood
 
 # An estimated initial state starts the filter with this multiple of its posterior variance.
 _DIFFUSE = 1e5

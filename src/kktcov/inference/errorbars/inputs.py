@@ -6,9 +6,8 @@ from kktcov.arrays import Floats
 from kktcov.engines import Problem
 from kktcov.errors import Caveat
 from kktcov.inference.errorbars.whiteness import FALSE_ALARMS, levelled, series_of
-from kktcov.kkt.naming import in_words
-from kktcov.study.records import Experiment
-from kktcov.study.study import Study
+from kktcov.study import Experiment, Study
+from kktcov.words import in_words
 
 # A switch moves an input by this share of its range, which rounding a slow signal does not, and by
 # this many times as much as it moves in the row before or after.

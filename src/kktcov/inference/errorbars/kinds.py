@@ -9,8 +9,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from kktcov.arrays import Floats
-from kktcov.arrow.blocks import CovarianceBlocks
-from kktcov.arrow.inverse import Inverse
+from kktcov.arrow import CovarianceBlocks, Inverse
 from kktcov.engines import JointSolution, Problem, Solution
 from kktcov.errors import Caveat, CovarianceError
 from kktcov.inference.errorbars.autoregression import NoiseGroups
@@ -18,7 +17,7 @@ from kktcov.inference.errorbars.evenness import evenness_warnings
 from kktcov.inference.errorbars.influence import Influence
 from kktcov.inference.errorbars.whiteness import whiteness_warnings
 from kktcov.inference.intervals.groups import grouping_of
-from kktcov.kkt.naming import in_words
+from kktcov.words import in_words
 
 # A corrected variance this far under the inverse Hessian's is no estimate, but a lack of data.
 _COLLAPSED = 1e-9

@@ -7,7 +7,7 @@ import numpy as np
 from kktcov.arrays import Floats, Ints
 from kktcov.engines import Problem
 from kktcov.errors import Caveat
-from kktcov.kkt.naming import in_words
+from kktcov.words import in_words
 
 # White residuals give a warning in about this share of fits, however many outputs they have.
 FALSE_ALARMS = 0.002

@@ -7,7 +7,7 @@ import numpy as np
 from kktcov.arrays import Bools
 from kktcov.errors import Caveat
 from kktcov.inference.intervals.ends import Intervals
-from kktcov.kkt.naming import in_words
+from kktcov.words import in_words
 
 # Under this, the degrees of freedom are themselves too rough, and an interval is mostly guesswork.
 _FEWEST_DOF = 2.5

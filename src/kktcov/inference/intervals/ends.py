@@ -9,7 +9,7 @@ from kktcov.arrays import Z95, Bools, Floats
 from kktcov.engines import Problem, Solution
 from kktcov.inference.intervals.freedom import Freedom, Width
 from kktcov.inference.intervals.plain import plain_ends
-from kktcov.inference.tracks import Reach
+from kktcov.inference.tracks import IntervalWidth
 
 # No end in a logarithm lies further out than this, so that it stays a positive number.
 _LONGEST_LOG = 200.0
@@ -62,13 +62,13 @@ class Intervals:
         """In reported standard deviations."""
         return width.reach / self.allowance**0.5
 
-    def bands(self) -> list[dict[str, Reach]]:
+    def bands(self) -> list[dict[str, IntervalWidth]]:
         """For each experiment, by output."""
         values, noises = self.reach(self.freedom.of_bands()), self.freedom.noise.reach / Z95
         outputs = self.solution.problem.study.model.outputs
         groups = list(zip(outputs, self.freedom.grouping.of_output.tolist(), strict=True))
         return [
-            {name: Reach(value[g], noise[g]) for name, g in groups}
+            {name: IntervalWidth(value[g], noise[g]) for name, g in groups}
             for value, noise in zip(values.tolist(), noises.tolist(), strict=True)
         ]
 

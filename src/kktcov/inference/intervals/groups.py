@@ -7,10 +7,8 @@ import symengine
 
 from kktcov.arrays import Bools, Ints
 from kktcov.engines import Problem
-from kktcov.study.expressions import Expr, symbols_in
-from kktcov.study.noise import likelihood_of
-from kktcov.study.records import Output
-from kktcov.study.study import Study
+from kktcov.study import Expr, Output, Study, likelihood_of
+from kktcov.study.expressions import symbols_in
 
 
 @dataclass(frozen=True)

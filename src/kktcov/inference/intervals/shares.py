@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from kktcov.arrays import Bools, Floats
-from kktcov.engines import Problem, Solution
-from kktcov.engines.costs import PriorCosts, sample_costs
+from kktcov.engines import Problem, Solution, sample_costs
+from kktcov.engines.costs import PriorCosts
 from kktcov.inference.intervals.groups import Grouping
 
 # An eigenvalue of the scaled information under this is rounding error, and takes no freedom.

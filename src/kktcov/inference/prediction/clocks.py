@@ -9,9 +9,7 @@ from collections.abc import Iterator
 from kktcov.errors import Caveat
 from kktcov.inference.prediction.held import own_name
 from kktcov.inference.stored import StoredFit
-from kktcov.study.expressions import TIME
-from kktcov.study.records import Model, Unknown
-from kktcov.study.study import Study
+from kktcov.study import TIME, Model, Study, Unknown
 
 
 def clock_warnings(study: Study, stored: StoredFit, poor: bool) -> Iterator[Caveat]:

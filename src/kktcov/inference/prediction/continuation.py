@@ -10,15 +10,14 @@ from typing import Any, Literal, TypeVar
 import numpy as np
 from scipy import sparse
 
-from kktcov.arrow.inverse import Inverse
+from kktcov.arrow import Inverse
 from kktcov.engines import JointSolution
 from kktcov.engines.solution import Propagated
 from kktcov.inference.prediction.held import Held, own_name
 from kktcov.inference.tracks import Curve, OutputCurve, Track
-from kktcov.study.records import Experiment, Unknown
-from kktcov.study.study import Study
+from kktcov.study import Experiment, Study, Unknown
 
-_Curve = TypeVar("_Curve", bound=Curve)
+_AnyCurve = TypeVar("_AnyCurve", bound=Curve)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -82,7 +81,7 @@ def handover(solution: JointSolution, head: Propagated, with_last_state: bool) -
     return Held(values, Inverse.of(covariance, inherited.flat.toarray()))
 
 
-def _join(head: _Curve, tail: _Curve) -> _Curve:
+def _join(head: _AnyCurve, tail: _AnyCurve) -> _AnyCurve:
     arrays = [name for name, field in vars(head).items() if isinstance(field, np.ndarray)]
     joined: dict[str, Any] = {n: np.append(getattr(head, n), getattr(tail, n)[1:]) for n in arrays}
     return replace(head, **joined)

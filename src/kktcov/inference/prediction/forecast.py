@@ -24,15 +24,13 @@ from kktcov.inference.prediction.continuation import (
 )
 from kktcov.inference.prediction.held import Held
 from kktcov.inference.prediction.widths import estimated_widths
-from kktcov.inference.tracks import Reach, Track, Variances
+from kktcov.inference.tracks import IntervalWidth, Track, Variances
 from kktcov.search.optimise import optimise
-from kktcov.study.features import refusal
-from kktcov.study.records import Model
-from kktcov.study.study import Study
+from kktcov.study import Model, Study, refusal
 
 
 def forecast(
-    study: Study, held: Held, solver: str, covariance: str, reaches: Mapping[str, Reach]
+    study: Study, held: Held, solver: str, covariance: str, reaches: Mapping[str, IntervalWidth]
 ) -> tuple[Track, dict[str, Quantity], list[Caveat]]:
     """The track of a one-experiment study, the estimates made from its data, and warnings.
 

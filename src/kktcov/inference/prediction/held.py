@@ -7,14 +7,13 @@ import numpy as np
 from scipy import sparse
 
 from kktcov.arrays import Floats, Ints
-from kktcov.arrow.inverse import Inverse
+from kktcov.arrow import Inverse
 from kktcov.engines import Estimates, Problem
 from kktcov.errors import InputError
 from kktcov.inference.estimate import estimate_study
 from kktcov.inference.stored import StoredFit
+from kktcov.study import Experiment, Study, Unknown
 from kktcov.study.priors import Prior
-from kktcov.study.records import Experiment, Unknown
-from kktcov.study.study import Study
 
 
 @dataclass(frozen=True)

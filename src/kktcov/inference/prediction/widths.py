@@ -8,12 +8,12 @@ from kktcov.arrays import Z95, Floats
 from kktcov.engines import Solution
 from kktcov.inference.derived import Quantity
 from kktcov.inference.intervals.ends import Intervals
-from kktcov.inference.tracks import Reach
+from kktcov.inference.tracks import IntervalWidth
 
 
 def estimated_widths(
-    solution: Solution, stds: Floats, stored: Mapping[str, Reach]
-) -> tuple[dict[str, Quantity], dict[str, Reach]]:
+    solution: Solution, stds: Floats, stored: Mapping[str, IntervalWidth]
+) -> tuple[dict[str, Quantity], dict[str, IntervalWidth]]:
     """The estimates and the bands' reaches, as wide as the new data or the stored fit demand."""
     intervals, values = Intervals(solution, stds**2), solution.estimates
     least = Z95 * max((one.noise for one in stored.values()), default=1.0)
@@ -21,7 +21,7 @@ def estimated_widths(
     ends = intervals.widened(np.maximum(widening, 1))
     rows = np.column_stack([values, stds, *ends]).tolist()
     reaches = {
-        name: Reach(*map(max, own, stored.get(name, own)))
+        name: IntervalWidth(*map(max, own, stored.get(name, own)))
         for name, own in intervals.bands()[0].items()
     }
     return dict(zip(solution.problem.names, (Quantity(*row) for row in rows), strict=True)), reaches

@@ -31,7 +31,7 @@ _PATH_STRIDE = 4
 
 
 @dataclass(frozen=True)
-class Record:
+class ChainRecord:
     """What a chain leaves. The first five have an entry per draw."""
 
     draws: Floats
@@ -47,7 +47,7 @@ class Record:
     seemed_gaussian: bool
 
 
-def misjudged(records: list[Record]) -> bool:
+def misjudged(records: list[ChainRecord]) -> bool:
     """Whether the chains that took the posterior for Gaussian met tails that it does not have."""
     hasty = [record for record in records if record.seemed_gaussian]
     if not hasty:
@@ -69,7 +69,7 @@ class Chain:
         self._gaussian = False
         self._start(reference.dimension)
 
-    def draw(self, draws: int) -> Record:
+    def draw(self, draws: int) -> ChainRecord:
         warmup, n_estimates = self._transitions, len(self._reference.problem.names)
         estimates, figures = np.empty((draws, n_estimates)), np.empty((draws, 4))
         origin = self._reference.path(self._z)
@@ -83,7 +83,7 @@ class Chain:
                 squares += away * away
         accepted, diverged, steps, values = figures.T
         count = math.ceil(draws / _PATH_STRIDE)
-        return Record(
+        return ChainRecord(
             estimates,
             accepted,
             diverged > 0,

@@ -6,15 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from kktcov.arrow.inverse import flat_error
-from kktcov.engines.collocation.posterior.centre import MOST_PARAMETERS
-from kktcov.engines.posterior.reference import within_support
+from kktcov.arrow import flat_error
+from kktcov.engines.posterior.reference import MOST_PARAMETERS, within_support
 from kktcov.errors import ConvergenceError, CovarianceError
 from kktcov.inference.estimate import Estimate, estimate_study
 from kktcov.search.options import SearchOptions
+from kktcov.study import Study, Unknown
 from kktcov.study.priors import Prior
-from kktcov.study.records import Unknown
-from kktcov.study.study import Study
 
 # A normal prior this many times as wide as a range is level over it to 0.13%.
 _WIDE = 10

@@ -8,7 +8,7 @@ import pandas as pd
 from kktcov.engines import Problem
 from kktcov.errors import Caveat
 from kktcov.inference.sampling.chain import MAX_STEPS
-from kktcov.kkt.naming import in_words
+from kktcov.words import in_words
 
 # As Vehtari et al. (2021) recommend for four chains.
 LEAST_ESS, LARGEST_RHAT = 400, 1.01

@@ -10,7 +10,7 @@ import numpy as np
 from kktcov.engines.posterior.reference import Reference
 from kktcov.engines.refinement import Halving, refine
 from kktcov.errors import Caveat
-from kktcov.inference.sampling.chain import Chain, Record, misjudged
+from kktcov.inference.sampling.chain import Chain, ChainRecord, misjudged
 from kktcov.inference.sampling.improper import improper_warnings
 from kktcov.processes import map_in_processes
 from kktcov.progress import Progress
@@ -20,11 +20,11 @@ from kktcov.progress import Progress
 _MESH_ERROR, _CHECKED_DRAWS, _REFINEMENTS = 0.03, 100, 3
 
 
-class Chains(NamedTuple):
+class ChainRun(NamedTuple):
     """The time and the evaluations include those of chains that had to be run again."""
 
     reference: Reference
-    records: list[Record]
+    records: list[ChainRecord]
     seconds: float
     evaluations: int
     warnings: list[Caveat]
@@ -32,13 +32,13 @@ class Chains(NamedTuple):
 
 def run_chains(
     first: Reference,
-    run: Callable[[Reference, bool, int], Record],
+    run: Callable[[Reference, bool, int], ChainRecord],
     count: int,
     processes: int | None,
-) -> Chains:
+) -> ChainRun:
     """`run` is `run_chain` with its options."""
 
-    def sampled(reference: Reference, before: Chains) -> Chains:
+    def sampled(reference: Reference, before: ChainRun) -> ChainRun:
         Chain(reference, np.random.default_rng(0), lambda: None).transition()  # This compiles.
         started = time.perf_counter()
         records = list(map_in_processes(partial(run, reference, False), range(count), processes))
@@ -50,10 +50,10 @@ def run_chains(
                 records[index] = record
                 evaluations += record.evaluations
         seconds = before.seconds + time.perf_counter() - started
-        return Chains(reference, records, seconds, evaluations, before.warnings)
+        return ChainRun(reference, records, seconds, evaluations, before.warnings)
 
-    def halve(chains: Chains) -> Halving[Chains]:
-        def refined(stalled: bool) -> Chains | None:
+    def halve(chains: ChainRun) -> Halving[ChainRun]:
+        def refined(stalled: bool) -> ChainRun | None:
             finer = chains.reference.refined()
             return None if finer is None else sampled(finer, chains)
 
@@ -61,7 +61,7 @@ def run_chains(
         error = 0.0 if chains.warnings else _mesh_error(chains.reference, chains.records)
         return Halving(chains, error / _MESH_ERROR, refined, error)
 
-    nothing = Chains(first, [], 0.0, 0, improper_warnings(first))
+    nothing = ChainRun(first, [], 0.0, 0, improper_warnings(first))
     halving = refine(sampled(first, nothing), halve, _REFINEMENTS)
     if halving.excess > 1:
         halving.result.warnings.append(_coarse_mesh(halving.error))
@@ -77,7 +77,7 @@ def run_chain(
     seed: int,
     acceptance: float | None,
     progress: bool,
-) -> Record:
+) -> ChainRecord:
     rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=[index]))
     with Progress(
         desc=f"chain {index}, warm-up",
@@ -94,7 +94,7 @@ def run_chain(
         return chain.draw(draws)
 
 
-def _mesh_error(reference: Reference, records: list[Record]) -> float:
+def _mesh_error(reference: Reference, records: list[ChainRecord]) -> float:
     """The spread, over some of the draws, of what a finer mesh adds to their cost."""
     draws = np.vstack([record.draws for record in records])
     with np.errstate(all="ignore"):

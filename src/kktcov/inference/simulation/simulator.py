@@ -9,8 +9,7 @@ from kktcov.arrays import Bools, Floats
 from kktcov.engines import Problem, transcribe
 from kktcov.errors import ConvergenceError, InputError
 from kktcov.inference.simulation.censoring import limits_of
-from kktcov.study.noise import likelihood_of
-from kktcov.study.records import MeshOptions
+from kktcov.study import MeshOptions, likelihood_of
 
 # This is the tolerance of an ODE's steps. The path's own error is about a hundredth of it.
 _PRECISE = 1e-8

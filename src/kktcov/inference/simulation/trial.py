@@ -6,17 +6,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kktcov.arrays import Floats, Ints
-from kktcov.engines import Estimates, Problem, Samples, transcribe
-from kktcov.engines.costs import sample_costs
+from kktcov.engines import Estimates, Problem, Samples, sample_costs, transcribe
 from kktcov.engines.estimates import first_samples
 from kktcov.errors import ConvergenceError, CovarianceError, InputError
 from kktcov.inference.estimate import estimate_study
 from kktcov.inference.prediction.held import Held
 from kktcov.inference.simulation.simulator import Simulator
 from kktcov.inference.stored import StoredFit
-from kktcov.kkt.naming import in_words
-from kktcov.study.records import MeshOptions
-from kktcov.study.study import Study
+from kktcov.study import MeshOptions, Study
+from kktcov.words import in_words
 
 
 @dataclass(frozen=True)

@@ -13,13 +13,13 @@ import numpy as np
 import symengine
 
 from kktcov.arrays import Floats
-from kktcov.compiler.compiled import Compiled
-from kktcov.engines.equations import KIND, Equations, chosen, fill_constants, numbered
+from kktcov.compiler import Compiled
+from kktcov.engines import Equations
+from kktcov.engines.equations import KIND, chosen, fill_constants, numbered
 from kktcov.engines.forcing import Forcing
 from kktcov.inference.tracking.sweep import START, Window
-from kktcov.study.expressions import TIME, ZERO, Expr, switching_function
-from kktcov.study.records import Changes, Experiment
-from kktcov.study.study import Study
+from kktcov.study import TIME, ZERO, Changes, Experiment, Expr, Study
+from kktcov.study.expressions import switching_function
 from kktcov.study.timeline import (
     AMOUNT,
     JUMP,

@@ -12,10 +12,9 @@ from kktcov.inference.tracking.actions import NO_ACTIONS
 from kktcov.inference.tracking.horizon import MovingHorizon
 from kktcov.inference.tracking.judgement import tracking_warnings
 from kktcov.progress import Progress
-from kktcov.results.report.rounding import counted
-from kktcov.study.records import Experiment
-from kktcov.study.study import Study
+from kktcov.study import Experiment, Study
 from kktcov.study.timeline import READ
+from kktcov.words import counted
 
 # After so many refusals in a row the tracker has lost the system, and each costs a whole search.
 _LOST = 20

@@ -12,8 +12,7 @@ from kktcov.inference.tracking.prior import Anchors, FirstPrior
 from kktcov.inference.tracking.sweep import START, Window, nearest_inside
 from kktcov.inference.tracking.system import TrackedModel
 from kktcov.inference.tracking.window import SOLVED, UNDEFINED, solve_window
-from kktcov.study.features import require
-from kktcov.study.study import Study
+from kktcov.study import Study, require
 
 # With flat priors, this many rows are kept at first whatever the horizon. A row that leaves the
 # window keeps its linearisation for good, and the first few are poor.

@@ -9,12 +9,12 @@ from kktcov.arrays import Floats
 from kktcov.engines import Samples
 from kktcov.errors import Caveat, InputError
 from kktcov.inference.candidates import measurements_of
+from kktcov.inference.errorbars.misfit import misfit_warning
 from kktcov.inference.stored import StoredFit, check_same_model, inherited_warnings
 from kktcov.inference.tracking.horizon import Memory, MovingHorizon
-from kktcov.kkt.naming import in_words
-from kktcov.results.scores import misfit_warning
 from kktcov.search.options import check_count
-from kktcov.study.study import Study
+from kktcov.study import Study
+from kktcov.words import in_words
 
 LONGEST_HORIZON = 100_000
 

@@ -11,16 +11,14 @@ import numpy as np
 import symengine
 
 from kktcov.arrays import Floats, Ints
-from kktcov.arrow.inverse import Inverse
+from kktcov.arrow import Inverse
 from kktcov.engines import Estimates
 from kktcov.errors import InputError
 from kktcov.inference.prediction.held import Held
 from kktcov.inference.stored import StoredFit
-from kktcov.kkt.naming import in_words
-from kktcov.study.noise import likelihood_of
-from kktcov.study.records import Model
+from kktcov.study import Model, Study, likelihood_of
 from kktcov.study.roles import Roles
-from kktcov.study.study import Study
+from kktcov.words import in_words
 
 # An initial state with no guess is anchored this many times as widely as the first samples are big.
 _UNGUESSED = 10

@@ -15,9 +15,7 @@ from kktcov.readers.events import known_time
 from kktcov.readers.spelling import quoted, suggestion
 from kktcov.readers.tables.cells import label_of
 from kktcov.readers.tables.nonmem import COMPARTMENT
-from kktcov.study.noise import likelihood_of
-from kktcov.study.records import Dose, Event
-from kktcov.study.study import Study
+from kktcov.study import Dose, Event, Study, likelihood_of
 from kktcov.study.timeline import JUMP, KNOT, SWITCH, timeline_of
 
 _DOSE_ITEMS = ("RATE", "ADDL", "II")

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kktcov.arrays import Floats, Ints
-from kktcov.compiler.jit import kernel, subroutine
+from kktcov.compiler import kernel, subroutine
 from kktcov.engines.flow import triangularise
 
 # The `parts` of the row before the first, which leads to the initial state.

@@ -10,18 +10,15 @@ import numpy as np
 import symengine
 
 from kktcov.arrays import Ints
-from kktcov.compiler.compiled import Compiled
-from kktcov.engines import stepper_for
-from kktcov.engines.equations import Equations, fill_constants, numbered
+from kktcov.compiler import Compiled
+from kktcov.engines import Equations, stepper_for
+from kktcov.engines.equations import fill_constants, numbered
 from kktcov.engines.flow import Steps
 from kktcov.inference.tracking.actions import ACTION_SYMBOLS, Actions, with_gradient
-from kktcov.study.expressions import TIME, Expr
-from kktcov.study.noise import likelihood_of
-from kktcov.study.records import Unknown
-from kktcov.study.study import Study
+from kktcov.study import TIME, Expr, Study, Unknown, likelihood_of
 
 
-class System(NamedTuple):
+class TrackerCode(NamedTuple):
     """Handles of compiled functions. A term is a scalar that a sample bears on: its output's value,
     or its sigma where that varies with s.
     """
@@ -51,7 +48,7 @@ class TrackedModel:
         jumped = [part for state in after for part in with_gradient(state, symbols)]
         jump = Compiled(jumped, [*symbols, *row, *ACTION_SYMBOLS]) if after else start
         self._code = stepper, start, jump, sensor
-        self.system = System(
+        self.system = TrackerCode(
             stepper.steps,
             start.handle,
             jump.handle,

@@ -10,12 +10,11 @@ import math
 import numpy as np
 
 from kktcov.arrays import Floats
-from kktcov.compiler.compiled import call
-from kktcov.compiler.jit import kernel
+from kktcov.compiler import call, kernel
 from kktcov.engines.flow import choose_parts, integrate, is_finite
 from kktcov.inference.tracking.actions import FORM
 from kktcov.inference.tracking.sweep import START, Sweep, Window, backward, empty_sweep, forward
-from kktcov.inference.tracking.system import System
+from kktcov.inference.tracking.system import TrackerCode
 
 SOLVED, UNDEFINED, UNSETTLED = range(3)
 # A row is linearised again once its estimate has moved by this many standard deviations.
@@ -27,7 +26,7 @@ _MOST_ITERATIONS, _MOST_HALVINGS = 100, 10
 
 @kernel
 def solve_window(
-    system: System, window: Window, known: int, arrival: Floats, bounds: Floats, stds: Floats
+    system: TrackerCode, window: Window, known: int, arrival: Floats, bounds: Floats, stds: Floats
 ) -> tuple[int, Floats, Floats, Floats]:
     """Fit a window whose rows are new from `known` on. `stds` are the last fit's, at its last row.
 
@@ -76,7 +75,7 @@ def solve_window(
 
 
 @kernel
-def _from_the_past(system: System, window: Window, sweep: Sweep, path: Floats) -> Sweep:
+def _from_the_past(system: TrackerCode, window: Window, sweep: Sweep, path: Floats) -> Sweep:
     """The filter. At the start, where it knows too little, it is told the estimates."""
     if not len(system.learnt) or window.parts[0] != START:
         return sweep
@@ -92,7 +91,7 @@ def _from_the_past(system: System, window: Window, sweep: Sweep, path: Floats) -
 
 
 @kernel
-def _take_past_slopes(system: System, window: Window, k: int, past: Sweep) -> None:
+def _take_past_slopes(system: TrackerCode, window: Window, k: int, past: Sweep) -> None:
     """The samples' slopes from before they were seen, and the flow's from just after."""
     point, flow, reading = (
         window.points[k].copy(),
@@ -136,7 +135,7 @@ def _spreads(filtered: Floats) -> Floats:
 
 
 @kernel
-def _move(system: System, window: Window, k: int, step: Floats, stds: Floats) -> bool:
+def _move(system: TrackerCode, window: Window, k: int, step: Floats, stds: Floats) -> bool:
     """Linearise a row at the end of the step, or nearer if the model has no value there."""
     point, far = window.points[k], False
     for i in range(len(point)):
@@ -153,7 +152,7 @@ def _move(system: System, window: Window, k: int, step: Floats, stds: Floats) ->
 
 
 @kernel
-def _linearise(system: System, window: Window, k: int, stds: Floats, adapt: bool) -> bool:
+def _linearise(system: TrackerCode, window: Window, k: int, stds: Floats, adapt: bool) -> bool:
     """Whether the model has a value there."""
     point, row, flow, reading = (
         window.points[k],
@@ -177,7 +176,7 @@ def _linearise(system: System, window: Window, k: int, stds: Floats, adapt: bool
 
 
 @kernel
-def _jump(system: System, window: Window, k: int, point: Floats, flow: Floats) -> None:
+def _jump(system: TrackerCode, window: Window, k: int, point: Floats, flow: Floats) -> None:
     """Carry the flow from a point to row k through that row's action, if it has one."""
     n, size, row, action = len(flow), len(point), window.rows[k], window.actions[k]
     if action[FORM] == 0:
@@ -194,7 +193,7 @@ def _jump(system: System, window: Window, k: int, point: Floats, flow: Floats) -
 
 
 @kernel
-def _read(system: System, point: Floats, row: Floats, reading: Floats) -> bool:
+def _read(system: TrackerCode, point: Floats, row: Floats, reading: Floats) -> bool:
     size = len(point)
     arguments = np.empty(size + len(row))
     for i in range(len(arguments)):

@@ -4,7 +4,7 @@ from typing import Any
 
 from kktcov.errors import InputError
 from kktcov.readers.entry import Entry
-from kktcov.study.study import Study
+from kktcov.study import Study
 
 
 def load_petab(document: Entry, data: Any = None) -> Study:

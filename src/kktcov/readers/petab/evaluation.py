@@ -17,8 +17,7 @@ from kktcov.readers.functions import FUNCTIONS
 from kktcov.readers.petab.trees import MathNode, PetabFormula, apply, number
 from kktcov.readers.spelling import quoted
 from kktcov.readers.terms import ExpressionError, SizedExpr
-from kktcov.study import limits
-from kktcov.study.expressions import Expr
+from kktcov.study import Expr, limits
 
 Meaning = Callable[[str], SizedExpr]
 _Branch = Callable[[], SizedExpr]

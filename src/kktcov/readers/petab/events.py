@@ -17,15 +17,14 @@ from kktcov.readers.petab.evaluation import (
     simplified,
     value,
 )
-from kktcov.readers.petab.protocols import Changes
+from kktcov.readers.petab.protocols import Assignments
 from kktcov.readers.petab.sbml import SbmlEvent
 from kktcov.readers.petab.scopes import is_on
 from kktcov.readers.petab.settling import SETTLING
 from kktcov.readers.petab.system import NetworkOde
 from kktcov.readers.petab.trees import MathNode, apply
 from kktcov.readers.terms import ExpressionError, SizedExpr
-from kktcov.study.expressions import TIME, Expr, with_values
-from kktcov.study.records import Event, Steady
+from kktcov.study import TIME, Event, Expr, Steady, with_values
 
 _OPPOSITE = {"lt": "geq", "leq": "gt", "gt": "leq", "geq": "lt", "eq": "neq", "neq": "eq"}
 # A state may jump onto a trigger's threshold, or stop on it, and `>=` must see that through its
@@ -78,7 +77,7 @@ class EventTranslator:
         events += [_timed(self._applied(changes), time) for time, changes in protocol.later.items()]
         return [event for event in events if event.changes] + self._own(position, times)
 
-    def _applied(self, changes: Changes) -> dict[str, Expr]:
+    def _applied(self, changes: Assignments) -> dict[str, Expr]:
         """Unlike an SBML event, a condition resizes a compartment at constant concentrations."""
         states = (target for target in changes if target in self._system.states)
         return {

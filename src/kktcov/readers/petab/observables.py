@@ -23,9 +23,7 @@ from kktcov.readers.petab.tables import TsvRow, as_number
 from kktcov.readers.petab.trees import PetabFormula, read_formula
 from kktcov.readers.spelling import quoted
 from kktcov.readers.terms import SizedExpr
-from kktcov.study import limits
-from kktcov.study.expressions import Expr
-from kktcov.study.records import Output
+from kktcov.study import Expr, Output, limits
 
 _KINDS = ("observable", "noise")
 # The noise on each scale, by PEtab's word for it on the linear one.

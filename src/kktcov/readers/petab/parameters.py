@@ -6,8 +6,8 @@ from dataclasses import replace
 
 from kktcov.readers.petab.tables import TsvRow, as_number
 from kktcov.readers.spelling import quoted
+from kktcov.study import Unknown
 from kktcov.study.priors import Prior
-from kktcov.study.records import Unknown
 
 # How many natural logarithms make one unit of a scale.
 LOG_UNITS = {"lin": None, "log": 1.0, "log10": math.log(10)}

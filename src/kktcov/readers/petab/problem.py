@@ -26,9 +26,7 @@ from kktcov.readers.petab.system import NetworkOde
 from kktcov.readers.petab.tables import TsvRow, by_identifier, parse_table, read_table
 from kktcov.readers.petab.trees import CLOCK
 from kktcov.readers.spelling import listed, quoted, suggestion
-from kktcov.study.expressions import Expr
-from kktcov.study.records import Event, Experiment, Model, Unknown
-from kktcov.study.study import Study
+from kktcov.study import Event, Experiment, Expr, Model, Study, Unknown
 
 
 def load_problem(document: Entry, data: Any = None) -> Study:

@@ -10,7 +10,7 @@ from kktcov.readers.petab.tables import TsvRow, by_identifier, read_table
 from kktcov.readers.petab.trees import PetabFormula, read_formula
 from kktcov.readers.spelling import quoted
 
-Changes = dict[str, PetabFormula]
+Assignments = dict[str, PetabFormula]
 
 
 @dataclass(frozen=True)
@@ -22,12 +22,12 @@ class Protocol:
     name: str
     measurements: list[int]
     start: float = 0.0
-    preequilibration: Changes | None = None
-    initial: Changes = field(default_factory=dict)
-    later: dict[float, Changes] = field(default_factory=dict)
+    preequilibration: Assignments | None = None
+    initial: Assignments = field(default_factory=dict)
+    later: dict[float, Assignments] = field(default_factory=dict)
 
     @property
-    def first(self) -> Changes:
+    def first(self) -> Assignments:
         """The changes with which the model is initialised."""
         return self.initial if self.preequilibration is None else self.preequilibration
 
@@ -49,7 +49,7 @@ def _version_1(
         before = before and row.reference("preequilibrationConditionId", rows, "condition")
         groups[before, row.reference("simulationConditionId", rows, "condition")].append(position)
 
-    def changes(row: TsvRow) -> Changes:
+    def changes(row: TsvRow) -> Assignments:
         targets = (key for key in row.cells if key not in ("conditionId", "conditionName"))
         return {aliases.get(key, key): read_formula(row, key) for key in targets if row.text(key)}
 
@@ -71,7 +71,7 @@ def _version_2(
     conditions = defaultdict(list)
     for row in read_table(listing.tables["condition"], ["conditionId", "targetId", "targetValue"]):
         conditions[row.identifier("conditionId")].append(row)
-    experiments: dict[str, dict[float, Changes]] = defaultdict(dict)
+    experiments: dict[str, dict[float, Assignments]] = defaultdict(dict)
     for row in read_table(listing.tables["experiment"], ["experimentId", "time", "conditionId"]):
         if (time := row.number("time")) == math.inf:
             raise row.error("a period cannot start at the time inf")

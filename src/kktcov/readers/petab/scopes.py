@@ -8,7 +8,7 @@ from kktcov.readers import terms
 from kktcov.readers.petab.evaluation import choice
 from kktcov.readers.spelling import quoted
 from kktcov.readers.terms import ExpressionError, SizedExpr
-from kktcov.study.expressions import Expr
+from kktcov.study import Expr
 
 
 def symbol(name: str) -> SizedExpr:

@@ -7,8 +7,7 @@ from kktcov.readers.petab.settling import SETTLING
 from kktcov.readers.petab.system import NetworkOde
 from kktcov.readers.petab.tables import TsvRow
 from kktcov.readers.spelling import listed
-from kktcov.study.expressions import TIME, Expr, value_of, with_values
-from kktcov.study.records import Experiment, Model
+from kktcov.study import TIME, Experiment, Expr, Model, value_of, with_values
 
 # How long after the held time the model is looked at again: twice in each decade.
 _WAITS = [0, *(10 ** (power / 2) for power in range(-12, 25))]

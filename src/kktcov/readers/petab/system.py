@@ -12,14 +12,14 @@ import symengine
 
 from kktcov.readers import terms
 from kktcov.readers.petab.evaluation import Meaning, choice, comparisons, evaluate, finished
-from kktcov.readers.petab.protocols import Changes, Protocol
+from kktcov.readers.petab.protocols import Assignments, Protocol
 from kktcov.readers.petab.sbml import Network, SbmlQuantity
 from kktcov.readers.petab.scopes import Constants, LazyScope, is_on, symbol
 from kktcov.readers.petab.settling import SETTLING
 from kktcov.readers.petab.trees import CLOCK, PetabFormula
 from kktcov.readers.spelling import quoted, suggestion
 from kktcov.readers.terms import ExpressionError, SizedExpr
-from kktcov.study.expressions import TIME, Expr
+from kktcov.study import TIME, Expr
 
 _IS_SETTLING = is_on(symengine.Symbol(SETTLING))
 
@@ -167,7 +167,7 @@ class NetworkOde:
         return self.constants.select(name, [option or self.initial(name) for option in options])
 
     def _select(
-        self, name: str, label: str, changes: Sequence[Changes], scope: LazyScope
+        self, name: str, label: str, changes: Sequence[Assignments], scope: LazyScope
     ) -> SizedExpr:
         quantity, values, options = self._quantities[name], {}, []
         for protocol, own in zip(self.protocols, changes, strict=True):

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 
 from kktcov.arrays import Floats
 from kktcov.inference.calibration.runs import Runs
-from kktcov.results.report.page import Picture
+from kktcov.results.report import Picture
 from kktcov.results.report.panels import label
 from kktcov.results.report.sheets import draw_each, histogram
 from kktcov.results.report.style import BLUE, INK, VERMILION

@@ -9,13 +9,20 @@ import numpy as np
 from kktcov.errors import Caveat, ConvergenceError
 from kktcov.inference.calibration.runs import OUTCOMES, Runs
 from kktcov.results.calibration.judgement import describe_failures, judge
-from kktcov.results.report.files import write_csv, write_json
-from kktcov.results.report.folder import ResultFolder
-from kktcov.results.report.latex import latex_table
-from kktcov.results.report.page import Picture, Section
-from kktcov.results.report.rounding import MISSING, counted, rounded, significant
-from kktcov.results.report.tables import Table
+from kktcov.results.report import (
+    MISSING,
+    Picture,
+    ResultFolder,
+    Section,
+    Table,
+    latex_table,
+    rounded,
+    significant,
+    write_csv,
+    write_json,
+)
 from kktcov.results.result import Headlines, Result
+from kktcov.words import counted
 
 if TYPE_CHECKING:
     import pandas as pd

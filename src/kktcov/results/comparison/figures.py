@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from kktcov.arrays import Ints
 from kktcov.inference.candidates import Candidate
 from kktcov.inference.selection import Rank
-from kktcov.results.report.page import Picture
+from kktcov.results.report import Picture
 from kktcov.results.report.panels import draw_line, draw_points, label, panel_grid
 from kktcov.results.report.style import BLUE, COLOURS, GREY, PAGE_WIDTH, save, style
 

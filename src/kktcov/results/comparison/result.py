@@ -8,13 +8,17 @@ from typing import TYPE_CHECKING
 from kktcov.inference import selection
 from kktcov.inference.candidates import Candidate
 from kktcov.results.base import frame
-from kktcov.results.report.files import write_json
-from kktcov.results.report.folder import ResultFolder
-from kktcov.results.report.latex import latex_table
-from kktcov.results.report.page import Section
-from kktcov.results.report.rounding import MISSING, counted, significant
-from kktcov.results.report.tables import Table
+from kktcov.results.report import (
+    MISSING,
+    ResultFolder,
+    Section,
+    Table,
+    latex_table,
+    significant,
+    write_json,
+)
 from kktcov.results.result import Headlines, Result
+from kktcov.words import counted
 
 if TYPE_CHECKING:
     from pandas import DataFrame

@@ -8,10 +8,10 @@ from matplotlib.axes import Axes
 
 from kktcov.arrays import Floats
 from kktcov.engines import Problem
-from kktcov.inference.design.information import Outlook, expected_measurements, plan_problem
+from kktcov.inference.design.information import PlanPrecision, expected_measurements, plan_problem
 from kktcov.inference.design.plans import with_times
 from kktcov.inference.design.robustness import DOUBT
-from kktcov.results.report.page import Picture
+from kktcov.results.report import Picture
 from kktcov.results.report.panels import draw_line, label, panel_grid
 from kktcov.results.report.sheets import draw_each
 from kktcov.results.report.style import BLUE, GREY, INK, save, style
@@ -20,7 +20,9 @@ _COLOURS = {"planned": GREY, "best": BLUE}
 _POINTS, _MOST_EXPERIMENTS = 300, 12
 
 
-def draw_plans(outlooks: Mapping[str, Outlook], values: Floats, folder: Path) -> list[Picture]:
+def draw_plans(
+    outlooks: Mapping[str, PlanPrecision], values: Floats, folder: Path
+) -> list[Picture]:
     study = outlooks["planned"].plan
     outputs, inputs = list(study.model.outputs), list(study.model.inputs)
     series = {
@@ -49,7 +51,7 @@ def draw_plans(outlooks: Mapping[str, Outlook], values: Floats, folder: Path) ->
     return draw_each([*outputs, *inputs], draw, folder / "design-plan", "The plans", 2)
 
 
-def _dense(one: Outlook) -> Problem:
+def _dense(one: PlanPrecision) -> Problem:
     """A model whose rows are its steps has no values between them."""
     model, experiments = one.plan.model, one.plan.experiments
     if model.discrete or any(output.increment for output in model.outputs.values()):

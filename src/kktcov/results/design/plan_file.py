@@ -15,8 +15,7 @@ from kktcov.inference.design.information import (
 )
 from kktcov.inference.design.plans import as_plan
 from kktcov.readers.writing import data_table
-from kktcov.study.noise import by_likelihood
-from kktcov.study.study import Study
+from kktcov.study import Study, by_likelihood
 
 # Of the largest measurement. No instrument agrees so closely with a guess.
 _AS_EXPECTED = 1e-5

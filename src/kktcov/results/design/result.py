@@ -11,18 +11,21 @@ import numpy as np
 
 from kktcov.errors import Caveat
 from kktcov.inference.design.choice import Best, planned_times
-from kktcov.inference.design.information import Knowledge, Outlook
+from kktcov.inference.design.information import Knowledge, PlanPrecision
 from kktcov.inference.errorbars.inputs import hold_warnings
-from kktcov.kkt.naming import in_words
 from kktcov.results.base import frame
 from kktcov.results.design.plan_file import plan_table
-from kktcov.results.report.files import write_csv, write_json
-from kktcov.results.report.folder import ResultFolder
-from kktcov.results.report.latex import latex_table
-from kktcov.results.report.page import Section
-from kktcov.results.report.rounding import counted, significant
-from kktcov.results.report.tables import Table
+from kktcov.results.report import (
+    ResultFolder,
+    Section,
+    Table,
+    latex_table,
+    significant,
+    write_csv,
+    write_json,
+)
 from kktcov.results.result import Headlines, Result
+from kktcov.words import counted, in_words
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -33,7 +36,7 @@ _LOSS, _FRAGILE = 0.99, 0.2
 _LISTED_TIMES = 12
 
 
-def _undetermined(one: Outlook) -> list[str]:
+def _undetermined(one: PlanPrecision) -> list[str]:
     return [name for name, std in one.stds.items() if math.isnan(std)]
 
 
@@ -51,15 +54,15 @@ class Design(Result):
     def __init__(
         self,
         known: Knowledge,
-        planned: Outlook,
+        planned: PlanPrecision,
         best: Best | None,
         warnings: list[Caveat],
         inputs: list[Path],
     ) -> None:
         self.study, self._known, self._inputs = planned.plan, known, inputs
         self._planned, self._best = planned, best
-        self._outlooks = {"planned": planned} | ({"best": best.outlook} if best else {})
-        self._final = best.outlook if best else planned
+        self._precisions = {"planned": planned} | ({"best": best.precision} if best else {})
+        self._final = best.precision if best else planned
         self.warnings = [*warnings, *self._own_warnings()]
 
     @cached_property
@@ -74,7 +77,7 @@ class Design(Result):
             return None
         return {
             "times": best.times.tolist(),
-            "std": self._stds(best.outlook),
+            "std": self._stds(best.precision),
             "constants": best.constants,
             "inputs": {
                 name: {"times": starts.tolist(), "values": values.tolist()}
@@ -88,7 +91,7 @@ class Design(Result):
     @cached_property
     def estimates(self) -> "DataFrame":
         """By name: the assumed `value`, and the std under the `planned` and the `best` plan."""
-        stds = {title: self._stds(one) for title, one in self._outlooks.items()}
+        stds = {title: self._stds(one) for title, one in self._precisions.items()}
         return frame({"value": self._final.values, **stds}).rename_axis("name")
 
     @cached_property
@@ -125,7 +128,7 @@ class Design(Result):
             Section("Expected standard deviations", self._summary()[1:]),
             Section("Notes", self._notes()),
             Section(
-                "The plans", [legend, *draw_plans(self._outlooks, self._known.values, figures)]
+                "The plans", [legend, *draw_plans(self._precisions, self._known.values, figures)]
             ),
             Section("The gain when the guesses are off", draw_gains(gains, figures)),
         ]
@@ -140,14 +143,14 @@ class Design(Result):
         )
         return names.isdisjoint(set(_undetermined(self._planned)) - set(_undetermined(self._final)))
 
-    def _stds(self, one: Outlook) -> dict[str, float]:
+    def _stds(self, one: PlanPrecision) -> dict[str, float]:
         """An estimate that is held on its bound has none."""
         return {name: std or math.nan for name, std in one.stds.items()}
 
     def _own_warnings(self) -> list[Caveat]:
         chosen = self._best.levels if self._best else {}
         warnings = [one for one in hold_warnings(self.study) if one.names[0] not in chosen]
-        for title, one in self._outlooks.items():
+        for title, one in self._precisions.items():
             if names := _undetermined(one):
                 message = (
                     f"The {title} experiment does not determine {in_words(names)}. Measure more or "
@@ -171,12 +174,14 @@ class Design(Result):
         return notes
 
     def _table(self) -> Table:
-        columns = [self._stds(one) for one in self._outlooks.values()]
+        columns = [self._stds(one) for one in self._precisions.values()]
         rows = [
             [name, significant(value, 4), *(significant(stds[name]) for stds in columns)]
             for name, value in self._final.values.items()
         ]
-        return Table(["quantity", "assumed", *(f"std, {title}" for title in self._outlooks)], rows)
+        return Table(
+            ["quantity", "assumed", *(f"std, {title}" for title in self._precisions)], rows
+        )
 
     def _summary(self) -> list[str | Table]:
         extent = counted(len(self._planned.problem.samples), "planned measurement")

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 
 from kktcov.arrays import Bools, Floats
 from kktcov.engines import Solution
-from kktcov.results.report.page import Picture
+from kktcov.results.report import Picture
 from kktcov.results.report.panels import draw_line, label
 from kktcov.results.report.sheets import draw_each, histogram
 from kktcov.results.report.style import BLUE, INK

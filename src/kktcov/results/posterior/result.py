@@ -13,19 +13,24 @@ import pandas as pd
 
 from kktcov.arrays import Bools, Floats
 from kktcov.engines import Problem, Solution
-from kktcov.engines.posterior.reference import Course
+from kktcov.engines.posterior.reference import ReportedPath
 from kktcov.errors import Caveat, KktcovError
 from kktcov.inference.derived import evaluate_derived
-from kktcov.inference.sampling.chain import MAX_STEPS, Record
+from kktcov.inference.sampling.chain import MAX_STEPS, ChainRecord
 from kktcov.inference.sampling.diagnostics import summarise
 from kktcov.inference.sampling.judgement import funnel_warnings, judge
-from kktcov.inference.tracks import Columns, Curve, Track, state_columns
-from kktcov.results.report.files import write_csv, write_json
-from kktcov.results.report.folder import ResultFolder
-from kktcov.results.report.page import Section
-from kktcov.results.report.rounding import MISSING, counted, rounded
-from kktcov.results.report.tables import Table
+from kktcov.inference.tracks import Curve, TableColumns, Track, state_columns
+from kktcov.results.report import (
+    MISSING,
+    ResultFolder,
+    Section,
+    Table,
+    rounded,
+    write_csv,
+    write_json,
+)
 from kktcov.results.result import Headlines, Result
+from kktcov.words import counted
 
 FILES = (
     "sample.json",
@@ -57,8 +62,8 @@ class Posterior(Result):
 
     solution: Solution  # the fit, whose Gaussian approximation the figures show
     problem: Problem  # what they sampled, which may have a finer mesh
-    courses: list[Course]
-    records: list[Record]
+    courses: list[ReportedPath]
+    records: list[ChainRecord]
     seed: int
     sampling_seconds: float  # on the clock, with the warm-up but not the fit or compilation
     evaluations: int  # of the density with its gradient, in that time
@@ -173,7 +178,7 @@ class Posterior(Result):
     def _stacked(self, name: str) -> np.ndarray:
         return np.stack([getattr(record, name) for record in self.records])
 
-    def _state_columns(self) -> Columns:
+    def _state_columns(self) -> TableColumns:
         means = self._stacked("path_mean")
         mean, variance = means.mean(axis=0), self._stacked("path_variance").mean(axis=0)
         variance += means.var(axis=0)

@@ -19,7 +19,7 @@ _ASYMMETRIC, _BETTER = 0.5, 0.02
 
 
 @dataclass(frozen=True)
-class Curve:
+class ProfileCurve:
     value: float
     std: float
     lower: Side

@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from kktcov.arrays import Z95
-from kktcov.results.profile.curve import Curve
-from kktcov.results.report.page import Picture
+from kktcov.results.profile.curve import ProfileCurve
+from kktcov.results.report import Picture
 from kktcov.results.report.panels import label
 from kktcov.results.report.sheets import draw_each
 from kktcov.results.report.style import BLUE, GREY, VERMILION
@@ -17,7 +17,7 @@ _TOP = 6.0
 _OPEN_WIDTH = 12
 
 
-def draw_profiles(curves: dict[str, Curve], folder: Path) -> list[Picture]:
+def draw_profiles(curves: dict[str, ProfileCurve], folder: Path) -> list[Picture]:
     names = list(curves)
 
     def draw(axes: Axes, position: int) -> None:
@@ -26,7 +26,7 @@ def draw_profiles(curves: dict[str, Curve], folder: Path) -> list[Picture]:
     return draw_each(names, draw, folder / "profile-curves", "Profiles")
 
 
-def _draw(axes: Axes, name: str, curve: Curve) -> None:
+def _draw(axes: Axes, name: str, curve: ProfileCurve) -> None:
     values, rises = curve.points
     low, high = values[0], values[-1]
     if curve.std > 0:

@@ -10,12 +10,8 @@ import numpy as np
 from kktcov.arrays import Z95
 from kktcov.errors import Caveat
 from kktcov.results.fit import Fit
-from kktcov.results.profile.curve import Curve
-from kktcov.results.report.files import write_json
-from kktcov.results.report.folder import ResultFolder
-from kktcov.results.report.page import Section
-from kktcov.results.report.rounding import MISSING, rounded
-from kktcov.results.report.tables import Table
+from kktcov.results.profile.curve import ProfileCurve
+from kktcov.results.report import MISSING, ResultFolder, Section, Table, rounded, write_json
 from kktcov.results.result import Headlines, Result
 
 if TYPE_CHECKING:
@@ -33,7 +29,7 @@ class Profile(Result):
         red="Do not trust these intervals as they stand",
     )
 
-    def __init__(self, fitted: Fit, curves: dict[str, Curve], inputs: list[Path]) -> None:
+    def __init__(self, fitted: Fit, curves: dict[str, ProfileCurve], inputs: list[Path]) -> None:
         self._study, self._curves, self._inputs = fitted.study, curves, inputs
         own = [warning for name, curve in curves.items() for warning in curve.warnings(name)]
         self.warnings: list[Caveat] = [*fitted.warnings, *own]

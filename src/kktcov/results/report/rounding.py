@@ -50,7 +50,3 @@ def significant(value: float, digits: int = 3) -> str:
         return f"{value:.0f}"
     mantissa, _, power = f"{value:z.{digits}g}".partition("e")
     return f"{mantissa}e{int(power)}" if power else mantissa
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}" + ("" if count == 1 else "s")

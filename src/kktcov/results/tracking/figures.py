@@ -8,19 +8,21 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from kktcov.arrays import Z95, Floats
-from kktcov.results.report.page import Picture
+from kktcov.results.report import Picture
 from kktcov.results.report.panels import draw_band, draw_line, draw_points, label
 from kktcov.results.report.sheets import draw_each
 from kktcov.results.report.style import COLOURS, GREY
 
 # For each experiment: its times, and an array with a row for each.
-Runs = Sequence[tuple[Floats, Floats]]
+Histories = Sequence[tuple[Floats, Floats]]
 _MOST_EXPERIMENTS = 24
 # The first bands can be far wider than all that follows, so this share sets no axis limit.
 _SETTLING = 0.1
 
 
-def draw_histories(names: list[str], runs: Runs, time_label: str, folder: Path) -> list[Picture]:
+def draw_histories(
+    names: list[str], runs: Histories, time_label: str, folder: Path
+) -> list[Picture]:
     def draw(axes: Axes, position: int) -> None:
         settled = []
         for (times, figures), colour in zip(runs[:_MOST_EXPERIMENTS], itertools.cycle(COLOURS)):
@@ -41,7 +43,9 @@ def draw_histories(names: list[str], runs: Runs, time_label: str, folder: Path) 
     return draw_each(names, draw, folder / "track-estimates", "The estimates", _columns(names))
 
 
-def draw_surprises(names: list[str], runs: Runs, time_label: str, folder: Path) -> list[Picture]:
+def draw_surprises(
+    names: list[str], runs: Histories, time_label: str, folder: Path
+) -> list[Picture]:
     def draw(axes: Axes, position: int) -> None:
         axes.axhspan(-Z95, Z95, color=GREY, alpha=0.15, linewidth=0)
         for (times, surprises), colour in zip(runs[:_MOST_EXPERIMENTS], itertools.cycle(COLOURS)):

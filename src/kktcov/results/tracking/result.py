@@ -12,17 +12,13 @@ from kktcov.arrays import Z95
 from kktcov.errors import Caveat, InputError
 from kktcov.inference.derived import Quantity
 from kktcov.inference.tracking.history import History
-from kktcov.inference.tracks import UNNAMED, Columns, free_column
+from kktcov.inference.tracks import UNNAMED, TableColumns, free_column
 from kktcov.results.base import frame, quantity_frame, quantity_table
-from kktcov.results.report.files import write_csv, write_json
-from kktcov.results.report.folder import ResultFolder
-from kktcov.results.report.latex import latex_table
-from kktcov.results.report.page import Section
-from kktcov.results.report.rounding import counted
-from kktcov.results.report.tables import Table
+from kktcov.results.report import ResultFolder, Section, Table, latex_table, write_csv, write_json
 from kktcov.results.result import Headlines, Result
+from kktcov.study import Study
 from kktcov.study.columns import account_of
-from kktcov.study.study import Study
+from kktcov.words import counted
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -113,7 +109,7 @@ class Tracking(Result):
         subtitle = f"A kktcov tracker over {self._extent()}"
         self._write_page(folder / "track.html", self.study.title, subtitle, sections)
 
-    def _columns(self) -> Columns:
+    def _columns(self) -> TableColumns:
         labels = np.array([one.name or UNNAMED for one in self._histories], dtype=object)
         times = [one.times for one in self._histories]
         columns = {"experiment": labels.repeat(list(map(len, times))), "t": np.concatenate(times)}

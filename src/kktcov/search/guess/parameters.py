@@ -8,10 +8,9 @@ import numpy as np
 from scipy import sparse
 
 from kktcov.arrays import Bools, Floats, Ints
-from kktcov.compiler.compiled import Compiled
-from kktcov.engines import Problem
+from kktcov.compiler import Compiled
+from kktcov.engines import Equations, Problem
 from kktcov.engines.collocation.problem import Collocated
-from kktcov.engines.equations import Equations
 
 # Gives the misfits, and for each a row of its derivatives in the few estimates that it depends on.
 Linearised = Callable[[Floats], tuple[Floats, Floats]]

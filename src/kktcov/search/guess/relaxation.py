@@ -12,9 +12,10 @@ import numpy as np
 from scipy import linalg, sparse
 
 from kktcov.arrays import Floats
-from kktcov.arrow.matrix import Arrow, damped_step, write_diagonal
+from kktcov.arrow import Arrow, write_diagonal
+from kktcov.arrow.matrix import damped_step
+from kktcov.engines import Work
 from kktcov.engines.collocation.problem import Collocated
-from kktcov.engines.work import Work
 from kktcov.search.effort import RELAXED_STEP
 from kktcov.search.guess.parameters import families_of, parameter_mask
 from kktcov.search.guess.sigmas import noise_places

@@ -6,12 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kktcov.arrays import Bools, Floats, Ints
-from kktcov.compiler.compiled import Compiled
+from kktcov.compiler import Compiled
 from kktcov.engines import Problem
 from kktcov.search.guess.smoother import Smoother
-from kktcov.study.expressions import TIME
+from kktcov.study import TIME, likelihood_of
 from kktcov.study.likelihoods import Likelihood
-from kktcov.study.noise import likelihood_of
 
 _OUTLIER = 4.0  # median absolute residuals
 # A smooth curve can pass through every sample. The scatter is then taken as this share of their

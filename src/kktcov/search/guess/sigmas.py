@@ -9,9 +9,7 @@ from kktcov.engines import Problem
 from kktcov.engines.collocation.problem import Collocated
 from kktcov.search.guess.parameters import roughly_fitted
 from kktcov.search.guess.series import layout_of, residuals
-from kktcov.study.expressions import Expr
-from kktcov.study.noise import likelihood_of
-from kktcov.study.records import Steady, Unknown
+from kktcov.study import Expr, Steady, Unknown, likelihood_of
 
 _DIFFERENCE_STEP = 1e-6
 

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from kktcov.arrays import Floats
-from kktcov.compiler.jit import kernel
+from kktcov.compiler import kernel
 
 
 class Smoother:

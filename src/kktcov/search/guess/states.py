@@ -11,11 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from kktcov.arrays import Floats, Ints
-from kktcov.compiler.compiled import Compiled, call
-from kktcov.compiler.jit import kernel
+from kktcov.compiler import Compiled, call, kernel
 from kktcov.compiler.lu import factorise, solve
-from kktcov.engines.equations import Equations
-from kktcov.study.expressions import Expr
+from kktcov.engines import Equations
+from kktcov.study import Expr
 
 
 @dataclass(frozen=True)

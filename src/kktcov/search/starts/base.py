@@ -7,9 +7,8 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from kktcov.arrays import Floats
-from kktcov.engines import Problem
+from kktcov.engines import Problem, Work
 from kktcov.engines.collocation.problem import Collocated
-from kktcov.engines.work import Work
 from kktcov.search.ending import Ending
 from kktcov.search.scene import Scene
 

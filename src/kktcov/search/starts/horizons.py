@@ -10,10 +10,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from kktcov.engines import solve
+from kktcov.engines import Work, solve
 from kktcov.engines.shooting.engine import Shooting
 from kktcov.engines.shooting.problem import Condensed
-from kktcov.engines.work import Work
 from kktcov.errors import ConvergenceError
 from kktcov.search.guess.sigmas import noise_places, set_sigmas
 from kktcov.search.starts.base import Start, Turn

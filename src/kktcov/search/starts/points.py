@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from kktcov.arrays import Floats
+from kktcov.engines import sample_costs
 from kktcov.engines.collocation.problem import Collocated
-from kktcov.engines.costs import sample_costs
 from kktcov.engines.shooting.problem import Condensed
 from kktcov.search.effort import SHOT, SIMULATION
 from kktcov.search.guess.paths import simulated_guess

@@ -19,7 +19,7 @@ _TOLERANCE, _MAX_ITERATIONS = 1.0, 20
 _ZERO = np.zeros(1)
 
 
-class _Level(NamedTuple):
+class _CoarseMesh(NamedTuple):
     problem: Collocated
     down: sparse.csr_array
     up: sparse.csr_array
@@ -48,7 +48,7 @@ def head_start(problem: Collocated, start: Floats) -> tuple[Floats, Floats, int]
     return level.up @ found.z, multipliers, found.iterations
 
 
-def _coarse_level(problem: Collocated) -> _Level | None:
+def _coarse_level(problem: Collocated) -> _CoarseMesh | None:
     meshes = [s.mesh[np.union1d(s.row_nodes, [0, len(s.mesh) - 1])] for s in problem.segments]
     # A higher order makes up for long steps, but only Radau's is safe where the model may be stiff.
     scheme = problem.scheme if problem.equations.noisy or problem.scheme is RADAU else LOBATTO
@@ -66,4 +66,4 @@ def _coarse_level(problem: Collocated) -> _Level | None:
         rows.append(own.ravel())
         offset += n_solved * (len(mesh) - 1)
     down, up = coarse.interpolation(problem), problem.interpolation(coarse)
-    return _Level(coarse, down, up, np.concatenate(rows))
+    return _CoarseMesh(coarse, down, up, np.concatenate(rows))

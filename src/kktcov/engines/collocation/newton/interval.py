@@ -10,10 +10,8 @@ row times s = [1, states, parameters, noise] is a derivative, and every gain act
 import numpy as np
 
 from kktcov.arrays import Floats, Ints
-from kktcov.compiler.compiled import call
-from kktcov.compiler.jit import inline
+from kktcov.compiler import call, inline, on_stack
 from kktcov.compiler.lu import factorise, solve, solve_transposed
-from kktcov.compiler.scratch import on_stack
 
 
 @inline

@@ -56,7 +56,7 @@ def minimise(
     `multipliers` say that the start is near the optimum.
     """
     work = work or Work()
-    search = _Search(problem, start, multipliers, specialised, work)
+    search = _Iterate(problem, start, multipliers, specialised, work)
     near = multipliers is not None
     best, stalls = math.inf, 0
     for iteration in range(1, max_iterations + 1):
@@ -82,7 +82,7 @@ def minimise(
     raise ConvergenceError(f"no optimum within {max_iterations} iterations")
 
 
-class _Search:
+class _Iterate:
     """The current point, and what carries over from one iteration to the next."""
 
     def __init__(

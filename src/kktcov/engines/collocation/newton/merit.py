@@ -6,9 +6,8 @@ A defect's price is its multiplier, so the merit does not depend on the units of
 import numpy as np
 
 from kktcov.arrays import Floats, Ints
-from kktcov.compiler.compiled import call
-from kktcov.compiler.jit import bare_kernel
-from kktcov.compiler.scratch import on_stack, window
+from kktcov.compiler import bare_kernel, call, on_stack
+from kktcov.compiler.scratch import window
 from kktcov.compiler.unrolling.tracing import call_unrolled
 from kktcov.engines.collocation.newton.interval import weigh
 from kktcov.engines.collocation.newton.packing import INTERVAL, N_INPUTS, N_OUTPUTS, ROOT, Stages

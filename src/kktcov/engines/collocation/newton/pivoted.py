@@ -12,8 +12,9 @@ import numpy as np
 from scipy import sparse
 
 from kktcov.arrays import Bools, Floats
+from kktcov.arrow import step_in_region
 from kktcov.arrow.blocks import precision_of, probed_blocks
-from kktcov.arrow.matrix import multiply, step_in_region
+from kktcov.arrow.matrix import multiply
 from kktcov.engines.collocation.newton.step import Step
 from kktcov.engines.collocation.problem import Collocated
 from kktcov.engines.work import Work
@@ -34,7 +35,7 @@ def pivoted_step(
     problem: Collocated, z: Floats, multipliers: Floats, fisher: bool, reach: Floats, work: Work
 ) -> Step | None:
     """None where the derivatives are not finite, or the exact Hessian is not convex."""
-    system = _System(problem, z, multipliers, fisher, work)
+    system = _KktSystem(problem, z, multipliers, fisher, work)
     if not system.finite:
         return None
     for ridge in _RIDGES:
@@ -46,7 +47,7 @@ def pivoted_step(
     return None
 
 
-class _System:
+class _KktSystem:
     """`factorise` leaves the `inverse`, and `newton`: the step in z, then the new multipliers."""
 
     inverse: "KktInverse"

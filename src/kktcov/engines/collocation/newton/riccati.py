@@ -6,12 +6,8 @@ import math
 import numpy as np
 
 from kktcov.arrays import Bools, Floats
+from kktcov.arrow import Arrow, step_in_region, write_diagonal
 from kktcov.arrow.blocks import log_determinant
-from kktcov.arrow.matrix import (
-    Arrow,
-    step_in_region,
-    write_diagonal,
-)
 from kktcov.engines.collocation.newton import entries, packing, unrolled
 from kktcov.engines.collocation.newton.merit import measure_states
 from kktcov.engines.collocation.newton.step import Step, write_room

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from kktcov.arrays import Bools, Floats
-from kktcov.compiler.jit import bare_kernel
+from kktcov.compiler import bare_kernel
 
 
 class Step(NamedTuple):

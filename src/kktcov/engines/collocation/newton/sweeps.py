@@ -13,9 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from kktcov.arrays import Floats, Ints
-from kktcov.compiler.compiled import call
-from kktcov.compiler.jit import bare_kernel, inline
-from kktcov.compiler.scratch import on_stack, window
+from kktcov.compiler import bare_kernel, call, inline, on_stack
+from kktcov.compiler.scratch import window
 from kktcov.compiler.unrolling.tracing import call_unrolled
 from kktcov.engines.collocation.newton.interval import eliminate, follow
 from kktcov.engines.collocation.newton.packing import (

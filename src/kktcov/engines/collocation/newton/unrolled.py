@@ -13,7 +13,7 @@ from kktcov.engines.collocation.problem import Collocated
 Arguments = tuple[Argument, ...]
 
 
-class _Layout:
+class _ArrayLayout:
     """The arrays that an interval sees, as a sweep in this `direction` moves along them."""
 
     def __init__(self, problem: Collocated, direction: int) -> None:
@@ -32,19 +32,19 @@ class _Layout:
 
 
 def eliminator(problem: Collocated, fisher: bool) -> Unrolled:
-    at = _Layout(problem, -1)
+    at = _ArrayLayout(problem, -1)
     carried = (Argument((at.n_kept, 1 + at.n_kept)), at.states)
     arguments = (*at.inputs, *carried, at.path, at.parameters, at.solved, *at.gains)
     return _eliminator(problem.intervals.element, fisher, arguments)
 
 
 def follower(problem: Collocated) -> Unrolled:
-    at = _Layout(problem, 1)
+    at = _ArrayLayout(problem, 1)
     return _follower((*at.gains, Argument((at.n_kept,)), at.path, at.solved, Argument((1,))))
 
 
 def weigher(problem: Collocated) -> Unrolled:
-    at = _Layout(problem, 1)
+    at = _ArrayLayout(problem, 1)
     return _weigher(problem.intervals.element, (*at.inputs, Argument((2,)), at.states))
 
 

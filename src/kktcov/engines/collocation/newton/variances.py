@@ -4,8 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from kktcov.arrays import Floats, Ints
-from kktcov.compiler.jit import bare_kernel, inline
-from kktcov.compiler.scratch import on_stack
+from kktcov.compiler import bare_kernel, inline, on_stack
 from kktcov.engines.collocation.newton.packing import Stages
 from kktcov.engines.collocation.newton.sweeps import Factor
 from kktcov.engines.collocation.problem import Collocated

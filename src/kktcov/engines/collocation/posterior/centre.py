@@ -5,18 +5,17 @@ import contextlib
 import numpy as np
 
 from kktcov.arrays import Floats
-from kktcov.arrow.blocks import CovarianceBlocks
+from kktcov.arrow import CovarianceBlocks
 from kktcov.engines.collocation.newton.riccati import Riccati
 from kktcov.engines.collocation.posterior.slices import hold_path
 from kktcov.engines.collocation.problem import Collocated
 from kktcov.engines.local import solve_marginal
 from kktcov.engines.posterior.bounds import off_bounds
+from kktcov.engines.posterior.reference import MOST_PARAMETERS
 from kktcov.engines.problem import Problem
 from kktcov.engines.solution import Solution
 from kktcov.errors import ConvergenceError, CovarianceError
 
-# The marginal fit's time grows with the square of the parameters.
-MOST_PARAMETERS = 20
 # In standard deviations: how near a bound the centre may lie.
 _CLEARANCE = 0.5
 

@@ -1,4 +1,4 @@
-"""Coordinates in which the posterior is nearly a unit Gaussian.
+"""WhitenedCoordinates in which the posterior is nearly a unit Gaussian.
 
 A position is one y per free estimate, then one u per noise variable. An estimate is its centre plus
 y, bent so as to stay within its bounds. A noise variable is
@@ -25,7 +25,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kktcov.arrays import Floats, Ints
-from kktcov.compiler.jit import bare_kernel, inline
+from kktcov.compiler import bare_kernel, inline
 from kktcov.engines.posterior.reference import Box
 
 # The columns of a table's entry that follow the change in K: the change in η°, and the factor on u.
@@ -40,7 +40,7 @@ class Tables(NamedTuple):
     entries: Floats  # (scales, knots, intervals, noisy states, columns)
 
 
-class Coordinates(NamedTuple):
+class WhitenedCoordinates(NamedTuple):
     """What defines the map from a position to z. The last five have an entry per interval."""
 
     reference: Floats  # z°
@@ -92,7 +92,7 @@ def change_variables(
 
 
 @inline
-def locate(coordinates: Coordinates, e: int, position: Floats, places: Floats) -> None:
+def locate(coordinates: WhitenedCoordinates, e: int, position: Floats, places: Floats) -> None:
     """Where each of an experiment's scales lies in its table, and how fast y moves it.
 
     A table is level beyond its ends.
@@ -122,7 +122,7 @@ def look_up(
 
 @inline
 def adjusted_noise(
-    coordinates: Coordinates,
+    coordinates: WhitenedCoordinates,
     places: Floats,
     k: int,
     i: int,
@@ -142,7 +142,7 @@ def adjusted_noise(
 
 @inline
 def adjoint_of_tables(
-    coordinates: Coordinates,
+    coordinates: WhitenedCoordinates,
     places: Floats,
     k: int | np.uint64,
     i: int,

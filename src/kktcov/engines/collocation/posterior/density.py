@@ -10,10 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from kktcov.arrays import Floats
-from kktcov.compiler.compiled import call, call_address
-from kktcov.compiler.jit import bare_kernel, inline
+from kktcov.compiler import bare_kernel, call, call_address, inline, on_stack
 from kktcov.compiler.lu import solve_transposed
-from kktcov.compiler.scratch import on_stack
 from kktcov.engines.collocation.newton.packing import (
     ADDRESS,
     CLOSURE,
@@ -26,7 +24,7 @@ from kktcov.engines.collocation.newton.packing import (
 from kktcov.engines.collocation.newton.sweeps import call_prior, load_root, load_sample, longest
 from kktcov.engines.collocation.posterior.coordinates import (
     RATE,
-    Coordinates,
+    WhitenedCoordinates,
     adjoint_of_tables,
     adjusted_noise,
     change_variables,
@@ -37,7 +35,7 @@ from kktcov.engines.collocation.posterior.functions import (
     DEFECTS,
     DIFFUSION,
     FIRST_NODES,
-    Functions,
+    AdjointFunctions,
     Sizes,
 )
 from kktcov.engines.implicit_step import newton_correction
@@ -54,9 +52,9 @@ class Target(NamedTuple):
     """A posterior, and the space that its evaluation writes to."""
 
     stages: Stages
-    functions: Functions
+    functions: AdjointFunctions
     sizes: Sizes
-    coordinates: Coordinates
+    coordinates: WhitenedCoordinates
     z: Floats  # of the last position
     factors: Floats  # of each interval's Jacobian there
     slopes: Floats  # of the cost in each estimate

@@ -8,11 +8,11 @@ import numpy as np
 import symengine
 
 from kktcov.arrays import Ints
-from kktcov.compiler.compiled import Compiled
+from kktcov.compiler import Compiled
 from kktcov.engines.collocation.element import Element
 from kktcov.engines.collocation.problem import Collocated
 from kktcov.engines.equations import numbered
-from kktcov.study.expressions import Expr
+from kktcov.study import Expr
 
 # After the adjoints, which are in the rows that `newton.packing` gives their elements.
 FIRST_NODES, DEFECTS, DIFFUSION = -3, -2, -1
@@ -34,7 +34,7 @@ class Sizes(NamedTuple):
     solved: Sized
 
 
-class Functions(NamedTuple):
+class AdjointFunctions(NamedTuple):
     table: Ints  # with the first four columns of `newton.packing`'s
     pattern: Ints  # the (row, column) of the Jacobian's entries that follow the defects
 
@@ -55,7 +55,7 @@ def sizes(problem: Collocated) -> Sizes:
     )
 
 
-def functions(problem: Collocated) -> tuple[Functions, list[Compiled]]:
+def functions(problem: Collocated) -> tuple[AdjointFunctions, list[Compiled]]:
     """The table, and the code that must outlive it."""
     interval, equations = problem.intervals.element, problem.equations
     defects, pattern = _defects(interval)
@@ -63,7 +63,7 @@ def functions(problem: Collocated) -> tuple[Functions, list[Compiled]]:
     code += [problem.root.element.values, defects]
     code.append(diffusion(interval, equations.diffusion, equations.parameters))
     table = [[*function.handle, function.n_inputs, function.n_outputs] for function in code]
-    return Functions(np.array(table, dtype=np.int64), pattern), code
+    return AdjointFunctions(np.array(table, dtype=np.int64), pattern), code
 
 
 @functools.lru_cache(maxsize=128)

@@ -8,13 +8,13 @@ import numpy as np
 
 from kktcov.arrays import Floats, Ints
 from kktcov.arrow.blocks import precision_of
-from kktcov.compiler.compiled import Compiled
+from kktcov.compiler import Compiled
 from kktcov.engines.collocation.elements import tracers
 from kktcov.engines.collocation.newton import packing
 from kktcov.engines.collocation.newton.riccati import Riccati
 from kktcov.engines.collocation.posterior import functions
 from kktcov.engines.collocation.posterior.centre import find_centre
-from kktcov.engines.collocation.posterior.coordinates import Coordinates
+from kktcov.engines.collocation.posterior.coordinates import WhitenedCoordinates
 from kktcov.engines.collocation.posterior.density import Target, leapfrog, potential
 from kktcov.engines.collocation.posterior.slices import hold_path
 from kktcov.engines.collocation.posterior.tables import diffusions, no_tables, tabulate
@@ -24,8 +24,8 @@ from kktcov.engines.mesh import halved
 from kktcov.engines.posterior.metric import Metric, first_metric
 from kktcov.engines.posterior.reference import (
     Box,
-    Course,
     Reference,
+    ReportedPath,
     nothing_to_sample,
     within_support,
 )
@@ -52,7 +52,7 @@ class CollocatedReference(Reference):
     """`problem` is in the noise's density. A position has the noise after the estimates."""
 
     problem: Collocated
-    coordinates: Coordinates
+    coordinates: WhitenedCoordinates
 
     @property
     def dimension(self) -> int:
@@ -74,9 +74,11 @@ class CollocatedReference(Reference):
             np.empty(len(problem.names)),
         )
 
-    def courses(self) -> list[Course]:
+    def reported_paths(self) -> list[ReportedPath]:
         model = self.problem.study.model
-        return [Course([*model.states, *model.traced], s.times) for s in self.problem.segments]
+        return [
+            ReportedPath([*model.states, *model.traced], s.times) for s in self.problem.segments
+        ]
 
     def path(self, z: Floats) -> Floats:
         states, index, data, readings = self.problem.shared(_nodes)
@@ -145,7 +147,7 @@ def collocated_reference(problem: Collocated, solution: Solution) -> CollocatedR
     factor = riccati.factor
     steps = 1.0 if problem.study.model.discrete else problem.intervals.data[:, 1:2]
     informed = np.clip(1 - steps / factor.pivots, 0, 1 - 1e-15)  # The data's share of a pivot.
-    coordinates = Coordinates(
+    coordinates = WhitenedCoordinates(
         reference=z,
         box=box,
         diffusion=_diffusion(problem, z),

@@ -7,8 +7,8 @@ from kktcov.engines.collocation.posterior import functions
 from kktcov.engines.collocation.posterior.coordinates import (
     SHIFT,
     WIDENING,
-    Coordinates,
     Tables,
+    WhitenedCoordinates,
     bend,
 )
 from kktcov.engines.collocation.posterior.slices import PathSlice, hold_path
@@ -28,7 +28,7 @@ def no_tables(problem: Collocated) -> Tables:
     return Tables(np.empty(shape, dtype=np.int64), np.empty((*shape, 0)), np.empty((0,) * 5))
 
 
-def tabulate(problem: Collocated, coordinates: Coordinates, stds: Floats) -> Tables:
+def tabulate(problem: Collocated, coordinates: WhitenedCoordinates, stds: Floats) -> Tables:
     """`stds` are those of y, and space the knots."""
     places = np.full(len(problem.names), -1)
     places[coordinates.box.free] = np.arange(len(stds))
@@ -75,7 +75,7 @@ def _knots(std: float, below: float, above: float) -> list[float]:
     return [bend(y, below, above)[0] for y in positions]
 
 
-def _entries(problem: Collocated, coordinates: Coordinates, found: PathSlice) -> Floats:
+def _entries(problem: Collocated, coordinates: WhitenedCoordinates, found: PathSlice) -> Floats:
     """What turns the reference's law for each noise variable into that of this slice."""
     count, n_noise, n_given = coordinates.noise_gains.shape
     index, reference = problem.intervals.index[:, :n_given], coordinates.reference

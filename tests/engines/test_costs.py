@@ -5,8 +5,8 @@ import pytest
 from scipy import stats
 
 from kktcov.engines.costs import PriorCosts
+from kktcov.study import Unknown
 from kktcov.study.priors import FAMILIES, Prior
-from kktcov.study.records import Unknown
 
 PRIORS = {
     "normal": ((0.3, 2.0), stats.norm(0.3, 2)),

@@ -4,7 +4,7 @@ import shutil
 import pytest
 
 from kktcov.errors import InputError
-from kktcov.results.report.folder import ResultFolder
+from kktcov.results.report import ResultFolder
 
 FILES = ["fit.json", "states.csv", "figures/fit-*.pdf"]
 EARLIER = {"fit.json": "old", "states.csv": "old", "figures/fit-9.pdf": "old", "mine.txt": "mine"}

@@ -5,8 +5,7 @@ import pytest
 from scipy import sparse
 from scipy.optimize import lsq_linear
 
-from kktcov.arrow.inverse import invert
-from kktcov.arrow.matrix import Arrow, step_in_region
+from kktcov.arrow import Arrow, invert, step_in_region
 
 OWN = np.array([False, True, False, True])
 COLUMNS = np.array([[0, 1, 4, 5], [0, 2, 4, -1], [0, 3, 4, 6]])

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from kktcov.results.report.rounding import rounded, significant
+from kktcov.results.report import rounded, significant
 
 
 @pytest.mark.parametrize(

@@ -8,12 +8,11 @@ from scipy import sparse
 from studies import study_of
 
 from kktcov import CovarianceError
-from kktcov.engines import solve
+from kktcov.engines import Work, solve
 from kktcov.engines.collocation.engine import Collocation
 from kktcov.engines.collocation.newton.pivoted import pivoted_step
 from kktcov.engines.collocation.newton.riccati import Riccati
 from kktcov.engines.collocation.solution import CollocatedSolution
-from kktcov.engines.work import Work
 from kktcov.readers.load import load_study
 from kktcov.search.guess.paths import data_guess
 

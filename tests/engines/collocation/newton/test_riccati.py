@@ -6,13 +6,14 @@ import pytest
 from scipy import linalg
 from studies import awkward_study, random_point, study_of
 
-from kktcov.arrow.blocks import CovarianceBlocks, dense
+from kktcov.arrow import CovarianceBlocks
+from kktcov.arrow.blocks import dense
+from kktcov.engines import Work
 from kktcov.engines.collocation.engine import Collocation
 from kktcov.engines.collocation.newton import packing, unrolled
 from kktcov.engines.collocation.newton.merit import evaluate
 from kktcov.engines.collocation.newton.pivoted import pivoted_step
 from kktcov.engines.collocation.newton.riccati import Riccati
-from kktcov.engines.work import Work
 from kktcov.readers.load import load_study
 
 SDE = {"diffusion": {"x0": 0.3, "x1": 0.2}}

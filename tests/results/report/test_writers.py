@@ -9,11 +9,9 @@ import pytest
 from matplotlib.figure import Figure
 
 from kktcov.errors import Caveat
-from kktcov.results.report import style
-from kktcov.results.report.files import write_csv, write_json
-from kktcov.results.report.latex import latex_table
-from kktcov.results.report.page import Section, Verdict, notebook_html, write_page
-from kktcov.results.report.tables import Table, summary
+from kktcov.results.report import Section, Table, latex_table, style, write_csv, write_json
+from kktcov.results.report.page import Verdict, notebook_html, write_page
+from kktcov.results.report.tables import summary
 
 SCRIPT = '<script>alert("x")</script>'
 

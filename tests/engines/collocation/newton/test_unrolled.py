@@ -5,7 +5,7 @@ import pytest
 from studies import random_point, study_of
 
 from kktcov import InputError
-from kktcov.compiler.compiled import Compiled
+from kktcov.compiler import Compiled
 from kktcov.engines.collocation.engine import Collocation
 from kktcov.engines.collocation.newton import unrolled
 from kktcov.engines.collocation.newton.riccati import Riccati

@@ -10,9 +10,9 @@ from decay_study import band, decay, experiments
 from numpy.testing import assert_allclose
 
 import kktcov
+from kktcov.commands.arguments import as_stored
 from kktcov.commands.predict import predict
 from kktcov.errors import InputError
-from kktcov.inference.stored import read_fit
 
 FORMAT_1 = Path(__file__).with_name("format1.json")
 TIMES = pd.DataFrame({"t": [0.0, 1.0, 2.0]})
@@ -89,7 +89,9 @@ def test_a_fit_stored_by_blocks_predicts_as_the_whole_matrix_does(tmp_path, monk
     fit.save(tmp_path / "blocks", report=False)
     document = json.loads((tmp_path / "blocks/fit.json").read_text())
     assert (document["format"], "matrix" in document["covariance"]) == (2, False)
-    assert_allclose(read_fit(tmp_path / "blocks").covariance, fit.covariance.fillna(0), 1e-8, 1e-20)
+    assert_allclose(
+        as_stored(tmp_path / "blocks").covariance, fit.covariance.fillna(0), 1e-8, 1e-20
+    )
 
     later = study | {"data": experiments(tmp_path / "whole", a=TIMES)}
     bands = [predict(later, fit=tmp_path / one).outputs.fitted_std for one in ("whole", "blocks")]
@@ -98,4 +100,4 @@ def test_a_fit_stored_by_blocks_predicts_as_the_whole_matrix_does(tmp_path, monk
     document["covariance"]["experiments"][0]["matrix"][0][0] = 1.0
     (tmp_path / "blocks/fit.json").write_text(json.dumps(document))
     with pytest.raises(InputError, match="positive semidefinite"):
-        read_fit(tmp_path / "blocks")
+        as_stored(tmp_path / "blocks")

@@ -11,9 +11,9 @@ import pytest
 from kktcov.errors import InputError
 from kktcov.readers.load import load_study
 from kktcov.readers.writing import data_table
-from kktcov.results.report.files import write_csv
+from kktcov.results.report import write_csv
+from kktcov.study import Dose
 from kktcov.study.columns import Reading, account_of
-from kktcov.study.records import Dose
 from kktcov.study.timeline import JUMP
 
 PLAIN = {"states": {"x": "-x"}, "outputs": {"y": {"value": "x", "sigma": 1}}}

@@ -3,9 +3,9 @@
 from kktcov.errors import Caveat
 from kktcov.inference.errorbars.inputs import hold_warnings, input_residual_warnings
 from kktcov.inference.errorbars.kinds import shortfall_warnings
+from kktcov.inference.errorbars.misfit import misfit_warnings
 from kktcov.inference.errorbars.whiteness import whiteness_warnings
 from kktcov.inference.estimate import Estimate
-from kktcov.results.scores import misfit_warnings
 
 
 def fit_warnings(estimate: Estimate, covariance_kind: str) -> list[Caveat]:

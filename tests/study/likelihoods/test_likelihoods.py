@@ -6,11 +6,9 @@ import symengine
 from own_noise import OWN
 from scipy import special, stats
 
-from kktcov.engines import Samples
-from kktcov.engines.costs import sample_costs
+from kktcov.engines import Samples, sample_costs
+from kktcov.study import Output, likelihood_of
 from kktcov.study.likelihoods import LIKELIHOODS
-from kktcov.study.noise import likelihood_of
-from kktcov.study.records import Output
 
 DOF = 7.0
 # The exact distribution, and some pairs of a value and a sigma.

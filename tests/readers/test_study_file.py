@@ -10,10 +10,8 @@ from hypothesis import strategies as st
 
 from kktcov.errors import InputError
 from kktcov.readers.load import load_study, study_files
-from kktcov.study import limits
-from kktcov.study.expressions import TIME
+from kktcov.study import TIME, MeshOptions, Unknown, limits
 from kktcov.study.priors import Prior
-from kktcov.study.records import MeshOptions, Unknown
 
 BASE = """\
 states:

@@ -12,8 +12,7 @@ from scipy.interpolate import CubicSpline
 from kktcov.errors import InputError
 from kktcov.inference.fingerprint import changes_since, fingerprint
 from kktcov.readers.load import load_study, study_files
-from kktcov.study.expressions import TIME
-from kktcov.study.records import Delay, Event, Steady, Unknown
+from kktcov.study import TIME, Delay, Event, Steady, Unknown
 
 X, Z, K, A, U = symengine.symbols("x z k a u")
 DATA = pd.DataFrame({"t": [1.0, 2, 4], "y": [3.0, 2, 1], "u": [0.0, 1, 1], "AMT": 0})
