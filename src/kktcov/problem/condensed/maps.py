@@ -11,7 +11,7 @@ from kktcov.arrays import Floats, Ints
 from kktcov.compiler.compiled import Compiled
 from kktcov.study.records import Expr
 
-# A system's maps, in order. Its jumps follow.
+# A system's maps come in this order, with one for each jump from JUMPS on.
 RATES, TRIGGERS, READINGS, JUMPS = range(4)
 # Optimising more results than this takes longer than it saves: the time grows as their square, and
 # a large model's step goes on its factorisation. Second derivatives are too seldom needed for it.
@@ -29,7 +29,7 @@ class Derivative(NamedTuple):
 
 
 class Map:
-    """It is differentiated in the `arguments` that are `varying`."""
+    """A vector function, which is differentiated in those `arguments` that are `varying`."""
 
     def __init__(self, rows: Sequence[Expr], arguments: Sequence[Expr], varying: set[Expr]) -> None:
         self.rows, self._arguments = [symengine.sympify(row) for row in rows], list(arguments)
@@ -48,7 +48,7 @@ class Map:
         return self._compile(self._differentiate(self._slopes), 3)
 
     def jacobians(self, points: Floats, width: int) -> Floats:
-        """Dense, in the first `width` arguments, at each row of `points`."""
+        """Return the dense Jacobian in the first `width` arguments, at each row of `points`."""
         dense = np.zeros((len(points), len(self.rows), width))
         rows, columns = self.first.entries.T
         dense[:, rows, columns] = self.first.function(points)
@@ -95,13 +95,13 @@ class Table(NamedTuple):
 
     @classmethod
     def of(cls, maps: Sequence[Map], derivatives: Sequence[Derivative]) -> "Table":
-        first_row = np.cumsum([0, *(len(one.rows) for one in maps)])
+        first_row = np.cumsum([0, *(len(function.rows) for function in maps)])
         pairs = zip(first_row, derivatives, strict=False)
-        rows = np.concatenate([first + one.entries[:, 0] for first, one in pairs])
+        rows = np.concatenate([first + part.entries[:, 0] for first, part in pairs])
         return cls(
-            np.array([one.function.handle for one in derivatives]),
+            np.array([part.function.handle for part in derivatives]),
             first_row,
             np.searchsorted(rows, np.arange(first_row[-1] + 1)).astype(np.uint64),
-            np.vstack([one.entries[:, [1, -1]] for one in derivatives]).astype(np.uint64, "C"),
-            max(len(one.entries) for one in derivatives) + 1,
+            np.vstack([part.entries[:, [1, -1]] for part in derivatives]).astype(np.uint64, "C"),
+            max(len(part.entries) for part in derivatives) + 1,
         )

@@ -12,15 +12,17 @@ import numpy as np
 from kktcov.arrays import Floats, Ints
 from kktcov.compiler.compiled import call
 from kktcov.compiler.jit import subroutine
+from kktcov.compiler.lanes import LANES
 from kktcov.problem.condensed.maps import RATES
-from kktcov.problem.condensed.sparse import factorise, solve
+from kktcov.problem.condensed.sparse import BLOCK, factorise, solve
 from kktcov.problem.condensed.system import Kernels
 from kktcov.study.schemes import RADAU
 
 POINTS = np.array(RADAU.points[1:])
 INVERSE = np.linalg.inv(np.array(RADAU.weights)[:, 1:])
 ROW_SUMS = INVERSE.sum(axis=1)
-# Hairer and Wanner's embedded estimate of the error, and the real eigenvector of B that filters it.
+_CONSTANT_BLOCK = np.pad(INVERSE.T, ((0, 0), (0, LANES - 3))).ravel()
+# The error is estimated by Hairer and Wanner's embedded formula, filtered by B's real eigenvector.
 _EMBEDDED = np.array([-13 - 7 * math.sqrt(6), -13 + 7 * math.sqrt(6), -1]) / 3
 _VALUES, _VECTORS = np.linalg.eig(INVERSE)
 _FILTER = (_VECTORS / _VECTORS[2])[:, abs(_VALUES.imag).argmin()].real.copy()
@@ -28,11 +30,11 @@ _FILTER = (_VECTORS / _VECTORS[2])[:, abs(_VALUES.imag).argmin()].real.copy()
 # Newton's method stops at this share of the tolerance, so that the cost is smooth enough for its
 # own derivatives. Under _STALLED, to converge no further is put down to rounding.
 _CONVERGED, _STALLED = 1e-5, 0.03
-_SLOW = 0.1  # a contraction that calls for a new Jacobian
+_SLOW = 0.1  # A slower contraction than this calls for a new Jacobian.
 _ITERATIONS, _CONSISTENCY_ITERATIONS = 10, 100
-_ROUNDING = 1e-12  # of the terms in a rate: the least error that is ever asked for
+_ROUNDING = 1e-12  # No error is asked to be under this share of the terms in a rate.
 
-# What a tape's entry did. While a flow is HELD, the clock stands still.
+# These are the kinds of entry on a tape. In a HELD flow, the clock stands still.
 FLOW, HELD, JUMPED, RESTARTED, OBSERVED = range(5)
 # A node's time is FIXED, or follows the coefficient of that index, or trigger TRIGGERED - index.
 FIXED, TRIGGERED = -1, -2
@@ -41,7 +43,7 @@ ENTRY = np.dtype([(name, np.int64) for name in _INTEGERS] + [("time", float), ("
 
 
 class Tape(NamedTuple):
-    """What a simulation did. An entry's last stage is the state after it.
+    """The record of a simulation, for the sweeps. An entry's last stage is the state after it.
 
     `subject` is a jump's map, or else the action. A jump keeps the state before as its first stage.
     A `hidden` entry belongs to the way to a steady state, and not to the record.
@@ -50,7 +52,7 @@ class Tape(NamedTuple):
     entries: np.ndarray
     stages: Floats
     registers: Floats
-    first: Ints  # entry of each experiment, and one past the last
+    first: Ints  # each experiment's first entry, and then the number of entries
 
 
 class Work(NamedTuple):
@@ -58,22 +60,22 @@ class Work(NamedTuple):
 
     point: Floats
     values: Floats
-    slopes: Floats  # of the rates, at each stage
+    slopes: Floats  # the rates' derivatives at each stage
     blocks: Floats
-    vector: Floats  # (states, 3)
-    last: Floats  # the same
+    vector: Floats  # (states, LANES): a right-hand side, with a column for each stage
+    last: Floats  # (states, LANES): the last Newton step, or the stages' slopes in a node's time
     terms: Floats  # for each rate, the sum of its terms' sizes
-    decay: Floats  # and its slope in its own state
+    decay: Floats  # for each rate, the size of its slope in its own state
 
     @classmethod
     def empty(cls, kernels: Kernels, longest: int = 0) -> "Work":
         count, table = len(kernels.differential), kernels.slopes
         return cls(
-            np.zeros(count + 1 + len(kernels.felt) + kernels.n_registers),
+            np.zeros(count + 1 + len(kernels.dynamic) + kernels.n_registers),
             np.empty(max(table.longest, longest, table.first_row[-1])),
             np.empty((3, table.longest)),
-            np.empty((kernels.elimination.n_blocks, 9)),
-            *np.empty((2, count, 3)),
+            np.empty((kernels.elimination.n_blocks, BLOCK)),
+            *np.zeros((2, count, LANES)),
             *np.empty((2, count)),
         )
 
@@ -87,24 +89,24 @@ def place(point: Floats, states: Floats, time: float) -> None:
 
 @subroutine
 def linearise(
-    kernels: Kernels, work: Work, stages: Floats, time: float, step: float, pace: float
+    kernels: Kernels, work: Work, stages: Floats, time: float, step: float, clock_rate: float
 ) -> None:
-    """Factorise the stage equations' Jacobian. The clock runs from `time`, if `pace` is 1."""
+    """Factorise the stage equations' Jacobian. A `clock_rate` of 0 holds the clock at `time`."""
     table, blocks = kernels.slopes, work.blocks
-    for b in range(len(blocks)):
-        constant = b < len(kernels.differential) and kernels.differential[b]
-        for k in range(9):
-            blocks[b, k] = INVERSE[k // 3, k % 3] if constant else 0.0
+    blocks.fill(0.0)
+    for i in range(len(kernels.differential)):
+        for k in range(BLOCK if kernels.differential[i] else 0):
+            blocks[i, k] = _CONSTANT_BLOCK[k]
     for j in range(3):
         slopes = work.slopes[j]
-        place(work.point, stages[j], time + pace * POINTS[j] * step)
+        place(work.point, stages[j], time + clock_rate * POINTS[j] * step)
         call(table.handles[RATES], work.point, slopes)
         for i in range(stages.shape[1]):
             factor, terms, decay = step if kernels.differential[i] else 1.0, 0.0, 0.0
             for entry in range(table.pointers[i], table.pointers[i + 1]):
                 block = kernels.blocks[entry]
                 if block >= 0:
-                    blocks[np.uint64(block), 4 * j] -= factor * slopes[entry]
+                    blocks[np.uint64(block), (LANES + 1) * j] -= factor * slopes[entry]
                     terms += abs(slopes[entry] * work.point[table.variables[entry, 0]])
                     decay = abs(slopes[entry]) if block == i else decay
             work.terms[i], work.decay[i] = terms, decay
@@ -119,7 +121,7 @@ def take_step(
     stages: Floats,
     time: float,
     step: float,
-    pace: float,
+    clock_rate: float,
     floors: Floats,
     tolerance: float,
 ) -> float:
@@ -131,9 +133,9 @@ def take_step(
     before, stale, converged = np.inf, True, False
     for iteration in range(_ITERATIONS if step > 0.0 else _CONSISTENCY_ITERATIONS):
         if stale:
-            linearise(kernels, work, stages, time, step, pace)
+            linearise(kernels, work, stages, time, step, clock_rate)
         for j in range(3):
-            place(work.point, stages[j], time + pace * POINTS[j] * step)
+            place(work.point, stages[j], time + clock_rate * POINTS[j] * step)
             call(kernels.values[RATES], work.point, work.values)
             for i in range(count):
                 vector[i, j] = work.values[i]
@@ -141,7 +143,7 @@ def take_step(
                     vector[i, j] *= step
                     for k in range(3):
                         vector[i, j] -= INVERSE[j, k] * (stages[k, i] - states[i])
-        solve(program, work.blocks, vector, False)
+        solve(program, work.blocks, vector)
         size, total = 0.0, 0.0
         for i in range(count):
             change = abs(vector[i, 0]) + abs(vector[i, 1]) + abs(vector[i, 2])
@@ -181,7 +183,7 @@ def take_step(
                 defect += _EMBEDDED[j] * (stages[j, i] - states[i])
         for j in range(3):
             vector[i, j] = _FILTER[j] * defect
-    solve(program, work.blocks, vector, False)
+    solve(program, work.blocks, vector)
     error = 0.0
     for i in range(count):
         reached = max(abs(states[i]), abs(stages[2, i]))
@@ -194,6 +196,7 @@ def take_step(
 
 @subroutine
 def _allowed(kernels: Kernels, work: Work, i: int, step: float, wanted: float) -> float:
+    """Return the error that state i may have: what is `wanted`, plus what rounding causes."""
     if kernels.differential[i]:
         response = step / (1.0 + step * work.decay[i])
     else:

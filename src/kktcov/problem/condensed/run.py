@@ -89,7 +89,7 @@ class Run:
         return np.flatnonzero(self.outcome.endings != simulation.DONE)
 
     def nodes(self) -> tuple[Floats, Ints]:
-        """Those that do not move with the estimates, and where each experiment's begin."""
+        """Return the nodes that do not move with the estimates, and each experiment's first."""
         entries = self.tape.entries[: self.length]
         kept = (entries["kind"] == FLOW) & (entries["step"] > 0)
         kept &= (entries["timing"] == FIXED) & (entries["hidden"] == 0)
@@ -98,26 +98,26 @@ class Run:
 
     @functools.cached_property
     def starts(self) -> Floats:
-        """The coefficients' slopes: (experiments, coefficients, columns)."""
+        """The coefficients' slopes have the shape (experiments, coefficients, columns)."""
         return self.system.start.jacobians(self.given, len(self.system.outline.estimates))
 
     def slopes(self) -> Floats:
-        """Of the readings: (slots, 2, columns)."""
+        """Return the readings' slopes in the estimates, in the shape (slots, 2, columns)."""
         return self._forward(np.arange(len(self.given)), _NONE, None)[0]
 
     def path_slopes(self, experiment: int) -> Floats:
-        """Of the states and the time, after each of the experiment's entries."""
+        """Return the slopes of the states and the time after each of the experiment's entries."""
         entries = self.tape.first[experiment + 1] - self.tape.first[experiment]
         kept = np.empty((entries, len(self.system.states) + 1, self.starts.shape[2]))
         self._forward(np.array([experiment]), kept, None)
         return kept
 
     def gradients(self, weights: Floats) -> Floats:
-        """Of each experiment's weighted sum of readings, by the sweep back alone."""
+        """Differentiate each experiment's weighted sum of readings, by the sweep back alone."""
         return (self._back(weights)[1][:, None] @ self.starts)[:, 0]
 
     def curvatures(self, weights: Floats) -> tuple[Floats, Floats]:
-        """The readings' slopes, and the Hessian of each experiment's weighted sum of them."""
+        """Return the readings' slopes, and the Hessian of each experiment's weighted sum."""
         multipliers, adjoints = self._back(weights)
         slopes, hessians = self._forward(np.arange(len(self.given)), _NONE, multipliers)
         second = self.system.start.second
@@ -130,9 +130,9 @@ class Run:
         return slopes, hessians
 
     def _taped(self, longest: int = 0) -> Taped:
-        kernels, pulls = self.system.kernels, np.empty((2, len(self.system.states), 3))
+        kernels, time_slopes = self.system.kernels, np.empty((2, len(self.system.states), 3))
         work = Work.empty(kernels, longest)
-        return Taped(kernels, work, self.schedule, self.coefficients, self.tape, pulls)
+        return Taped(kernels, work, self.schedule, self.coefficients, self.tape, time_slopes)
 
     def _back(self, weights: Floats) -> tuple[Multipliers, Floats]:
         first = len(self.system.states) + 1

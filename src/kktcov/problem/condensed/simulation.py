@@ -27,18 +27,18 @@ from kktcov.problem.condensed.radau import (
 from kktcov.problem.condensed.system import Kernels
 from kktcov.problem.condensed.triggers import first_turn, hidden_turn
 
-# How an experiment's simulation ends.
+# These are the ways in which an experiment's simulation can end.
 DONE, FULL, STUCK, NO_ROOT, PILED_UP, UNSETTLED, UNDEFINED_TIME, OVERLAPPING = range(8)
 
 # These two are shares of the record: a moment in which nothing happens, and the least time between
 # two firings of a trigger.
 _INSTANT, _PILE_UP = 1e-10, 1e-7
-_GROWTH, _SHRINKAGE, _SAFETY = 5.0, 0.1, 0.9  # of a step
+_GROWTH, _SHRINKAGE, _SAFETY = 5.0, 0.1, 0.9  # These factors limit the change of step length.
 # A trigger is followed in steps down to so many instants. They grow slowly, so that none can leap
 # over a whole swing of it.
-_GLANCE, _WATCHFUL_GROWTH = 1e6, 2.0
-_CASCADE = 100  # jumps at one time
-_LOCATIONS = 100
+_TRIGGER_STEP, _TRIGGER_GROWTH = 1e6, 2.0
+_CASCADE = 100  # At most so many jumps may follow each other at one time.
+_LOCATIONS = 100  # At most so many trial steps locate the time of a trigger.
 # A state is steady once it changes by this share over a step as long as all before it. The step
 # must also span so many time constants, or its sensitivities would not have settled with it.
 _SETTLED, _FASTEST_SPANNED, _SLOWEST_SPANNED, _LONGEST_SPAN = 1e-10, 1e3, 1e2, 1e9
@@ -74,7 +74,7 @@ class Progress(NamedTuple):
     saved: Floats  # the states when a cycle began
     floors: Floats
     signs: Floats  # the triggers at the three stages, and at the first node
-    fired: Floats  # when each last did
+    fired: Floats  # the time at which each trigger last fired
     armed: Bools
     watching: Bools
 
@@ -98,7 +98,7 @@ class Progress(NamedTuple):
 class Outcome(NamedTuple):
     readings: Floats  # a value and a sigma in each slot
     endings: Ints
-    times: Floats  # at which each experiment ended
+    times: Floats  # the time at which each experiment ended
     peaks: Floats  # (experiments, states)
 
 
@@ -122,13 +122,8 @@ def simulate(simulation: Simulation) -> None:
     """Run every experiment, unless the tape is FULL. One that fails leaves its readings alone."""
     run = by_reference(simulation)
     kernels, work, now, schedule, mesh = run.kernels, run.work, run.now, run.schedule, run.mesh
-    order, times, coefficients, tape, out = (
-        run.order,
-        run.times,
-        run.coefficients,
-        run.tape,
-        run.out,
-    )
+    order, times, coefficients = run.order, run.times, run.coefficients
+    tape, out = run.tape, run.out
     cursor, count = now.cursor[0], len(now.states)
     registers, actions = work.point[len(work.point) - kernels.n_registers :], schedule.actions
     cursor.entries, cursor.tolerance, cursor.slack, end = 0, mesh.tolerance, mesh.slack, 0
@@ -148,7 +143,7 @@ def simulate(simulation: Simulation) -> None:
             now.watching[k], now.armed[k], now.fired[k] = schedule.watching[e, k], False, -np.inf
         cursor.time, cursor.last_step, cursor.timing = 0.0, 0.0, FIXED
         cursor.instant = _INSTANT * schedule.durations[e] + schedule.resolutions[e]
-        cursor.step = _GLANCE * cursor.instant if len(now.armed) else np.inf
+        cursor.step = _TRIGGER_STEP * cursor.instant if len(now.armed) else np.inf
         cursor.node, cursor.last_node = mesh.first[e], mesh.first[e + 1]
         cursor.hidden, cursor.at_node, cursor.restarting = False, True, False
         tape.first[e], ending, cycles, started = cursor.entries, DONE, 0, False
@@ -225,6 +220,7 @@ def simulate(simulation: Simulation) -> None:
 
 @subroutine
 def resets(kernels: Kernels, schedule: act.Schedule, e: int, option: int, state: int) -> bool:
+    """Tell whether a RESET with this option puts the state back to its initial value."""
     return option == act.ALL or (kernels.differential[state] and not schedule.steady[e, state])
 
 
@@ -248,11 +244,11 @@ def _advance(run: Simulation, target: float, timing: int, to_switch: bool) -> in
         # A trigger that has just fired must be seen on its other side before it can fire again.
         step = min(step, cursor.instant) if cursor.restarting else step
         lands = step == gap and stop == target
-        lean = -cursor.instant if lands and to_switch else cursor.instant
-        error = _attempt(run, step, 1.0, lean)
+        offset = -cursor.instant if lands and to_switch else cursor.instant
+        error = _attempt(run, step, 1.0, offset)
         share = 0.0
         if error <= slack and error < np.inf:
-            _watch(run, step, 1.0)
+            _read_triggers(run, step, 1.0)
             share = _safe_share(now, step, slack)
         if share < 1.0:
             share = share or max(_SHRINKAGE, _SAFETY * error**-0.25)
@@ -261,14 +257,14 @@ def _advance(run: Simulation, target: float, timing: int, to_switch: bool) -> in
                 return STUCK
             continue
         if not cursor.restarting:
-            growth = _WATCHFUL_GROWTH if len(now.armed) else _GROWTH
+            growth = _TRIGGER_GROWTH if len(now.armed) else _GROWTH
             growth = min(growth, _SAFETY * (error + 1e-10) ** -0.25)
             cursor.step = max(step * growth, cursor.step if step == gap and growth > 1 else 0.0)
             cursor.at_node = step == gap
         cursor.restarting = False
         trigger = _crossed(now, 2)
         if trigger >= 0:
-            step, trigger = _locate(run, step, 1.0, lean)
+            step, trigger = _locate(run, step, 1.0, offset)
             if trigger < 0:
                 # A rate may jump at the trigger too, and only a short step gets across that.
                 cursor.step, cursor.at_node = step * _SHRINKAGE, False
@@ -286,12 +282,14 @@ def _advance(run: Simulation, target: float, timing: int, to_switch: bool) -> in
 
 
 @subroutine
-def _attempt(run: Simulation, step: float, pace: float, lean: float) -> float:
-    """Solve for the stages of a step, from the last one's polynomial. Returns the error."""
-    now, cursor = run.now, run.now.cursor[0]
-    run.work.point[len(run.work.point) - run.kernels.n_registers] = (
-        cursor.time + pace * step / 2 + lean
-    )
+def _attempt(run: Simulation, step: float, clock_rate: float, offset: float) -> float:
+    """Solve for the stages of a step, from the last step's polynomial. Returns the error.
+
+    Switches in time are read at the step's middle plus `offset`, which picks the side of a switch
+    for a step of no length.
+    """
+    now, cursor, point = run.now, run.now.cursor[0], run.work.point
+    point[len(point) - run.kernels.n_registers] = cursor.time + clock_rate * step / 2 + offset
     for j in range(3):
         for i in range(len(now.states)):
             now.stages[j, i] = now.states[i]
@@ -316,7 +314,7 @@ def _attempt(run: Simulation, step: float, pace: float, lean: float) -> float:
         now.stages,
         cursor.time,
         step,
-        pace,
+        clock_rate,
         now.floors,
         cursor.tolerance,
     )
@@ -401,6 +399,7 @@ def _react(run: Simulation) -> int:
 
 @subroutine
 def _crossed(now: Progress, at: int) -> int:
+    """Return the first armed trigger that is true in row `at` of the signs, or -1."""
     for k in range(len(now.armed)):
         if now.armed[k] and now.signs[at, k] > 0.0:
             return k
@@ -408,28 +407,28 @@ def _crossed(now: Progress, at: int) -> int:
 
 
 @subroutine
-def _watch(run: Simulation, step: float, pace: float) -> None:
+def _read_triggers(run: Simulation, step: float, clock_rate: float) -> None:
     now = run.now
     for j in range(3 if len(now.armed) else 0):
-        place(run.work.point, now.stages[j], now.cursor[0].time + pace * POINTS[j] * step)
+        place(run.work.point, now.stages[j], now.cursor[0].time + clock_rate * POINTS[j] * step)
         call(run.kernels.values[TRIGGERS], run.work.point, now.signs[j])
 
 
 @subroutine
 def _safe_share(now: Progress, step: float, slack: float) -> float:
-    """The share of the step in which no trigger turns, and turns back, unseen."""
+    """Return the share of the step in which no trigger turns, and turns back, unseen."""
     share, instant = 1.0, now.cursor[0].instant
     for k in range(len(now.armed) if step > instant else 0):
         if now.watching[k]:
             share = min(share, first_turn(now.signs, k, now.armed[k]))
-            if step > _GLANCE * instant:
+            if step > _TRIGGER_STEP * instant:
                 share = min(share, hidden_turn(now.signs, k, now.armed[k], slack))
     return share
 
 
 @subroutine
-def _locate(run: Simulation, step: float, pace: float, lean: float) -> tuple[float, int]:
-    """The shortest step at whose end a trigger is true, by the Illinois method; and which."""
+def _locate(run: Simulation, step: float, clock_rate: float, offset: float) -> tuple[float, int]:
+    """Return the shortest step that makes a trigger true, and the trigger (Illinois method)."""
     now, cursor = run.now, run.now.cursor[0]
     low, high, trigger, side = 0.0, step, _crossed(now, 2), 0
     below, above = now.signs[3, trigger], now.signs[2, trigger]
@@ -440,9 +439,9 @@ def _locate(run: Simulation, step: float, pace: float, lean: float) -> tuple[flo
         if iteration % 4 < 3 and below < 0.0:
             step = low + (high - low) * below / (below - above)
         step = high if closed else min(max(step, low + resolution), high - resolution)
-        if _attempt(run, step, pace, lean) == np.inf:
+        if _attempt(run, step, clock_rate, offset) == np.inf:
             return step, -1
-        _watch(run, step, pace)
+        _read_triggers(run, step, clock_rate)
         if closed:
             break
         turned = _crossed(now, 2)
@@ -463,33 +462,33 @@ def _settle(run: Simulation, steady: Bools, all_states: bool) -> int:
     """
     now, work, cursor = run.now, run.work, run.now.cursor[0]
     step, elapsed, cursor.last_step = 1e6 * cursor.instant + 1e-9, 0.0, 0.0
-    was_hidden, cursor.hidden, calm = cursor.hidden, True, 0
+    was_hidden, cursor.hidden, steady_steps = cursor.hidden, True, 0
     for _ in range(_SETTLING_STEPS):
         error = _attempt(run, step, 0.0, 0.0)
         if error <= 1.0:
-            _watch(run, step, 0.0)
+            _read_triggers(run, step, 0.0)
             if _crossed(now, 2) >= 0:
                 step, trigger = _locate(run, step, 0.0, 0.0)
                 error = error if trigger >= 0 else np.inf
         if error <= 1.0:
-            fastest, slowest, resting = 0.0, np.inf, step >= elapsed / 2
+            fastest, slowest, unchanged = 0.0, np.inf, step >= elapsed / 2
             for i in range(len(now.states)):
                 if run.kernels.differential[i] and (all_states or steady[i]):
                     allowed = _SETTLED * (abs(now.states[i]) + now.floors[i])
                     allowed += 1e-14 * step * work.terms[i]
-                    resting &= abs(now.stages[2, i] - now.states[i]) <= allowed
+                    unchanged &= abs(now.stages[2, i] - now.states[i]) <= allowed
                 if run.kernels.differential[i] and work.decay[i] > 0.0:
                     fastest, slowest = max(fastest, work.decay[i]), min(slowest, work.decay[i])
             spans = step * slowest > _SLOWEST_SPANNED and step * fastest > _FASTEST_SPANNED
             spans |= step * fastest > _LONGEST_SPAN or (fastest == 0.0 and elapsed > _LONGEST_SPAN)
-            calm, elapsed = calm + 1 if resting and spans else 0, elapsed + step
+            steady_steps, elapsed = steady_steps + 1 if unchanged and spans else 0, elapsed + step
             ending = _accept(run, HELD, step, cursor.timing)
             if ending == DONE and len(now.armed):
                 now.fired.fill(-np.inf)
                 ending = _react(run)
             if ending != DONE:
                 return ending
-            if calm == 2:
+            if steady_steps == 2:
                 now.fired.fill(-np.inf)
                 cursor.hidden, cursor.last_step = was_hidden, 0.0
                 return DONE

@@ -2,6 +2,7 @@
 
 The pattern never changes, so the pivots are ordered once, and the work is a fixed list of block
 operations. The matrix is a constant less a step times the Jacobian, which needs no row exchanges.
+A block is stored as three columns, each padded to four numbers to fill a vector register.
 """
 
 import heapq
@@ -11,11 +12,14 @@ from typing import NamedTuple
 import numpy as np
 
 from kktcov.arrays import Floats, Ints
-from kktcov.compiler.jit import subroutine
+from kktcov.compiler.jit import inline, subroutine
+from kktcov.compiler.lanes import LANES, combine, load, store
+
+BLOCK = 3 * LANES  # Entry (i, j) of a block is at LANES * j + i.
 
 
 class Elimination(NamedTuple):
-    """Blocks are numbered with the diagonal's first.
+    """The lists of block operations. The diagonal's blocks are numbered first.
 
     A row (a, b, c) of `factorisation` inverts block a if a = b = c, multiplies it by block c if
     a = b, and otherwise takes the product of b and c from it. A row (i, k, a) of `substitution`
@@ -28,7 +32,7 @@ class Elimination(NamedTuple):
 
 
 def plan(size: int, nonzeros: Iterable[tuple[int, int]]) -> tuple[Elimination, dict]:
-    """By Markowitz's rule on the diagonal. Also returns the block of each (row, column)."""
+    """Order the pivots by Markowitz's rule. Also returns the block of each (row, column)."""
     blocks = {(i, i): i for i in range(size)}
     rows: list[set[int]] = [set() for _ in range(size)]
     columns: list[set[int]] = [set() for _ in range(size)]
@@ -65,44 +69,48 @@ def plan(size: int, nonzeros: Iterable[tuple[int, int]]) -> tuple[Elimination, d
         for other in {*below, *right}:
             heapq.heappush(waiting, (fill(other), other))
     lists = (factorisation, forward + backward[::-1])
-    programs = (np.array(one, dtype=np.uint64).reshape(-1, 3) for one in lists)
+    programs = (np.array(steps, dtype=np.uint64).reshape(-1, 3) for steps in lists)
     return Elimination(*programs, len(blocks)), blocks  # type: ignore[call-arg, arg-type]
 
 
 @subroutine
 def factorise(program: Ints, blocks: Floats) -> None:
-    """A singular matrix gives inf or NaN."""
+    """Replace the blocks by their factors. A singular matrix gives inf or NaN."""
     for step in range(len(program)):
         target, left, right = program[step, 0], program[step, 1], program[step, 2]
-        a, b, c, d, e, f, g, h, i = _load(blocks, right)
-        out = blocks[target]
+        a, b, c, d, e, f, g, h, i = _entries(blocks, right)
         if target == right:
             first, second, third = e * i - f * h, f * g - d * i, d * h - e * g
-            scale = 1.0 / (a * first + b * second + c * third)
-            out[0], out[3], out[6] = first * scale, second * scale, third * scale
-            out[1], out[2] = (c * h - b * i) * scale, (b * f - c * e) * scale
-            out[4], out[5] = (a * i - c * g) * scale, (c * d - a * f) * scale
-            out[7], out[8] = (b * g - a * h) * scale, (a * e - b * d) * scale
+            scale, out = 1.0 / (a * first + b * second + c * third), blocks[target]
+            out[0], out[1], out[2] = first * scale, second * scale, third * scale
+            out[4], out[8] = (c * h - b * i) * scale, (b * f - c * e) * scale
+            out[5], out[9] = (a * i - c * g) * scale, (c * d - a * f) * scale
+            out[6], out[10] = (b * g - a * h) * scale, (a * e - b * d) * scale
             continue
-        for row in range(0, 9, 3):
-            x, y, z = blocks[left, row], blocks[left, row + 1], blocks[left, row + 2]
-            u, v, w = x * a + y * d + z * g, x * b + y * e + z * h, x * c + y * f + z * i
-            if target != left:
-                u, v, w = out[row] - u, out[row + 1] - v, out[row + 2] - w
-            out[row], out[row + 1], out[row + 2] = u, v, w
+        columns, at = _three(blocks, BLOCK * np.int64(left), LANES), BLOCK * np.int64(target)
+        _apply((a, d, g), columns, blocks, at, target == left)
+        _apply((b, e, h), columns, blocks, at + LANES, target == left)
+        _apply((c, f, i), columns, blocks, at + 2 * LANES, target == left)
 
 
 @subroutine
-def solve(program: Ints, blocks: Floats, vector: Floats, transposed: bool) -> None:
-    """`vector` is (size, 3), and is replaced."""
-    for count in range(len(program)):
-        step = len(program) - 1 - count if transposed else count
+def solve(program: Ints, blocks: Floats, vector: Floats) -> None:
+    """Replace `vector` by the solution for it. Its shape is (size, LANES): three and a spare."""
+    for step in range(len(program)):
         target, source = program[step, 0], program[step, 1]
-        a, b, c, d, e, f, g, h, i = _load(blocks, program[step, 2])
-        if transposed:
-            target, source, b, c, d, f, g, h = source, target, d, g, b, h, c, f
+        columns = _three(blocks, BLOCK * np.int64(program[step, 2]), LANES)
+        weights = (vector[source, 0], vector[source, 1], vector[source, 2])
+        _apply(weights, columns, vector, LANES * np.int64(target), target == source)
+
+
+@subroutine
+def solve_transposed(program: Ints, blocks: Floats, vector: Floats) -> None:
+    """Replace `vector`, of shape (size, 3), by the transposed matrix's solution for it."""
+    for step in range(len(program) - 1, -1, -1):
+        source, target = program[step, 0], program[step, 1]
+        a, b, c, d, e, f, g, h, i = _entries(blocks, program[step, 2])
         x, y, z = vector[source, 0], vector[source, 1], vector[source, 2]
-        u, v, w = a * x + b * y + c * z, d * x + e * y + f * z, g * x + h * y + i * z
+        u, v, w = a * x + d * y + g * z, b * x + e * y + h * z, c * x + f * y + i * z
         if target != source:
             u, v, w = vector[target, 0] - u, vector[target, 1] - v, vector[target, 2] - w
         vector[target, 0], vector[target, 1], vector[target, 2] = u, v, w
@@ -110,25 +118,35 @@ def solve(program: Ints, blocks: Floats, vector: Floats, transposed: bool) -> No
 
 @subroutine
 def solve_columns(program: Ints, blocks: Floats, columns: Floats, width: int) -> None:
-    """The same for the first `width` columns of an array (size, 3, any)."""
+    """Solve for the first `width` columns of an array (size, 3, a multiple of LANES), in place."""
+    stride = columns.shape[2]
     for step in range(len(program)):
-        target, source = columns[program[step, 0]], columns[program[step, 1]]
-        a, b, c, d, e, f, g, h, i = _load(blocks, program[step, 2])
-        if program[step, 0] == program[step, 1]:
-            for k in range(width):
-                x, y, z = target[0, k], target[1, k], target[2, k]
-                target[0, k] = a * x + b * y + c * z
-                target[1, k] = d * x + e * y + f * z
-                target[2, k] = g * x + h * y + i * z
-        else:
-            for k in range(width):
-                x, y, z = source[0, k], source[1, k], source[2, k]
-                target[0, k] -= a * x + b * y + c * z
-                target[1, k] -= d * x + e * y + f * z
-                target[2, k] -= g * x + h * y + i * z
+        target, source = np.int64(program[step, 0]), np.int64(program[step, 1])
+        a, b, c, d, e, f, g, h, i = _entries(blocks, program[step, 2])
+        for k in range(0, width, LANES):
+            rows, at = _three(columns, 3 * stride * source + k, stride), 3 * stride * target + k
+            _apply((a, b, c), rows, columns, at, target == source)
+            _apply((d, e, f), rows, columns, at + stride, target == source)
+            _apply((g, h, i), rows, columns, at + 2 * stride, target == source)
 
 
-@subroutine
-def _load(blocks: Floats, index: int) -> tuple[float, ...]:
-    one = blocks[index]
-    return one[0], one[1], one[2], one[3], one[4], one[5], one[6], one[7], one[8]
+@inline
+def _apply(weights: tuple, vectors: tuple, out: Floats, at: int, replace: bool) -> None:
+    """Subtract a combination of three vectors from the one at `at`, or `replace` that by it."""
+    if replace:
+        store(out, at, combine(weights, vectors))
+    else:
+        (a, b, c), (x, y, z) = weights, vectors
+        store(out, at, combine((1.0, -a, -b, -c), (load(out, at), x, y, z)))
+
+
+@inline
+def _three(array: Floats, at: int, stride: int) -> tuple:
+    return load(array, at), load(array, at + stride), load(array, at + 2 * stride)
+
+
+@inline
+def _entries(blocks: Floats, index: int) -> tuple[float, ...]:
+    """Return a block's nine numbers, row by row."""
+    block = blocks[index]
+    return block[0], block[4], block[8], block[1], block[5], block[9], block[2], block[6], block[10]

@@ -10,7 +10,8 @@ import numpy as np
 
 from kktcov.arrays import Floats, Ints
 from kktcov.compiler.compiled import call
-from kktcov.compiler.jit import bare_kernel, subroutine
+from kktcov.compiler.jit import bare_kernel, inline, subroutine
+from kktcov.compiler.lanes import LANES, combine, load, store
 from kktcov.compiler.reference import by_reference
 from kktcov.problem.condensed.maps import RATES, READINGS, TRIGGERS, Table
 from kktcov.problem.condensed.radau import (
@@ -29,7 +30,7 @@ from kktcov.problem.condensed.radau import (
 )
 from kktcov.problem.condensed.schedule import Schedule
 from kktcov.problem.condensed.simulation import resets
-from kktcov.problem.condensed.sparse import solve, solve_columns
+from kktcov.problem.condensed.sparse import solve, solve_columns, solve_transposed
 from kktcov.problem.condensed.system import Kernels
 
 
@@ -39,7 +40,9 @@ class Taped(NamedTuple):
     schedule: Schedule
     coefficients: Floats
     tape: Tape
-    pulls: Floats  # (2, states, 3): the stage equations' slopes in a step's first and last time
+    time_slopes: (
+        Floats  # (2, states, 3): the stage equations' slopes in a step's first and last time
+    )
 
 
 class Multipliers(NamedTuple):
@@ -51,9 +54,10 @@ class Multipliers(NamedTuple):
 
 
 class Sensitivities(NamedTuple):
-    """One experiment's. A row of `z` is a variable of the maps, and a column an estimate.
+    """The sensitivities of one experiment. `z` has a row for each variable of the maps.
 
-    The `columns` are ordered with those that reach the states first, and only they are swept.
+    Its columns are the estimates in `columns`, padded with zeros to a multiple of LANES. Those that
+    reach the states come first, and only they are carried through the steps.
     """
 
     z: Floats
@@ -65,10 +69,10 @@ class Sensitivities(NamedTuple):
 
     @classmethod
     def empty(cls, kernels: Kernels, width: int) -> "Sensitivities":
-        count = len(kernels.differential)
-        rows = count + 1 + len(kernels.felt)
+        count, columns = len(kernels.differential), np.empty(width, np.int64)
+        rows, width = count + 1 + len(kernels.dynamic), width + -width % LANES
         shapes = [(count, 3, width), (3, width), (rows, width), (width, width)]
-        return cls(np.empty((rows, width)), np.empty(width, np.int64), *map(np.empty, shapes))
+        return cls(np.empty((rows, width)), columns, *map(np.zeros, shapes))
 
 
 @subroutine
@@ -89,23 +93,23 @@ def _restore(taped: Taped, e: int, k: int) -> float:
     if entry.kind > HELD:
         place(work.point, tape.stages[k, 0 if entry.kind == JUMPED else 2], entry.time)
         return 0.0
-    step, pace = entry.step, 1.0 if entry.kind == FLOW else 0.0
-    linearise(kernels, work, tape.stages[k], entry.time - pace * step, step, pace)
+    step, clock_rate = entry.step, 1.0 if entry.kind == FLOW else 0.0
+    linearise(kernels, work, tape.stages[k], entry.time - clock_rate * step, step, clock_rate)
     if entry.timing == FIXED and entry.timing_before == FIXED:
         return 0.0
     for j in range(3):
-        place(work.point, tape.stages[k, j], entry.time - pace * (1 - POINTS[j]) * step)
+        place(work.point, tape.stages[k, j], entry.time - clock_rate * (1 - POINTS[j]) * step)
         call(kernels.values[RATES], work.point, work.values)
         for i in range(count):
-            drift, rate = 0.0, pace * work.values[i] if kernels.differential[i] else 0.0
+            drift, rate = 0.0, clock_rate * work.values[i] if kernels.differential[i] else 0.0
             for at in range(table.pointers[i], table.pointers[i + 1]):
                 if table.variables[at, 0] == count:
                     drift = work.slopes[j, at] * (step if kernels.differential[i] else 1.0)
-            taped.pulls[0, i, j] = (1 - POINTS[j]) * drift - rate
-            taped.pulls[1, i, j] = work.last[i, j] = POINTS[j] * drift + rate
+            taped.time_slopes[0, i, j] = (1 - POINTS[j]) * drift - rate
+            taped.time_slopes[1, i, j] = work.last[i, j] = POINTS[j] * drift + rate
     if entry.kind == HELD or entry.timing > TRIGGERED:
         return 0.0
-    solve(kernels.elimination.substitution, work.blocks, work.last, False)
+    solve(kernels.elimination.substitution, work.blocks, work.last)
     call(table.handles[TRIGGERS], work.point, work.values)
     first, end, offset = _row(table, TRIGGERS, TRIGGERED - entry.timing)
     passing = 0.0
@@ -120,7 +124,7 @@ def _restore(taped: Taped, e: int, k: int) -> float:
 
 @subroutine
 def _row(table: Table, which: int, row: int) -> tuple[int, int, int]:
-    """The entries of a map's row, and the first of the whole map."""
+    """Return the range of entries of a map's row, and the first entry of the whole map."""
     first = table.first_row[which]
     return table.pointers[first + row], table.pointers[first + row + 1], table.pointers[first]
 
@@ -129,6 +133,7 @@ def _row(table: Table, which: int, row: int) -> tuple[int, int, int]:
 def _pull_back(
     table: Table, which: int, row: int, values: Floats, weight: float, out: Floats
 ) -> None:
+    """Add the weighted gradient of a map's row to `out`."""
     first, end, offset = _row(table, which, row)
     for at in range(first, end if weight != 0.0 else first):
         out[table.variables[at, 0]] += weight * values[at - offset]
@@ -139,7 +144,7 @@ def sweep_back(given: Taped, written: Multipliers, adjoints: Floats) -> None:
     """Write the multipliers, and for each experiment the cost's slopes in the maps' variables."""
     taped, multipliers = by_reference(given), by_reference(written)
     kernels, work, schedule, tape = taped.kernels, taped.work, taped.schedule, taped.tape
-    pulls = taped.pulls
+    time_slopes = taped.time_slopes
     table, count = kernels.slopes, tape.stages.shape[2]
     for e in range(len(adjoints)):
         adjoint = adjoints[e]
@@ -157,15 +162,15 @@ def sweep_back(given: Taped, written: Multipliers, adjoints: Floats) -> None:
                     )
                 for i in range(count):
                     own[i, 0], own[i, 1], own[i, 2] = 0.0, 0.0, adjoint[i]
-                solve(kernels.elimination.substitution, work.blocks, own, True)
+                solve_transposed(kernels.elimination.substitution, work.blocks, own)
                 before, after = 0.0, adjoint[count]
                 moving = entry.timing != FIXED or entry.timing_before != FIXED
                 for i in range(count):
                     adjoint[i], factor = 0.0, entry.step if kernels.differential[i] else 1.0
                     for j in range(3):
                         adjoint[i] += ROW_SUMS[j] * own[i, j] if kernels.differential[i] else 0.0
-                        before += pulls[0, i, j] * own[i, j] if moving else 0.0
-                        after += pulls[1, i, j] * own[i, j] if moving else 0.0
+                        before += time_slopes[0, i, j] * own[i, j] if moving else 0.0
+                        after += time_slopes[1, i, j] * own[i, j] if moving else 0.0
                         for at in range(table.pointers[i], table.pointers[i + 1]):
                             if table.variables[at, 0] > count:
                                 adjoint[table.variables[at, 0]] += (
@@ -193,11 +198,9 @@ def sweep_back(given: Taped, written: Multipliers, adjoints: Floats) -> None:
                 call(table.handles[READINGS], work.point, work.values)
                 for r in range(action.first, action.last):
                     for j in range(2):
-                        weight, row = (
-                            multipliers.weights[schedule.slots[r], j],
-                            2 * schedule.outputs[r],
-                        )
-                        _pull_back(table, READINGS, row + j, work.values, weight, adjoint)
+                        row = 2 * schedule.outputs[r] + j
+                        weight = multipliers.weights[schedule.slots[r], j]
+                        _pull_back(table, READINGS, row, work.values, weight, adjoint)
 
 
 @bare_kernel
@@ -220,7 +223,7 @@ def sweep_forward(
     taped, now = by_reference(given), by_reference(space)
     curvatures, multipliers = by_reference(second), by_reference(known)
     kernels, work, schedule, tape = taped.kernels, taped.work, taped.schedule, taped.tape
-    table, count, z, full = kernels.slopes, tape.stages.shape[2], now.z, now.z.shape[1]
+    table, count, z, full = kernels.slopes, tape.stages.shape[2], now.z, len(now.columns)
     exact, spare = len(hessians) > 0, now.ends[2]
     for e in experiments:
         width = _begin(kernels, now, starts[e])
@@ -229,7 +232,7 @@ def sweep_forward(
             if entry.kind <= HELD:
                 _flow(taped, now, k, passing, width)
                 if exact:
-                    _bend_flow(taped, now, curvatures, multipliers, k, width)
+                    _add_flow_curvature(taped, now, curvatures, multipliers, k, width)
             elif entry.kind == JUMPED:
                 which, first = entry.subject, table.first_row[entry.subject]
                 rows = table.first_row[which + 1] - first
@@ -237,13 +240,13 @@ def sweep_forward(
                     call(curvatures.handles[which], work.point, work.values)
                     for row in range(rows):
                         weight = multipliers.stages[k, row, 0]
-                        _bend(curvatures, which, row, work.values, weight, now, width)
+                        _add_curvature(curvatures, which, row, work.values, weight, now, width)
                     _flush(now, 0, count + 1, width)
                 call(table.handles[which], work.point, work.values)
                 for row in range(rows):
                     _push(table, which, row, work.values, z, now.stages[row, 0], width)
                 for row in range(rows):
-                    _copy(now.stages[row, 0], z[kernels.targets[first + row]], width)
+                    _scale(1.0, now.stages[row, 0], z[kernels.targets[first + row]], width)
             elif entry.kind == RESTARTED:
                 for i in range(count):
                     if resets(kernels, schedule, e, schedule.actions[entry.subject].option, i):
@@ -255,26 +258,19 @@ def sweep_forward(
                 call(table.handles[READINGS], work.point, work.values)
                 for r in range(action.first, action.last):
                     for j in range(2):
-                        _push(
-                            table,
-                            READINGS,
-                            2 * schedule.outputs[r] + j,
-                            work.values,
-                            z,
-                            spare,
-                            full,
-                        )
+                        row = 2 * schedule.outputs[r] + j
+                        _push(table, READINGS, row, work.values, z, spare, full)
                         for c in range(full):
                             slopes[schedule.slots[r], j, now.columns[c]] = spare[c]
                 if exact:
                     call(curvatures.handles[READINGS], work.point, work.values)
                     for r in range(action.first, action.last):
                         for j in range(2):
-                            row, weight = (
-                                2 * schedule.outputs[r],
-                                multipliers.weights[schedule.slots[r], j],
+                            row = 2 * schedule.outputs[r] + j
+                            weight = multipliers.weights[schedule.slots[r], j]
+                            _add_curvature(
+                                curvatures, READINGS, row, work.values, weight, now, full
                             )
-                            _bend(curvatures, READINGS, row + j, work.values, weight, now, full)
                     _flush(now, 0, count + 1, full)
             for i in range(count + 1 if len(kept) else 0):
                 for c in range(full):
@@ -288,31 +284,27 @@ def sweep_forward(
 
 @subroutine
 def _begin(kernels: Kernels, now: Sensitivities, start: Floats) -> int:
-    """Order the columns, and return how many reach the states."""
+    """Order the columns, and return how many reach the states, rounded up to whole vectors."""
     width, last, first = 0, len(now.columns) - 1, len(now.z) - len(start)
     now.z.fill(0.0)
     now.response.fill(0.0)
     now.half.fill(0.0)
     for c in range(len(now.columns)):
-        felt = False
+        reaches = False
         for i in range(len(start)):
-            felt |= kernels.felt[i] and start[i, c] != 0.0
-        position, width, last = width if felt else last, width + felt, last - (not felt)
+            reaches |= kernels.dynamic[i] and start[i, c] != 0.0
+        position, width, last = width if reaches else last, width + reaches, last - (not reaches)
         now.columns[position] = c
         for i in range(len(start)):
             now.z[first + i, position] = start[i, c]
-    return width
+    return width + -width % LANES
 
 
 @subroutine
 def _flow(taped: Taped, now: Sensitivities, k: int, passing: float, width: int) -> None:
-    kernels, work, entry, z, stages = (
-        taped.kernels,
-        taped.work,
-        taped.tape.entries[k],
-        now.z,
-        now.stages,
-    )
+    """Carry the sensitivities through the step of entry k, whose matrix is already factorised."""
+    kernels, work, entry = taped.kernels, taped.work, taped.tape.entries[k]
+    z, stages = now.z, now.stages
     table, count, before, after = kernels.slopes, len(stages), now.ends[0], now.ends[1]
     moving = entry.timing != FIXED or entry.timing_before != FIXED
     for c in range(width):
@@ -322,15 +314,15 @@ def _flow(taped: Taped, now: Sensitivities, k: int, passing: float, width: int) 
     for i in range(count):
         factor = entry.step if kernels.differential[i] else 1.0
         for j in range(3):
-            row, weight = stages[i, j], ROW_SUMS[j] if kernels.differential[i] else 0.0
-            for c in range(width):
-                row[c] = weight * z[i, c]
-            for at in range(table.pointers[i], table.pointers[i + 1]):
-                if table.variables[at, 0] > count:
-                    _add(factor * work.slopes[j, at], z[table.variables[at, 0]], row, width)
-            if moving:
-                _add(taped.pulls[0, i, j], before, row, width)
-                _add(taped.pulls[1, i, j], after, row, width)
+            _scale(ROW_SUMS[j] if kernels.differential[i] else 0.0, z[i], stages[i, j], width)
+        for at in range(table.pointers[i], table.pointers[i + 1]):
+            if table.variables[at, 0] > count:
+                for j in range(3):
+                    weight = factor * work.slopes[j, at]
+                    _add(weight, z[table.variables[at, 0]], stages[i, j], width)
+        for j in range(3 if moving else 0):
+            _add(taped.time_slopes[0, i, j], before, stages[i, j], width)
+            _add(taped.time_slopes[1, i, j], after, stages[i, j], width)
     solve_columns(kernels.elimination.substitution, work.blocks, stages, width)
     if entry.kind == FLOW and entry.timing <= TRIGGERED:
         _at_stage(now, 2, width)
@@ -343,7 +335,7 @@ def _flow(taped: Taped, now: Sensitivities, k: int, passing: float, width: int) 
 
 
 @subroutine
-def _bend_flow(
+def _add_flow_curvature(
     taped: Taped,
     now: Sensitivities,
     curvatures: Table,
@@ -351,17 +343,18 @@ def _bend_flow(
     k: int,
     width: int,
 ) -> None:
+    """Add the curvature of the step of entry k, at each of its stages, to the sum ZᵀWZ."""
     kernels, work, tape, entry = taped.kernels, taped.work, taped.tape, taped.tape.entries[k]
-    count, pace, spare = len(now.stages), 1.0 if entry.kind == FLOW else 0.0, now.ends[2]
+    count, clock_rate, spare = len(now.stages), 1.0 if entry.kind == FLOW else 0.0, now.ends[2]
     stretching = entry.kind == FLOW and (entry.timing != FIXED or entry.timing_before != FIXED)
     for j in range(3):
         _at_stage(now, j, width)
-        place(work.point, tape.stages[k, j], entry.time - pace * (1 - POINTS[j]) * entry.step)
+        place(work.point, tape.stages[k, j], entry.time - clock_rate * (1 - POINTS[j]) * entry.step)
         call(curvatures.handles[RATES], work.point, work.values)
         for i in range(count):
             own = multipliers.stages[k, i, j]
             weight = own * (entry.step if kernels.differential[i] else 1.0)
-            _bend(curvatures, RATES, i, work.values, weight, now, width)
+            _add_curvature(curvatures, RATES, i, work.values, weight, now, width)
             if stretching and kernels.differential[i]:  # The step's length multiplies the rate.
                 _push(kernels.slopes, RATES, i, work.slopes[j], now.z, spare, width)
                 for c in range(width):
@@ -369,15 +362,18 @@ def _bend_flow(
         if j == 2 and entry.kind == FLOW and entry.timing <= TRIGGERED:
             call(curvatures.handles[TRIGGERS], work.point, work.values)
             weight = multipliers.triggers[k]
-            _bend(curvatures, TRIGGERS, TRIGGERED - entry.timing, work.values, weight, now, width)
+            _add_curvature(
+                curvatures, TRIGGERS, TRIGGERED - entry.timing, work.values, weight, now, width
+            )
         _flush(now, 0, count + 1, width)
 
 
 @subroutine
 def _at_stage(now: Sensitivities, j: int, width: int) -> None:
+    """Put the sensitivities of stage j, and of its time, into z."""
     count = len(now.stages)
     for i in range(count):
-        _copy(now.stages[i, j], now.z[i], width)
+        _scale(1.0, now.stages[i, j], now.z[i], width)
     for c in range(width):
         now.z[count, c] = (1 - POINTS[j]) * now.ends[0, c] + POINTS[j] * now.ends[1, c]
 
@@ -386,7 +382,7 @@ def _at_stage(now: Sensitivities, j: int, width: int) -> None:
 def _push(
     table: Table, which: int, row: int, values: Floats, z: Floats, out: Floats, width: int
 ) -> None:
-    """The slopes of a map's row in the estimates."""
+    """Write the slopes of a map's row in the estimates to `out`."""
     first, end, offset = _row(table, which, row)
     out.fill(0.0)
     for at in range(first, end):
@@ -394,7 +390,7 @@ def _push(
 
 
 @subroutine
-def _bend(
+def _add_curvature(
     table: Table,
     which: int,
     row: int,
@@ -407,12 +403,8 @@ def _bend(
     first, end, offset = _row(table, which, row)
     for at in range(first, end if weight != 0.0 else first):
         a, b = table.variables[at, 0], table.variables[at, 1]
-        _add(
-            weight * values[at - offset] * (0.5 if a == b else 1.0),
-            now.z[b],
-            now.response[a],
-            width,
-        )
+        curvature = weight * values[at - offset] * (0.5 if a == b else 1.0)
+        _add(curvature, now.z[b], now.response[a], width)
 
 
 @subroutine
@@ -428,16 +420,16 @@ def _flush(now: Sensitivities, first: int, end: int, width: int) -> None:
         response.fill(0.0)
 
 
-@subroutine
+@inline
 def _add(weight: float, source: Floats, target: Floats, width: int) -> None:
-    for c in range(width):
-        target[c] += weight * source[c]
+    for c in range(0, width, LANES):
+        store(target, c, combine((1.0, weight), (load(target, c), load(source, c))))
 
 
-@subroutine
-def _copy(source: Floats, target: Floats, width: int) -> None:
-    for c in range(width):
-        target[c] = source[c]
+@inline
+def _scale(weight: float, source: Floats, target: Floats, width: int) -> None:
+    for c in range(0, width, LANES):
+        store(target, c, combine((weight,), (load(source, c),)))
 
 
 @bare_kernel
@@ -449,4 +441,5 @@ def add_squares(slopes: Floats, weights: Floats, experiments: Ints, blocks: Floa
             for j in range(2):
                 weight = slopes[s, 0, c] * weights[s, 0, j] + slopes[s, 1, c] * weights[s, 1, j]
                 if weight != 0.0:
-                    _add(weight, slopes[s, j], blocks[experiments[s], c], width)
+                    for k in range(width):
+                        blocks[experiments[s], c, k] += weight * slopes[s, j, k]

@@ -157,7 +157,7 @@ class Kernels(NamedTuple):
     elimination: Elimination
     targets: Ints  # for each row of a jump, the state that it sets
     effects: Ints  # for each trigger, its jump's map
-    felt: Bools  # for each coefficient, whether it reaches the states
+    dynamic: Bools  # for each coefficient, whether it reaches the states
     n_registers: int
 
 
@@ -232,7 +232,7 @@ class System:
             elimination=elimination,
             targets=np.array([0] * slopes.first_row[JUMPS] + targets, dtype=np.int64),
             effects=np.array([self.jump(one) for _, one in outline.triggers], dtype=np.int64),
-            felt=np.array([one in used for one in self._coefficients.values()], dtype=bool),
+            dynamic=np.array([one in used for one in self._coefficients.values()], dtype=bool),
             n_registers=2 + 3 * len(outline.inputs),
         )
 

@@ -12,11 +12,12 @@ from kktcov.problem.condensed.radau import POINTS
 # A cubic through the four values follows a sine to 0.2% while its last coefficient is under this
 # share of them.
 _RESOLVED = 0.25
-_LOOKS = 32  # along that cubic
+_LOOKS = 32  # The cubic is evaluated at so many points.
 
 
 @subroutine
 def first_turn(signs: Floats, k: int, armed: bool) -> float:
+    """Look for a stage at which trigger k has turned, though at the step's end it has not."""
     for j in range(2 if (signs[2, k] > 0.0) != armed else 0):
         if (signs[j, k] > 0.0) == armed:
             return POINTS[j]
@@ -25,7 +26,7 @@ def first_turn(signs: Floats, k: int, armed: bool) -> float:
 
 @subroutine
 def hidden_turn(signs: Floats, k: int, armed: bool, slack: float) -> float:
-    """The states' errors do not bound a trigger's swings: it may be a sine of the time."""
+    """Look between the stages: the states' errors do not bound a trigger that is a sine of time."""
     start, first, second, end = signs[3, k], signs[0, k], signs[1, k], signs[2, k]
     slope = (first - start) / POINTS[0]
     middle = (second - first) / (POINTS[1] - POINTS[0])
