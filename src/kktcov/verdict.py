@@ -56,6 +56,11 @@ KINDS: dict[str, Kind] = {
         "The search ran out of time, so this is only the best optimum so far.",
         "Allow more time, or give better guesses.",
     ),
+    "not_converged": Kind(
+        "red",
+        "The iterations ran out, so this is the best point reached and not an optimum.",
+        "Fit again from there, or give bounds or a prior to what the data leave free.",
+    ),
     "coarse_mesh": Kind(
         "red",
         "Discretisation moves the results.",

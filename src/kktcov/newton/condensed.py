@@ -32,6 +32,14 @@ _ESCAPE_GAIN, _ESCAPE_LENGTHS, _ESCAPE_DIRECTIONS, _ESCAPES = 1e-3, (0.1, -0.1, 
 _LEAST_RISE, _MOST_RISE = 0.2, 2.0
 # A bound holds nothing back if to pass it by the estimate's whole size would gain less than this.
 _IDLE = 1e-4
+# Costs are compared at this share of the tolerance, so that no error of a mesh passes for a gain.
+_STRICTNESS = 1e-4
+
+
+class IterationLimitError(ConvergenceError):
+    """The iterations ran out while the cost still fell. `visited` has the estimates on the way."""
+
+    visited: list[Floats]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -235,45 +243,64 @@ def _identity(size: int) -> sparse.csr_array:
 def solve_condensed(
     problem: Condensed, start: Floats, tolerance: float, max_iterations: int | None, work: Work
 ) -> CondensedSolution:
-    """The solution's problem is on the mesh that it ended with."""
+    """Descend to an optimum, past any saddle. The solution's problem has the last mesh."""
     start, iterations = start[: problem.size].clip(problem.lower, problem.upper), 0
     problem.check(start)
     for _ in range(_ESCAPES):
-        coordinates = Coordinates(problem, start)
-        objective = CondensedObjective(problem, coordinates, work)
-        with np.errstate(all="ignore"):
-            minimum = trust_region.minimise(
-                objective,
-                coordinates.of(start),
-                coordinates.bounds,
-                tolerance=tolerance,
-                max_iterations=max_iterations or trust_region.MAX_ITERATIONS,
-                work=work,
-            )
-        z, iterations = coordinates.estimates(minimum.point), iterations + minimum.iterations
-        final = objective.problem
-        if not final.is_stable(z):
-            steady = [
-                x
-                for x, *s in zip(final.system.states, *final.schedule.steady, strict=True)
-                if any(s)
-            ]
+        limit = max_iterations or trust_region.MAX_ITERATIONS
+        solution, visited = _descend(problem, start, tolerance, limit, work)
+        if not solution.minimum.converged:
+            error = IterationLimitError(f"no optimum within {limit} iterations")
+            error.visited = visited
+            raise error
+        final, iterations = solution.problem, iterations + solution.iterations
+        if not final.is_stable(solution.z):
+            steady = np.array(final.system.states)[final.schedule.steady.any(axis=0)].tolist()
             raise ConvergenceError(
                 f"the steady state of {in_words(steady)} is not stable, and the model stays "
                 "there only because it sets out from it. Write `{steady: VALUE}` to set out from "
                 "elsewhere"
             )
-        solution = CondensedSolution(
-            final, z, minimum.held, minimum.cost, iterations, coordinates, minimum
-        )
+        solution, wanted = replace(solution, iterations=iterations), solution.cost - _ESCAPE_GAIN
         try:
             solution = solution.where_flat_directions_hold()
-            better = (
-                one
-                for one in solution.downhill()
-                if final.evaluate(one)[0] < minimum.cost - _ESCAPE_GAIN
-            )
-            start = next(better)
+            start = next(z for z in solution.downhill() if final.evaluate(z)[0] < wanted)
         except (StopIteration, CovarianceError):
             break
     return solution
+
+
+def best_visited(problem: Condensed, limit: IterationLimitError) -> CondensedSolution:
+    """Return the best point that a solve passed before its iterations ran out, as unconverged.
+
+    A long descent may come to feed on the mesh's error, so its last point, the one half way there,
+    and so on back to the start are compared on strict meshes.
+    """
+    count = len(limit.visited)
+    points = [limit.visited[(count - 1) >> k] for k in range(count.bit_length() + 1)]
+    z = min(points, key=lambda z: strict_cost(problem, z))
+    solution = _descend(_strict(problem, z).frozen(z), z, 0.0, 0, Work())[0]
+    return replace(solution, iterations=count - 1)
+
+
+def strict_cost(problem: Condensed, z: Floats) -> float:
+    """Return the cost on a far finer mesh than a fit's, unless the study has fixed its step."""
+    return _strict(problem, z).evaluate(z)[0]
+
+
+def _strict(problem: Condensed, z: Floats) -> Condensed:
+    return problem.adaptive(z, _STRICTNESS * problem.mesh.tolerance) if problem.adapts else problem
+
+
+def _descend(
+    problem: Condensed, start: Floats, tolerance: float, max_iterations: int, work: Work
+) -> tuple[CondensedSolution, list[Floats]]:
+    """Return where the trust region ended, and the estimates on the way there."""
+    coordinates = Coordinates(problem, start)
+    objective = CondensedObjective(problem, coordinates, work)
+    with np.errstate(all="ignore"):
+        end = trust_region.minimise(
+            objective, coordinates.of(start), tolerance, max_iterations, work
+        )
+    fields = (coordinates.estimates(end.point), end.held, end.cost, end.iterations)
+    return CondensedSolution(objective.problem, *fields, coordinates, end), objective.visited

@@ -26,18 +26,15 @@ class Coordinates:
     def __init__(self, problem: Problem, start: Floats) -> None:
         lower, upper = problem.lower, problem.upper
         self._rates, noise_only, sigmas = problem.shared(_roles)
-        stated = np.array([one.log for one in problem.unknowns], dtype=bool)
+        stated = np.array([unknown.log for unknown in problem.unknowns], dtype=bool)
         self.logs: Bools = (lower >= 0) & (lower < upper) & (start > 0) & (self._rates == 0)
         self.shift = np.where(
             self.logs & (lower == 0) & ~stated & ~sigmas, _LINEAR_BELOW * start, 0
         )
         # The log of a sigma changes by this much with each coordinate that only scales it.
         self.elasticities = noise_only * np.where(self.logs & sigmas, 1.0, self._rates)
-        self._limits, self._sizes = (
-            (lower, upper),
-            np.where(start == 0, problem.guess_sizes, abs(start)),
-        )
-        self.bounds = (self.of(lower), self.of(upper))
+        self._sizes = np.where(start == 0, problem.guess_sizes, abs(start))
+        self._limits, self.bounds = (lower, upper), (self.of(lower), self.of(upper))
 
     def of(self, estimates: Floats) -> Floats:
         with np.errstate(all="ignore"):
@@ -50,19 +47,24 @@ class Coordinates:
         return np.where(point >= self.bounds[1], self._limits[1], values)
 
     def slopes(self, point: Floats) -> Floats:
-        """Of the estimates in the coordinates."""
+        """Return each estimate's derivative in its coordinate."""
         with np.errstate(over="ignore"):
             return np.exp(point * self.logs)
 
     def arrow(self, problem: Problem, point: Floats, blocks: Floats, diagonal: Floats) -> Arrow:
-        """A matrix in the estimates, carried to the coordinates."""
-        table, slopes = problem.estimates, self.slopes(point)
-        local = np.append(slopes, 0.0)[table.columns]
+        """Carry a matrix in the estimates, with a block for each experiment, to the coordinates.
+
+        If all estimates are shared the blocks are summed, so that a step does not go through them.
+        """
+        columns, own, slopes = problem.estimates.columns, problem.estimates.own, self.slopes(point)
+        if not own.any():
+            columns, blocks = columns[:1], blocks.sum(axis=0, keepdims=True)
+        local = np.append(slopes, 0.0)[columns]
         blocks = blocks * local[:, :, None] * local[:, None, :]
-        return Arrow(table.columns, table.own, blocks, diagonal * slopes * slopes)
+        return Arrow(columns, own, blocks, diagonal * slopes * slopes)
 
     def magnitudes(self, point: Floats, information: Arrow) -> Floats:
-        """A logarithm's is a factor of e, and any other estimate's is its own size."""
+        """Return the unit of each step: a factor of e in a logarithm, else the estimate's size."""
         curvature = np.empty(len(point))
         write_diagonal(information, curvature)
         with np.errstate(all="ignore"):
@@ -81,17 +83,17 @@ def _roles(problem: Problem) -> tuple[Floats, Bools, Bools]:
     for experiment in problem.study.experiments:
         elsewhere |= {x for x in experiment.initial.values() if isinstance(x, symengine.Basic)}
         elsewhere |= {value for event in experiment.events for _, value in event.changes}
-    sigmas = {one.sigma for one in equations.outputs}
+    sigmas = {output.sigma for output in equations.outputs}
     rates = np.zeros(len(problem.names))
     for column, rate in enumerate(_exponential_rates([*elsewhere, *sigmas], equations.parameters)):
         rates[problem.estimates.columns[:, column]] = rate
-    factors = [f for one in sigmas for f in (one.args if one.is_Mul else [one]) if f.is_Symbol]
+    factors = [f for s in sigmas for f in (s.args if s.is_Mul else [s]) if f.is_Symbol]
     noise_only = problem.involving(sigmas) & ~problem.involving(elsewhere)
     return rates, noise_only, problem.involving(factors)
 
 
 def _outside_noise(equations: Equations) -> list[Expr]:
-    return [*equations.dynamics, *equations.diffusion, *(one.value for one in equations.outputs)]
+    return [*equations.dynamics, *equations.diffusion, *(out.value for out in equations.outputs)]
 
 
 def _exponential_rates(expressions: list[Expr], parameters: tuple[Expr, ...]) -> list[float]:
@@ -110,4 +112,4 @@ def _exponential_rates(expressions: list[Expr], parameters: tuple[Expr, ...]) ->
                     rate = float(slope) * math.log(float(base))
                     rates[symbol] = min(rates.get(symbol, rate), rate, key=lambda r: (abs(r), -r))
         plain |= expression.xreplace(powers).free_symbols
-    return [0.0 if one in plain else rates.get(one, 0.0) for one in parameters]
+    return [0.0 if symbol in plain else rates.get(symbol, 0.0) for symbol in parameters]

@@ -1,30 +1,48 @@
 """A condensed problem, as the trust region sees it."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from kktcov.arrays import Floats
 from kktcov.errors import ConvergenceError
-from kktcov.newton.arrow import write_diagonal
+from kktcov.newton.arrow import Arrow, write_diagonal
 from kktcov.newton.coordinates import Coordinates
-from kktcov.newton.trust_region import Quadratic
 from kktcov.newton.work import Work
 from kktcov.problem.condensed import Condensed
 from kktcov.problem.costs import Costs, sample_costs
 
 # A variance that is off by more than this in its logarithm is set at once from the residuals.
 _MISMATCH = 1.5
-_EXACT_SWEEPS = 3  # what the Hessian costs, in sweeps of the sensitivities
+_EXACT_SWEEPS = 3  # The Hessian costs as much as so many sweeps of the sensitivities.
+_ROUGHNESS = 50  # A tolerance that is so many times looser takes about 40% of the steps.
+
+
+class Quadratic(NamedTuple):
+    """The cost around a point. The trust region measures each estimate in its `magnitudes`."""
+
+    gradient: Floats
+    information: Arrow
+    hessian: Arrow | None
+    magnitudes: Floats
 
 
 class CondensedObjective:
-    """`problem` is on the mesh of the accepted point."""
+    """`visited` has the estimates of each accepted point, and `problem` the last one's mesh."""
 
     def __init__(self, problem: Condensed, coordinates: Coordinates, work: Work) -> None:
         self.problem, self.coordinates, self._work = problem, coordinates, work
-        self._adapts, self._free = problem.adapts, problem
+        self.adapts, self._free, self._tolerance = problem.adapts, problem, problem.mesh.tolerance
+        self.visited: list[Floats] = []
+
+    def set_rough(self, rough: bool) -> None:
+        """Choose the tolerance of the simulations that adapt their mesh from now on."""
+        tolerance = self._tolerance * (_ROUGHNESS if rough else 1)
+        self._free = self.problem.adaptive(self.visited[-1], tolerance)
 
     def cost(self, point: Floats, smooth: bool) -> float:
-        problem = self._free if self._adapts and not smooth else self.problem
+        """Return inf where it is undefined. A `smooth` cost keeps the accepted point's mesh."""
+        problem = self._free if self.adapts and not smooth else self.problem
         z = self.coordinates.estimates(point)
         self._trial = problem, point, z
         cost = problem.evaluate(z)[0]
@@ -32,11 +50,13 @@ class CondensedObjective:
         return cost
 
     def accept(self, exact: bool) -> Quadratic:
+        """Move to the point last given to `cost`. The Hessian is computed only if `exact`."""
         (problem, point, z), coordinates = self._trial, self.coordinates
         self._expansion = expansion = problem.expand(z, exact)
         self._work.spend(problem.operations(z, expansion.slopes.shape[2]) * _EXACT_SWEEPS**exact)
         self._sigma, self._slopes = problem.expected(z)[1], coordinates.slopes(point)
         self.problem, self._free = problem.frozen(z), problem.adaptive(z)
+        self.visited.append(z)
 
         priors, hessian = expansion.priors, None
         with np.errstate(all="ignore"):
@@ -55,7 +75,7 @@ class CondensedObjective:
         return self._quadratic
 
     def bend(self, step: Floats) -> Floats:
-        """The gradient of the residuals' departure from their forecast, at the old sigmas."""
+        """Return what the model's nonlinearity over the last trial step adds to the gradient."""
         (problem, _, z), before = self._trial, self._expansion
         owners, slopes = problem.samples.experiment, before.slopes[:, 0]
         moves = np.append(step * self._slopes, 0.0)[problem.estimates.columns]
@@ -73,8 +93,8 @@ class CondensedObjective:
             weights = np.nan_to_num(root * (_scores(after) - _scores(before.samples) - forecast))
         return problem.gathered(problem.by_experiment(weights[:, None] * slopes)) * self._slopes
 
-    def shortcut(self) -> Floats | None:
-        """Scoring in a variance finds it in one step, where in its logarithm it creeps."""
+    def sigma_step(self) -> Floats | None:
+        """Return a step that sets far-off sigmas by scoring. In a logarithm they would creep."""
         elasticities, quadratic = self.coordinates.elasticities, self._quadratic
         information = np.empty(len(elasticities))
         write_diagonal(quadratic.information, information)

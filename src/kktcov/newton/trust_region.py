@@ -1,65 +1,51 @@
 """A trust-region method with bounds, for a cost in the estimates alone.
 
-It sets out with the expected Hessian. Near the optimum, or where that creeps, it takes whichever of
-that and the exact one foresaw the last step better (Dennis, Gay and Welsch's rule). A step that the
-curve of a valley spoils gets a second-order correction before the region shrinks.
+It sets out with the expected Hessian. Near the optimum, or where that predicts poorly, it takes
+whichever of that and the exact one predicted the last step better (Dennis, Gay and Welsch's rule).
+A step that the curve of a valley spoils gets second-order corrections before the region shrinks.
 """
 
-from typing import NamedTuple, Protocol
+import contextlib
+from typing import NamedTuple
 
 import numpy as np
 
 from kktcov.arrays import Bools, Floats
 from kktcov.errors import ConvergenceError
 from kktcov.newton.arrow import Arrow, damped_step, multiply, step_in_region, write_diagonal
+from kktcov.newton.objective import CondensedObjective, Quadratic
 from kktcov.newton.work import Work
 
 MAX_ITERATIONS = 1000
 
-# Shares of the foreseen gain, as in Nocedal and Wright: to take a step, to keep the region's size,
-# and to enlarge it.
+# A step must achieve these shares of its predicted gain to be taken, to keep the region's size, and
+# to enlarge it, as in Nocedal and Wright.
 _ACCEPTABLE, _FAIR, _GOOD = 1e-4, 0.25, 0.75
-_FIRST_RADIUS, _LARGEST_RADIUS = 0.5, 1e3  # in each estimate's magnitude
-# The rest are gains in log-likelihood. Under _NEAR the exact Hessian is worth its price; under
-# _SMOOTH a change of mesh would drown the gain; and under _NOISE, rounding does.
-_NEAR, _SMOOTH, _NOISE = 0.05, 1.0, 1e-9
-_TRUSTED = 1e-6  # Newton's own step is taken on trust, unless it loses as much.
-# Along a flat valley the steps never end. It is left once so many gain so little together.
-_STALLS = ((4, 1e-6), (10, 1e-4), (40, 3e-3))
-_STATIONARY = 2e-3  # what moving any one estimate may still promise then
-# Large residuals add curvature that the expected Hessian lacks, which keeps its region small. The
-# exact one costs three times as much, so it is tried there only once in so many steps.
-_RETRIAL = 10
-_CORNERS = 12  # that one solve may run into
-
-
-class Quadratic(NamedTuple):
-    """`magnitudes` are the sizes that the trust region measures the estimates in."""
-
-    gradient: Floats
-    information: Arrow
-    hessian: Arrow | None
-    magnitudes: Floats
-
-
-class Objective(Protocol):
-    def cost(self, point: Floats, smooth: bool) -> float:
-        """Inf where it is undefined. If `smooth`, it must compare closely with the accepted one."""
-
-    def accept(self, exact: bool) -> Quadratic:
-        """Move to the point last given to `cost`. The Hessian is needed if `exact`."""
-
-    def bend(self, step: Floats) -> Floats | None:
-        """What the model's nonlinearity over the last trial step adds to the gradient, if known."""
-
-    def shortcut(self) -> Floats | None:
-        """A step from the accepted point that is worth a try, however long."""
+_FIRST_RADIUS, _LARGEST_RADIUS = 0.5, 1e3  # A radius counts in each estimate's magnitude.
+# These are gains in log-likelihood. Over _FAR, a rough simulation will do. Under _SMOOTH, a change
+# of mesh would drown the gain, and under _NOISE, rounding does. Under _NEAR, the exact Hessian is
+# worth its price.
+_FAR, _SMOOTH, _NEAR, _NOISE = 10.0, 1.0, 0.05, 1e-9
+_TRUSTED = 1e-6  # A Newton step that predicts less than this is taken, unless it loses as much.
+# Rough simulations serve until a step is under so many standard deviations, or until they have had
+# this share of the iterations.
+_ROUGH_TOLERANCE, _ROUGH_SHARE = 0.01, 0.2
+# Along a flat valley the steps never end. It is left once so many gain so little together, and no
+# single estimate promises more than _STATIONARY.
+_STALLS, _STATIONARY = ((4, 1e-6), (10, 1e-4), (40, 3e-3)), 2e-3
+# Large residuals add curvature that the expected Hessian lacks. The exact one costs three times as
+# much, so it waits for so many steps, in which most residuals shrink.
+_SCORING_STEPS = 10
+_CORRECTIONS, _CORNERS = (
+    6,
+    12,
+)  # A step gets so many corrections, and a solve passes so many corners.
 
 
 class Minimum(NamedTuple):
-    """With a `corner`, the gradient is the one between its two sides that is nearest to zero.
+    """Where the iteration ended. The `quadratic` is that of `centre`, one tiny step before `point`.
 
-    The `quadratic` is that of `centre`, one negligible step before `point`.
+    On a `corner`, the gradient is the one between its two sides that is nearest to zero.
     """
 
     point: Floats
@@ -69,72 +55,91 @@ class Minimum(NamedTuple):
     iterations: int
     corner: bool
     centre: Floats
+    converged: bool
 
 
 def minimise(
-    objective: Objective,
-    start: Floats,
-    bounds: tuple[Floats, Floats],
-    *,
-    tolerance: float,
-    max_iterations: int = MAX_ITERATIONS,
-    work: Work | None = None,
+    objective: CondensedObjective, start: Floats, tolerance: float, max_iterations: int, work: Work
 ) -> Minimum:
-    """Stops at a step under `tolerance` standard deviations, or when a valley gains no more."""
-    search, work = _Search(objective, start, *bounds), work or Work()
-    for iteration in range(1, max_iterations + 1):
-        work.count_iteration()
-        if search.iterate(tolerance):
-            point = search.point
-            held = (point <= bounds[0]) | (point >= bounds[1])
-            return Minimum(
-                point, held, search.cost, search.model, iteration, search.at_corner, search.centre
-            )
-    raise ConvergenceError(f"no optimum within {max_iterations} iterations")
+    """Stop at a step under `tolerance` standard deviations, or when a valley gains no more."""
+    search = _Search(objective, start, work)
+    search.approach(int(_ROUGH_SHARE * max_iterations))
+    if not (converged := search.run(tolerance, max_iterations)):
+        search.finish(take_step=False)
+    held = (search.point <= search.lower) | (search.point >= search.upper)
+    ending = (search.iterations, search.at_corner, search.centre, converged)
+    return Minimum(search.point, held, search.cost, search.model, *ending)
 
 
 class _Search:
-    def __init__(self, objective: Objective, start: Floats, lower: Floats, upper: Floats) -> None:
-        self.objective, self.lower, self.upper = objective, lower, upper
-        self.point = self.centre = start.clip(lower, upper)
+    def __init__(self, objective: CondensedObjective, start: Floats, work: Work) -> None:
+        self.objective, self.work = objective, work
+        self.lower, self.upper = objective.coordinates.bounds
+        self.point = self.centre = start.clip(self.lower, self.upper)
         self.cost = objective.cost(self.point, smooth=False)
         if self.cost == np.inf:
             raise ConvergenceError("the model is undefined at the start")
         self.model = objective.accept(exact=False)
-        self.radius, self.corners = _FIRST_RADIUS, 0
+        self.radius, self.corners, self.iterations = _FIRST_RADIUS, 0, 0
         self.prefers_exact = self.at_corner = False
         self.history = [self.cost]
         self.step, self.held = np.empty(len(start)), np.empty(len(start), dtype=bool)
 
+    def approach(self, max_iterations: int) -> None:
+        """From far away, find a rough simulation's optimum first, and move there if it gains."""
+        if not self.objective.adapts or self._gain(self._step()[0], self.step) < _FAR:
+            return
+        start, cost = self.point, self.cost
+        self.objective.set_rough(True)
+        with contextlib.suppress(ConvergenceError):
+            self.run(_ROUGH_TOLERANCE, max_iterations)
+        self.objective.set_rough(False)
+        point, reached = self.point, self.objective.cost(self.point, smooth=False)
+        if reached > cost:
+            point, reached = start, self.objective.cost(start, smooth=False)
+        self.history, self.radius, self.corners = [], max(self.radius, _FIRST_RADIUS), 0
+        self._move(point, reached, exact=False)
+
+    def run(self, tolerance: float, max_iterations: int) -> bool:
+        """Return whether the optimum is reached before the iterations, in all, run out."""
+        while self.iterations < max_iterations:
+            self.work.count_iteration()
+            self.iterations += 1
+            if self.iterate(tolerance):
+                return True
+        return False
+
     def iterate(self, tolerance: float) -> bool:
-        """Returns whether the optimum is reached."""
-        if (leap := self.objective.shortcut()) is not None:
-            trial, cost = self._try(leap, np.inf)
+        """Take one step, and return whether the optimum is reached."""
+        if (step := self.objective.sigma_step()) is not None:
+            trial, cost = self._try(step, np.inf)
             if cost < self.cost:
                 self._move(trial, cost, exact=False)
                 return False
         while True:
             matrix, squared, damping = self._step()
-            foreseen = self._gain(matrix, self.step)
+            predicted = self._gain(matrix, self.step)
             if squared < tolerance**2 or self._has_stalled():
-                return self._finish(squared < tolerance**2)
-            trial, cost = self._try(self.step, foreseen)
-            if foreseen < _TRUSTED and damping == 0 and cost < self.cost + _TRUSTED:
+                return self.finish(squared < tolerance**2)
+            trial, cost = self._try(self.step, predicted)
+            if predicted < _TRUSTED and damping == 0 and cost < self.cost + _TRUSTED:
                 self._move(trial, cost, exact=True)
                 return False
             length = float(np.max(abs(self.step) / self.model.magnitudes))
             switched = self._choose_model(self.cost - cost)
-            if self.cost - cost < _GOOD * foreseen and foreseen > _NOISE:
-                trial, cost = self._corrected(matrix, damping, foreseen, trial, cost)
+            if predicted > _NOISE:
+                trial, cost = self._corrected(matrix, damping, predicted, trial, cost)
             gain = self.cost - cost
-            if gain > _GOOD * foreseen:
+            if gain > _GOOD * predicted:
                 self.radius = min(max(self.radius, 2.5 * length), _LARGEST_RADIUS)
-            elif gain < _FAIR * foreseen:
+            elif gain < _FAIR * predicted:
                 self.radius = min(self.radius, length) / (1.5 if switched else 3 if gain > 0 else 4)
-            if gain > max(_ACCEPTABLE * foreseen, 0):
-                self._move(trial, cost, exact=gain < _NEAR)
+            if gain > max(_ACCEPTABLE * predicted, 0):
+                missed = abs(gain - predicted) > _FAIR * predicted
+                exact = gain < _NEAR or (missed and len(self.history) > _SCORING_STEPS)
+                self._move(trial, cost, exact)
                 return False
-            if not foreseen > _NOISE:
+            if not predicted > _NOISE:
                 return self._at_standstill(cost)
 
     def _step(self) -> tuple[Arrow, float, float]:
@@ -161,12 +166,12 @@ class _Search:
             step <= below, self.lower, np.where(step >= above, self.upper, self.point + step)
         )
 
-    def _try(self, step: Floats, foreseen: float) -> tuple[Floats, float]:
+    def _try(self, step: Floats, predicted: float) -> tuple[Floats, float]:
         trial = self._along(step)
-        return trial, self.objective.cost(trial, smooth=foreseen < _SMOOTH)
+        return trial, self.objective.cost(trial, smooth=predicted < _SMOOTH)
 
     def _choose_model(self, gain: float) -> bool:
-        """Returns whether the choice has changed."""
+        """Prefer the Hessian that predicted this gain better, and tell if that is a change."""
         model, before = self.model, self.prefers_exact
         if model.hessian is not None and np.isfinite(gain):
             exact, expected = (self._gain(m, self.step) for m in (model.hessian, model.information))
@@ -174,28 +179,35 @@ class _Search:
         return before != self.prefers_exact
 
     def _corrected(
-        self, matrix: Arrow, damping: float, foreseen: float, trial: Floats, cost: float
+        self, matrix: Arrow, damping: float, predicted: float, trial: Floats, cost: float
     ) -> tuple[Floats, float]:
-        """The better of a trial and its correction. The objective is left at that one."""
-        bend = self.objective.bend(self.step) if cost < np.inf else None
-        if bend is None or not np.isfinite(bend).all():
-            return trial, cost
-        step, held = np.empty_like(self.step), np.empty_like(self.held)
-        reached = damped_step(
-            matrix, self.model.gradient + bend, *self._room(), damping, step, held
-        )
-        if not reached < 2:
-            return trial, cost
-        second, lower = self._try(step, foreseen)
-        if lower < cost or cost >= self.cost:
-            return second, lower
-        return self._try(self.step, foreseen)
+        """Correct a trial that falls short, and leave the objective at the point returned.
+
+        A simulation is spent only on a correction that promises half of the shortfall, and another
+        follows only if that was achieved.
+        """
+        best = self.step
+        for _ in range(_CORRECTIONS):
+            shortfall = predicted - (self.cost - cost)
+            if not (1 - _GOOD) * predicted < shortfall < np.inf:
+                break
+            bend, step = self.objective.bend(best), np.empty_like(best)
+            gradient, held = self.model.gradient + bend, self.held.copy()
+            length = damped_step(matrix, gradient, *self._room(), damping, step, held)
+            promised = self._gain(matrix, step) - self._gain(matrix, best) - bend @ (step - best)
+            if not (length < 2 and promised > shortfall / 2):
+                break
+            corrected, lower = self._try(step, predicted)
+            if lower >= cost:
+                return self._try(best, predicted) if cost < self.cost else (corrected, lower)
+            trial, best, achieved, cost = corrected, step, cost - lower, lower
+            if achieved < shortfall / 2:
+                break
+        return trial, cost
 
     def _move(self, trial: Floats, cost: float, exact: bool) -> None:
         self.point, self.cost, self.at_corner = trial, cost, False
-        steps = len(self.history)
-        creeping = steps > _RETRIAL and self.radius < _FIRST_RADIUS
-        exact = exact or self.prefers_exact or (creeping and steps % _RETRIAL == 0)
+        exact = exact or self.prefers_exact
         had_hessian, self.model = self.model.hessian is not None, self.objective.accept(exact)
         self.prefers_exact = exact and (self.prefers_exact or not had_hessian)
         self.history.append(cost)
@@ -206,6 +218,7 @@ class _Search:
         return slow and self._is_stationary()
 
     def _is_stationary(self) -> bool:
+        """Tell whether no estimate can gain noticeably by moving alone."""
         gradient, curvature = self.model.gradient, np.empty(len(self.point))
         write_diagonal(self.model.information, curvature)
         below, above, _ = self._room()
@@ -213,7 +226,8 @@ class _Search:
         moves = np.minimum(abs(gradient) / (curvature + 1e-300), room)
         return bool(np.all(moves * abs(gradient) < 2 * _STATIONARY))
 
-    def _finish(self, take_step: bool) -> bool:
+    def finish(self, take_step: bool) -> bool:
+        """Get the exact Hessian, which the covariance needs, and perhaps take the last step."""
         self.centre = self.point
         if self.model.hessian is None:
             self.cost, gradient = self._try(0 * self.step, 0.0)[1], self.model.gradient
@@ -227,14 +241,14 @@ class _Search:
     def _at_standstill(self, cost: float) -> bool:
         """No step gains, however short: this is an optimum, or a corner whose edge may lead on."""
         if self._is_stationary():
-            return self._finish(take_step=False)
+            return self.finish(take_step=False)
         self.corners += 1
         if self.corners > _CORNERS or cost == np.inf:
             raise ConvergenceError("the cost has a jump or an edge that no step gets past")
         near, beyond = self.model.gradient, self.objective.accept(exact=False).gradient
         self.cost = self._try(0 * self.step, 0.0)[1]
         self.model, self.radius = self.objective.accept(exact=True), _FIRST_RADIUS
-        # The mixture of the two gradients that is shortest in the information's metric.
+        # Take the mixture of the two gradients that is shortest in the information's metric.
         below, above, reach = self._room()
         pinned = (below >= 0) | (above <= 0)
         free = np.where(pinned, 0.0, np.inf)

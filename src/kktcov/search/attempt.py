@@ -9,10 +9,12 @@ import numpy as np
 
 from kktcov.arrays import Floats
 from kktcov.errors import ConvergenceError
+from kktcov.newton.condensed import IterationLimitError, best_visited
 from kktcov.newton.local import solve
 from kktcov.newton.solution import Solution
 from kktcov.newton.work import Work, watched_by
 from kktcov.problem import Collocated, Problem
+from kktcov.problem.condensed import Condensed
 from kktcov.search.effort import ITERATION, SHOOTING_ITERATION, SPARSE_FACTORISATION
 from kktcov.search.ending import Ending
 from kktcov.search.scene import Scene
@@ -111,6 +113,11 @@ class Attempts:
         work = Work(max_operations=math.inf if start.patient else self.max_operations)
         try:
             return solve(problem, start.z, work=work)
+        except IterationLimitError as limit:
+            # What the user's own start has gained is kept, lest a worse optimum take its place.
+            if start.patient and isinstance(problem, Condensed):
+                return best_visited(problem, limit)
+            raise
         finally:
             total.operations += work.operations + SHOOTING_ITERATION * work.iterations
 

@@ -8,7 +8,7 @@ import numpy as np
 from kktcov.arrays import Floats
 from kktcov.errors import Caveat, ConvergenceError, CovarianceError
 from kktcov.newton.collocated import CollocatedSolution
-from kktcov.newton.condensed import CondensedSolution
+from kktcov.newton.condensed import CondensedSolution, strict_cost
 from kktcov.newton.flat import FlatSolution, with_anchors
 from kktcov.newton.inverse import flat_error
 from kktcov.newton.local import solve
@@ -16,7 +16,7 @@ from kktcov.newton.solution import Solution
 from kktcov.newton.work import Work
 from kktcov.problem import Collocated, Problem
 from kktcov.search.driver import Search
-from kktcov.search.ending import DISTORTED_COST, Ending
+from kktcov.search.ending import DISTORTED_COST, SAME_COST, Ending
 from kktcov.search.guess.paths import simulated_guess
 from kktcov.search.guess.relaxation import relax
 from kktcov.search.quality import Quality
@@ -48,7 +48,9 @@ def finish(search: Search, ending: Ending, wanted: Problem) -> Finished:
     A collocated study is handed to shooting where its optimum is flat, or collocation fails there.
     """
     if not isinstance(wanted, Collocated):
-        return _by_shooting(search, ending)
+        result = _by_shooting(search, ending)
+        _check_descent(search, result.solution)
+        return result
     may_hand_over = search.scene.may_shoot and suits_mesh(wanted.study)
     if may_hand_over and ending.flat and not ending.collocated:
         return _by_shooting(search, ending)
@@ -69,6 +71,22 @@ def finish(search: Search, ending: Ending, wanted: Problem) -> Finished:
             if (shot := _handed_over(search, ending)) and shot.solution.flat[bound].any():
                 return shot
     return collocated
+
+
+def _check_descent(search: Search, solution: Solution) -> None:
+    """Refuse an optimum that is worse than the guesses, whichever start or mesh led to it."""
+    problem, guesses = search.scene.condensed, search.scene.guesses
+    if solution.cost < problem.evaluate(guesses)[0] + SAME_COST:
+        return
+    loss = strict_cost(problem, solution.z) - strict_cost(problem, guesses)
+    if loss > SAME_COST:
+        failures = f" Other starts ended with: {'; '.join(search.failures)}." * bool(
+            search.failures
+        )
+        raise ConvergenceError(
+            f"the best optimum found is {loss:.3g} below the guesses in log-likelihood.{failures} "
+            "Try more --starts, or look for a jump or a singularity in the model."
+        )
 
 
 def _handed_over(search: Search, ending: Ending) -> Finished | None:
@@ -98,7 +116,15 @@ def _by_collocation(
 
 
 def _by_shooting(search: Search, ending: Ending) -> Finished:
-    solution, warnings, refined, error = settle_condensed(_shoot(search, ending).allowing_flat())
+    solution = _shoot(search, ending).allowing_flat()
+    if not solution.minimum.converged:
+        message = (
+            "The log-likelihood was still rising when the iterations ran out, so this is the best "
+            "point reached and not an optimum. Its error bars do not hold. Fit again from these "
+            "estimates, or give bounds or a prior to what the data leave free."
+        )
+        return Finished(ending, solution, [Caveat("not_converged", [], message)], False, np.nan)
+    solution, warnings, refined, error = settle_condensed(solution)
     search.scene.floors.check(solution.problem, solution.z)
     if search.options.allow_flat:
         solution = solution.without_idle_bounds()

@@ -107,6 +107,7 @@ def linearise(
                 block = kernels.blocks[entry]
                 if block >= 0:
                     blocks[np.uint64(block), (LANES + 1) * j] -= factor * slopes[entry]
+                if block >= 0 and j == 2:
                     terms += abs(slopes[entry] * work.point[table.variables[entry, 0]])
                     decay = abs(slopes[entry]) if block == i else decay
             work.terms[i], work.decay[i] = terms, decay
