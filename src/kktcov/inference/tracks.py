@@ -139,19 +139,28 @@ class Track:
     def outputs(self) -> dict[str, Series]:
         measured, sides = self.experiment.measured, self.experiment.censored
         plain = np.zeros(len(self.experiment.times), dtype=np.int64)
+        names = list(self.problem.study.model.outputs)
         return {
-            name: Series(self.observe(name, "rows"), measured[name], sides.get(name, plain))
-            for name in self.problem.study.model.outputs
+            name: Series(curve, measured[name], sides.get(name, plain))
+            for name, curve in zip(names, self._observe(names, "rows"), strict=True)
         }
 
     def std_of(self, unknowns: Ints) -> Floats:
         return self._std(gradients_of(unknowns, len(self.z)))
 
     def observe(self, name: str, at: Literal["rows", "nodes"]) -> OutputCurve:
-        trace, sigma = self.problem.observe(self.z, self.position, name, at=at)
-        output = self.problem.study.model.outputs[name]
-        std, reach = self._band(trace), self.reaches.get(name, Reach())
-        return OutputCurve(trace.times, trace.value, std, sigma, output, reach=reach)
+        return self._observe([name], at)[0]
+
+    def _observe(self, names: list[str], at: Literal["rows", "nodes"]) -> list[OutputCurve]:
+        """The bands are computed together, since a study may have hundreds of outputs."""
+        seen = [self.problem.observe(self.z, self.position, name, at=at) for name in names]
+        outputs, bands = self.problem.study.model.outputs, self._bands([trace for trace, _ in seen])
+        return [
+            OutputCurve(
+                *trace[:2], std, sigma, outputs[name], reach=self.reaches.get(name, Reach())
+            )
+            for name, (trace, sigma), std in zip(names, seen, bands, strict=True)
+        ]
 
     def _bands(self, traces: list[Trace]) -> list[Floats]:
         if len(traces) < 2 or sum(len(one.times) for one in traces) > _JOINED_ROWS:

@@ -299,8 +299,6 @@ def _descend(
     coordinates = Coordinates(problem, start)
     objective = CondensedObjective(problem, coordinates, work)
     with np.errstate(all="ignore"):
-        end = trust_region.minimise(
-            objective, coordinates.of(start), tolerance, max_iterations, work
-        )
+        end = trust_region.minimise(objective, tolerance, max_iterations, work)
     fields = (coordinates.estimates(end.point), end.held, end.cost, end.iterations)
     return CondensedSolution(objective.problem, *fields, coordinates, end), objective.visited

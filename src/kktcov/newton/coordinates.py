@@ -33,6 +33,7 @@ class Coordinates:
         )
         # The log of a sigma changes by this much with each coordinate that only scales it.
         self.elasticities = noise_only * np.where(self.logs & sigmas, 1.0, self._rates)
+        self._start, self.origin = start, self.of(start)
         self._sizes = np.where(start == 0, problem.guess_sizes, abs(start))
         self._limits, self.bounds = (lower, upper), (self.of(lower), self.of(upper))
 
@@ -41,8 +42,9 @@ class Coordinates:
             return np.where(self.logs, np.log(estimates + self.shift), estimates)
 
     def estimates(self, point: Floats) -> Floats:
-        """A coordinate on its bound gives that bound exactly."""
+        """A coordinate on its bound, or at its start, gives that value exactly."""
         values = np.where(self.logs, self.slopes(point) - self.shift, point).clip(*self._limits)
+        values = np.where(point == self.origin, self._start, values)
         values = np.where(point <= self.bounds[0], self._limits[0], values)
         return np.where(point >= self.bounds[1], self._limits[1], values)
 

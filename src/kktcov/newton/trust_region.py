@@ -59,10 +59,10 @@ class Minimum(NamedTuple):
 
 
 def minimise(
-    objective: CondensedObjective, start: Floats, tolerance: float, max_iterations: int, work: Work
+    objective: CondensedObjective, tolerance: float, max_iterations: int, work: Work
 ) -> Minimum:
     """Stop at a step under `tolerance` standard deviations, or when a valley gains no more."""
-    search = _Search(objective, start, work)
+    search = _Search(objective, work)
     search.approach(int(_ROUGH_SHARE * max_iterations))
     if not (converged := search.run(tolerance, max_iterations)):
         search.finish(take_step=False)
@@ -72,10 +72,10 @@ def minimise(
 
 
 class _Search:
-    def __init__(self, objective: CondensedObjective, start: Floats, work: Work) -> None:
+    def __init__(self, objective: CondensedObjective, work: Work) -> None:
         self.objective, self.work = objective, work
         self.lower, self.upper = objective.coordinates.bounds
-        self.point = self.centre = start.clip(self.lower, self.upper)
+        self.point = self.centre = objective.coordinates.origin
         self.cost = objective.cost(self.point, smooth=False)
         if self.cost == np.inf:
             raise ConvergenceError("the model is undefined at the start")
@@ -83,7 +83,7 @@ class _Search:
         self.radius, self.corners, self.iterations = _FIRST_RADIUS, 0, 0
         self.prefers_exact = self.at_corner = False
         self.history = [self.cost]
-        self.step, self.held = np.empty(len(start)), np.empty(len(start), dtype=bool)
+        self.step, self.held = np.empty(len(self.point)), np.empty(len(self.point), dtype=bool)
 
     def approach(self, max_iterations: int) -> None:
         """From far away, find a rough simulation's optimum first, and move there if it gains."""

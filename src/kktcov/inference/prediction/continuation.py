@@ -35,8 +35,8 @@ class Continued(Track):
         head = Track(self.problem, self.z, self.variances, reaches=self.reaches)
         return {name: _join(curve, self.tail.states[name]) for name, curve in head.states.items()}
 
-    def observe(self, name: str, at: Literal["rows", "nodes"]) -> OutputCurve:
-        return _join(super().observe(name, at), self.tail.observe(name, at))
+    def _observe(self, names: list[str], at: Literal["rows", "nodes"]) -> list[OutputCurve]:
+        return list(map(_join, super()._observe(names, at), self.tail._observe(names, at)))
 
 
 def informed_rows(experiment: Experiment) -> int:

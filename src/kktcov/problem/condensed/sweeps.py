@@ -54,7 +54,7 @@ class Multipliers(NamedTuple):
 
 
 class Sensitivities(NamedTuple):
-    """The sensitivities of one experiment. `z` has a row for each variable of the maps.
+    """The sensitivities of one experiment. `z` has a row for each variable, and one of zeros.
 
     Its columns are the estimates in `columns`, padded with zeros to a multiple of LANES. Those that
     reach the states come first, and only they are carried through the steps.
@@ -62,6 +62,7 @@ class Sensitivities(NamedTuple):
 
     z: Floats
     columns: Ints
+    touched: Ints  # room to list the rows of the response that are not zero
     stages: Floats  # (states, 3, columns)
     ends: Floats  # (3, columns): a step's first time, its last time, and a spare row
     response: Floats  # W z, of which the coefficients' rows are summed over all stages
@@ -70,9 +71,11 @@ class Sensitivities(NamedTuple):
     @classmethod
     def empty(cls, kernels: Kernels, width: int) -> "Sensitivities":
         count, columns = len(kernels.differential), np.empty(width, np.int64)
-        rows, width = count + 1 + len(kernels.dynamic), width + -width % LANES
+        rows, width = count + 2 + len(kernels.dynamic), width + -width % LANES
         shapes = [(count, 3, width), (3, width), (rows, width), (width, width)]
-        return cls(np.empty((rows, width)), columns, *map(np.zeros, shapes))
+        return cls(
+            np.empty((rows, width)), columns, np.empty(rows + 3, np.int64), *map(np.zeros, shapes)
+        )
 
 
 @subroutine
@@ -285,7 +288,7 @@ def sweep_forward(
 @subroutine
 def _begin(kernels: Kernels, now: Sensitivities, start: Floats) -> int:
     """Order the columns, and return how many reach the states, rounded up to whole vectors."""
-    width, last, first = 0, len(now.columns) - 1, len(now.z) - len(start)
+    width, last, first = 0, len(now.columns) - 1, len(now.stages) + 1
     now.z.fill(0.0)
     now.response.fill(0.0)
     now.half.fill(0.0)
@@ -409,15 +412,24 @@ def _add_curvature(
 
 @subroutine
 def _flush(now: Sensitivities, first: int, end: int, width: int) -> None:
-    """Move these rows of the response, times their z, to the sum."""
+    """Move these rows of the response, times their z, to the sum. Four at a time spare memory."""
+    z, response, half, touched, count = now.z, now.response, now.half, now.touched, 0
     for i in range(first, end):
-        response, touched = now.response[i], False
+        nonzero = False
         for c in range(width):
-            touched |= response[c] != 0.0
-        for c in range(width if touched else 0):
-            if now.z[i, c] != 0.0:
-                _add(now.z[i, c], response, now.half[c], width)
-        response.fill(0.0)
+            nonzero |= response[i, c] != 0.0
+        touched[count], count = i, count + nonzero
+    touched[count] = touched[count + 1] = touched[count + 2] = len(z) - 1
+    for g in range(0, count, 4):
+        i, j, k, m = touched[g], touched[g + 1], touched[g + 2], touched[g + 3]
+        p, q, r, s = response[i], response[j], response[k], response[m]
+        for c in range(width):
+            weights, total = (1.0, z[i, c], z[j, c], z[k, c], z[m, c]), half[c]
+            for at in range(0, width if weights[1:] != (0.0, 0.0, 0.0, 0.0) else 0, LANES):
+                terms = (load(total, at), load(p, at), load(q, at), load(r, at), load(s, at))
+                store(total, at, combine(weights, terms))
+    for g in range(count):
+        response[touched[g]].fill(0.0)
 
 
 @inline
