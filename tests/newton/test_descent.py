@@ -48,8 +48,8 @@ def test_a_start_whose_iterations_run_out_keeps_what_it_gained(monkeypatch):
 
 def test_an_optimum_below_the_guesses_is_refused():
     """The root has no slope at its guess, so the start is moved, and lands by another frequency."""
-    study = oscillator("a*x + sqrt(b)", w=2, a=1, b={"guess": 0, "lower": 0})
-    with pytest.raises(kktcov.ConvergenceError, match=r"below the guesses.*not finite"):
+    study = oscillator("a*x - 0.2 + sqrt(abs(b - 1))", w=2, a=1, b=1)
+    with pytest.raises(kktcov.ConvergenceError, match="below the guesses"):
         kktcov.fit(study, DATA, starts=1, allow_flat=True)
 
 
@@ -62,7 +62,7 @@ def test_the_best_point_on_the_way_is_kept_and_not_the_last(best):
 
 
 def test_a_far_start_ends_at_the_optimum_of_the_accurate_simulation():
-    start = np.array([2.03, 0.3])
-    solution = solve(condense(load_study(oscillator(w=2, a=1), DATA)), start)
-    expected, covariance = optimize.curve_fit(lambda _, w, a: swing(w, a), T, DATA.y, start)
+    """An amplitude that must grow a thousandfold takes enough steps for rough simulations."""
+    solution = solve(condense(load_study(oscillator(w=2, a=1), DATA)), np.array([2.03, 1e-3]))
+    expected, covariance = optimize.curve_fit(lambda _, w, a: swing(w, a), T, DATA.y, [2, 1])
     assert (abs(solution.z - expected) < 0.002 * np.sqrt(covariance.diagonal())).all()

@@ -27,9 +27,9 @@ _FIRST_RADIUS, _LARGEST_RADIUS = 0.5, 1e3  # A radius counts in each estimate's 
 # worth its price.
 _FAR, _SMOOTH, _NEAR, _NOISE = 10.0, 1.0, 0.05, 1e-9
 _TRUSTED = 1e-6  # A Newton step that predicts less than this is taken, unless it loses as much.
-# Rough simulations serve until a step is under so many standard deviations, or until they have had
-# this share of the iterations.
-_ROUGH_TOLERANCE, _ROUGH_SHARE = 0.01, 0.2
+# Rough simulations begin after the steps in which an easy fit converges. They serve until a step is
+# under so many standard deviations, or until they have had this share of the iterations.
+_QUICK_STEPS, _ROUGH_TOLERANCE, _ROUGH_SHARE = 5, 0.01, 0.2
 # Along a flat valley the steps never end. It is left once so many gain so little together, and no
 # single estimate promises more than _STATIONARY.
 _STALLS, _STATIONARY = ((4, 1e-6), (10, 1e-4), (40, 3e-3)), 2e-3
@@ -63,8 +63,9 @@ def minimise(
 ) -> Minimum:
     """Stop at a step under `tolerance` standard deviations, or when a valley gains no more."""
     search = _Search(objective, work)
-    search.approach(int(_ROUGH_SHARE * max_iterations))
-    if not (converged := search.run(tolerance, max_iterations)):
+    if not (converged := search.run(tolerance, min(_QUICK_STEPS, max_iterations))):
+        search.approach(int(_ROUGH_SHARE * max_iterations))
+    if not (converged := converged or search.run(tolerance, max_iterations)):
         search.finish(take_step=False)
     held = (search.point <= search.lower) | (search.point >= search.upper)
     ending = (search.iterations, search.at_corner, search.centre, converged)

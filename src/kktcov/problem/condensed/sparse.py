@@ -131,7 +131,7 @@ def solve_columns(program: Ints, blocks: Floats, columns: Floats, width: int) ->
 
 
 @inline
-def _apply(weights: tuple, vectors: tuple, out: Floats, at: int, replace: bool) -> None:
+def _apply(weights: tuple, vectors: tuple, out: Floats, at: np.int64, replace: bool) -> None:
     """Subtract a combination of three vectors from the one at `at`, or `replace` that by it."""
     if replace:
         store(out, at, combine(weights, vectors))
@@ -141,7 +141,7 @@ def _apply(weights: tuple, vectors: tuple, out: Floats, at: int, replace: bool) 
 
 
 @inline
-def _three(array: Floats, at: int, stride: int) -> tuple:
+def _three(array: Floats, at: np.int64, stride: int) -> tuple:
     return load(array, at), load(array, at + stride), load(array, at + 2 * stride)
 
 
