@@ -10,6 +10,8 @@ import numpy as np
 from kktcov.arrays import Floats
 from kktcov.engines import Problem, Solution, Work, solve
 from kktcov.engines.collocation.problem import Collocated
+from kktcov.engines.shooting.problem import Condensed
+from kktcov.engines.shooting.solution import IterationLimitError, best_visited
 from kktcov.engines.work import watched_by
 from kktcov.errors import ConvergenceError
 from kktcov.search.effort import ITERATION, SHOOTING_ITERATION, SPARSE_FACTORISATION
@@ -110,6 +112,11 @@ class Attempts:
         work = Work(max_operations=math.inf if start.patient else self.max_operations)
         try:
             return solve(problem, start.z, work=work)
+        except IterationLimitError as limit:
+            # What the user's own start has gained is kept, lest a worse optimum take its place.
+            if start.patient and isinstance(problem, Condensed):
+                return best_visited(problem, limit)
+            raise
         finally:
             total.operations += work.operations + SHOOTING_ITERATION * work.iterations
 
