@@ -61,19 +61,18 @@ def searched(scene):
 def attempts(generator, scenes):
     """Those that vary the best optimum are given one, and the others start from nothing."""
     scene = scenes[generator.serves is not Collocated]
-    needs_best = generator.polishes or generator.origin == "one estimate changed"
-    return Search(scene, "newton")._attempts() if not needs_best else searched(scene)._attempts()
+    return (searched(scene) if generator.polishes else Search(scene, "newton"))._attempts()
 
 
 def points(generator, given: Attempts, number, seed):
     scene, rng = given.scene, np.random.default_rng(seed)
-    rest = (given.best, given.solver, Work(), given.max_operations, given.search_alone)
+    rest = (given.best, given.solver, Work(), given.max_operations)
     with np.errstate(all="ignore"):
         turn = Turn(scene, scene.served(generator.serves), number, rng, *rest)
         return [start.z for start in generator.make(turn)]
 
 
-every_generator = pytest.mark.parametrize("generator", GENERATORS, ids=lambda one: one.origin)
+every_generator = pytest.mark.parametrize("generator", GENERATORS, ids=lambda g: g.origin)
 
 
 @every_generator
@@ -94,7 +93,7 @@ def test_its_points_fit_the_problem_and_depend_on_the_turn_alone(generator, scen
 def test_it_leads_to_the_optimum_and_counts_its_work(generator, scenes):
     given = attempts(generator, scenes)
     outcomes = (given(Job(generator, number, number)) for number in range(TURNS))
-    outcome = next(one for one in outcomes if one.ending and one.ending.plausible)
+    outcome = next(found for found in outcomes if found.ending and found.ending.plausible)
     np.testing.assert_allclose(outcome.ending.estimates[:2], list(TRUTH.values()), atol=0.02)
     assert outcome.operations > 2e6
 

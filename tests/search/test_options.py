@@ -164,6 +164,39 @@ def test_one_start_is_not_doubted_for_a_short_series_that_a_curve_passes_through
     assert "local_optimum" not in kinds(kktcov.fit(study, data, starts=1))
 
 
+@pytest.mark.parametrize("starts", [1, 2])
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"states": {"x": "r"}, "initial": {"x": 0}, "outputs": {"y": {"value": "x", "sigma": "s"}}},
+        {"outputs": {"y": {"value": "r*t", "sigma": "s"}}},
+        {"outputs": {"y": {"value": "tanh(r)*t", "sigma": "s"}}},
+    ],
+)
+def test_a_weak_signal_is_no_local_optimum(keys, starts):
+    t = np.linspace(0, 10, 25)
+    y = 0.05 * t + np.random.default_rng(0).standard_normal(len(t))
+    study = keys | {"parameters": {"r": 0.2, "s": 2}}
+    fit = kktcov.fit(study, pd.DataFrame({"t": t, "y": y}), starts=starts, processes=1)
+
+    np.testing.assert_allclose(fit.outputs["fitted"], t * (t @ y) / (t @ t), atol=1e-5)
+    assert "local_optimum" not in kinds(fit)
+
+
+def test_one_start_that_takes_a_sparse_wave_for_noise_is_doubted():
+    rng = np.random.default_rng(0)
+    t = np.sort(rng.uniform(0, 25, 60))
+    data = pd.DataFrame({"t": t, "y": np.sin(9 * t) + 0.1 * rng.standard_normal(len(t))})
+    study = {
+        "outputs": {"y": {"value": "a*sin(w*t)", "sigma": "s"}},
+        "parameters": {"a": 1, "w": 4, "s": 0.5},
+    }
+    fit = kktcov.fit(study, data, starts=1, processes=1)
+
+    assert fit.estimates.value["w"] == pytest.approx(4, abs=0.5)
+    assert "local_optimum" in kinds(fit)
+
+
 def test_one_start_steps_aside_from_guesses_at_which_a_state_blows_up():
     t = np.linspace(0, 2, 21)
     noise = 0.01 * np.random.default_rng(0).standard_normal(len(t))

@@ -1,6 +1,7 @@
 """Which of several optima to report, and what to say where that is in doubt."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
@@ -11,7 +12,7 @@ from kktcov.newton.solution import Solution
 from kktcov.search.driver import Search
 from kktcov.search.ending import RIVAL_COST, SAME_COST, Ending
 from kktcov.search.guess.series import residuals
-from kktcov.search.quality import Quality, is_far_off, judge
+from kktcov.search.quality import Quality, explains_nothing, is_far_off, judge
 from kktcov.study.noise import likelihood_of
 
 Optimum = TypeVar("Optimum", Ending, Solution)
@@ -24,13 +25,15 @@ _TURN_IN_STDS, _TURN = 0.01, 1e-4
 _CLEARLY_SIGNED = 2  # standard deviations from zero
 # Starts agree on a poor fit if more than this many, and more than all others, ended there.
 _AGREEING = 2
-# So many misses of one sign, and none of the other, are no chance. Smaller ones than this share of
-# the largest count as hits.
-_ONE_SIDED, _HIT = 6, 1e-3
+# It takes this many starts to tell whether they agree.
+_ENOUGH_STARTS = 12
+# So many residuals of one sign, and none of the other, are no chance. Those under this share of the
+# largest count as zero.
+_ONE_SIDED, _NEGLIGIBLE = 6, 1e-3
 
 
 def ranked(optima: Sequence[Optimum], guesses: Floats) -> list[Optimum]:
-    """Between equals, such as two rates that can be swapped, the user's guesses decide."""
+    """Sort by cost. Between equals, such as two rates that can be swapped, the guesses decide."""
     least = min((optimum.cost for optimum in optima), default=0.0)
 
     def rank(optimum: Optimum) -> tuple[float, int, float]:
@@ -43,6 +46,7 @@ def ranked(optima: Sequence[Optimum], guesses: Floats) -> list[Optimum]:
 
 
 def doubts(search: Search, best: Solution, others: Sequence[Solution | Ending]) -> list[Caveat]:
+    """The warnings that the search leaves about its `best` optimum."""
     std = np.sqrt(best.estimate_variances())
     found = _rivals(best, std, others, search.scene.given) + _poor_fit(search, best, std)
     if search.cut_short:
@@ -58,26 +62,27 @@ def cut_short(time_limit: float, starts: int) -> Caveat:
     return Caveat("search_cut_short", [], message)
 
 
-def quality_of(solution: Solution, noise: Floats) -> Quality:
+def _quality_of(solution: Solution, noise: Floats) -> Quality:
     """A smooth curve through a fast signal takes up some noise, so a stated sigma counts too."""
     problem = solution.problem
     stated = [
-        0.0 if one.sigma.free_symbols or likelihood_of(one).counts else float(one.sigma)
-        for one in problem.equations.outputs
+        0.0 if output.sigma.free_symbols or likelihood_of(output).counts else float(output.sigma)
+        for output in problem.equations.outputs
     ]
-    noise = np.maximum(noise, np.take(stated, problem.samples.output))
-    return Quality(int(judge(problem, solution.z, noise).max()))
+    return judge(problem, solution.z, np.maximum(noise, np.take(stated, problem.samples.output)))
 
 
 def with_cause(error: KktcovError, search: Search, ending: Ending) -> KktcovError:
-    """A model that is saturated short of the data is flat in everything, which tells nothing."""
+    """Name the real cause where a model is flat only because it saturates short of the data."""
     problem = search.scene.problem_of(ending)
     if not isinstance(error, CovarianceError) or ending.quality is not Quality.SIGNAL:
         return error
     misses, values = residuals(problem, ending.z), problem.expected(ending.z)[0]
     for index, name in enumerate(problem.study.model.outputs):
         own = problem.samples.output == index
-        signs = np.sign(misses[own][abs(misses[own]) > _HIT * abs(misses[own]).max(initial=0)])
+        signs = np.sign(
+            misses[own][abs(misses[own]) > _NEGLIGIBLE * abs(misses[own]).max(initial=0)]
+        )
         if len(signs) >= _ONE_SIDED and abs(signs.sum()) == len(signs):
             side, end = ("above", np.max) if signs[0] > 0 else ("below", np.min)
             return CovarianceError(
@@ -91,17 +96,20 @@ def with_cause(error: KktcovError, search: Search, ending: Ending) -> KktcovErro
 
 
 def _poor_fit(search: Search, best: Solution, std: Floats) -> list[Caveat]:
-    """Where the starts agree on a poor fit the model is at fault, and here they do not."""
-    first = search.optima[0]
-    worse = [one.hits for one in search.optima if one.ending.cost > first.ending.cost + SAME_COST]
-    if first.hits > max(_AGREEING, sum(worse)) or first.ending.quality is not Quality.SIGNAL:
+    """Doubt a poor fit, unless the starts agree on it, in which case the model is at fault."""
+    first, noise, starts = search.optima[0], search.scene.noise, search.tried.total()
+    if _starts_agree(search) or first.ending.quality is not Quality.SIGNAL:
         return []
-    if not std.any() or quality_of(best, search.scene.noise) is not Quality.SIGNAL:
+    if not std.any() or _quality_of(best, noise) is not Quality.SIGNAL:
         return []
-    starts = search.tried.total()
     # Unless a lucky start has beaten others, the fit itself must give the reason for doubt.
-    lucky = bool(worse) and first.hits <= _AGREEING
-    if not lucky and not is_far_off(best.problem, best.z, search.scene.noise):
+    lucky, misses = (
+        _worse_hits(search) > 0 and first.hits <= _AGREEING,
+        residuals(best.problem, best.z),
+    )
+    if not (lucky or is_far_off(misses, noise)) and (
+        not explains_nothing(best.problem, misses) or _more_starts_confirm(search)
+    ):
         return []
     reach = (
         f"only {first.hits} of {starts} starts ended there"
@@ -114,6 +122,29 @@ def _poor_fit(search: Search, best: Solution, std: Floats) -> list[Caveat]:
         "frequency."
     )
     return [Caveat("local_optimum", [], message)]
+
+
+def _worse_hits(search: Search) -> int:
+    least = search.optima[0].ending.cost
+    return sum(found.hits for found in search.optima if found.ending.cost > least + SAME_COST)
+
+
+def _starts_agree(search: Search) -> bool:
+    return bool(search.optima) and search.optima[0].hits > max(_AGREEING, _worse_hits(search))
+
+
+def _more_starts_confirm(search: Search) -> bool:
+    """Whether a fit that explains nothing is the best there is, as when the signal is weak.
+
+    The residuals of a missed wave that is sparsely sampled look just the same, and only other
+    starts can tell the two apart. They serve this check alone, and do not change the fit.
+    """
+    if search.tried.total() >= _ENOUGH_STARTS:
+        return False
+    options, watch = replace(search.options, starts=_ENOUGH_STARTS), search.watch.without_status()
+    check = Search(search.scene, search.solver, options, watch).run()
+    least = search.optima[0].ending.cost - RIVAL_COST
+    return _starts_agree(check) and check.optima[0].ending.cost > least
 
 
 def _rivals(

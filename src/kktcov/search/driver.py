@@ -11,21 +11,16 @@ from collections import Counter, abc
 from dataclasses import dataclass, field, replace
 
 from kktcov.errors import ConvergenceError
-from kktcov.newton.local import solve
-from kktcov.newton.work import Work, watched_by
-from kktcov.problem import Collocated
 from kktcov.processes import can_fork, map_in_processes
 from kktcov.search.attempt import Attempts, Job, Outcome
-from kktcov.search.effort import ITERATION, SPARSE_FACTORISATION
-from kktcov.search.ending import DISTORTED_COST, SAME_COST, Ending
+from kktcov.search.ending import SAME_COST, Ending
 from kktcov.search.options import DEFAULT_SEARCH, SearchOptions
 from kktcov.search.patience import Patience
-from kktcov.search.refine.meshes import halved
 from kktcov.search.scene import Scene
 from kktcov.search.starts import GENERATORS, LOCAL
 from kktcov.search.starts.base import Generator
 from kktcov.search.vanishing import NoNoise, VanishingSigma
-from kktcov.search.watch import OutOfTime, Watch
+from kktcov.search.watch import Watch
 
 _LONGEST_ROUND = 256  # turns
 # Other processes pay for themselves after so many operations: forked ones, and ones that must
@@ -33,20 +28,17 @@ _LONGEST_ROUND = 256  # turns
 _WORTH_FORKING, _WORTH_SPAWNING = 5e8, 1e10
 # No start but the first may take more than this share of the budget.
 _LARGEST_SHARE = 0.25
-# The mesh is doubted only after this many starts: on a finer one, a guess that is too fast can
-# end at an alias. It is halved only while it has fewer unknowns than this.
-_STARTS_ON_FIRST_MESH, _LARGE = 4, 50_000
 # Shooting takes a compilation of its own, and finds aliases that the samples' own mesh cannot hold.
 # So a collocated search with a poor optimum turns to it only after so many starts, while over this
 # share of them fail, and until so many random ones have confirmed that optimum.
 _STARTS_BEFORE_SHOOTING, _FAILING, _CONFIRMED = 16, 0.25, 2
-_GAIN = SAME_COST / 4  # along a flat valley: enough to be worth a new round
-_CHECKING_ITERATIONS, _CHECKING_FACTORISATIONS = 30, 8
+# Along a flat valley, a gain of this much is worth a new round.
+_GAIN = SAME_COST / 4
 
 
 @dataclass(eq=False)
 class Candidate:
-    """An optimum, the starts that ended there, and the random ones among them."""
+    """An optimum, with the number of starts that ended there and of random ones among them."""
 
     ending: Ending
     hits: int = 0
@@ -55,17 +47,12 @@ class Candidate:
 
 @dataclass(eq=False)
 class Search:
-    """`optima` are the distinct ones found, the best first.
-
-    A search that `may_refine` moves its scene to a finer mesh when that fits markedly otherwise.
-    """
+    """One search of a problem. Its `optima` are the distinct ones found, the best first."""
 
     scene: Scene
     solver: str = "auto"
     options: SearchOptions = DEFAULT_SEARCH
     watch: Watch = field(default_factory=Watch)
-    may_refine: bool = False
-    max_operations: float = math.inf
 
     def __post_init__(self) -> None:
         self.optima: list[Candidate] = []
@@ -74,7 +61,7 @@ class Search:
         self.vanished: ConvergenceError | None = None
         self.operations, self.cut_short = 0.0, False
         self._turns: Counter[Generator] = Counter()
-        self._index, self._checked = 0, self.best
+        self._index = 0
 
     @property
     def best(self) -> Ending | None:
@@ -89,30 +76,12 @@ class Search:
                 for job, outcome in zip(jobs, outcomes, strict=True):
                     changed = self._read(job, outcome)
                     # Past the time limit the rest end at once, and some may have ended in time.
-                    if (
-                        changed
-                        or self._mesh_in_doubt()
-                        or (self._finished() and not self.cut_short)
-                    ):
+                    if changed or (self._finished() and not self.cut_short):
                         break
-            if self._mesh_in_doubt() and not self.cut_short:
-                self._check_mesh()
         return self
 
-    def move_to(self, scene: Scene, ending: Ending) -> None:
-        """Go on with a finer mesh, and an optimum on it. Costs on the old one no longer count."""
-        moved = replace(self.optima[0], ending=ending)
-        self.optima = [moved, *(one for one in self.optima[1:] if not one.ending.collocated)]
-        self.optima.sort(key=lambda one: one.ending.cost)
-        self.scene, self._turns = scene, Counter()
-
-    def extend(self) -> None:
-        """Allow half as much work again."""
-        self.operations /= 2
-        for one in self.optima:
-            one.random_hits = 0
-
     def _run_locally(self) -> "Search":
+        """Make the one start that was asked for, by the first way that converges."""
         for generator in filter(self._may_use, LOCAL):
             if not self.optima and not isinstance(self.vanished, NoNoise):
                 job = Job(generator, 0, 0)
@@ -130,7 +99,7 @@ class Search:
         return not generator.repeats or any(self.scene.free) or self.options.starts is not None
 
     def _in_trouble(self) -> bool:
-        """Whether collocation finds nothing, or no fit that it can stand by or find again."""
+        """Whether collocation has found no optimum, or a poor one that is flat or seldom found."""
         best = self.best
         if best is None or not best.collocated:
             return best is None or not best.plausible
@@ -142,15 +111,15 @@ class Search:
         return [g for g in GENERATORS if g.polishes and not self._turns[g] and self._may_use(g)]
 
     def _next_jobs(self) -> list[Job]:
-        """The next planned start alone, as each depends on those before it; or a round."""
+        """The next planned start alone, as each depends on those before it, or else a round."""
         for generator in GENERATORS:
             if not (generator.repeats or self._turns[generator]) and self._may_use(generator):
                 return [Job(generator, 0, self._index)]
-        repeating = [one for one in GENERATORS if one.repeats and self._may_use(one)]
+        repeating = [g for g in GENERATORS if g.repeats and self._may_use(g)]
         jobs, turns = [], self._turns.copy()
-        # One that was passed over for a while does not make up for it.
-        level = max((turns[one] for one in repeating), default=0)
-        due = next((k for k, one in enumerate(repeating) if turns[one] < level), 0)
+        # A generator that was passed over for a while does not make up its missed turns.
+        level = max((turns[generator] for generator in repeating), default=0)
+        due = next((k for k, generator in enumerate(repeating) if turns[generator] < level), 0)
         order = itertools.islice(itertools.cycle(repeating), due, due + _LONGEST_ROUND)
         for index, generator in enumerate(order, self._index):
             jobs.append(Job(generator, turns[generator], index))
@@ -160,15 +129,7 @@ class Search:
     def _attempts(self) -> Attempts:
         allowed = _LARGEST_SHARE * Patience.with_best(self.scene, None).operations
         best = self.best and replace(self.best, solution=None)
-        return Attempts(
-            self.scene,
-            self.solver,
-            self.options.seed,
-            best,
-            allowed,
-            self.watch,
-            _Alone(self.watch),
-        )
+        return Attempts(self.scene, self.solver, self.options.seed, best, allowed, self.watch)
 
     def _outcomes(self, jobs: list[Job]) -> abc.Generator[Outcome, None, None]:
         """Unless asked to, a library spawns no processes: they would import its caller again."""
@@ -181,7 +142,7 @@ class Search:
             yield attempts(job)
 
     def _read(self, job: Job, outcome: Outcome) -> bool:
-        """Tells whether the round is over, as its turns followed from what has now changed."""
+        """Record an outcome, and say whether it changes what the round's other turns assumed."""
         self._index += 1
         self._turns[job.generator] += 1
         self.operations += outcome.operations
@@ -202,14 +163,14 @@ class Search:
         return self.best is not before or self._in_trouble() != was_in_trouble
 
     def _record(self, ending: Ending, random: bool) -> None:
-        known = next((one for one in self.optima if one.ending.is_same_as(ending)), None)
+        known = next((found for found in self.optima if found.ending.is_same_as(ending)), None)
         if known is None:
             self.optima.append(known := Candidate(ending))
         elif known.ending.flat and (not ending.flat or ending.cost < known.ending.cost - _GAIN):
             known.ending = ending
         known.hits += 1
         known.random_hits += random
-        self.optima.sort(key=lambda one: one.ending.cost)
+        self.optima.sort(key=lambda optimum: optimum.ending.cost)
 
     def _tell(self) -> None:
         text = f"start {self.tried.total() + 1}"
@@ -225,41 +186,8 @@ class Search:
             enough = self.tried.total() >= self.options.starts
         else:
             patience = Patience.with_best(self.scene, self.best)
-            hits = [one.random_hits for one in self.optima if one.random_hits]
+            hits = [optimum.random_hits for optimum in self.optima if optimum.random_hits]
             enough = patience.is_spent(self.operations, self.tried.total(), hits)
             enough &= not self._unpolished()
-            enough |= self.operations > self.max_operations
         self.cut_short |= self.watch.expired and not enough
         return enough or self.cut_short
-
-    def _mesh_in_doubt(self) -> bool:
-        """A poor fit may be the right optimum, on a mesh that cannot follow its path."""
-        best = self.best
-        if best is None or best.plausible or best is self._checked or not best.collocated:
-            return False
-        settled = self.tried.total() >= _STARTS_ON_FIRST_MESH
-        return self.may_refine and settled and self.scene.problem.size < _LARGE
-
-    def _check_mesh(self) -> None:
-        coarse, best = self.scene.collocated, self.optima[0].ending
-        problem, work = coarse.on_meshes(halved(coarse.meshes)), Work(_CHECKING_FACTORISATIONS)
-        self._checked = best
-        with contextlib.suppress(ConvergenceError, OutOfTime), watched_by(self.watch):
-            start = problem.transfer(coarse, best.z)
-            finer = solve(problem, start, "newton", max_iterations=_CHECKING_ITERATIONS, work=work)
-            if finer.cost < best.cost - DISTORTED_COST:
-                self.move_to(self.scene.on(problem), Ending.of(finer, self.scene.noise))
-        self.operations += work.iterations * ITERATION.on(problem)
-        self.operations += work.factorisations * SPARSE_FACTORISATION.on(problem)
-
-
-@dataclass(frozen=True)
-class _Alone:
-    """Lets a generator search a smaller problem."""
-
-    watch: Watch
-
-    def __call__(self, problem: Collocated, operations: float) -> tuple[Ending | None, float]:
-        options, quiet = SearchOptions(processes=1), self.watch.without_status()
-        search = Search(Scene(problem), "newton", options, quiet, max_operations=operations).run()
-        return search.best, search.operations

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kktcov.arrays import Floats, Ints
+from kktcov.arrays import Floats
 from kktcov.errors import ConvergenceError, CovarianceError, InputError
 from kktcov.newton.collocated import CollocatedSolution
 from kktcov.newton.condensed import CondensedSolution
@@ -22,10 +22,10 @@ _SAME_PLACE = 0.5  # standard deviations
 
 @dataclass(frozen=True, eq=False)
 class Ending:
-    """A local optimum. If it is `flat`, its `std` has NaN for what is free, or is None.
+    """A local optimum. If it is `flat`, its `std` is NaN for what the data leave free, or is None.
 
-    `qualities` has one for each experiment. A collocated optimum has `multipliers`, with
-    which one step restores it. Another may keep its `solution`.
+    A collocated optimum has `multipliers`, from which one Newton step restores its solution. An
+    optimum found by shooting may keep its `solution` instead.
     """
 
     z: Floats
@@ -35,7 +35,7 @@ class Ending:
     log_likelihood: float
     std: Floats | None
     flat: bool
-    qualities: Ints
+    quality: Quality
     solver: str
     iterations: int
     solution: Solution | None
@@ -62,11 +62,8 @@ class Ending:
         return self.multipliers is not None
 
     @property
-    def quality(self) -> Quality:
-        return Quality(int(self.qualities.max()))
-
-    @property
     def plausible(self) -> bool:
+        """Whether the fit leaves nothing but noise unexplained."""
         return self.quality is Quality.NOISE
 
     def is_same_as(self, other: "Ending") -> bool:

@@ -14,13 +14,12 @@ from kktcov.newton.solution import Solution
 from kktcov.newton.work import watched_by
 from kktcov.problem import Collocated, Problem
 from kktcov.problem.condensed import needs_stages
-from kktcov.search.doubts import doubts, quality_of, ranked, with_cause
+from kktcov.search.doubts import doubts, ranked, with_cause
 from kktcov.search.driver import Search
-from kktcov.search.ending import DISTORTED_COST, RIVAL_COST, SAME_COST, Ending
+from kktcov.search.ending import RIVAL_COST, SAME_COST, Ending
 from kktcov.search.failure import explain_failure
 from kktcov.search.finish import Finished, collocate, finish
 from kktcov.search.options import DEFAULT_SEARCH, SearchOptions
-from kktcov.search.quality import Quality
 from kktcov.search.refine.meshes import first_meshes, first_problem
 from kktcov.search.scene import Scene
 from kktcov.search.shooting import must_shoot, shooting_problem
@@ -118,41 +117,22 @@ def _search_for(wanted: Problem, solver: str, options: SearchOptions, watch: Wat
     if oversized or (is_open and not noisy and wanted.scheme is not RADAU):
         problem = wanted.on_meshes(meshes, None if noisy else RADAU)
     scene = Scene(problem, may_shoot=not noisy and solver != "ipopt")
-    return Search(scene, solver, options, watch, may_refine=(is_open or oversized) and not noisy)
+    return Search(scene, solver, options, watch)
 
 
 def _conclude(search: Search, wanted: Problem) -> Optimum:
     finalists = _finish_best(search, wanted)
-    solution = finalists[0].solution
-    if isinstance(solution, CollocatedSolution) and _was_distorted(search, solution):
-        scene = search.scene.on(solution.problem)
-        search.move_to(scene, Ending.of(solution, scene.noise))
-        search.extend()
-        if search.run().optima[0].ending.cost < solution.cost - SAME_COST:
-            finalists = _finish_best(search, solution.problem)
     chosen = finalists[0]
-    reported = next((one for one in search.optima if one.ending is chosen.ending), search.optima[0])
-    others = [
-        Level(one.ending.log_likelihood, one.hits) for one in search.optima if one is not reported
-    ]
+    reported = next(optimum for optimum in search.optima if optimum.ending is chosen.ending)
+    unreported = [optimum for optimum in search.optima if optimum is not reported]
+    others = [Level(optimum.ending.log_likelihood, optimum.hits) for optimum in unreported]
     levels = (Level(chosen.solution.log_likelihood, reported.hits), *others)
     # Shooting's own mesh is accurate, so its rivals need not be finished to be compared.
-    rivals = [one.ending for one in search.optima if not (one.ending.collocated or one is reported)]
-    warnings = chosen.warnings + doubts(
-        search, chosen.solution, [*(one.solution for one in finalists[1:]), *rivals]
-    )
+    rivals = [optimum.ending for optimum in unreported if not optimum.ending.collocated]
+    runners_up = [finalist.solution for finalist in finalists[1:]]
+    warnings = chosen.warnings + doubts(search, chosen.solution, [*runners_up, *rivals])
     summary = Summary(search.tried.total(), levels)
     return Optimum(chosen.solution, warnings, chosen.refined, chosen.error, summary)
-
-
-def _was_distorted(search: Search, final: Solution) -> bool:
-    """Whether the search's mesh was so coarse that a finer one may have a better optimum."""
-    if search.options.starts is not None or search.cut_short or not search.may_refine:
-        return False
-    loss = final.cost - search.optima[0].ending.cost
-    if abs(loss) < DISTORTED_COST:
-        return False
-    return loss > 0 or quality_of(final, search.scene.noise) > Quality.UNCLEAR
 
 
 def _finish_best(search: Search, wanted: Problem) -> list[Finished]:
@@ -163,8 +143,8 @@ def _finish_best(search: Search, wanted: Problem) -> list[Finished]:
     guesses = search.scene.guesses
     finished: list[Finished] = []
     errors: list[tuple[Ending, ConvergenceError | CovarianceError]] = []
-    for ending in ranked([one.ending for one in search.optima], guesses)[:_MOST_FINALISTS]:
-        least = min((one.solution.cost for one in finished), default=np.inf)
+    for ending in ranked([optimum.ending for optimum in search.optima], guesses)[:_MOST_FINALISTS]:
+        least = min((finalist.solution.cost for finalist in finished), default=np.inf)
         if ending.cost > least + RIVAL_COST or (finished and search.cut_short):
             break
         if finished and not isinstance(wanted, Collocated):
@@ -177,7 +157,7 @@ def _finish_best(search: Search, wanted: Problem) -> list[Finished]:
             errors.append((ending, error))
             if isinstance(error, CovarianceError) and not isinstance(wanted, Collocated):
                 break
-    least = min((one.solution.cost for one in finished), default=np.inf)
+    least = min((finalist.solution.cost for finalist in finished), default=np.inf)
     for ending, failure in errors:
         # A better optimum that has no covariance is the answer still. One that a finer mesh does
         # not have was the coarse mesh's invention.
@@ -185,5 +165,5 @@ def _finish_best(search: Search, wanted: Problem) -> list[Finished]:
             isinstance(failure, CovarianceError) and ending.cost < least - SAME_COST
         ):
             raise with_cause(failure, search, ending)
-    order = ranked([one.solution for one in finished], guesses)
-    return sorted(finished, key=lambda one: order.index(one.solution))
+    order = ranked([finalist.solution for finalist in finished], guesses)
+    return sorted(finished, key=lambda finalist: order.index(finalist.solution))

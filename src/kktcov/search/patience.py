@@ -5,12 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from kktcov.problem import Collocated
-from kktcov.search.effort import ITERATION
+from kktcov.search.effort import iteration_cost
 from kktcov.search.ending import Ending
-from kktcov.search.quality import Quality
 from kktcov.search.scene import Scene
 
-# More kinds of estimate make more optima, so each brings operations, within these limits.
+# More kinds of estimate make more optima, so each adds to the budget, within these limits.
 _PER_KIND, _LEAST, _MOST = 1.2e9, 4e9, 4e10
 # However long the record, a poor fit gets the work of this many iterations.
 _FEWEST_ITERATIONS = 600
@@ -18,15 +17,16 @@ _MOST_STARTS = 160
 # Once the residuals look like noise, all the work is still due at this many samples to an estimate
 # for each kind. It falls in proportion as there are more, since less is then left to gain.
 _SCANT = 0.25
-# The share of starts that may still lead to an optimum not yet seen: after a poor fit, and after
-# one that is also flat, where many starts agree without having moved a term that has died out.
-_UNSEEN_IF_POOR, _UNSEEN_IF_DEAD = 0.02, 0.002
-# After a good fit, this much for each sample to an estimate, up to a limit.
+# After a poor or flat fit, this share of starts may still lead to an optimum not yet seen.
+_UNSEEN_IF_POOR = 0.02
+# After a good fit, the share is this much for each sample to an estimate, up to a limit.
 _UNSEEN_PER_SAMPLE, _MOST_UNSEEN = 0.012, 0.4
 
 
 @dataclass(frozen=True)
 class Patience:
+    """A search ends after so many `operations`, or once so small a share of starts is `unseen`."""
+
     operations: float
     unseen: float
 
@@ -40,12 +40,11 @@ class Patience:
             share = _SCANT * kinds / max(samples, _SCANT * kinds)
             return cls(share * budget, _UNSEEN_IF_POOR if best.flat else unseen)
         if isinstance(problem, Collocated):
-            budget = max(budget, _FEWEST_ITERATIONS * ITERATION.on(problem))
-        dead = best is not None and best.flat and best.quality > Quality.UNCLEAR
-        return cls(budget, _UNSEEN_IF_DEAD if dead else _UNSEEN_IF_POOR)
+            budget = max(budget, _FEWEST_ITERATIONS * iteration_cost(problem))
+        return cls(budget, _UNSEEN_IF_POOR)
 
     def is_spent(self, operations: float, starts: int, hits: list[int]) -> bool:
-        """`hits` are those of the random starts, at each optimum that any of them reached.
+        """Whether to stop. `hits` counts the random starts at each optimum that any has reached.
 
         After n such hits on w optima, the share of starts that would lead to another is expected to
         be w(w + 1) / (n(n − 1)), by the Bayesian rule of Boender and Rinnooy Kan.

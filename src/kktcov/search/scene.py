@@ -16,10 +16,11 @@ from kktcov.search.vanishing import Floors, Transcribed
 
 
 class Scene:
-    """`problem` is the `stated` one with a floor under each sigma.
+    """The problem that is searched, and what is worked out once from its data and guesses.
 
-    `given` has the study's guesses, and `guesses` also the initial states that it leaves to the
-    data. `noise` is each sample's scatter around a smooth curve.
+    `problem` is the `stated` one with a floor under each sigma. `given` has the study's guesses,
+    and `guesses` also has the initial states that the study leaves to the data. `noise` is each
+    sample's scatter around a smooth curve.
     """
 
     def __init__(self, stated: Problem, may_shoot: bool = False) -> None:
@@ -54,13 +55,8 @@ class Scene:
 
     @cached_property
     def from_guess(self) -> Floats:
-        """The data's path with the study's guesses."""
-        return data_guess(self.collocated, hidden="dynamics", fit_parameters=False)
-
-    @cached_property
-    def neutral(self) -> Floats:
-        """A hidden state that is worked out with poor guesses can be absurd; here none is."""
-        return data_guess(self.collocated, hidden="neutral", fit_parameters=False)
+        """The data's path, with the study's guesses and the hidden states that they lead to."""
+        return data_guess(self.collocated, differences=False, fit_parameters=False)
 
     @cached_property
     def from_slopes(self) -> Floats:
@@ -83,10 +79,6 @@ class Scene:
         assert isinstance(self.problem, Collocated)
         return self.problem
 
-    def on(self, problem: Collocated) -> "Scene":
-        """The same scene on another mesh or scheme."""
-        return Scene(self.with_stated_bounds(problem), self.may_shoot)
-
     def with_stated_bounds(self, problem: Transcribed) -> Transcribed:
         return problem.with_bounds(self.stated.lower, self.stated.upper)
 
@@ -101,4 +93,5 @@ class Scene:
         return self.collocated if ending.collocated else self.condensed
 
     def served(self, kind: type[Problem]) -> Problem:
+        """The problem for a generator that serves this kind."""
         return self.problem if isinstance(self.problem, kind) else self.condensed

@@ -19,10 +19,10 @@ from kktcov.search.guess.sigmas import bare_means, noise_places
 
 Transcribed = TypeVar("Transcribed", bound=Problem)
 
-# Of the samples' size. No instrument is so precise, and a solver still has digits to work with.
-# A regression has no error of integration, and keeps more of them.
+# A sigma under this share of the samples' size is that of exact data: no instrument is so precise,
+# and a solver still has digits to work with. A regression has no error of integration, so has more.
 _EXACT, _EXACT_REGRESSION = 1e-9, 1e-14
-# Of the samples' scatter. An SDE's joint density has no maximum worth the name beneath this.
+# Beneath this share of the samples' scatter, an SDE's joint density has no maximum worth the name.
 _BENEATH_SCATTER = 1e-3
 _ROUNDING, _NEAR_FLOOR = 1 + 1e-9, 10.0  # times a floor
 _MOST_QUOTED = 8
@@ -49,7 +49,7 @@ class Floors:
 
     @classmethod
     def of(cls, problem: Problem, noise: Floats, typical: Floats) -> "Floors":
-        """`typical` are estimates whose sigmas are about the `noise`."""
+        """The floors for samples of this `noise`. The parts of a sigma scale with `typical`."""
         least, layout = _BENEATH_SCATTER * noise, layout_of(problem)
         if len(noise) and not problem.equations.noisy:
             sizes = np.where(layout.logarithmic, 1.0, abs(readings(problem)))

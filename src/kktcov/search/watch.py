@@ -12,7 +12,7 @@ class OutOfTime(Exception):
 
 
 class Watch:
-    """Every solve calls this as it works."""
+    """Every solve calls this as it works, which shows progress and raises past the time limit."""
 
     def __init__(self, time_limit: float | None = None, progress: bool = False) -> None:
         self.time_limit = math.inf if time_limit is None else time_limit
@@ -24,7 +24,7 @@ class Watch:
         return time.monotonic() > self._deadline
 
     def without_status(self) -> "Watch":
-        """For a search within another, whose line goes on being shown."""
+        """A copy for a search within another, which leaves the outer one's line as it is."""
         quiet = copy.copy(self)
         quiet._speaks = False
         return quiet

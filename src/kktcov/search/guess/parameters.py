@@ -47,7 +47,7 @@ def parameter_mask(problem: Problem) -> Bools:
 
 
 def families_of(problem: Problem) -> Ints:
-    """For each estimate its column, which all experiments' versions of it have in common."""
+    """Number each estimate's family, which holds every experiment's version of it."""
     columns = problem.estimates.columns
     families = np.zeros(len(problem.names) + 1, dtype=np.int64)  # The last takes the absent ones.
     families[columns] = np.arange(columns.shape[1])
@@ -92,12 +92,15 @@ def match_slopes(
         misfits = (rates[:, :n_states] - slope) * weights
         return misfits.ravel(), derivatives.reshape(-1, len(columns))
 
-    return roughly_fitted(problem, linearise, places, estimates, involved, linear)
+    return _roughly_fitted(problem, linearise, places, estimates, involved, linear)
 
 
 @functools.lru_cache(maxsize=32)
 def _rate_function(equations: Equations) -> tuple[Compiled, Ints, bool]:
-    """The rates and then their derivatives; the parameters that those are in; whether constant."""
+    """Compile the rates, followed by their derivatives in the parameters that they use.
+
+    Those parameters' columns are returned too, and whether the rates are linear in them.
+    """
     used = set().union(*(rate.free_symbols for rate in equations.dynamics))
     columns = [k for k, parameter in enumerate(equations.parameters) if parameter in used]
     entries = [rate.diff(equations.parameters[k]) for rate in equations.dynamics for k in columns]
@@ -114,7 +117,7 @@ def _rate_places(problem: Collocated, points: tuple[int, ...]) -> tuple[Ints, In
     return involved, np.searchsorted(involved, index).repeat(counts, axis=0)
 
 
-def roughly_fitted(
+def _roughly_fitted(
     problem: Problem,
     linearise: Linearised,
     places: Ints,
@@ -149,7 +152,7 @@ def _jacobian(derivatives: Floats, places: Ints, count: int) -> Any:
 
 
 def _linear_fit(misfits: Floats, derivatives: Floats, places: Ints, count: int) -> Floats:
-    """By the normal equations, which take a tenth of a general solver's time in a batch of fits."""
+    """Solve the normal equations, which take a tenth of a general solver's time in a batch."""
     jacobian = _jacobian(derivatives, places, count)
     normal, slope = jacobian.T @ jacobian, jacobian.T @ misfits
     ridge = _RIDGE * normal.diagonal() + np.finfo(float).tiny

@@ -5,8 +5,6 @@ comes from the finite difference of a known one whose rate it sets, or else from
 The parameters then follow by least squares on the slopes, and the sigmas from the residuals.
 """
 
-from typing import Literal
-
 import numpy as np
 
 from kktcov.arrays import Floats
@@ -16,8 +14,6 @@ from kktcov.search.guess.series import Series, layout_of, readings, smoothed
 from kktcov.search.guess.sigmas import match_sigmas
 from kktcov.search.guess.smoother import Smoother
 from kktcov.search.guess.states import plan_states
-
-Hidden = Literal["differences", "dynamics", "neutral"]
 
 # The parameters are fitted at about this many nodes of an experiment, or at its rows if more.
 _FEWEST_POINTS, _MOST_POINTS = 100, 4000
@@ -29,25 +25,23 @@ def data_guess(
     problem: Collocated,
     estimates: Floats | None = None,
     *,
-    hidden: Hidden = "differences",
-    smooth: bool | None = None,
+    differences: bool = True,
     fit_parameters: bool = True,
 ) -> Floats:
     """A start for `solve`, from `problem.samples`.
 
-    `estimates` stand in for the study's guesses. `smooth` defaults to filtering in continuous time
-    only, as a map's successive states need not be alike. A `hidden` state is all "differences", or
-    follows its "dynamics" from a start by differences, or from a "neutral" one.
+    `estimates` stand in for the study's guesses. Without `differences`, every hidden state follows
+    its own equation, from its guess or from a value of the measurements' size. That suits poor
+    guesses, with which a state that is solved from another's rate can be absurd.
     """
     records = problem.shared(_records)
     estimates = given_estimates(problem) if estimates is None else estimates.copy()
-    smooth = not problem.study.model.discrete if smooth is None else smooth
     noise = np.zeros(len(problem.samples))
     with np.errstate(all="ignore"):
         values, tables = readings(problem), []
         for record, initial in zip(records, problem.initial_states(estimates), strict=True):
-            curves = record.curves(values, smooth, noise)
-            tables.append(record.table(problem, estimates, initial, curves, hidden))
+            curves = record.curves(values, noise)
+            tables.append(record.table(problem, estimates, initial, curves, differences))
         if fit_parameters and any(record.plan.from_outputs for record in records):
             points, slopes = zip(*map(_Record.slopes, records, tables), strict=True)
             estimates = match_slopes(problem, estimates, list(points), list(slopes))
@@ -68,8 +62,8 @@ def simulated_guess(problem: Collocated, estimates: Floats) -> Floats:
 
 def _records(problem: Collocated) -> list["_Record"]:
     series: list[list[Series]] = [[] for _ in problem.segments]
-    for one in layout_of(problem).series:
-        series[one.experiment].append(one)
+    for measured in layout_of(problem).series:
+        series[measured.experiment].append(measured)
     return [_Record(problem, e, own) for e, own in enumerate(series)]
 
 
@@ -88,9 +82,13 @@ class _Record:
         self._blank = np.hstack([blank, segment.node_data])
 
         self._series = {}
-        for one in series:
-            nodes = segment.row_nodes[samples.row[one.samples]]
-            self._series[one.output] = (one, nodes, Smoother(self._mesh[nodes], self._mesh))
+        for measured in series:
+            nodes = segment.row_nodes[samples.row[measured.samples]]
+            self._series[measured.output] = (
+                measured,
+                nodes,
+                Smoother(self._mesh[nodes], self._mesh),
+            )
         self.plan = plan_states(equations, tuple(self._series))
 
         shown = [self._series[step.source][1] for step in self.plan.from_outputs]
@@ -105,7 +103,7 @@ class _Record:
         estimates: Floats,
         initial: Floats,
         curves: dict[int, Floats],
-        hidden: Hidden,
+        differences: bool,
     ) -> Floats:
         """The states at every node. Fills in the `estimates` of the initial ones."""
         table = self._start_table(estimates)
@@ -125,12 +123,9 @@ class _Record:
                     self._mesh[:first], self._mesh[[0, first]], ends
                 )
         found = {step.state for step in self.plan.from_outputs}
-        for step in self.plan.from_rates if len(table) > 1 and hidden != "neutral" else ():
+        for step in self.plan.from_rates if len(table) > 1 and differences else ():
             step.apply(table, self._rate(table[:, step.source]))
-            if hidden == "differences":
-                found.add(step.state)
-            elif not unguessed[step.state]:
-                table[0, step.state] = initial[step.state]
+            found.add(step.state)
 
         for state, index in self._estimated.items():
             lower, upper = problem.lower[index], problem.upper[index]
@@ -157,13 +152,14 @@ class _Record:
         self.plan.integrate(table, tuple(range(self._n_states)), self._steps)
         return table[:, : self._n_states]
 
-    def curves(self, values: Floats, smooth: bool, noise: Floats) -> dict[int, Floats]:
+    def curves(self, values: Floats, noise: Floats) -> dict[int, Floats]:
         """Each measured output at every node, from the readings. Fills in the samples' `noise`."""
         curves = {}
         for output, (series, nodes, smoother) in self._series.items():
             own = values[series.samples]
             curve, noise[series.samples] = smoothed(own, series, smoother)
-            if not smooth:
+            if self._steps is None:
+                # The successive states of a map need not be alike, so they are not smoothed.
                 curve = np.interp(self._mesh, self._mesh[nodes], own)
             if series.likelihood.logarithmic:
                 curve = np.exp(curve)

@@ -15,12 +15,12 @@ from kktcov.arrays import Floats
 from kktcov.newton.arrow import Arrow, damped_step, write_diagonal
 from kktcov.newton.work import Work
 from kktcov.problem import Collocated
-from kktcov.search.effort import RELAXED_STEP
+from kktcov.search.effort import RELAXED_STEP, iteration_cost
 from kktcov.search.guess.parameters import families_of, parameter_mask
 from kktcov.search.guess.sigmas import noise_places
 
-# How far a state may stray from the dynamics between two rows, as a fraction of its range.
-_SLACKS = (1e-1, 3e-2, 1e-2, 3e-3, 1e-3, 1e-4, 1e-5)
+# At each stage, a state may stray from the dynamics by this share of its range in one interval.
+_SLACKS = np.geomspace(1e-1, 1e-5, 5)
 _STEPS_PER_STAGE = 15
 # A stage ends once a step gains less than this, or so many dampings have all failed.
 _LEAST_GAIN, _DAMPINGS = 0.02, 8
@@ -31,14 +31,12 @@ _EASIER, _HARDER, _MUCH_HARDER = 0.1, 3, 30
 # A step may change a parameter by this factor. It goes only this share of the way to a bound, as a
 # model is often undefined on it.
 _LARGEST_FACTOR, _TOWARDS_BOUND = 4.0, 0.9
-# An interval gets at least this share of its rows' slack, and a state this range for its size.
-_LEAST_SHARE = 1e-2
+# A state that hardly moves is given a range of this share of its size.
+_LEAST_RANGE = 1e-2
 _FAR = 1e3  # standard deviations: the reach of an estimate that has no size
 
 
-def relax(
-    problem: Collocated, start: Floats, keep_signs: bool = True, work: Work | None = None
-) -> Floats:
+def relax(problem: Collocated, start: Floats, work: Work | None = None) -> Floats:
     """Move `start` towards an optimum. The sigmas stay, or the fit would give up on the data."""
     lower, upper = problem.lower.copy(), problem.upper.copy()
     held = np.flatnonzero(noise_places(problem).estimates)
@@ -47,9 +45,9 @@ def relax(
     z, work = start, work or Work()
     with np.errstate(all="ignore"):
         for slack in _SLACKS:
-            stage = _Stage(problem, z, slack, keep_signs)
+            stage = _Stage(problem, z, slack)
             for _ in range(_STEPS_PER_STAGE):
-                work.spend(RELAXED_STEP.on(problem))
+                work.spend(RELAXED_STEP * iteration_cost(problem))
                 if not stage.improve():
                     break
             z = stage.z
@@ -57,39 +55,32 @@ def relax(
 
 
 class _Stage:
-    def __init__(self, problem: Collocated, z: Floats, slack: float, keep_signs: bool) -> None:
+    """The least-squares problem at one slack, and the best point `z` found for it so far."""
+
+    def __init__(self, problem: Collocated, z: Floats, slack: float) -> None:
         self.z, self._problem = z, problem
         self._multipliers = np.zeros(problem.n_constraints)
         self._scales = state_scales(problem, z)
         self._weights = self._defect_weights(slack)
         self._merit, self._defects = self._evaluate(z)
         self._damping = _FIRST_DAMPING
-        self._signed = parameter_mask(problem) & keep_signs
+        self._is_parameter = parameter_mask(problem)
 
     def _defect_weights(self, slack: float) -> Floats:
         problem = self._problem
         solved = len(problem.intervals.element.constraints)
-        first_nodes = problem.first_nodes.ravel()
-        determined = np.append(first_nodes, problem.intervals.index[:, -solved:])
-        shares = []
-        for segment in problem.segments:
-            rows = np.unique(np.append(0, segment.mesh[segment.row_nodes]))
-            gaps = np.diff(rows)[np.searchsorted(rows, segment.mesh[:-1], "right") - 1]
-            shares.append(np.repeat(np.diff(segment.mesh) / gaps, solved))
-        share = np.concatenate([np.full(len(first_nodes), _LEAST_SHARE), *shares]).clip(
-            _LEAST_SHARE
-        )
+        determined = np.append(problem.first_nodes, problem.intervals.index[:, -solved:])
         # In a stiff equation a large defect means only a small error in the state.
         jacobian = problem.derivatives(self.z, self._multipliers, fisher=True)[1]
         stiffness = abs(jacobian[np.arange(len(determined)), determined]).clip(1)
-        return 1 / (share * (slack * self._scales[determined] * stiffness) ** 2)
+        return 1 / (slack * self._scales[determined] * stiffness) ** 2
 
     def _evaluate(self, z: Floats) -> tuple[float, Floats]:
         cost, defects = self._problem.evaluate(z)
         return cost + float(self._weights @ defects**2) / 2, defects
 
     def improve(self) -> bool:
-        """Take a step; tell whether another is worth taking."""
+        """Take a step, and say whether another is worth taking."""
         count = len(self._problem.names)
         gradient, jacobian, fisher = self._problem.derivatives(self.z, self._multipliers, True)
         weighted = jacobian.T @ sparse.diags_array(self._weights)
@@ -116,16 +107,16 @@ class _Stage:
         return False
 
     def _estimate_step(self, arrow: Arrow, gradient: Floats) -> Floats | None:
-        """Within the bounds, and within a few times each parameter's size."""
+        """A step that keeps to the bounds, and changes no parameter by more than a few times."""
         problem, values = self._problem, self.z[: len(gradient)]
         curvature, step = np.empty((2, len(values)))
         write_diagonal(arrow, curvature)
         curvature = abs(curvature) + np.finfo(float).tiny
-        size = np.where(self._signed, abs(values), self._scales[: len(values)])
+        size = np.where(self._is_parameter, abs(values), self._scales[: len(values)])
         reach = np.where(size > 0, size, _FAR / np.sqrt(curvature))
         below, above = (_TOWARDS_BOUND * (end - values) for end in (problem.lower, problem.upper))
         ends = np.outer([1 / _LARGEST_FACTOR - 1, _LARGEST_FACTOR - 1], values)
-        limited = self._signed & (values != 0)
+        limited = self._is_parameter & (values != 0)
         below = np.where(limited, np.maximum(below, ends.min(axis=0)), below)
         above = np.where(limited, np.minimum(above, ends.max(axis=0)), above)
         arrow, held = arrow._replace(diagonal=_RIDGE * curvature), np.empty(len(values), dtype=bool)
@@ -156,7 +147,7 @@ class _Bordered:
     def step(
         self, damping: Floats, estimate_step: Callable[[Arrow, Floats], Floats | None]
     ) -> Floats | None:
-        """With `damping` on the paths' diagonal. None where the equations cannot be solved."""
+        """Solve with `damping` on the paths' diagonal, or return None if that is not possible."""
         band, columns = self._band.copy(), self._table.columns
         band[-1] = band[-1] * (1 + _PATH_RIDGE) + damping
         try:
@@ -178,9 +169,9 @@ class _Bordered:
 
 
 def state_scales(problem: Collocated, z: Floats) -> Floats:
-    """For each entry of z the range of its state; for a parameter, its size."""
+    """The scale of each entry of z, which is a state's range or a parameter's size."""
     paths = np.vstack([z[segment.states] for segment in problem.segments])
-    ranges = np.ptp(paths, axis=0) + _LEAST_SHARE * abs(paths).max(axis=0)
+    ranges = np.ptp(paths, axis=0) + _LEAST_RANGE * abs(paths).max(axis=0)
     ranges[ranges == 0] = ranges.max() or 1
     scales = np.ones(problem.size)
     scales[: len(problem.names)] = abs(z[: len(problem.names)])

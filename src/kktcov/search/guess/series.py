@@ -54,34 +54,33 @@ def _layout(problem: Problem) -> Layout:
         Series(int(samples.experiment[a]), o, slice(a, b), likelihoods[o])
         for a, b, o in zip(firsts.tolist(), ends, samples.output[firsts].tolist(), strict=False)
     ]
-    logarithmic = np.array([one.logarithmic for one in likelihoods], dtype=bool)
-    trials = _arguments(problem, series) if any(one.counts for one in likelihoods) else None
+    logarithmic = np.array([likelihood.logarithmic for likelihood in likelihoods], dtype=bool)
+    has_counts = any(likelihood.counts for likelihood in likelihoods)
+    trials = _arguments(problem, series) if has_counts else None
     return Layout(series, firsts, logarithmic[samples.output], trials)
 
 
 def _arguments(problem: Problem, series: list[Series]) -> Floats:
-    """One that depends on the states is no number of trials, and is left at 1."""
+    """Each sample's sigma, dispersion or number of trials, at the guesses.
+
+    An expression that depends on the states is no number of trials, and is left at 1.
+    """
     model, arguments = problem.study.model, np.ones(len(problem.samples))
     guesses = {name: unknown.guess for name, unknown in model.parameters.items()}
     compiled = functools.cache(lambda sigma: Compiled([sigma], sorted(sigma.free_symbols, key=str)))
-    for one in series:
-        experiment, rows = (
-            problem.study.experiments[one.experiment],
-            problem.samples.row[one.samples],
-        )
-        known: dict[str, Any] = {
-            str(TIME): experiment.times[rows],
-            **guesses,
-            **experiment.constants,
-        }
+    for measured in series:
+        experiment = problem.study.experiments[measured.experiment]
+        rows = problem.samples.row[measured.samples]
+        known: dict[str, Any] = {str(TIME): experiment.times[rows]} | guesses
+        known |= experiment.constants
         known |= {name: values[rows] for name, values in experiment.inputs.items()}
-        sigma = problem.equations.outputs[one.output].sigma
+        sigma = problem.equations.outputs[measured.output].sigma
         names = sorted(map(str, sigma.free_symbols))
         if not names:
-            arguments[one.samples] = float(sigma)
-        elif one.likelihood.counts and known.keys() >= set(names):
+            arguments[measured.samples] = float(sigma)
+        elif measured.likelihood.counts and known.keys() >= set(names):
             table = np.column_stack([np.broadcast_to(known[name], len(rows)) for name in names])
-            arguments[one.samples] = compiled(sigma)(table.astype(float))[:, 0]
+            arguments[measured.samples] = compiled(sigma)(table.astype(float))[:, 0]
     return arguments
 
 
@@ -138,7 +137,7 @@ def _without_outliers(misses: Floats) -> Floats:
 
 
 def _despiked(values: Floats) -> Floats:
-    """An outlier would pull the smooth curve after it, and pass for much noise."""
+    """Replace outliers by a running median, lest they bend the curve and pass for noise."""
     if len(values) < _MEDIAN_WINDOW:
         return values
     padded = np.pad(values, _MEDIAN_WINDOW // 2, mode="reflect")

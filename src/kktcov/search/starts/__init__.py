@@ -7,8 +7,6 @@ from kktcov.search.starts import (
     guesses,
     horizons,
     last_resort,
-    one_at_a_time,
-    piecemeal,
     relaxed,
     scattered,
     slopes,
@@ -24,15 +22,11 @@ _LAST_RESORT = Generator("slower solvers", last_resort.make, Collocated, rescue=
 GENERATORS = (
     Generator("the smoothed data's slopes", slopes.make, Collocated),
     _GUESSES,
-    Generator("the dynamics relaxed", relaxed.from_slopes, Collocated, rescue=True),
-    Generator("each experiment alone", piecemeal.make, Collocated, rescue=True),
+    Generator("the dynamics relaxed", relaxed.make, Collocated, rescue=True),
     _SHOT,
     Generator("across corners", corners.make, Condensed, polishes=True),
     _LAST_RESORT,
     Generator("scattered guesses", scattered.around_guesses, Collocated, repeats=True),
-    Generator(
-        "the dynamics relaxed in other ways", relaxed.varied, Collocated, repeats=True, rescue=True
-    ),
     Generator(
         "scattered guesses fitted to slopes",
         slopes.scattered,
@@ -40,7 +34,6 @@ GENERATORS = (
         repeats=True,
         rescue=True,
     ),
-    Generator("one estimate changed", one_at_a_time.make, Collocated, repeats=True, rescue=True),
     Generator("around the best optimum", scattered.around_best, Collocated, repeats=True),
     Generator("scattered guesses by shooting", scattered.around_guesses, Condensed, repeats=True),
     Generator("growing horizons", horizons.make, Condensed, repeats=True, rescue=True),

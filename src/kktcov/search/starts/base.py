@@ -8,7 +8,7 @@ import numpy as np
 
 from kktcov.arrays import Floats
 from kktcov.newton.work import Work
-from kktcov.problem import Collocated, Problem
+from kktcov.problem import Problem
 from kktcov.search.ending import Ending
 from kktcov.search.scene import Scene
 
@@ -17,23 +17,22 @@ Served = TypeVar("Served", bound=Problem)
 
 @dataclass(frozen=True)
 class Start:
-    """A point to solve from. A `signed` one trusts the signs of its rates.
+    """A point to solve from.
 
-    A `patient` one may take any number of slow steps. `solver` overrides the search's own.
+    An `unlimited` start may take any number of slow steps. `solver` overrides the search's own.
     """
 
     z: Floats
-    signed: bool = True
-    patient: bool = False
+    unlimited: bool = False
     solver: str | None = None
 
 
 @dataclass(frozen=True)
 class Turn(Generic[Served]):
-    """`number` counts this generator's earlier turns, and `rng` is the turn's own.
+    """What a generator is given each time that it is asked for a start.
 
-    A generator adds what it costs to `work`, and keeps its own fits within the `allowance`.
-    `search_alone` gives the best optimum of a smaller problem, within so many operations.
+    `number` counts its earlier turns, and `rng` is this turn's own. The generator adds what it
+    costs to `work`, and keeps any fits of its own within the `allowance` of operations.
     """
 
     scene: Scene
@@ -44,20 +43,22 @@ class Turn(Generic[Served]):
     solver: str
     work: Work
     allowance: float
-    search_alone: Callable[[Collocated, float], tuple[Ending | None, float]]
 
     @property
-    def satisfied(self) -> bool:
+    def has_good_fit(self) -> bool:
         return self.best is not None and self.best.plausible
 
 
 @dataclass(frozen=True)
 class Generator:
-    """`make` yields a start's points: they are tried until one leaves only noise unexplained.
+    """A way to make starts, for the kind of problem that it `serves`.
 
-    It yields none where it has nothing to offer. A generator that `repeats` draws at random, and
-    has turn after turn. A `rescue` has no turn while the best fit leaves only noise. One that
-    `polishes` has a turn for each new best optimum, whatever the budget, and tries all its points.
+    `make` yields the points of one start, which are tried until a fit leaves only noise
+    unexplained. It yields none where it has nothing to offer.
+
+    A generator that `repeats` draws at random, and has turn after turn. A `rescue` has no turn
+    while the best fit leaves only noise. One that `polishes` has a turn for each new best optimum,
+    whatever the budget, and all its points are tried.
     """
 
     origin: str

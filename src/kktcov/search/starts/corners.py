@@ -16,16 +16,17 @@ from kktcov.search.starts.base import Start, Turn
 from kktcov.study.records import TIME
 
 _STDS = 3.0
-_MOST_TIMES = 4  # kinds of estimate; with more, the scattered starts are the better use of work
+# Only so many families of times are moved. For more, scattered starts are the better use of work.
+_MOST_TIMES = 4
 
 
 def make(turn: Turn[Condensed]) -> Iterator[Start]:
-    """The best optimum with each time moved either way, by a gap between rows and a few stds."""
+    """Move each time of the best optimum either way, by a gap between rows and by a few stds."""
     problem, best, families = turn.problem, turn.best, turn.scene.families
     timing = _times(problem) & turn.scene.free
     if best is None or not timing.any():
         return
-    gaps = np.concatenate([np.diff(np.unique(one.times)) for one in problem.study.experiments])
+    gaps = np.concatenate([np.diff(np.unique(e.times)) for e in problem.study.experiments])
     moves = [np.median(gaps)] if len(gaps) else []
     moves += [] if best.std is None else [_STDS * np.nan_to_num(best.std)]
     for family in np.unique(families[timing])[:_MOST_TIMES]:
@@ -37,6 +38,7 @@ def make(turn: Turn[Condensed]) -> Iterator[Start]:
 
 
 def _times(problem: Condensed) -> Bools:
+    """Which estimates set a lag, or the time of an event or a switch."""
     model = problem.study.model
     times = [route.lag for route in model.routes.values()]
     times += [delay.lag for delay in model.delays.values()]

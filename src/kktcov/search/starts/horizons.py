@@ -16,7 +16,7 @@ from kktcov.newton.work import Work
 from kktcov.problem.condensed import Condensed, condense
 from kktcov.search.guess.sigmas import noise_places, set_sigmas
 from kktcov.search.starts.base import Start, Turn
-from kktcov.search.starts.scattered import centre_of, draws
+from kktcov.search.starts.scattered import draws
 
 # The first fit has this many samples to an estimate, and at least this share of the rows.
 _SAMPLES_PER_ESTIMATE, _SHORTEST = 2, 1 / 32
@@ -24,14 +24,14 @@ _ITERATIONS = 40
 
 
 def make(turn: Turn[Condensed]) -> Iterator[Start]:
-    """From the guesses at first, and then from scattered ones."""
+    """Begin at the guesses in the first turn, and at scattered ones in later turns."""
     problem, scene = turn.problem, turn.scene
     noise = noise_places(problem).estimates
     needed = _SAMPLES_PER_ESTIMATE * np.sum(scene.free & ~noise)
     share = max(needed / max(len(problem.samples), 1), _SHORTEST)
     if share > 1 / 2:
         return
-    z = next(draws(turn, centre_of(turn))) if turn.number else scene.guesses
+    z = next(draws(turn, scene.guesses)) if turn.number else scene.guesses
     # A few samples can be met exactly, so the sigmas are held.
     z = set_sigmas(problem, z, scene.noise**2)
     lower, upper = np.where(noise, z, [problem.lower, problem.upper])
@@ -46,8 +46,9 @@ def make(turn: Turn[Condensed]) -> Iterator[Start]:
 
 
 def _beginning(problem: Condensed, share: float) -> Condensed:
+    """The problem with only this share of each experiment's rows."""
     study, samples = problem.study, problem.samples
-    counts = np.ceil([share * len(one.times) for one in study.experiments]).astype(int)
+    counts = np.ceil([share * len(e.times) for e in study.experiments]).astype(int)
     experiments = tuple(
         e.with_rows(slice(n)) for e, n in zip(study.experiments, counts, strict=True)
     )

@@ -12,6 +12,6 @@ def make(turn: Turn[Collocated]) -> Iterator[Start]:
     if turn.best is not None or turn.solver == "ipopt":
         return
     z = mended(turn.scene, turn.scene.from_guess)
-    yield Start(z, signed=False, patient=True)
+    yield Start(z, unlimited=True)
     if turn.solver == "auto" and ipopt.ipopt_available():
         yield Start(z, solver="ipopt")

@@ -9,7 +9,7 @@ from kktcov.arrays import Floats
 from kktcov.problem import Collocated
 from kktcov.problem.condensed import Condensed
 from kktcov.problem.costs import sample_costs
-from kktcov.search.effort import SHOT, SIMULATION
+from kktcov.search.effort import SHOT, iteration_cost
 from kktcov.search.guess.paths import simulated_guess
 from kktcov.search.guess.sigmas import match_sigmas, noise_places
 from kktcov.search.scene import Scene
@@ -31,7 +31,7 @@ def best_of(turn: Turn[Any], centre: Floats, draws: Iterable[Floats]) -> Floats:
 
 
 def _shot(turn: Turn[Condensed], rough: Condensed, draw: Floats) -> tuple[float, Floats]:
-    """The cost with sigmas that suit the residuals, which takes no second simulation."""
+    """A draw's cost and point, with sigmas that suit its residuals, from one simulation."""
     failed = rough.evaluate(draw)[0] == np.inf
     turn.work.spend(rough.operations(draw) + SHOT)
     if failed:
@@ -46,12 +46,15 @@ def _shot(turn: Turn[Condensed], rough: Condensed, draw: Floats) -> tuple[float,
 def simulated(turn: Turn[Collocated], estimates: Floats) -> Floats:
     """The model run from these estimates, with sigmas that suit its residuals."""
     problem = turn.problem
-    turn.work.spend(SIMULATION.on(problem))
+    turn.work.spend(iteration_cost(problem))
     return match_sigmas(problem, simulated_guess(problem, estimates), turn.scene.noise / 2)
 
 
 def mended(scene: Scene, z: Floats) -> Floats:
-    """Noise can take a smoothed amount below zero, where its root or logarithm is undefined."""
+    """Lift the path's amounts above zero, if the model is undefined on it.
+
+    Noise can take a smoothed amount below zero, where it has no root or logarithm.
+    """
     problem: Collocated = scene.collocated
     cost, defects = problem.evaluate(z)
     if np.isfinite(cost + defects.sum()):
