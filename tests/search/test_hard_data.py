@@ -11,6 +11,7 @@ from scipy import optimize, stats
 import kktcov
 from kktcov.inference.estimate import estimate
 from kktcov.newton import local
+from kktcov.search import optimise
 from kktcov.search.guess.paths import data_guess
 
 T = np.linspace(0, 6, 25)
@@ -54,6 +55,20 @@ def test_a_model_that_saturates_short_of_the_data_is_told_so():
             options={"starts": 6},
             states={"x": "k*c*(1 - x)"},
             parameters={"k": 1, "c": 2, "sigma": 1},
+            initial={"x": 0},
+        )
+
+
+def test_a_saturated_model_is_told_so_when_its_last_refit_fails_too(monkeypatch):
+    def give_up(*_):
+        raise kktcov.ConvergenceError("it gave up")
+
+    monkeypatch.setattr(optimise, "finish", give_up)
+    with pytest.raises(kktcov.ConvergenceError, match=r"cannot reach the data.*it gave up"):
+        fit(
+            40 * (1 - np.exp(-T / 2)),
+            options={"starts": 6},
+            states={"x": "k*(1 - x)"},
             initial={"x": 0},
         )
 

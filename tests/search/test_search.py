@@ -9,6 +9,7 @@ from studies import study_of
 
 from kktcov.errors import ConvergenceError
 from kktcov.readers.load import load_study
+from kktcov.search import optimise as module
 from kktcov.search.optimise import optimise
 from kktcov.search.options import SearchOptions
 
@@ -117,6 +118,28 @@ def test_an_optimum_that_misses_the_wave_is_doubted():
         sparse_wave({"guess": 3, "lower": 0, "upper": 30}), "newton", SearchOptions(starts=12)
     )
     assert "local_optimum" in [warning.kind for warning in found.warnings]
+
+
+def test_an_optimum_that_a_finer_mesh_does_not_have_is_not_listed(monkeypatch):
+    finish, refused = module.finish, []
+
+    def refuse_the_best(search, ending, wanted):
+        if not refused:
+            refused.append(ending.log_likelihood)
+            raise ConvergenceError("it is gone")
+        return finish(search, ending, wanted)
+
+    monkeypatch.setattr(module, "finish", refuse_the_best)
+    t = np.linspace(0, 20, 60)
+    study = study_of(
+        {"t": t, "y": np.sin(2 * t) + noise(60, 0.1)},
+        states={"x": "w*cos(w*t)"},
+        outputs=OUTPUT,
+        parameters={"w": {"guess": 2, "lower": 0.1, "upper": 5}, "s": 0.1},
+        initial={"x": 0},
+    )
+    levels = optimise(study, "newton", SearchOptions(starts=8, processes=1)).search.optima
+    assert max(level.log_likelihood for level in levels) < refused[0] - 10
 
 
 def test_a_poor_model_on_which_the_starts_agree_is_not():

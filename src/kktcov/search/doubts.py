@@ -7,7 +7,7 @@ from typing import TypeVar
 import numpy as np
 
 from kktcov.arrays import Floats
-from kktcov.errors import Caveat, CovarianceError, KktcovError
+from kktcov.errors import Caveat, KktcovError
 from kktcov.newton.solution import Solution
 from kktcov.search.driver import Search
 from kktcov.search.ending import RIVAL_COST, SAME_COST, Ending
@@ -73,9 +73,9 @@ def _quality_of(solution: Solution, noise: Floats) -> Quality:
 
 
 def with_cause(error: KktcovError, search: Search, ending: Ending) -> KktcovError:
-    """Name the real cause where a model is flat only because it saturates short of the data."""
+    """Name the real cause where a fit is flat, or fails, as it saturates short of the data."""
     problem = search.scene.problem_of(ending)
-    if not isinstance(error, CovarianceError) or ending.quality is not Quality.SIGNAL:
+    if ending.quality is not Quality.SIGNAL:
         return error
     misses, values = residuals(problem, ending.z), problem.expected(ending.z)[0]
     for index, name in enumerate(problem.study.model.outputs):
@@ -85,13 +85,13 @@ def with_cause(error: KktcovError, search: Search, ending: Ending) -> KktcovErro
         )
         if len(signs) >= _ONE_SIDED and abs(signs.sum()) == len(signs):
             side, end = ("above", np.max) if signs[0] > 0 else ("below", np.min)
-            return CovarianceError(
+            error.args = (
                 f"the model cannot reach the data: in the best fit found, {name} never goes {side} "
                 f"{end(values[own]):.4g}, and its measurements go to "
                 f"{end(problem.samples.value[own]):.4g}. Look for a missing scale or offset, a "
                 f"wrong unit, or a bound that is too tight. At that fit, {error}",
-                error.names,
             )
+            break
     return error
 
 

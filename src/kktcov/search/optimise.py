@@ -124,6 +124,9 @@ def _conclude(search: Search, wanted: Problem) -> Optimum:
     finalists = _finish_best(search, wanted)
     chosen = finalists[0]
     reported = next(optimum for optimum in search.optima if optimum.ending is chosen.ending)
+    # What ranked higher in the search has not held up on a finer mesh, so was no optimum.
+    least = reported.ending.cost - SAME_COST
+    search.optima = [optimum for optimum in search.optima if optimum.ending.cost >= least]
     unreported = [optimum for optimum in search.optima if optimum is not reported]
     others = [Level(optimum.ending.log_likelihood, optimum.hits) for optimum in unreported]
     levels = (Level(chosen.solution.log_likelihood, reported.hits), *others)
