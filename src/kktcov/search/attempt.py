@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kktcov.arrays import Floats
 from kktcov.errors import ConvergenceError
 from kktcov.newton.local import solve
 from kktcov.newton.solution import Solution
@@ -22,6 +23,8 @@ from kktcov.search.watch import OutOfTime, Watch
 _ITERATIONS, _FACTORISATIONS = 100, 15
 # Newton's method undoes exponential growth by only a constant factor at a time.
 _BLOWN_UP = 1e15  # times the largest sample
+# A start's rates may fall this many times by this factor, before they may cross zero.
+_FALLS, _FALL = 3, 10.0
 
 
 class Job(NamedTuple):
@@ -104,9 +107,13 @@ class Attempts:
             raise ConvergenceError("the simulation blew up")
         solver = start.solver or ("ipopt" if self.solver == "ipopt" else "newton")
         work = Work(math.inf if start.unlimited else _FACTORISATIONS)
-        iterations = _ITERATIONS
+        z, multipliers, iterations = start.z, None, _ITERATIONS
         try:
-            solution = solve(problem, start.z, solver, max_iterations=iterations, work=work)
+            if solver == "newton" and not start.unlimited:
+                z, multipliers = _within_signs(problem, z, work)
+            solution = solve(
+                problem, z, solver, multipliers=multipliers, max_iterations=iterations, work=work
+            )
             iterations = solution.iterations
             return solution
         finally:
@@ -114,3 +121,22 @@ class Attempts:
             factorisations = iterations if solver == "ipopt" else work.factorisations
             steps = work.iterations + SPARSE_FACTORISATION * factorisations
             total.operations += steps * iteration_cost(problem)
+
+
+def _within_signs(problem: Collocated, z: Floats, work: Work) -> tuple[Floats, Floats | None]:
+    """A point and multipliers to go on from, reached without a rate changing its sign.
+
+    A rate that does makes the model unstable, and few searches come back from there.
+    """
+    count, rates = len(problem.names), problem.involving(problem.equations.dynamics)
+    positive = rates & (z[:count] > 0) & np.isneginf(problem.lower)
+    negative = rates & (z[:count] < 0) & np.isposinf(problem.upper)
+    for _ in range(_FALLS if (positive | negative).any() else 0):
+        limits = z[:count] / _FALL
+        bounds = np.where([positive, negative], limits, [problem.lower, problem.upper])
+        fenced = problem.with_bounds(*bounds)
+        solution = solve(fenced, z, "newton", max_iterations=_ITERATIONS, work=work)
+        z = solution.z
+        if not (solution.estimates == limits)[positive | negative].any():
+            return z, solution.multipliers
+    return z, None

@@ -13,8 +13,10 @@ from kktcov.search.guess.series import layout_of, readings, residuals
 
 # Chance is allowed this many of its standard deviations, and one more for each tenfold of series.
 _STRICTNESS = 3.0
-# Beyond chance, noise may be this many times the scatter.
-_SIZE = 1.2
+# Beyond chance, noise may be this many times the scatter, and this much correlated.
+_SIZE, _CORRELATION = 1.2, 0.1
+# Residuals under this share of the scatter are those of exact data, whatever their pattern.
+_NEGLIGIBLE = 0.01
 # A curve explains its samples if it leaves under this share of their variance.
 _UNEXPLAINED = 0.25
 # The log-likelihood that luck gains over a constant: this much, and so much for each estimate.
@@ -26,7 +28,8 @@ _FAR = 3.0
 class Quality(enum.IntEnum):
     """What a fit leaves unexplained, from the least to the most.
 
-    It is `UNCLEAR` where the samples are so sparse or noisy that they look like noise themselves.
+    It is `UNCLEAR` where the residuals are small but correlated, and where the samples are so
+    sparse or noisy that they look like noise themselves.
     """
 
     NOISE = enum.auto()
@@ -45,9 +48,15 @@ def judge(problem: Problem, z: Floats, noise: Floats) -> Quality:
         return np.add.reduceat(terms, firsts) / counts
 
     chance = (_STRICTNESS + np.log10(len(firsts))) / np.sqrt(counts)
-    small = means((misses / noise) ** 2) <= (_SIZE + chance) ** 2
-    if not small.all() or explains_nothing(problem, misses):
+    relative = misses / noise
+    power = means(relative**2)
+    if not (power <= (_SIZE + chance) ** 2).all() or explains_nothing(problem, misses):
         return Quality.SIGNAL
+    products = relative * np.roll(relative, 1)
+    products[firsts] = 0
+    correlated = abs(means(products)) > (_CORRELATION + chance) * power
+    if (correlated & (power >= _NEGLIGIBLE**2)).any():
+        return Quality.UNCLEAR
     if problem.equations.noisy:
         return Quality.NOISE
     # The scatter is a measure only where a smooth curve explains most of some series.

@@ -19,7 +19,8 @@ Served = TypeVar("Served", bound=Problem)
 class Start:
     """A point to solve from.
 
-    An `unlimited` start may take any number of slow steps. `solver` overrides the search's own.
+    An `unlimited` start may take any number of slow steps, and change its rates' signs at once.
+    `solver` overrides the search's own.
     """
 
     z: Floats
