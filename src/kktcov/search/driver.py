@@ -16,6 +16,7 @@ from kktcov.search.attempt import Attempts, Job, Outcome
 from kktcov.search.ending import SAME_COST, Ending
 from kktcov.search.options import DEFAULT_SEARCH, SearchOptions
 from kktcov.search.patience import Patience
+from kktcov.search.quality import Quality
 from kktcov.search.scene import Scene
 from kktcov.search.starts import GENERATORS, LOCAL
 from kktcov.search.starts.base import Generator
@@ -79,6 +80,10 @@ class Search:
                     if changed or (self._finished() and not self.cut_short):
                         break
         return self
+
+    def distrust_best(self) -> None:
+        """Treat the best fit as a poor one, so that another `run` looks further."""
+        self.optima[0].ending = replace(self.optima[0].ending, quality=Quality.UNCLEAR)
 
     def _run_locally(self) -> "Search":
         """Make the one start that was asked for, by the first way that converges."""

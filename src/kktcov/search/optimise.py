@@ -16,7 +16,7 @@ from kktcov.problem import Collocated, Problem
 from kktcov.problem.condensed import needs_stages
 from kktcov.search.doubts import doubts, ranked, with_cause
 from kktcov.search.driver import Search
-from kktcov.search.ending import RIVAL_COST, SAME_COST, Ending
+from kktcov.search.ending import DISTORTED_COST, RIVAL_COST, SAME_COST, Ending
 from kktcov.search.failure import explain_failure
 from kktcov.search.finish import Finished, collocate, finish
 from kktcov.search.options import DEFAULT_SEARCH, SearchOptions
@@ -122,8 +122,15 @@ def _search_for(wanted: Problem, solver: str, options: SearchOptions, watch: Wat
 
 def _conclude(search: Search, wanted: Problem) -> Optimum:
     finalists = _finish_best(search, wanted)
+    if _was_flattered(search, cost := finalists[0].solution.cost):
+        known = list(search.optima)
+        search.distrust_best()
+        if any(found.ending.cost < cost for found in search.run().optima if found not in known):
+            finalists = _finish_best(search, wanted)
     chosen = finalists[0]
-    reported = next(optimum for optimum in search.optima if optimum.ending is chosen.ending)
+    reported = next(
+        (found for found in search.optima if found.ending is chosen.ending), search.optima[0]
+    )
     # What ranked higher in the search has not held up on a finer mesh, so was no optimum.
     least = reported.ending.cost - SAME_COST
     search.optima = [optimum for optimum in search.optima if optimum.ending.cost >= least]
@@ -136,6 +143,16 @@ def _conclude(search: Search, wanted: Problem) -> Optimum:
     warnings = chosen.warnings + doubts(search, chosen.solution, [*runners_up, *rivals])
     summary = Summary(search.tried.total(), levels)
     return Optimum(chosen.solution, warnings, chosen.refined, chosen.error, summary)
+
+
+def _was_flattered(search: Search, final_cost: float) -> bool:
+    """Whether the search ended on a fit that looked good, but is markedly worse on a finer mesh.
+
+    Such an optimum is often an alias, whose frequency is too high for the search's mesh.
+    """
+    best = search.optima[0].ending
+    may_go_on = search.options.starts is None and not search.cut_short
+    return may_go_on and best.plausible and final_cost > best.cost + DISTORTED_COST
 
 
 def _finish_best(search: Search, wanted: Problem) -> list[Finished]:
