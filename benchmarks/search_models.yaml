@@ -254,7 +254,7 @@ host_parasitoid:
 double_well:
   states: {x: a*x - b*x^3}
   diffusion: {x: 0.6}
-  estimator: joint
+  estimator: marginal
   outputs: {y: {value: x, sigma: 0.1}}
   parameters: {a: 1, b: 0.8}
   initial: {x: {guess: 1}}

@@ -1,6 +1,6 @@
 """How often the search finds the best optimum of the models in search_models.yaml, and by what.
 
-    python benchmarks/search_starts.py [names] [--seeds 4] [--factor 10] [--without ORIGIN]
+    python benchmarks/search_starts.py [names] [--seeds 3] [--factor 10] [--without ORIGIN]
 
 Each seed draws the noise, the search's seed, and guesses that are each too high or too low, by
 between 3 and the factor. A fit succeeds if its log-likelihood is within 0.5 of that of a local fit
@@ -128,7 +128,7 @@ def print_row(name, trials):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=list(MODELS))
-    parser.add_argument("--seeds", type=int, default=4)
+    parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--factor", type=float, default=10)
     origins = [generator.origin for generator in driver.GENERATORS]
     parser.add_argument("--without", action="append", default=[], choices=origins)

@@ -142,6 +142,22 @@ def test_an_optimum_that_a_finer_mesh_does_not_have_is_not_listed(monkeypatch):
     assert max(level.log_likelihood for level in levels) < refused[0] - 10
 
 
+def test_a_good_fit_that_a_finer_mesh_spoils_is_searched_further(monkeypatch):
+    t = np.linspace(0, 5, 100)
+    study = study_of(
+        {"t": t, "y": 3 * np.exp(-t) + noise(100, 0.01)},
+        states={"x": "-k*x"},
+        outputs=OUTPUT,
+        parameters={"k": 3, "s": 1},
+    )
+    trusted = optimise(study, "newton")
+    monkeypatch.setattr(module, "DISTORTED_COST", -1)
+    distrusted = optimise(study, "newton")
+    assert distrusted.search.starts > trusted.search.starts
+    assert sum(level.hits for level in distrusted.search.optima) <= distrusted.search.starts
+    np.testing.assert_allclose(distrusted.solution.estimates, trusted.solution.estimates)
+
+
 def test_a_poor_model_on_which_the_starts_agree_is_not():
     t = np.linspace(0, 5, 100)
     study = study_of(
