@@ -23,7 +23,7 @@ from common import (
 from peers import CasadiFatrop, CasadiIpopt, SingleShooting
 
 from kktcov.engines import solve
-from kktcov.search.guess.paths import data_guess
+from kktcov.engines.collocation.starts.paths import data_guess
 
 # In standard deviations. Single shooting solves the ODE itself, so it differs by the mesh's error.
 AGREEMENT = {CasadiIpopt: 1e-4, CasadiFatrop: 1e-4, SingleShooting: 0.3}

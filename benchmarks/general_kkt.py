@@ -21,8 +21,8 @@ from threadpoolctl import threadpool_limits
 from kktcov import Covariance
 from kktcov.engines import solve
 from kktcov.engines.collocation.engine import Collocation
+from kktcov.engines.collocation.starts.paths import data_guess
 from kktcov.readers.load import load_study
-from kktcov.search.guess.paths import data_guess
 
 LEAST_SPEED_UP = 20
 MOST_MEMORY = 1024  # MiB

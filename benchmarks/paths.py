@@ -19,7 +19,7 @@ from kktcov.arrow.blocks import write_inverse
 from kktcov.commands.sample import sample_posterior
 from kktcov.engines import solve
 from kktcov.engines.collocation.newton.riccati import Riccati
-from kktcov.search.guess.paths import data_guess
+from kktcov.engines.collocation.starts.paths import data_guess
 
 DATA_SETS = 10
 

@@ -15,9 +15,9 @@ from peers import CasadiIpopt
 
 from kktcov.commands.sample import sample_posterior
 from kktcov.engines import solve
+from kktcov.engines.collocation.starts.paths import data_guess
 from kktcov.inference.sampling.diagnostics import summarise
 from kktcov.replication.gibbs import HybridSampler
-from kktcov.search.guess.paths import data_guess
 
 PARAMETERS = ["a", "b", "d", "sigma_y"]
 

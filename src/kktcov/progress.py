@@ -21,20 +21,18 @@ class Status:
     def __init__(self, shown: bool) -> None:
         self._speaker = os.getpid() if shown and sys.stderr else None
         self._began = self._written = time.monotonic()
-        self._text, self._width = "", 0
+        self._width = 0
 
-    def say(self, text: str) -> None:
-        self._text = text
-        self.refresh()
-
-    def refresh(self) -> None:
+    def is_due(self) -> bool:
         if self._speaker != os.getpid():
-            return
-        now, terminal = time.monotonic(), sys.stderr.isatty()
-        if now - self._written < (_TERMINAL_PAUSE if terminal else _LOG_PAUSE):
-            return
-        self._written, line = now, f"{now - self._began:.0f} s: {self._text}"
-        if terminal:
+            return False
+        pause = _TERMINAL_PAUSE if sys.stderr.isatty() else _LOG_PAUSE
+        return time.monotonic() - self._written >= pause
+
+    def write(self, text: str) -> None:
+        self._written = time.monotonic()
+        line = f"{self._written - self._began:.0f} s: {text}"
+        if sys.stderr.isatty():
             self._overwrite(line[: shutil.get_terminal_size().columns - 1])
         else:
             print(line, file=sys.stderr, flush=True)

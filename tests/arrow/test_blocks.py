@@ -13,8 +13,8 @@ from kktcov.engines.collocation.engine import Collocation
 from kktcov.engines.collocation.newton.pivoted import pivoted_step
 from kktcov.engines.collocation.newton.riccati import Riccati
 from kktcov.engines.collocation.solution import CollocatedSolution
+from kktcov.engines.collocation.starts.paths import data_guess
 from kktcov.readers.load import load_study
-from kktcov.search.guess.paths import data_guess
 
 TIMES = np.linspace(0, 3, 12)
 INITIAL = [{}, {"x": 2}, {"x": "2*exp(b/10)"}, {"x": "c*k"}, {"x": {"guess": 1, "upper": 1.9}}]

@@ -8,24 +8,19 @@ import pandas as pd
 import pytest
 from decay_study import experiments
 
-from kktcov.engines import Work
-from kktcov.engines.collocation.engine import Collocation
-from kktcov.engines.collocation.problem import Collocated
-from kktcov.engines.shooting.engine import Shooting
+from kktcov.engines import Work, transcribe
 from kktcov.readers.load import load_study
-from kktcov.search.attempt import Attempts, Job
-from kktcov.search.driver import Search
+from kktcov.search.driver import Job, Search
+from kktcov.search.generators import GENERATORS, Request
+from kktcov.search.joint import JointStrategy
 from kktcov.search.options import SearchOptions
-from kktcov.search.scene import Scene
-from kktcov.search.starts import GENERATORS
-from kktcov.search.starts.base import Turn
 
 TRUTH = {"k": 0.7, "onset": 1.55}
 TURNS = 6
 
 
 @pytest.fixture(scope="module")
-def scenes(tmp_path_factory):
+def strategies(tmp_path_factory):
     """Two decays that are fed from an unknown time on: smoothly if collocated, else abruptly."""
     t, folder = np.linspace(0, 4, 41), tmp_path_factory.mktemp("generators")
     fed = 3 * (1 - np.exp(-TRUTH["k"] * (t - TRUTH["onset"]).clip(0)))
@@ -49,37 +44,36 @@ def scenes(tmp_path_factory):
             }
         )
 
-    smooth = Scene(Collocation.first(study("(1 + tanh(10*(t - onset)))/2")))
-    return smooth, Scene(Shooting.first(study("step(t - onset)")))
+    switches = {"smooth": "(1 + tanh(10*(t - onset)))/2", "abrupt": "step(t - onset)"}
+    return {name: JointStrategy(transcribe(study(s)), "auto") for name, s in switches.items()}
 
 
 @functools.cache
-def searched(scene):
-    return Search(scene, "newton", SearchOptions(starts=1)).run()
+def local_optimum(strategy):
+    return Search(strategy, SearchOptions(starts=1)).run().best
 
 
-def attempts(generator, scenes):
+def setting(generator, strategies):
     """Those that vary the best optimum are given one, and the others start from nothing."""
-    scene = scenes[generator.serves is not Collocated]
-    needs_best = generator.polishes or generator.origin == "one estimate changed"
-    return Search(scene, "newton")._attempts() if not needs_best else searched(scene)._attempts()
+    is_abrupt = generator.polishes or generator.origin == "growing horizons"
+    strategy = strategies["abrupt" if is_abrupt else "smooth"]
+    return strategy, local_optimum(strategy) if generator.polishes else None
 
 
-def points(generator, given: Attempts, number, seed):
-    scene, rng = given.scene, np.random.default_rng(seed)
-    rest = (given.best, given.solver, Work(), given.max_operations, given.search_alone)
+def points(generator, starts, best):
+    request = Request(starts, 1, np.random.default_rng(0), best, False, Work(), np.inf)
     with np.errstate(all="ignore"):
-        turn = Turn(scene, scene.served(generator.serves), number, rng, *rest)
-        return [start.z for start in generator.make(turn)]
+        return [start.z for start in generator.make(request)]
 
 
-every_generator = pytest.mark.parametrize("generator", GENERATORS, ids=lambda one: one.origin)
+every_generator = pytest.mark.parametrize("generator", GENERATORS, ids=lambda g: g.origin)
 
 
 @every_generator
-def test_its_points_fit_the_problem_and_depend_on_the_turn_alone(generator, scenes):
-    given = attempts(generator, scenes)
-    problem, made = given.scene.problem, points(generator, given, 1, seed=0)
+def test_its_points_fit_the_problem_and_depend_on_the_request_alone(generator, strategies):
+    strategy, best = setting(generator, strategies)
+    starts = strategy.fallback if generator.fallback else strategy.starts
+    problem, made = starts.problem, points(generator, starts, best)
     assert made
     for z in made:
         estimates = z[: len(problem.names)]
@@ -87,16 +81,20 @@ def test_its_points_fit_the_problem_and_depend_on_the_turn_alone(generator, scen
         assert ((problem.lower <= estimates) & (estimates <= problem.upper)).all()
         assert estimates[0] > 0
     sent = pickle.loads(pickle.dumps(generator))
-    np.testing.assert_array_equal(points(sent, given, 1, seed=0), made)
+    np.testing.assert_array_equal(points(sent, starts, best), made)
 
 
 @every_generator
-def test_it_leads_to_the_optimum_and_counts_its_work(generator, scenes):
-    given = attempts(generator, scenes)
-    outcomes = (given(Job(generator, number, number)) for number in range(TURNS))
-    outcome = next(one for one in outcomes if one.ending and one.ending.plausible)
-    np.testing.assert_allclose(outcome.ending.estimates[:2], list(TRUTH.values()), atol=0.02)
-    assert outcome.operations > 2e6
+def test_it_leads_to_the_optimum_and_counts_its_work(generator, strategies):
+    strategy, best = setting(generator, strategies)
+    with np.errstate(all="ignore"):
+        attempts = (
+            strategy.attempt(Job(generator, turn, turn), np.random.default_rng([0, turn]), best)
+            for turn in range(TURNS)
+        )
+        attempt = next(found for found in attempts if found.optimum and found.optimum.plausible)
+    np.testing.assert_allclose(attempt.optimum.estimates[:2], list(TRUTH.values()), atol=0.02)
+    assert attempt.operations > 2e6
 
 
 def test_origins_tell_the_generators_apart():

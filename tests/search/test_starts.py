@@ -6,7 +6,7 @@ from studies import study_of
 from kktcov.engines.collocation.newton import ipopt
 from kktcov.engines.local import ipopt_available
 from kktcov.errors import ConvergenceError, CovarianceError
-from kktcov.search import attempt
+from kktcov.pipeline.study_outcomes import attempt
 from kktcov.search.optimise import optimise
 from kktcov.search.options import SearchOptions
 

@@ -1,6 +1,6 @@
 """A study as a numerical problem: the interface, its two engines, and the choice between them."""
 
-from kktcov.engines.choice import alternative, stepper_for, transcribe
+from kktcov.engines.choice import alternative, has_alternative, stepper_for, transcribe
 from kktcov.engines.costs import sample_costs
 from kktcov.engines.equations import Equations
 from kktcov.engines.estimates import Estimates

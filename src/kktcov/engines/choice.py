@@ -1,5 +1,7 @@
 """The one place where an engine is chosen."""
 
+from dataclasses import replace
+
 from kktcov.arrays import Floats
 from kktcov.engines.collocation.engine import Collocation, collocation_stepper
 from kktcov.engines.estimates import Estimates
@@ -24,11 +26,19 @@ def transcribe(
     return _engines(study, solver, fitting)[0].first(study, meshes)
 
 
-def alternative(problem: Problem, solver: str = "auto") -> Problem | None:
-    """The same samples and bounds in the engine to turn to where this one fails, if there is one."""
-    other = problem.shared(_alternative, solver == "ipopt")
-    if other is None:
+def has_alternative(problem: Problem, solver: str = "auto", any_scheme: bool = False) -> bool:
+    """Tell, without compiling it, whether there is an engine to turn to where this one fails.
+
+    With `any_scheme` it need not follow the study's scheme, which is enough for finding a start.
+    """
+    return type(problem) is not _last_engine(problem.study, solver, any_scheme)
+
+
+def alternative(problem: Problem, solver: str = "auto", any_scheme: bool = False) -> Problem | None:
+    """Return the same samples and bounds in the engine that `has_alternative` tells of."""
+    if not has_alternative(problem, solver, any_scheme):
         return None
+    other = problem.shared(_in_engine, _last_engine(problem.study, solver, any_scheme))
     other = other.with_samples(problem.samples.value, problem.samples.side)
     return other.with_bounds(problem.lower, problem.upper)
 
@@ -66,6 +76,11 @@ def _has_moving_step(model: Model) -> bool:
     return any(model.is_estimated(model.switches.get(test)) for test in tests)
 
 
-def _alternative(problem: Problem, is_ipopt: bool) -> Problem | None:
-    engines = _engines(problem.study, "ipopt" if is_ipopt else "auto", fitting=True)
-    return engines[-1].first(problem.study) if type(problem) in engines[:-1] else None
+def _last_engine(study: Study, solver: str, any_scheme: bool) -> type[Problem]:
+    if any_scheme and study.mesh.scheme:
+        study = replace(study, mesh=replace(study.mesh, scheme=None))
+    return _engines(study, solver, fitting=True)[-1]
+
+
+def _in_engine(problem: Problem, engine: type[Problem]) -> Problem:
+    return engine.first(problem.study)

@@ -9,6 +9,7 @@ from kktcov.arrays import Bools, Floats, Ints
 from kktcov.study import Study, Unknown
 
 ABSENT = -1
+_SHORT_OF_BOUND = 0.1  # A value that is kept inside stops this share of the way before its bound.
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,13 @@ class Estimates:
     def guesses(self) -> Floats:
         """The study's guesses, or else the priors' centres. An initial state may have NaN."""
         return np.array(list(map(_guess, self.unknowns)), dtype=float)
+
+    @cached_property
+    def families(self) -> Ints:
+        """The number of each estimate's column, which all experiments' versions of it share."""
+        families = np.zeros(len(self.names) + 1, dtype=np.int64)  # The last takes the absent ones.
+        families[self.columns] = np.arange(self.columns.shape[1])
+        return families[:-1]
 
     @classmethod
     def of(cls, study: Study) -> "Estimates":
@@ -102,3 +110,10 @@ def interior(value: float, lower: float, upper: float) -> float:
     if np.isfinite(lower):
         return lower + (abs(lower) or 1)
     return upper - (abs(upper) or 1) if np.isfinite(upper) else 0.0
+
+
+def keep_inside(wanted: Floats, anchor: Floats | float, lower: Floats, upper: Floats) -> Floats:
+    """Where `wanted` is on or past a bound, stop short of it, as models often fail just there."""
+    clipped = np.minimum(np.maximum(wanted, lower), upper)
+    short = clipped + _SHORT_OF_BOUND * (anchor - clipped)
+    return np.where((wanted > lower) & (wanted < upper), wanted, short)

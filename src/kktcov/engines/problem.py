@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from kktcov.engines.laplace.integral import Laplace
     from kktcov.engines.posterior.reference import Reference, Slice
     from kktcov.engines.refinement import Halving, Settled
+    from kktcov.engines.starts.base import Starts
 
 Derived = TypeVar("Derived")
 
@@ -131,6 +132,15 @@ class Problem(ABC):
         return int(self.estimates.columns[:, :count].max(initial=-1)) + 1
 
     @property
+    def is_parameter(self) -> Bools:
+        return np.arange(len(self.names)) < self.n_parameters
+
+    @property
+    def guesses(self) -> Floats:
+        """The study's guesses, within their bounds. An initial state that has none gets NaN."""
+        return np.clip(self.estimates.guesses, self.lower, self.upper)
+
+    @property
     def guess_sizes(self) -> Floats:
         """A magnitude for each estimate that may pass through zero."""
         return np.array([abs(unknown.guess or 1.0) for unknown in self.unknowns])
@@ -187,8 +197,12 @@ class Problem(ABC):
         """The study on the mesh that it states, or else on a first one that has these nodes."""
 
     @abstractmethod
-    def first_guess(self) -> Floats:
-        """A z to set out from, made of the study's guesses and the samples."""
+    def first_guess(self, keep_guesses: bool = False) -> Floats:
+        """Make a z to set out from. The samples may overrule the guesses, unless those are kept."""
+
+    @abstractmethod
+    def starts(self, solver: str, has_fallback: bool) -> "Starts":
+        """Prepare for a search, which may have another engine to turn to."""
 
     @abstractmethod
     def beside(self, other: "Problem", z: Floats) -> Floats:
@@ -247,6 +261,10 @@ class Problem(ABC):
     def adapted(self, estimates: Floats, tolerance: float) -> Self:
         """The problem with this tolerance on a step's error, if it adapts its steps as it goes."""
         return self
+
+    def loss_from(self, estimates: Floats, z: Floats) -> float:
+        """Return by how much z's cost exceeds that of the model's own path from these estimates."""
+        return self.evaluate(z)[0] - self.evaluate(self.propagate(estimates))[0]
 
     def damped(self) -> Self:
         """The problem on a scheme that follows the model however stiff it gets."""

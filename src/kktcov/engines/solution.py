@@ -106,6 +106,11 @@ class Solution(Trajectory):
         """The slopes of each sample's value in its experiment's columns, with the noise held."""
 
     @property
+    def converged(self) -> bool:
+        """It is false for the best point of a fit whose iterations ran out."""
+        return True
+
+    @property
     def estimates(self) -> Floats:
         return self.z[: len(self.held)]
 

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from kktcov.errors import ConvergenceError
 
@@ -12,12 +13,28 @@ from kktcov.errors import ConvergenceError
 # then about its square, and the covariance comes from where that step began.
 LAST_STEP, BATCH_LAST_STEP = 1e-6, 1e-3
 
-_WATCHER: ContextVar[Callable[[], None]] = ContextVar("watcher", default=lambda: None)
+
+class Iterate(NamedTuple):
+    """Where a solver stands. Its `log_likelihood` is computed only if it is to be shown."""
+
+    number: int
+    log_likelihood: Callable[[], float]
+    marginal: bool = False
+
+
+Watcher = Callable[[Iterate | None], None]
+
+_WATCHER: ContextVar[Watcher] = ContextVar("watcher", default=lambda iterate: None)
+
+
+def notify_watcher(iterate: Iterate | None = None) -> None:
+    """Let the progress line and the time limit in. A solver calls this between its slow steps."""
+    _WATCHER.get()(iterate)
 
 
 @contextlib.contextmanager
-def watched_by(watcher: Callable[[], None]) -> Iterator[None]:
-    """Has every solve within call `watcher` as it works. That may show progress, or raise."""
+def watched_by(watcher: Watcher) -> Iterator[None]:
+    """Have every solve within call `watcher` as it works. That may show progress, or raise."""
     token = _WATCHER.set(watcher)
     try:
         yield
@@ -40,13 +57,13 @@ class Work:
     operations: float = 0.0
 
     def spend(self, operations: float) -> None:
-        _WATCHER.get()()
+        notify_watcher()
         if self.operations >= self.max_operations:
             raise ConvergenceError("slow progress")
         self.operations += operations
 
-    def count_iteration(self, operations: float = 0.0) -> None:
-        self.spend(operations)
+    def count_iteration(self, iterate: Iterate) -> None:
+        notify_watcher(iterate)
         self.iterations += 1
 
     def count_factorisation(self) -> None:

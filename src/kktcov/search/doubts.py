@@ -1,20 +1,20 @@
 """Which of several optima to report, and what to say where that is in doubt."""
 
 from collections.abc import Sequence
-from typing import TypeVar
+from dataclasses import replace
 
 import numpy as np
 
 from kktcov.arrays import Floats
-from kktcov.engines import Solution
-from kktcov.errors import Caveat, CovarianceError, KktcovError
+from kktcov.engines import Problem, Solution
+from kktcov.engines.starts.base import SAME_COST
+from kktcov.engines.starts.series import residuals
+from kktcov.errors import Caveat, KktcovError
 from kktcov.search.driver import Search
-from kktcov.search.ending import RIVAL_COST, SAME_COST, Ending
-from kktcov.search.guess.series import residuals
-from kktcov.search.quality import Quality, is_far_off, judge
+from kktcov.search.joint import JointSearch, JointStrategy
+from kktcov.search.optima import RIVAL_COST, JointOptimum
+from kktcov.search.quality import Quality, explains_nothing, is_far_off, judge
 from kktcov.study import likelihood_of
-
-Optimum = TypeVar("Optimum", Ending, Solution)
 
 # A rival is another answer if an estimate lies this many standard deviations away.
 _APART, _MOST_QUOTED = 4, 4
@@ -24,27 +24,32 @@ _TURN_IN_STDS, _TURN = 0.01, 1e-4
 _CLEARLY_SIGNED = 2  # standard deviations from zero
 # Starts agree on a poor fit if more than this many, and more than all others, ended there.
 _AGREEING = 2
-# So many misses of one sign, and none of the other, are no chance. Smaller ones than this share of
-# the largest count as hits.
-_ONE_SIDED, _HIT = 6, 1e-3
+# It takes this many starts to tell whether they agree.
+_ENOUGH_STARTS = 12
+# So many residuals of one sign, and none of the other, are no chance. Those under this share of the
+# largest count as zero.
+_ONE_SIDED, _NEGLIGIBLE = 6, 1e-3
 
 
-def ranked(optima: Sequence[Optimum], guesses: Floats) -> list[Optimum]:
-    """Between equals, such as two rates that can be swapped, the user's guesses decide."""
-    least = min((optimum.cost for optimum in optima), default=0.0)
-
-    def rank(optimum: Optimum) -> tuple[float, int, float]:
-        ratios = optimum.estimates / guesses
-        ratios = ratios[np.isfinite(ratios) & (ratios != 0)]
-        distance = float(np.sum(np.log(abs(ratios)) ** 2))
-        return max(optimum.cost, least + SAME_COST), int(np.sum(ratios < 0)), distance
-
-    return sorted(optima, key=rank)
+def rank(optimum: JointOptimum | Solution, least: float, guesses: Floats) -> tuple[float, ...]:
+    """Order by cost. Among the `least`, such as two rates that can be swapped, the guesses decide."""
+    ratios = optimum.estimates / guesses
+    ratios = ratios[np.isfinite(ratios) & (ratios != 0)]
+    distance = float(np.sum(np.log(abs(ratios)) ** 2))
+    return max(optimum.cost, least + SAME_COST), int(np.sum(ratios < 0)), distance
 
 
-def doubts(search: Search, best: Solution, others: Sequence[Solution | Ending]) -> list[Caveat]:
+def doubts(
+    strategy: JointStrategy,
+    search: JointSearch,
+    best: Solution,
+    others: Sequence[Solution | JointOptimum],
+) -> list[Caveat]:
+    """Return the warnings that the search leaves about its `best` optimum."""
     std = np.sqrt(best.estimate_variances())
-    found = _rivals(best, std, others, search.scene.given) + _poor_fit(search, best, std)
+    found = _rivals(best, std, others, strategy.wanted.guesses) + _poor_fit(
+        strategy, search, best, std
+    )
     if search.cut_short:
         found.append(cut_short(search.watch.time_limit, search.tried.total()))
     return found
@@ -58,50 +63,53 @@ def cut_short(time_limit: float, starts: int) -> Caveat:
     return Caveat("search_cut_short", [], message)
 
 
-def quality_of(solution: Solution, noise: Floats) -> Quality:
+def _quality_of(solution: Solution, noise: Floats) -> Quality:
     """A smooth curve through a fast signal takes up some noise, so a stated sigma counts too."""
     problem = solution.problem
     stated = [
-        0.0 if one.sigma.free_symbols or likelihood_of(one).counts else float(one.sigma)
-        for one in problem.equations.outputs
+        0.0 if output.sigma.free_symbols or likelihood_of(output).counts else float(output.sigma)
+        for output in problem.equations.outputs
     ]
-    noise = np.maximum(noise, np.take(stated, problem.samples.output))
-    return Quality(int(judge(problem, solution.z, noise).max()))
+    return judge(problem, solution.z, np.maximum(noise, np.take(stated, problem.samples.output)))
 
 
-def with_cause(error: KktcovError, search: Search, ending: Ending) -> KktcovError:
-    """A model that is saturated short of the data is flat in everything, which tells nothing."""
-    problem = search.scene.problem_of(ending)
-    if not isinstance(error, CovarianceError) or ending.quality is not Quality.SIGNAL:
+def with_cause(error: KktcovError, problem: Problem, optimum: JointOptimum) -> KktcovError:
+    """Name the real cause where a fit is flat, or fails, as it saturates short of the data."""
+    if optimum.quality is not Quality.SIGNAL:
         return error
-    misses, values = residuals(problem, ending.z), problem.expected(ending.z)[0]
+    misses, values = residuals(problem, optimum.z), problem.expected(optimum.z)[0]
     for index, name in enumerate(problem.study.model.outputs):
         own = problem.samples.output == index
-        signs = np.sign(misses[own][abs(misses[own]) > _HIT * abs(misses[own]).max(initial=0)])
+        signs = np.sign(
+            misses[own][abs(misses[own]) > _NEGLIGIBLE * abs(misses[own]).max(initial=0)]
+        )
         if len(signs) >= _ONE_SIDED and abs(signs.sum()) == len(signs):
             side, end = ("above", np.max) if signs[0] > 0 else ("below", np.min)
-            return CovarianceError(
+            error.args = (
                 f"the model cannot reach the data: in the best fit found, {name} never goes {side} "
                 f"{end(values[own]):.4g}, and its measurements go to "
                 f"{end(problem.samples.value[own]):.4g}. Look for a missing scale or offset, a "
                 f"wrong unit, or a bound that is too tight. At that fit, {error}",
-                error.names,
             )
+            break
     return error
 
 
-def _poor_fit(search: Search, best: Solution, std: Floats) -> list[Caveat]:
-    """Where the starts agree on a poor fit the model is at fault, and here they do not."""
-    first = search.optima[0]
-    worse = [one.hits for one in search.optima if one.ending.cost > first.ending.cost + SAME_COST]
-    if first.hits > max(_AGREEING, sum(worse)) or first.ending.quality is not Quality.SIGNAL:
+def _poor_fit(
+    strategy: JointStrategy, search: JointSearch, best: Solution, std: Floats
+) -> list[Caveat]:
+    """Doubt a poor fit, unless the starts agree on it, in which case the model is at fault."""
+    first, noise, starts = search.basins[0], strategy.starts.noise, search.tried.total()
+    if _starts_agree(search) or first.optimum.quality is not Quality.SIGNAL:
         return []
-    if not std.any() or quality_of(best, search.scene.noise) is not Quality.SIGNAL:
+    if not std.any() or _quality_of(best, noise) is not Quality.SIGNAL:
         return []
-    starts = search.tried.total()
     # Unless a lucky start has beaten others, the fit itself must give the reason for doubt.
-    lucky = bool(worse) and first.hits <= _AGREEING
-    if not lucky and not is_far_off(best.problem, best.z, search.scene.noise):
+    lucky = _worse_hits(search) > 0 and first.hits <= _AGREEING
+    misses = residuals(best.problem, best.z)
+    if not (lucky or is_far_off(misses, noise)) and (
+        not explains_nothing(best.problem, misses) or _more_starts_confirm(search)
+    ):
         return []
     reach = (
         f"only {first.hits} of {starts} starts ended there"
@@ -116,8 +124,31 @@ def _poor_fit(search: Search, best: Solution, std: Floats) -> list[Caveat]:
     return [Caveat("local_optimum", [], message)]
 
 
+def _worse_hits(search: JointSearch) -> int:
+    least = search.basins[0].optimum.cost
+    return sum(basin.hits for basin in search.basins if basin.optimum.cost > least + SAME_COST)
+
+
+def _starts_agree(search: JointSearch) -> bool:
+    return bool(search.basins) and search.basins[0].hits > max(_AGREEING, _worse_hits(search))
+
+
+def _more_starts_confirm(search: JointSearch) -> bool:
+    """Tell whether a fit that explains nothing is the best there is, as when the signal is weak.
+
+    The residuals of a missed wave that is sparsely sampled look just the same, and only other
+    starts can tell the two apart. They serve this check alone, and do not change the fit.
+    """
+    if search.tried.total() >= _ENOUGH_STARTS:
+        return False
+    options, watch = replace(search.options, starts=_ENOUGH_STARTS), search.watch.without_status()
+    check = Search(search.strategy, options, watch).run()
+    least = search.basins[0].optimum.cost - RIVAL_COST
+    return _starts_agree(check) and check.basins[0].optimum.cost > least
+
+
 def _rivals(
-    best: Solution, std: Floats, others: Sequence[Solution | Ending], given: Floats
+    best: Solution, std: Floats, others: Sequence[Solution | JointOptimum], given: Floats
 ) -> list[Caveat]:
     names, signs = best.problem.names, np.sign(given)
     for rival in others:

@@ -1,265 +1,220 @@
-"""Give the generators their turns, until the best optimum is believable or the work is spent.
+"""Give a strategy's generators their turns, until the strategy says that enough has been done.
 
-A round is the turns that follow from one best optimum. Its outcomes are read in order, and it ends
+A round is the turns that follow from one best optimum. Its attempts are read in order, and it ends
 with the first that changes the best, so any number of processes gives the same search.
 """
 
 import contextlib
+import functools
 import itertools
 import math
+from abc import ABC, abstractmethod
 from collections import Counter, abc
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
+from typing import Any, Generic, NamedTuple, TypeVar
 
-from kktcov.engines import Work, solve
-from kktcov.engines.collocation.problem import Collocated
-from kktcov.engines.mesh import halved
+import numpy as np
+
 from kktcov.engines.work import watched_by
 from kktcov.errors import ConvergenceError
 from kktcov.processes import can_fork, map_in_processes
-from kktcov.search.attempt import Attempts, Job, Outcome
-from kktcov.search.effort import ITERATION, SPARSE_FACTORISATION
-from kktcov.search.ending import DISTORTED_COST, SAME_COST, Ending
+from kktcov.search.optima import Basin, LocalOptimum
 from kktcov.search.options import DEFAULT_SEARCH, SearchOptions
-from kktcov.search.patience import Patience
-from kktcov.search.scene import Scene
-from kktcov.search.starts import GENERATORS, LOCAL
-from kktcov.search.starts.base import Generator
-from kktcov.search.vanishing import NoNoise, VanishingSigma
+from kktcov.search.summary import Plateau, Summary
 from kktcov.search.watch import OutOfTime, Watch
 
-_LONGEST_ROUND = 256  # turns
+Found = TypeVar("Found", bound=LocalOptimum)
+
+_LONGEST_ROUND = 256
 # Other processes pay for themselves after so many operations: forked ones, and ones that must
 # import and compile everything again.
 _WORTH_FORKING, _WORTH_SPAWNING = 5e8, 1e10
-# No start but the first may take more than this share of the budget.
-_LARGEST_SHARE = 0.25
-# The mesh is doubted only after this many starts: on a finer one, a guess that is too fast can
-# end at an alias. It is halved only while it has fewer unknowns than this.
-_STARTS_ON_FIRST_MESH, _LARGE = 4, 50_000
-# Shooting takes a compilation of its own, and finds aliases that the samples' own mesh cannot hold.
-# So a collocated search with a poor optimum turns to it only after so many starts, while over this
-# share of them fail, and until so many random ones have confirmed that optimum.
-_STARTS_BEFORE_SHOOTING, _FAILING, _CONFIRMED = 16, 0.25, 2
-_GAIN = SAME_COST / 4  # along a flat valley: enough to be worth a new round
-_CHECKING_ITERATIONS, _CHECKING_FACTORISATIONS = 30, 8
 
 
-@dataclass(eq=False)
-class Candidate:
-    """An optimum, the starts that ended there, and the random ones among them."""
+@dataclass(frozen=True)
+class Generator:
+    """A way to make starts. `make` yields the points of one start, or none if it has none to offer.
 
-    ending: Ending
-    hits: int = 0
-    random_hits: int = 0
-
-
-@dataclass(eq=False)
-class Search:
-    """`optima` are the distinct ones found, the best first.
-
-    A search that `may_refine` moves its scene to a finer mesh when that fits markedly otherwise.
+    A generator that `repeats` draws at random, and has turn after turn. A `rescue` has no turn
+    while the best fit leaves only noise unexplained. One that `polishes` has a turn for each new
+    best optimum, whatever the budget. A `fallback` runs on the study's second engine.
     """
 
-    scene: Scene
-    solver: str = "auto"
+    origin: str
+    make: abc.Callable[..., abc.Iterator[Any]]
+    repeats: bool = False
+    rescue: bool = False
+    polishes: bool = False
+    fallback: bool = False
+
+
+class Job(NamedTuple):
+    """A generator's turn of this `number`, which has that `place` among all the search's turns."""
+
+    generator: Generator
+    number: int
+    place: int
+
+
+class Attempt(NamedTuple, Generic[Found]):
+    """A generator that had nothing to offer leaves neither an `optimum` nor a `failure`."""
+
+    optimum: Found | None
+    failure: ConvergenceError | None
+    operations: float = 0.0
+
+
+class Strategy(ABC, Generic[Found]):
+    """What is particular to an estimator: its starts, its local fit, and when to stop.
+
+    The likeliest and cheapest `generators` come first, and those that repeat take turns once the
+    others have had one. A single start is made by the first of the `local` ones that succeeds.
+    """
+
+    generators: abc.Sequence[Generator]
+    local: abc.Sequence[Generator]
+
+    @abstractmethod
+    def attempt(self, job: Job, rng: np.random.Generator, best: Found | None) -> Attempt[Found]:
+        """Make one start. It may run in any process, so it must depend on its arguments alone."""
+
+    @abstractmethod
+    def may_use(self, generator: Generator, search: "Search[Found]") -> bool: ...
+
+    @abstractmethod
+    def is_enough(self, search: "Search[Found]") -> bool: ...
+
+    def has_local_answer(self, search: "Search[Found]") -> bool:
+        return bool(search.basins)
+
+
+@dataclass(eq=False)
+class Search(Generic[Found]):
+    """One search. Its `basins` hold the distinct optima that it has found, the best first."""
+
+    strategy: Strategy[Found]
     options: SearchOptions = DEFAULT_SEARCH
     watch: Watch = field(default_factory=Watch)
-    may_refine: bool = False
-    max_operations: float = math.inf
 
     def __post_init__(self) -> None:
-        self.optima: list[Candidate] = []
+        self.basins: list[Basin[Found]] = []
         self.tried: Counter[str] = Counter()
-        self.failures: Counter[str] = Counter()
-        self.vanished: ConvergenceError | None = None
+        self.failures: list[ConvergenceError] = []
+        self.turns: Counter[Generator] = Counter()
         self.operations, self.cut_short = 0.0, False
-        self._turns: Counter[Generator] = Counter()
-        self._index, self._checked = 0, self.best
+        self._place = 0
 
     @property
-    def best(self) -> Ending | None:
-        return self.optima[0].ending if self.optima else None
+    def best(self) -> Found | None:
+        return self.basins[0].optimum if self.basins else None
 
-    def run(self) -> "Search":
+    @property
+    def usable(self) -> list[Generator]:
+        return [g for g in self.strategy.generators if self.strategy.may_use(g, self)]
+
+    def run(self) -> "Search[Found]":
         self._tell()
         if self.options.starts == 1:
             return self._run_locally()
         while not self._finished() and (jobs := self._next_jobs()):
-            with contextlib.closing(self._outcomes(jobs)) as outcomes:
-                for job, outcome in zip(jobs, outcomes, strict=True):
-                    changed = self._read(job, outcome)
+            with contextlib.closing(self._attempts(jobs)) as attempts:
+                for job, attempt in zip(jobs, attempts, strict=True):
+                    changed = self._read(job, attempt)
                     # Past the time limit the rest end at once, and some may have ended in time.
-                    if (
-                        changed
-                        or self._mesh_in_doubt()
-                        or (self._finished() and not self.cut_short)
-                    ):
+                    if changed or (self._finished() and not self.cut_short):
                         break
-            if self._mesh_in_doubt() and not self.cut_short:
-                self._check_mesh()
         return self
 
-    def move_to(self, scene: Scene, ending: Ending) -> None:
-        """Go on with a finer mesh, and an optimum on it. Costs on the old one no longer count."""
-        moved = replace(self.optima[0], ending=ending)
-        self.optima = [moved, *(one for one in self.optima[1:] if not one.ending.collocated)]
-        self.optima.sort(key=lambda one: one.ending.cost)
-        self.scene, self._turns = scene, Counter()
+    def summary(self, reported: Basin[Found], log_likelihood: float) -> Summary:
+        """The reported optimum has this log-likelihood on its final mesh."""
+        others = (basin for basin in self.basins if basin is not reported)
+        levels = [Plateau(basin.optimum.log_likelihood, basin.hits) for basin in others]
+        return Summary(self.tried.total(), (Plateau(log_likelihood, reported.hits), *levels))
 
-    def extend(self) -> None:
-        """Allow half as much work again."""
-        self.operations /= 2
-        for one in self.optima:
-            one.random_hits = 0
-
-    def _run_locally(self) -> "Search":
-        for generator in filter(self._may_use, LOCAL):
-            if not self.optima and not isinstance(self.vanished, NoNoise):
-                job = Job(generator, 0, 0)
-                self._read(job, self._attempts()(job))
-        self.tried = Counter({LOCAL[0].origin: 1})
-        self.cut_short = self.watch.expired and not self.optima
+    def _run_locally(self) -> "Search[Found]":
+        strategy = self.strategy
+        for generator in strategy.local:
+            if not strategy.has_local_answer(self) and strategy.may_use(generator, self):
+                self._read(job := Job(generator, 0, 0), self._runner()(job))
+        self.tried = Counter({strategy.local[0].origin: 1})
+        self.cut_short = self.watch.expired and not self.basins
         return self
-
-    def _may_use(self, generator: Generator) -> bool:
-        native = isinstance(self.scene.problem, generator.serves)
-        if not native and (generator.polishes or not (self.scene.may_shoot and self._in_trouble())):
-            return False
-        if generator.rescue and self.best is not None and self.best.plausible:
-            return False
-        return not generator.repeats or any(self.scene.free) or self.options.starts is not None
-
-    def _in_trouble(self) -> bool:
-        """Whether collocation finds nothing, or no fit that it can stand by or find again."""
-        best = self.best
-        if best is None or not best.collocated:
-            return best is None or not best.plausible
-        failing = self.failures.total() > _FAILING * self.tried.total()
-        unconfirmed = best.flat or (failing and self.optima[0].random_hits < _CONFIRMED)
-        return not best.plausible and unconfirmed and self.tried.total() >= _STARTS_BEFORE_SHOOTING
-
-    def _unpolished(self) -> list[Generator]:
-        return [g for g in GENERATORS if g.polishes and not self._turns[g] and self._may_use(g)]
 
     def _next_jobs(self) -> list[Job]:
-        """The next planned start alone, as each depends on those before it; or a round."""
-        for generator in GENERATORS:
-            if not (generator.repeats or self._turns[generator]) and self._may_use(generator):
-                return [Job(generator, 0, self._index)]
-        repeating = [one for one in GENERATORS if one.repeats and self._may_use(one)]
-        jobs, turns = [], self._turns.copy()
-        # One that was passed over for a while does not make up for it.
-        level = max((turns[one] for one in repeating), default=0)
-        due = next((k for k, one in enumerate(repeating) if turns[one] < level), 0)
+        """Return the next planned start alone, as each depends on those before it, or a round."""
+        usable = self.usable
+        for generator in usable:
+            if not (generator.repeats or self.turns[generator]):
+                return [Job(generator, 0, self._place)]
+        repeating = [generator for generator in usable if generator.repeats]
+        jobs, turns = [], self.turns.copy()
+        # A generator that was passed over for a while does not make up its missed turns.
+        level = max((turns[generator] for generator in repeating), default=0)
+        due = next((k for k, generator in enumerate(repeating) if turns[generator] < level), 0)
         order = itertools.islice(itertools.cycle(repeating), due, due + _LONGEST_ROUND)
-        for index, generator in enumerate(order, self._index):
-            jobs.append(Job(generator, turns[generator], index))
+        for place, generator in enumerate(order, self._place):
+            jobs.append(Job(generator, turns[generator], place))
             turns[generator] += 1
         return jobs
 
-    def _attempts(self) -> Attempts:
-        allowed = _LARGEST_SHARE * Patience.with_best(self.scene, None).operations
-        best = self.best and replace(self.best, solution=None)
-        return Attempts(
-            self.scene,
-            self.solver,
-            self.options.seed,
-            best,
-            allowed,
-            self.watch,
-            _Alone(self.watch),
-        )
+    def _runner(self) -> abc.Callable[[Job], Attempt[Found]]:
+        best = self.best and self.best.portable()
+        return functools.partial(_run, self.strategy, self.options.seed, best, self.watch)
 
-    def _outcomes(self, jobs: list[Job]) -> abc.Generator[Outcome, None, None]:
+    def _attempts(self, jobs: list[Job]) -> abc.Generator[Attempt[Found], None, None]:
         """Unless asked to, a library spawns no processes: they would import its caller again."""
-        attempts, processes = self._attempts(), self.options.processes
+        run, processes = self._runner(), self.options.processes
         worth = _WORTH_FORKING if can_fork() else _WORTH_SPAWNING if processes else math.inf
         for done, job in enumerate(jobs):
             if self.operations >= worth and done < len(jobs) - 1:
-                yield from map_in_processes(attempts, jobs[done:], processes)
+                yield from map_in_processes(run, jobs[done:], processes)
                 return
-            yield attempts(job)
+            yield run(job)
 
-    def _read(self, job: Job, outcome: Outcome) -> bool:
-        """Tells whether the round is over, as its turns followed from what has now changed."""
-        self._index += 1
-        self._turns[job.generator] += 1
-        self.operations += outcome.operations
-        before, was_in_trouble = self.best, self._in_trouble()
-        if outcome.ending is not None:
-            self._record(outcome.ending, job.generator.repeats)
-        elif isinstance(outcome.failure, VanishingSigma | NoNoise):
-            self.vanished = outcome.failure
-            self.failures["a sigma fell to zero"] += 1
-        elif outcome.failure is not None:
-            self.failures[str(outcome.failure)] += 1
+    def _read(self, job: Job, attempt: Attempt[Found]) -> bool:
+        """Record an attempt, and say whether it changes what the round's other turns assumed."""
+        best, usable = self.best, self.usable
+        self._place += 1
+        self.turns[job.generator] += 1
+        self.operations += attempt.operations
+        if attempt.optimum is not None:
+            self._record(attempt.optimum, job.generator.repeats)
+        elif attempt.failure is not None:
+            self.failures.append(attempt.failure)
         else:
             return False
         self.tried[job.generator.origin] += 1
         self._tell()
-        if self.best is not before:
-            self._turns -= Counter({g: self._turns[g] for g in GENERATORS if g.polishes})
-        return self.best is not before or self._in_trouble() != was_in_trouble
+        if self.best is not best:
+            self.turns = Counter({g: n for g, n in self.turns.items() if not g.polishes})
+        return self.best is not best or self.usable != usable
 
-    def _record(self, ending: Ending, random: bool) -> None:
-        known = next((one for one in self.optima if one.ending.is_same_as(ending)), None)
-        if known is None:
-            self.optima.append(known := Candidate(ending))
-        elif known.ending.flat and (not ending.flat or ending.cost < known.ending.cost - _GAIN):
-            known.ending = ending
-        known.hits += 1
-        known.random_hits += random
-        self.optima.sort(key=lambda one: one.ending.cost)
+    def _record(self, optimum: Found, is_random: bool) -> None:
+        basin = next((basin for basin in self.basins if basin.optimum.is_same_as(optimum)), None)
+        if basin is None:
+            self.basins.append(basin := Basin(optimum))
+        elif optimum.improves_on(basin.optimum):
+            basin.optimum = optimum
+        basin.hits += 1
+        basin.random_hits += is_random
+        self.basins.sort(key=lambda basin: basin.optimum.cost)
 
     def _tell(self) -> None:
-        text = f"start {self.tried.total() + 1}"
+        best = ""
         if self.best is not None:
-            text += f"; best log-likelihood {self.best.log_likelihood:.2f}"
-            text += f", from {self.optima[0].hits} of them" * (self.optima[0].hits > 1)
-        self.watch.say(text)
+            best = f"best log-likelihood {self.best.log_likelihood:.2f}"
+            best += f", from {self.basins[0].hits} starts" * (self.basins[0].hits > 1)
+        self.watch.say(f"start {self.tried.total() + 1}", best)
 
     def _finished(self) -> bool:
-        if isinstance(self.vanished, NoNoise):
-            return True
-        if self.options.starts is not None:
-            enough = self.tried.total() >= self.options.starts
-        else:
-            patience = Patience.with_best(self.scene, self.best)
-            hits = [one.random_hits for one in self.optima if one.random_hits]
-            enough = patience.is_spent(self.operations, self.tried.total(), hits)
-            enough &= not self._unpolished()
-            enough |= self.operations > self.max_operations
+        enough = self.strategy.is_enough(self)
         self.cut_short |= self.watch.expired and not enough
         return enough or self.cut_short
 
-    def _mesh_in_doubt(self) -> bool:
-        """A poor fit may be the right optimum, on a mesh that cannot follow its path."""
-        best = self.best
-        if best is None or best.plausible or best is self._checked or not best.collocated:
-            return False
-        settled = self.tried.total() >= _STARTS_ON_FIRST_MESH
-        return self.may_refine and settled and self.scene.problem.size < _LARGE
 
-    def _check_mesh(self) -> None:
-        coarse, best = self.scene.collocated, self.optima[0].ending
-        problem, work = coarse.on_meshes(halved(coarse.meshes)), Work(_CHECKING_FACTORISATIONS)
-        self._checked = best
-        with contextlib.suppress(ConvergenceError, OutOfTime), watched_by(self.watch):
-            start = problem.transfer(coarse, best.z)
-            finer = solve(problem, start, "newton", max_iterations=_CHECKING_ITERATIONS, work=work)
-            if finer.cost < best.cost - DISTORTED_COST:
-                self.move_to(self.scene.on(problem), Ending.of(finer, self.scene.noise))
-        self.operations += work.iterations * ITERATION.on(problem)
-        self.operations += work.factorisations * SPARSE_FACTORISATION.on(problem)
-
-
-@dataclass(frozen=True)
-class _Alone:
-    """Lets a generator search a smaller problem."""
-
-    watch: Watch
-
-    def __call__(self, problem: Collocated, operations: float) -> tuple[Ending | None, float]:
-        options, quiet = SearchOptions(processes=1), self.watch.without_status()
-        search = Search(Scene(problem), "newton", options, quiet, max_operations=operations).run()
-        return search.best, search.operations
+def _run(
+    strategy: Strategy[Found], seed: int, best: Found | None, watch: Watch, job: Job
+) -> Attempt[Found]:
+    with contextlib.suppress(OutOfTime), np.errstate(all="ignore"), watched_by(watch):
+        return strategy.attempt(job, np.random.default_rng([seed, job.place]), best)
+    return Attempt(None, None)

@@ -1,162 +1,75 @@
 """Take an optimum of the search to the study's own scheme, and to a mesh that is fine enough."""
 
-import contextlib
-from dataclasses import dataclass, replace
+import math
+from dataclasses import replace
+from typing import Any
 
-import numpy as np
-
-from kktcov.arrays import Floats
-from kktcov.engines import Problem, Solution, Work, alternative, settle_mesh, solve
-from kktcov.engines.collocation.meshes import node_limit, stable_parts
-from kktcov.engines.collocation.problem import Collocated
-from kktcov.engines.collocation.solution import CollocatedSolution
-from kktcov.engines.mesh import cut
-from kktcov.engines.shooting.solution import CondensedSolution
+from kktcov.engines import JointSolution, has_alternative, settle_mesh
+from kktcov.engines.refinement import Settled
+from kktcov.engines.starts.base import DISTORTED_COST, Starts
+from kktcov.engines.starts.floors import NoNoise
 from kktcov.errors import Caveat, ConvergenceError, CovarianceError
-from kktcov.search.driver import Search
-from kktcov.search.ending import DISTORTED_COST, Ending
-from kktcov.search.guess.paths import simulated_guess
-from kktcov.search.guess.relaxation import relax
+from kktcov.search.joint import JointStrategy
+from kktcov.search.optima import JointOptimum
 from kktcov.search.quality import Quality
-from kktcov.search.vanishing import NoNoise
-from kktcov.study.schemes import RADAU, RUNGE_KUTTA
 
-# A refit starts near its optimum: one that takes more sparse factorisations has lost its way.
-_FACTORISATIONS, _HASTY_ITERATIONS = 40, 40
-
-
-@dataclass(frozen=True)
-class Finished:
-    """What became of an `ending`. `error` is the mesh's effect, in standard deviations."""
-
-    ending: Ending
-    solution: Solution
-    warnings: list[Caveat]
-    refined: bool
-    error: float
+_NOT_CONVERGED = (
+    "The log-likelihood was still rising when the iterations ran out, so this is the best "
+    "point reached and not an optimum. Its error bars do not hold. Fit again from these "
+    "estimates, or give bounds or a prior to what the data leave free."
+)
 
 
-def finish(search: Search, ending: Ending, wanted: Problem) -> Finished:
-    """`wanted` is the study on the mesh that it gives, or on the first one.
-
-    A collocated study is handed to shooting where its optimum is flat, or collocation fails there.
-    """
-    if not isinstance(wanted, Collocated):
-        return _by_shooting(search, ending)
-    may_hand_over = search.scene.may_shoot and alternative(wanted) is not None
-    if may_hand_over and ending.flat and not ending.collocated:
-        return _by_shooting(search, ending)
-    allow_flat = search.options.allow_flat
+def finish(
+    strategy: JointStrategy, optimum: JointOptimum, allow_flat: bool
+) -> Settled[JointSolution]:
+    """The second engine takes over where the optimum is flat, or the first one fails there."""
+    first = strategy.starts
+    if not has_alternative(strategy.wanted, strategy.solver):
+        return _settle(first, restore(strategy, optimum, first), allow_flat)
+    if optimum.flat and optimum.by_fallback:
+        return _settle(strategy.fallback, restore(strategy, optimum, strategy.fallback), allow_flat)
     try:
-        collocated = _by_collocation(
-            search, ending, wanted, allow_flat and not (may_hand_over and ending.flat)
-        )
-    except (ConvergenceError, CovarianceError) as error:
-        if isinstance(error, NoNoise) or not may_hand_over:
-            raise
-        if finished := _handed_over(search, ending):
-            return finished
-        if isinstance(error, CovarianceError) and allow_flat:
-            return _by_collocation(search, ending, wanted, allow_flat)
+        return _settle(first, restore(strategy, optimum, first), allow_flat and not optimum.flat)
+    except NoNoise:
         raise
-    return collocated
+    except (ConvergenceError, CovarianceError) as error:
+        if solution := _handed_over(strategy, optimum):
+            return _settle(strategy.fallback, solution, allow_flat)
+        if isinstance(error, CovarianceError) and allow_flat:
+            return _settle(first, restore(strategy, optimum, first), allow_flat)
+        raise
 
 
-def _handed_over(search: Search, ending: Ending) -> Finished | None:
-    """Shooting cannot follow an unstable path, and then leaves a good optimum for a poor one."""
+def restore(strategy: JointStrategy, optimum: JointOptimum, starts: Starts[Any]) -> JointSolution:
+    """Return the optimum as a solution of this engine, with the study's own scheme and bounds."""
+    if optimum.by_fallback and starts is strategy.starts:
+        return starts.adopt(restore(strategy, optimum, strategy.fallback))
+    if optimum.solution is not None:
+        return starts.adopt(optimum.solution)
+    return starts.resume(optimum.z, optimum.multipliers, optimum.solver, optimum.iterations)
+
+
+def _handed_over(strategy: JointStrategy, optimum: JointOptimum) -> JointSolution | None:
+    """The second engine may not follow an unstable path, and leave a good optimum for a poor one."""
     try:
-        solution = _shoot(search, ending)
+        solution = restore(strategy, optimum, strategy.fallback)
     except NoNoise:
         raise
     except ConvergenceError:
         return None
-    if ending.quality < Quality.SIGNAL and solution.cost > ending.cost + DISTORTED_COST:
-        return None
-    return replace(_by_shooting(search, replace(ending, solution=solution)), ending=ending)
+    has_strayed = optimum.quality < Quality.SIGNAL and solution.cost > optimum.cost + DISTORTED_COST
+    return None if has_strayed else solution
 
 
-def _by_collocation(
-    search: Search, ending: Ending, wanted: Collocated, allow_flat: bool
-) -> Finished:
-    first = collocate(search, ending, wanted)
-    held = first.allowing_flat() if allow_flat else first
-    settled = settle_mesh(held, lambda *point: _refit(search, *point))
+def _settle(starts: Starts[Any], first: JointSolution, allow_flat: bool) -> Settled[JointSolution]:
+    first = first.allowing_flat() if allow_flat else first
+    if not first.converged:
+        caveat = Caveat("not_converged", [], _NOT_CONVERGED)
+        return Settled(first, [caveat], refined=False, error=math.nan)
+    settled = settle_mesh(first, starts.refit)
     solution = settled.fit
-    _ = solution.warnings  # Raises if the curvature is only an effect of stopping short.
-    return Finished(ending, solution, settled.warnings, settled.refined, settled.error)
-
-
-def _by_shooting(search: Search, ending: Ending) -> Finished:
-    settled = settle_mesh(_shoot(search, ending), solve)
-    solution = settled.fit
-    search.scene.floors.check(solution.problem, solution.z)
-    solution = solution.allowing_flat() if search.options.allow_flat else solution.refusing_flat()
-    return Finished(ending, solution, settled.warnings, settled.refined, settled.error)
-
-
-def _shoot(search: Search, ending: Ending) -> CondensedSolution:
-    scene, solution = search.scene, ending.solution
-    if not isinstance(solution, CondensedSolution):
-        solution = solve(scene.condensed, ending.estimates)
-    if np.array_equal(solution.problem.lower, scene.stated.lower):
-        return solution
-    scene.floors.check(solution.problem, solution.z)
-    return replace(solution, problem=scene.with_stated_bounds(solution.problem))
-
-
-def collocate(search: Search, ending: Ending, wanted: Collocated) -> CollocatedSolution:
-    """The optimum with the scheme and bounds of `wanted`, and its mesh if the study gave it."""
-    searched, z = search.scene.with_stated_bounds(search.scene.collocated), ending.z
-    is_open = wanted.study.mesh.step is None
-    if not ending.collocated:
-        meshes = map(np.union1d, searched.meshes, _shoot(search, ending).problem.meshes)
-        searched = searched.on_meshes(list(meshes), RADAU)
-        z = simulated_guess(searched, ending.estimates)
-    elif search.scene.stated is wanted or (searched.scheme is wanted.scheme and is_open):
-        solution = solve(searched, z, "newton", multipliers=ending.multipliers)
-        return replace(solution, solver=ending.solver, iterations=ending.iterations)
-    if is_open:
-        wanted = wanted.on_meshes(_stable_meshes(searched, z, wanted))
-    return _refit(search, wanted, wanted.transfer(searched, z))
-
-
-def _stable_meshes(searched: Collocated, z: Floats, wanted: Collocated) -> list[Floats]:
-    if wanted.scheme is not RUNGE_KUTTA:
-        return searched.meshes
-    parts, limit = stable_parts(searched, z), node_limit(wanted)
-    if 2 * parts.sum() > limit:
-        raise ConvergenceError(
-            f"the model is too stiff for the shooting scheme, which would need {parts.sum():.2g} "
-            f"steps to be stable, and twice that to be checked; the limit is {limit:,}. "
-            "Use `scheme: radau`."
-        )
-    return cut(searched.meshes, parts)
-
-
-def _refit(search: Search, problem: Collocated, start: Floats) -> CollocatedSolution:
-    # Where shooting can take over, that is quicker than to wait for IPOPT or for a long crawl.
-    hasty = search.scene.may_shoot and problem.scheme is RADAU
-    solver, iterations = ("newton", _HASTY_ITERATIONS) if hasty else (search.solver, None)
-    try:
-        solution = solve(
-            problem, start, solver, max_iterations=iterations, work=Work(_FACTORISATIONS)
-        )
-    except ConvergenceError:
-        # A finer mesh may leave exact data no residual at all, which only the floors can show.
-        solution = _by_relaxing(search.scene.floors.under(problem), start)
-        solution = replace(solution, problem=problem)
-    search.scene.floors.check(problem, solution.z)
-    return solution
-
-
-def _by_relaxing(problem: Collocated, start: Floats) -> CollocatedSolution:
-    with contextlib.suppress(ConvergenceError):
-        solution = solve(problem, relax(problem, start), "newton", work=Work(_FACTORISATIONS))
-        # One that fits worse than the last mesh's path has strayed to another optimum.
-        if solution.cost < problem.evaluate(start)[0] + DISTORTED_COST:
-            return solution
-    raise ConvergenceError(
-        "the best optimum did not converge again on another mesh. Check the model against a plot "
-        "of the data, look for a jump or a singularity, and give bounds or a prior to what the "
-        "data may leave free."
-    )
+    starts.floors.check(solution.problem, solution.z)
+    solution = solution.allowing_flat() if allow_flat else solution.refusing_flat()
+    _ = solution.warnings  # This raises if the curvature is only an effect of stopping short.
+    return replace(settled, fit=solution)

@@ -1,36 +1,34 @@
-"""From a study to its best optimum, on a mesh that is fine enough."""
+"""From a study to its best joint optimum, on a mesh that is fine enough."""
 
 import contextlib
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from kktcov.engines import Problem, Solution, transcribe
-from kktcov.engines.collocation.meshes import first_meshes
-from kktcov.engines.collocation.problem import Collocated
-from kktcov.engines.collocation.solution import CollocatedSolution
-from kktcov.engines.local import check_solver
+from kktcov.engines import JointSolution, Problem, Solution, transcribe
+from kktcov.engines.refinement import Settled
+from kktcov.engines.starts.base import DISTORTED_COST, SAME_COST
+from kktcov.engines.starts.floors import NoNoise
 from kktcov.engines.work import watched_by
 from kktcov.errors import Caveat, ConvergenceError, CovarianceError
-from kktcov.search.doubts import doubts, quality_of, ranked, with_cause
+from kktcov.search.doubts import doubts, rank, with_cause
 from kktcov.search.driver import Search
-from kktcov.search.ending import DISTORTED_COST, RIVAL_COST, SAME_COST, Ending
-from kktcov.search.failure import explain_failure
-from kktcov.search.finish import Finished, collocate, finish
+from kktcov.search.failure import below_guesses, explain_failure
+from kktcov.search.finish import finish, restore
+from kktcov.search.joint import JointSearch, JointStrategy, has_no_noise
+from kktcov.search.optima import RIVAL_COST, Basin, JointOptimum
 from kktcov.search.options import DEFAULT_SEARCH, SearchOptions
 from kktcov.search.quality import Quality
-from kktcov.search.scene import Scene
-from kktcov.search.summary import Level, Summary, describe
-from kktcov.search.vanishing import NoNoise
+from kktcov.search.summary import Summary, describe
 from kktcov.search.watch import Watch
 from kktcov.study import Experiment, Study, refusal
-from kktcov.study.schemes import RADAU
 
 _MOST_FINALISTS = 3
-# A given mesh is too fine to search on if it has this many times the first one's nodes, and more.
-_OVERSIZED, _FEW_NODES = 4, 5000
+
+_Finalist = tuple[Basin[JointOptimum], Settled[JointSolution]]
 
 
 @dataclass(frozen=True)
@@ -51,39 +49,47 @@ def optimise(
     *,
     keep_empty_rows: bool = False,
 ) -> Optimum:
-    """The joint estimate, or a ConvergenceError or CovarianceError that says why there is none."""
+    """Return the joint estimate, or raise a ConvergenceError or CovarianceError with the cause."""
     study = study if keep_empty_rows else without_empty_rows(study)
     options = replace(options, allow_flat=options.allow_flat or study.allow_flat)
     with searching(options) as watch:
-        wanted = transcribe(study, solver)
-        search = _search_for(wanted, solver, options, watch)
-        try:
-            return _conclude(search.run(), wanted)
-        except KeyboardInterrupt as interrupt:
-            if best := search.best:
-                interrupt.add_note(describe(wanted.names, best.estimates, best.log_likelihood))
-            raise
+        strategy = JointStrategy(transcribe(study, solver), solver)
+        search = Search(strategy, options, watch)
+        with showing_best_if_interrupted(search, strategy.wanted):
+            return _conclude(strategy, search.run())
 
 
 @contextlib.contextmanager
-def searching(options: SearchOptions) -> Iterator[Watch]:
+def searching(options: SearchOptions, marginal: bool = False) -> Iterator[Watch]:
     """BLAS keeps to one thread, as in a worker, since its rounding depends on their number."""
-    watch = Watch(options.time_limit, options.progress)
-    with np.errstate(all="ignore"), threadpool_limits(1), watched_by(watch.status.refresh):
+    watch = Watch(options.time_limit, options.progress, marginal)
+    with np.errstate(all="ignore"), threadpool_limits(1), watched_by(watch.show):
         try:
             yield watch
         finally:
             watch.status.clear()
 
 
+@contextlib.contextmanager
+def showing_best_if_interrupted(search: Search[Any], problem: Problem) -> Iterator[None]:
+    try:
+        yield
+    except KeyboardInterrupt as interrupt:
+        if best := search.best:
+            names = problem.names[: len(best.estimates)]
+            interrupt.add_note(describe(names, best.estimates, best.log_likelihood))
+        raise
+
+
 def best_solution(
-    problem: Collocated, solver: str, options: SearchOptions, watch: Watch
-) -> CollocatedSolution:
-    """The best optimum on the problem's own scheme, with no check of the mesh."""
-    search = _search_for(problem, solver, options, watch).run()
+    problem: Problem, solver: str, options: SearchOptions, watch: Watch
+) -> JointSolution:
+    """Return the best optimum on the problem's own scheme, with no check of the mesh."""
+    strategy = JointStrategy(problem, solver)
+    search = Search(strategy, options, watch).run()
     if search.best is None:
-        raise explain_failure(search)
-    return collocate(search, search.best, problem)
+        raise explain_failure(strategy, search)
+    return restore(strategy, search.best, strategy.starts)
 
 
 def without_empty_rows(study: Study) -> Study:
@@ -104,84 +110,67 @@ def _measured_rows(experiment: Experiment) -> Experiment:
     return replace(experiment, times=experiment.times[kept], measured=measured, censored=censored)
 
 
-def _search_for(wanted: Problem, solver: str, options: SearchOptions, watch: Watch) -> Search:
-    """Starts are quicker on few nodes, and safer with a scheme that damps what is stiff."""
-    check_solver(solver)
-    study, noisy = wanted.study, bool(wanted.equations.noisy)
-    if study.model.discrete or not isinstance(wanted, Collocated):
-        return Search(Scene(wanted), solver, options, watch)
-    problem, is_open = wanted, study.mesh.step is None
-    meshes = wanted.meshes if is_open else first_meshes(study)
-    oversized = sum(map(len, wanted.meshes)) > _OVERSIZED * sum(map(len, meshes)) + _FEW_NODES
-    if oversized or (is_open and not noisy and wanted.scheme is not RADAU):
-        problem = wanted.on_meshes(meshes, None if noisy else RADAU)
-    scene = Scene(problem, may_shoot=not noisy and solver != "ipopt")
-    return Search(scene, solver, options, watch, may_refine=(is_open or oversized) and not noisy)
+def _conclude(strategy: JointStrategy, search: JointSearch) -> Optimum:
+    finalists = _finish_best(strategy, search)
+    if _was_flattered(search, cost := finalists[0][1].fit.cost):
+        known = list(search.basins)
+        # As a poor fit, the best one no longer keeps the search from looking further.
+        known[0].optimum = replace(known[0].optimum, quality=Quality.UNCLEAR)
+        if any(basin.optimum.cost < cost for basin in search.run().basins if basin not in known):
+            finalists = _finish_best(strategy, search)
+    (reported, settled), *others = finalists
+    solution = settled.fit
+    if (loss := solution.problem.loss_from(strategy.starts.guesses, solution.z)) > SAME_COST:
+        raise below_guesses(loss, search)
+    # What ranked higher in the search has not held up on a finer mesh, so was no optimum.
+    least = reported.optimum.cost - SAME_COST
+    search.basins = [basin for basin in search.basins if basin.optimum.cost >= least]
+    unreported = (basin.optimum for basin in search.basins if basin is not reported)
+    rivals = [optimum for optimum in unreported if strategy.starts_of(optimum).is_accurate]
+    runners_up = [runner_up.fit for _, runner_up in others]
+    warnings = settled.warnings + doubts(strategy, search, solution, [*runners_up, *rivals])
+    summary = search.summary(reported, solution.log_likelihood)
+    return Optimum(solution, warnings, settled.refined, settled.error, summary)
 
 
-def _conclude(search: Search, wanted: Problem) -> Optimum:
-    finalists = _finish_best(search, wanted)
-    solution = finalists[0].solution
-    if isinstance(solution, CollocatedSolution) and _was_distorted(search, solution):
-        scene = search.scene.on(solution.problem)
-        search.move_to(scene, Ending.of(solution, scene.noise))
-        search.extend()
-        if search.run().optima[0].ending.cost < solution.cost - SAME_COST:
-            finalists = _finish_best(search, solution.problem)
-    chosen = finalists[0]
-    reported = next((one for one in search.optima if one.ending is chosen.ending), search.optima[0])
-    others = [
-        Level(one.ending.log_likelihood, one.hits) for one in search.optima if one is not reported
-    ]
-    levels = (Level(chosen.solution.log_likelihood, reported.hits), *others)
-    # Shooting's own mesh is accurate, so its rivals need not be finished to be compared.
-    rivals = [one.ending for one in search.optima if not (one.ending.collocated or one is reported)]
-    warnings = chosen.warnings + doubts(
-        search, chosen.solution, [*(one.solution for one in finalists[1:]), *rivals]
-    )
-    summary = Summary(search.tried.total(), levels)
-    return Optimum(chosen.solution, warnings, chosen.refined, chosen.error, summary)
+def _was_flattered(search: JointSearch, final_cost: float) -> bool:
+    """Tell whether the search ended on a fit that looked good, but is worse on a finer mesh.
+
+    Such an optimum is often an alias, whose frequency is too high for the search's mesh.
+    """
+    best = search.basins[0].optimum
+    may_go_on = search.options.starts is None and not search.cut_short
+    return may_go_on and best.plausible and final_cost > best.cost + DISTORTED_COST
 
 
-def _was_distorted(search: Search, final: Solution) -> bool:
-    """Whether the search's mesh was so coarse that a finer one may have a better optimum."""
-    if search.options.starts is not None or search.cut_short or not search.may_refine:
-        return False
-    loss = final.cost - search.optima[0].ending.cost
-    if abs(loss) < DISTORTED_COST:
-        return False
-    return loss > 0 or quality_of(final, search.scene.noise) > Quality.UNCLEAR
-
-
-def _finish_best(search: Search, wanted: Problem) -> list[Finished]:
-    """The optima that may be the best, each on its final mesh, the chosen one first."""
-    if not search.optima or isinstance(search.vanished, NoNoise):
-        raise explain_failure(search)
+def _finish_best(strategy: JointStrategy, search: JointSearch) -> list[_Finalist]:
+    """Return the optima that may be the best, each on its final mesh, the chosen one first."""
+    if not search.basins or has_no_noise(search):
+        raise explain_failure(strategy, search)
     search.watch.say("checking the best optimum on a finer mesh")
-    guesses = search.scene.guesses
-    finished: list[Finished] = []
-    errors: list[tuple[Ending, ConvergenceError | CovarianceError]] = []
-    for ending in ranked([one.ending for one in search.optima], guesses)[:_MOST_FINALISTS]:
-        least = min((one.solution.cost for one in finished), default=np.inf)
-        if ending.cost > least + RIVAL_COST or (finished and search.cut_short):
+    guesses, is_accurate = strategy.starts.guesses, strategy.starts.is_accurate
+    finished: list[_Finalist] = []
+    errors: list[tuple[JointOptimum, ConvergenceError | CovarianceError]] = []
+    least, best = np.inf, search.basins[0].optimum.cost
+    basins = sorted(search.basins, key=lambda basin: rank(basin.optimum, best, guesses))
+    for basin in basins[:_MOST_FINALISTS]:
+        if basin.optimum.cost > least + RIVAL_COST:
             break
-        if finished and not isinstance(wanted, Collocated):
+        if finished and (search.cut_short or is_accurate):
             break
         try:
-            finished.append(finish(search, ending, wanted))
+            finished.append((basin, finish(strategy, basin.optimum, search.options.allow_flat)))
+            least = min(least, finished[-1][1].fit.cost)
         except NoNoise:
             raise
         except (ConvergenceError, CovarianceError) as error:
-            errors.append((ending, error))
-            if isinstance(error, CovarianceError) and not isinstance(wanted, Collocated):
+            errors.append((basin.optimum, error))
+            if isinstance(error, CovarianceError) and is_accurate:
                 break
-    least = min((one.solution.cost for one in finished), default=np.inf)
-    for ending, failure in errors:
+    for optimum, failure in errors:
         # A better optimum that has no covariance is the answer still. One that a finer mesh does
         # not have was the coarse mesh's invention.
-        if not finished or (
-            isinstance(failure, CovarianceError) and ending.cost < least - SAME_COST
-        ):
-            raise with_cause(failure, search, ending)
-    order = ranked([one.solution for one in finished], guesses)
-    return sorted(finished, key=lambda one: order.index(one.solution))
+        is_better = isinstance(failure, CovarianceError) and optimum.cost < least - SAME_COST
+        if is_better or not finished:
+            raise with_cause(failure, strategy.starts_of(optimum).problem, optimum)
+    return sorted(finished, key=lambda finalist: rank(finalist[1].fit, least, guesses))

@@ -7,8 +7,8 @@ from kktcov.arrays import Floats
 
 
 @dataclass(frozen=True)
-class Level:
-    """An optimum, and how many starts ended there."""
+class Plateau:
+    """An optimum and how many starts ended there, which make a plateau in a waterfall plot."""
 
     log_likelihood: float
     hits: int
@@ -19,7 +19,7 @@ class Summary:
     """The reported optimum comes first. A start that is no optimum's hit did not converge."""
 
     starts: int = 0
-    optima: tuple[Level, ...] = ()
+    optima: tuple[Plateau, ...] = ()
 
 
 def describe(names: Sequence[str], estimates: Floats, log_likelihood: float) -> str:

@@ -12,8 +12,8 @@ import kktcov
 from kktcov.engines.collocation.engine import Collocation
 from kktcov.engines.collocation.laplace import PathLaplace
 from kktcov.engines.collocation.newton.riccati import Riccati
+from kktcov.engines.collocation.starts.paths import data_guess
 from kktcov.readers.load import load_study
-from kktcov.search.guess.paths import data_guess
 from kktcov.search.marginal import optimise_marginal
 
 

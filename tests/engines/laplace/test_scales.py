@@ -11,7 +11,7 @@ import kktcov
 from kktcov.engines import solve_marginal
 from kktcov.engines.collocation.engine import Collocation
 from kktcov.engines.collocation.laplace import PathLaplace
-from kktcov.search.guess.paths import data_guess
+from kktcov.engines.collocation.starts.paths import data_guess
 
 TIME = np.arange(60.0)
 # Alternation has no place in a random walk, and a smooth curve has none in the noise.

@@ -15,8 +15,8 @@ from kktcov.commands.sample import sample_posterior
 from kktcov.engines import solve
 from kktcov.engines.collocation.engine import Collocation
 from kktcov.engines.collocation.posterior.reference import CollocatedReference
+from kktcov.engines.collocation.starts.paths import data_guess
 from kktcov.readers.load import load_study
-from kktcov.search.guess.paths import data_guess
 
 
 def sample(study, data, draws=5000):

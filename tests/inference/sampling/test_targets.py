@@ -13,8 +13,8 @@ import kktcov
 from kktcov.commands.sample import sample_posterior
 from kktcov.engines import solve
 from kktcov.engines.collocation.engine import Collocation
+from kktcov.engines.collocation.starts.paths import data_guess
 from kktcov.readers.load import load_study
-from kktcov.search.guess.paths import data_guess
 
 
 def sample(study, data=None, draws=800):

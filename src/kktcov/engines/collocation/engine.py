@@ -19,6 +19,8 @@ from kktcov.engines.collocation.problem import Collocated
 from kktcov.engines.collocation.sde import PathSampler
 from kktcov.engines.collocation.solution import CollocatedSolution
 from kktcov.engines.collocation.solver import by_ipopt, by_newton
+from kktcov.engines.collocation.starts.paths import data_guess
+from kktcov.engines.collocation.starts.starts import CollocationStarts
 from kktcov.engines.collocation.transcription import choose_scheme
 from kktcov.engines.equations import Equations
 from kktcov.engines.flow import Stepper, Steps
@@ -45,10 +47,11 @@ class Collocation(Collocated):
         meshes = first_meshes(study) if study.mesh.step is None else None
         return cls.of(study, meshes=meshes, divergence=study.estimator != "marginal")
 
-    def first_guess(self) -> Floats:
-        from kktcov.search.guess.paths import data_guess
+    def first_guess(self, keep_guesses: bool = False) -> Floats:
+        return data_guess(self, fit_parameters=not keep_guesses)
 
-        return data_guess(self)
+    def starts(self, solver: str, has_fallback: bool) -> CollocationStarts:
+        return CollocationStarts(self, solver, has_fallback)
 
     def beside(self, other: Problem, z: Floats) -> Floats:
         """The scheme's own path is taken, unless it strays from the other, as a chaotic one does.

@@ -2,6 +2,7 @@
 
 import contextlib
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from kktcov.engines.laplace.integral import Laplace
 from kktcov.engines.laplace.mode import Mode
 from kktcov.engines.laplace.scales import better_off_bound, lift, onto_bounds
 from kktcov.engines.laplace.solution import MarginalSolution
+from kktcov.engines.work import Iterate, notify_watcher
 from kktcov.errors import ConvergenceError, CovarianceError
 from kktcov.words import in_words
 
@@ -116,6 +118,7 @@ def _descend(laplace: Laplace, mode: Mode, resting: Bools) -> MarginalMinimum:
     radius, last, differenced_at = 1.0, np.inf, np.full(count, np.inf)
     crossed_at, stuck = 0, False
     for iteration in range(1, _MAX_ITERATIONS + 1):
+        notify_watcher(Iterate(iteration, partial(float, mode.log_likelihood), marginal=True))
         values = laplace.chart.coordinates(mode.parameters)
         lower, upper = (
             np.where(resting, values, b[:count]) for b in (problem.lower, problem.upper)

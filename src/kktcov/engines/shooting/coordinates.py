@@ -10,7 +10,6 @@ import symengine
 
 from kktcov.arrays import Bools, Floats
 from kktcov.arrow import Arrow, write_diagonal
-from kktcov.engines.equations import Equations
 from kktcov.engines.problem import Problem
 from kktcov.study import Expr
 
@@ -77,25 +76,17 @@ class Coordinates:
 
 
 def _roles(problem: Problem) -> tuple[Floats, Bools, Bools]:
-    """For each estimate: a, if the model knows it only as exp(a·it), and otherwise zero; whether it
-    is in the sigmas alone; and whether it is a factor of a sigma, and so cannot reach zero.
+    """Return three things for each estimate.
+
+    They are a, if the model knows it only as exp(a·it), and otherwise zero; whether it is in the
+    sigmas alone; and whether it is a factor of a sigma, and so cannot reach zero.
     """
-    equations, model = problem.equations, problem.study.model
-    elsewhere = {*_outside_noise(equations), *model.algebraic.values()}
-    for experiment in problem.study.experiments:
-        elsewhere |= {x for x in experiment.initial.values() if isinstance(x, symengine.Basic)}
-        elsewhere |= {value for event in experiment.events for _, value in event.changes}
-    sigmas = {output.sigma for output in equations.outputs}
+    equations, roles = problem.equations, problem.study.roles
+    expressions = [*roles.signal, *(output.sigma for output in equations.outputs)]
     rates = np.zeros(len(problem.names))
-    for column, rate in enumerate(_exponential_rates([*elsewhere, *sigmas], equations.parameters)):
+    for column, rate in enumerate(_exponential_rates(expressions, equations.parameters)):
         rates[problem.estimates.columns[:, column]] = rate
-    factors = [f for s in sigmas for f in (s.args if s.is_Mul else [s]) if f.is_Symbol]
-    noise_only = problem.involving(sigmas) & ~problem.involving(elsewhere)
-    return rates, noise_only, problem.involving(factors)
-
-
-def _outside_noise(equations: Equations) -> list[Expr]:
-    return [*equations.dynamics, *equations.diffusion, *(out.value for out in equations.outputs)]
+    return rates, problem.involving(roles.measurement_noise), problem.involving(roles.factors)
 
 
 def _exponential_rates(expressions: list[Expr], parameters: tuple[Expr, ...]) -> list[float]:

@@ -22,8 +22,10 @@ from kktcov.engines.shooting.laplace import EffectLaplace
 from kktcov.engines.shooting.paths import Path
 from kktcov.engines.shooting.posterior import condensed_reference, information
 from kktcov.engines.shooting.problem import TOLERANCE, Condensed
-from kktcov.engines.shooting.solution import CondensedSolution, solve_condensed
+from kktcov.engines.shooting.solution import CondensedSolution, solve_condensed, strict_cost
+from kktcov.engines.shooting.starts import ShootingStarts
 from kktcov.engines.solution import Fitted, Propagated, Refit, Solution
+from kktcov.engines.starts.base import SAME_COST
 from kktcov.engines.work import BATCH_LAST_STEP, LAST_STEP, Work
 from kktcov.errors import ConvergenceError, InputError
 from kktcov.study import Steady, Study
@@ -60,9 +62,9 @@ class Shooting(Condensed):
         )
         return cls.of(replace(study, experiments=experiments), meshes)
 
-    def first_guess(self) -> Floats:
+    def first_guess(self, keep_guesses: bool = False) -> Floats:
         """An initial state without a guess gets its first sample, or else the samples' size."""
-        guesses = np.clip(self.estimates.guesses, self.lower, self.upper)
+        guesses = self.guesses
         if not np.isnan(guesses).any():
             return guesses
         study = self.samples.written_into(self.study)
@@ -74,6 +76,9 @@ class Shooting(Condensed):
                 value = size if np.isnan(firsts[index]) else firsts[index]
                 guesses[index] = interior(value, self.lower[index], self.upper[index])
         return guesses
+
+    def starts(self, solver: str, has_fallback: bool) -> ShootingStarts:
+        return ShootingStarts(self, solver)
 
     def beside(self, other: Problem, z: Floats) -> Floats:
         return z[: self.size].copy()
@@ -124,6 +129,12 @@ class Shooting(Condensed):
             found = solve(fixed, start, max_iterations=SLICE_ITERATIONS)
             return Slice(found.z, found.cost, information(cast(Shooting, found.problem), found.z))
         return None
+
+    def loss_from(self, estimates: Floats, z: Floats) -> float:
+        """A loss is confirmed on far finer meshes, lest it be only their error."""
+        free = self.adaptive(z) if self.study.mesh.step is None else self
+        loss = self.evaluate(z)[0] - free.evaluate(estimates)[0]
+        return strict_cost(free, z) - strict_cost(free, estimates) if loss > SAME_COST else loss
 
     def adapted(self, estimates: Floats, tolerance: float) -> Self:
         """Where a state is measured with relative noise, its decay is followed to every row."""

@@ -21,7 +21,7 @@ from kktcov.engines.laplace.mode import (
     subject,
 )
 from kktcov.engines.shooting.problem import Condensed
-from kktcov.engines.work import Work
+from kktcov.engines.work import notify_watcher
 from kktcov.errors import ConvergenceError
 
 # Steps, in standard deviations: one that is left untaken; one that is taken without a look at the
@@ -121,11 +121,14 @@ class EffectLaplace(Laplace):
                 moved = self._solve(rigid(), self._along(mode, change), tolerance=_LINEAR)
             return settled(moved) - settled(mode)
 
-        Work().spend(0)
         if self._threads == 1 or _problem_of(mode).operations(mode.z) < _THREADED:
             return list(map(rise, changes))
         with ThreadPoolExecutor(self._threads) as pool:
-            return list(pool.map(rise, changes))
+            rises = []
+            for found in pool.map(rise, changes):  # An error here cancels those that still wait.
+                notify_watcher()
+                rises.append(found)
+            return rises
 
     def _along(self, mode: Mode, change: Floats) -> Floats:
         z = (mode.z + mode.tangent(change)).clip(self.problem.lower, self.problem.upper)
@@ -208,6 +211,7 @@ class EffectLaplace(Laplace):
 
     def _expand(self, problem: Condensed, z: Floats) -> tuple[Blocks, Floats]:
         """With the exact Hessians; and the expected ones."""
+        notify_watcher()
         problem.check(z)
         found, columns = problem.expand(z, exact=True), problem.estimates.columns
         assert found.hessians is not None

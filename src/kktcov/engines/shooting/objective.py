@@ -74,6 +74,10 @@ class CondensedObjective:
         self._quadratic = Quadratic(gradient, information, hessian, magnitudes)
         return self._quadratic
 
+    def log_likelihood(self) -> float:
+        """Return it for the accepted point."""
+        return -float(self._expansion.costs.sum())
+
     def bend(self, step: Floats) -> Floats:
         """Return what the model's nonlinearity over the last trial step adds to the gradient."""
         (problem, _, z), before = self._trial, self._expansion

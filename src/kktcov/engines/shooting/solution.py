@@ -51,6 +51,10 @@ class CondensedSolution(JointSolution):
     minimum: trust_region.Minimum
     fisher: bool = False
 
+    @property
+    def converged(self) -> bool:
+        return self.minimum.converged
+
     def with_information(self) -> Self:
         return replace(self, fisher=True)
 
@@ -186,7 +190,7 @@ def solve_condensed(
     for _ in range(_ESCAPES):
         limit = max_iterations or trust_region.MAX_ITERATIONS
         solution, visited = _descend(problem, start, tolerance, limit, work)
-        if not solution.minimum.converged:
+        if not solution.converged:
             error = IterationLimitError(f"no optimum within {limit} iterations")
             error.visited = visited
             raise error

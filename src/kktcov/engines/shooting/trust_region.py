@@ -14,7 +14,7 @@ from kktcov.arrays import Bools, Floats
 from kktcov.arrow import Arrow, step_in_region, write_diagonal
 from kktcov.arrow.matrix import damped_step, multiply
 from kktcov.engines.shooting.objective import CondensedObjective, Quadratic
-from kktcov.engines.work import Work
+from kktcov.engines.work import Iterate, Work
 from kktcov.errors import ConvergenceError
 
 MAX_ITERATIONS = 1000
@@ -105,8 +105,8 @@ class _Search:
     def run(self, tolerance: float, max_iterations: int) -> bool:
         """Return whether the optimum is reached before the iterations, in all, run out."""
         while self.iterations < max_iterations:
-            self.work.count_iteration()
             self.iterations += 1
+            self.work.count_iteration(Iterate(self.iterations, self.objective.log_likelihood))
             if self.iterate(tolerance):
                 return True
         return False

@@ -9,8 +9,8 @@ import kktcov
 from kktcov.engines import solve
 from kktcov.engines.collocation.engine import Collocation
 from kktcov.engines.collocation.problem import Collocated
+from kktcov.engines.collocation.starts.paths import data_guess
 from kktcov.engines.local import ipopt_available
-from kktcov.search.guess.paths import data_guess
 from kktcov.study.schemes import SCHEMES
 
 needs_ipopt = pytest.mark.skipif(not ipopt_available(), reason="cyipopt is not installed")

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from kktcov.arrays import Floats, Ints
 from kktcov.engines.collocation.problem import Collocated
-from kktcov.engines.work import Work
+from kktcov.engines.work import Iterate, notify_watcher
 from kktcov.errors import ConvergenceError
 
 MAX_ITERATIONS = 500
@@ -111,7 +111,8 @@ class _Scaled:
         )
 
     def objective(self, point: Floats) -> float:
-        Work().spend(0)  # Lets a time limit and the progress line in.
+        z = point * self.units
+        notify_watcher(Iterate(self.iterations, lambda: self._problem.log_likelihood(z)))
         return self._values(point.tobytes())[0]
 
     def constraints(self, point: Floats) -> Floats:

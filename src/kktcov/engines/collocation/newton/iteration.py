@@ -17,7 +17,7 @@ from kktcov.engines.collocation.newton.pivoted import pivoted_step
 from kktcov.engines.collocation.newton.riccati import Riccati
 from kktcov.engines.collocation.newton.step import Step, confine, write_reach
 from kktcov.engines.collocation.problem import Collocated
-from kktcov.engines.work import Work
+from kktcov.engines.work import Iterate, Work
 from kktcov.errors import ConvergenceError
 
 MAX_ITERATIONS = 200
@@ -60,7 +60,7 @@ def minimise(
     near = multipliers is not None
     best, stalls = math.inf, 0
     for iteration in range(1, max_iterations + 1):
-        work.count_iteration()
+        work.count_iteration(Iterate(iteration, lambda: problem.log_likelihood(search.z)))
         step = search.step(fisher=False) if near else None
         # Where the exact Hessian is indefinite, damping it escapes a saddle, and the expected one
         # settles in a flat valley. They take turns.

@@ -5,24 +5,20 @@ where it would otherwise chase rounding errors, and the floor says what happened
 """
 
 from dataclasses import dataclass
-from typing import TypeVar
 
 import numpy as np
 
 from kktcov.arrays import Bools, Floats
-from kktcov.engines import Problem
-from kktcov.engines.shooting.problem import Condensed
+from kktcov.engines.problem import Problem
+from kktcov.engines.starts.series import readings, series_table
+from kktcov.engines.starts.sigmas import bare_means, noise_places
 from kktcov.errors import ConvergenceError
-from kktcov.search.guess.series import layout_of, readings
-from kktcov.search.guess.sigmas import bare_means, noise_places
 from kktcov.words import in_words
 
-Transcribed = TypeVar("Transcribed", bound=Problem)
-
-# Of the samples' size. No instrument is so precise, and a solver still has digits to work with.
-# A regression has no error of integration, and keeps more of them.
+# A sigma under this share of the samples' size is that of exact data: no instrument is so precise,
+# and a solver still has digits to work with. A regression has no error of integration, so has more.
 _EXACT, _EXACT_REGRESSION = 1e-9, 1e-14
-# Of the samples' scatter. An SDE's joint density has no maximum worth the name beneath this.
+# Beneath this share of the samples' scatter, an SDE's joint density has no maximum worth the name.
 _BENEATH_SCATTER = 1e-3
 _ROUNDING, _NEAR_FLOOR = 1 + 1e-9, 10.0  # times a floor
 _MOST_QUOTED = 8
@@ -49,8 +45,8 @@ class Floors:
 
     @classmethod
     def of(cls, problem: Problem, noise: Floats, typical: Floats) -> "Floors":
-        """`typical` are estimates whose sigmas are about the `noise`."""
-        least, layout = _BENEATH_SCATTER * noise, layout_of(problem)
+        """The floors for samples of this `noise`. The parts of a sigma scale with `typical`."""
+        least, layout = _BENEATH_SCATTER * noise, series_table(problem)
         if len(noise) and not problem.equations.noisy:
             sizes = np.where(layout.logarithmic, 1.0, abs(readings(problem)))
             sizes = np.maximum.reduceat(np.maximum(sizes, noise), layout.firsts)
@@ -61,16 +57,6 @@ class Floors:
         positive = (problem.lower == 0) | (noise_places(problem).factors & (problem.lower < 0))
         applies = positive & (floors > 0) & (floors < problem.upper)
         return cls(least, np.where(applies, floors, -np.inf))
-
-    def under(self, problem: Transcribed) -> Transcribed:
-        """The problem with its lower bounds raised to the floors.
-
-        Shooting works in logarithms, in which a term of a sigma could not rest on so low a floor.
-        """
-        floors = self.estimates.copy()
-        if isinstance(problem, Condensed):
-            floors[~noise_places(problem).factors] = -np.inf
-        return problem.with_bounds(np.maximum(problem.lower, floors), problem.upper)
 
     def check(self, problem: Problem, z: Floats) -> None:
         """Raises if a sigma has vanished: `NoNoise` where that cannot be by chance."""

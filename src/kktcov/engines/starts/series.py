@@ -7,8 +7,8 @@ import numpy as np
 
 from kktcov.arrays import Bools, Floats, Ints
 from kktcov.compiler import Compiled
-from kktcov.engines import Problem
-from kktcov.search.guess.smoother import Smoother
+from kktcov.engines.problem import Problem
+from kktcov.engines.starts.smoother import Smoother
 from kktcov.study import TIME, likelihood_of
 from kktcov.study.likelihoods import Likelihood
 
@@ -19,30 +19,30 @@ _LEAST_SCATTER, _LEVEL_SCATTER = 1e-4, 0.02
 _MEDIAN_WINDOW = 5
 
 
-class Series(NamedTuple):
+class SampleSeries(NamedTuple):
     experiment: int
     output: int
     samples: slice
     likelihood: Likelihood
 
 
-class Layout(NamedTuple):
+class SeriesTable(NamedTuple):
     """`firsts` is where each of the `series` begins among the samples.
 
     `trials` is each sample's second argument at the guesses, if any is a count.
     """
 
-    series: list[Series]
+    series: list[SampleSeries]
     firsts: Ints
     logarithmic: Bools
     trials: Floats | None
 
 
-def layout_of(problem: Problem) -> Layout:
-    return problem.shared(_layout)
+def series_table(problem: Problem) -> SeriesTable:
+    return problem.shared(_series_table)
 
 
-def _layout(problem: Problem) -> Layout:
+def _series_table(problem: Problem) -> SeriesTable:
     samples = problem.samples
     likelihoods = [likelihood_of(output) for output in problem.equations.outputs]
     firsts = np.flatnonzero(
@@ -50,43 +50,42 @@ def _layout(problem: Problem) -> Layout:
     )
     ends = [*firsts[1:].tolist(), len(samples)]
     series = [
-        Series(int(samples.experiment[a]), o, slice(a, b), likelihoods[o])
+        SampleSeries(int(samples.experiment[a]), o, slice(a, b), likelihoods[o])
         for a, b, o in zip(firsts.tolist(), ends, samples.output[firsts].tolist(), strict=False)
     ]
-    logarithmic = np.array([one.logarithmic for one in likelihoods], dtype=bool)
-    trials = _arguments(problem, series) if any(one.counts for one in likelihoods) else None
-    return Layout(series, firsts, logarithmic[samples.output], trials)
+    logarithmic = np.array([likelihood.logarithmic for likelihood in likelihoods], dtype=bool)
+    has_counts = any(likelihood.counts for likelihood in likelihoods)
+    trials = _arguments(problem, series) if has_counts else None
+    return SeriesTable(series, firsts, logarithmic[samples.output], trials)
 
 
-def _arguments(problem: Problem, series: list[Series]) -> Floats:
-    """One that depends on the states is no number of trials, and is left at 1."""
+def _arguments(problem: Problem, series: list[SampleSeries]) -> Floats:
+    """Each sample's sigma, dispersion or number of trials, at the guesses.
+
+    An expression that depends on the states is no number of trials, and is left at 1.
+    """
     model, arguments = problem.study.model, np.ones(len(problem.samples))
     guesses = {name: unknown.guess for name, unknown in model.parameters.items()}
     compiled = functools.cache(lambda sigma: Compiled([sigma], sorted(sigma.free_symbols, key=str)))
-    for one in series:
-        experiment, rows = (
-            problem.study.experiments[one.experiment],
-            problem.samples.row[one.samples],
-        )
-        known: dict[str, Any] = {
-            str(TIME): experiment.times[rows],
-            **guesses,
-            **experiment.constants,
-        }
+    for measured in series:
+        experiment = problem.study.experiments[measured.experiment]
+        rows = problem.samples.row[measured.samples]
+        known: dict[str, Any] = {str(TIME): experiment.times[rows]} | guesses
+        known |= experiment.constants
         known |= {name: values[rows] for name, values in experiment.inputs.items()}
-        sigma = problem.equations.outputs[one.output].sigma
+        sigma = problem.equations.outputs[measured.output].sigma
         names = sorted(map(str, sigma.free_symbols))
         if not names:
-            arguments[one.samples] = float(sigma)
-        elif one.likelihood.counts and known.keys() >= set(names):
+            arguments[measured.samples] = float(sigma)
+        elif measured.likelihood.counts and known.keys() >= set(names):
             table = np.column_stack([np.broadcast_to(known[name], len(rows)) for name in names])
-            arguments[one.samples] = compiled(sigma)(table.astype(float))[:, 0]
+            arguments[measured.samples] = compiled(sigma)(table.astype(float))[:, 0]
     return arguments
 
 
 def readings(problem: Problem) -> Floats:
     """The samples on the scale of the model's values, as logarithms where the noise multiplies."""
-    layout, values = layout_of(problem), problem.samples.value
+    layout, values = series_table(problem), problem.samples.value
     if layout.logarithmic.any():
         values = np.log(values, out=values.copy(), where=layout.logarithmic)
     if layout.trials is not None:
@@ -103,7 +102,7 @@ def residuals(problem: Problem, z: Floats) -> Floats:
     Where the noise has heavy tails, outliers are cut down to a few times the typical residual.
     """
     samples, value = problem.samples, problem.expected(z)[0]
-    logarithmic = layout_of(problem).logarithmic
+    logarithmic = series_table(problem).logarithmic
     misses = readings(problem) - np.log(value, out=value.copy(), where=logarithmic)
     misses[samples.side * misses < 0] = 0.0
     for index, output in enumerate(problem.equations.outputs):
@@ -112,7 +111,7 @@ def residuals(problem: Problem, z: Floats) -> Floats:
     return misses
 
 
-def smoothed(values: Floats, series: Series, smoother: Smoother) -> tuple[Floats, float]:
+def smoothed(values: Floats, series: SampleSeries, smoother: Smoother) -> tuple[Floats, float]:
     """A smooth curve through a series' readings, and their scatter around it."""
     values = _despiked(values) if series.likelihood.heavy_tailed else values
     curve, scatter = smoother(values)
@@ -123,7 +122,7 @@ def smoothed(values: Floats, series: Series, smoother: Smoother) -> tuple[Floats
 def sample_noise(problem: Problem) -> Floats:
     """For each sample, the scatter of its series' readings around a smooth curve."""
     values, noise = readings(problem), np.zeros(len(problem.samples))
-    for series in layout_of(problem).series:
+    for series in series_table(problem).series:
         experiment = problem.study.experiments[series.experiment]
         times = experiment.times[problem.samples.row[series.samples]] - experiment.start
         smoother = Smoother(times, times[:1])
@@ -137,7 +136,7 @@ def _without_outliers(misses: Floats) -> Floats:
 
 
 def _despiked(values: Floats) -> Floats:
-    """An outlier would pull the smooth curve after it, and pass for much noise."""
+    """Replace outliers by a running median, lest they bend the curve and pass for noise."""
     if len(values) < _MEDIAN_WINDOW:
         return values
     padded = np.pad(values, _MEDIAN_WINDOW // 2, mode="reflect")

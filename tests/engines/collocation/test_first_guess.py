@@ -6,8 +6,8 @@ from studies import study_of
 
 from kktcov.engines import solve
 from kktcov.engines.collocation.engine import Collocation
-from kktcov.search.guess.paths import data_guess, simulated_guess
-from kktcov.search.guess.smoother import Smoother
+from kktcov.engines.collocation.starts.paths import data_guess, simulated_guess
+from kktcov.engines.starts.smoother import Smoother
 
 
 def guess_of(data, **keys):

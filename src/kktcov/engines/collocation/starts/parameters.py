@@ -1,4 +1,4 @@
-"""The study's guesses, and parameters that match the slopes of a given path."""
+"""Parameters that match the slopes of a given path."""
 
 import functools
 from collections.abc import Callable
@@ -9,8 +9,10 @@ from scipy import sparse
 
 from kktcov.arrays import Bools, Floats, Ints
 from kktcov.compiler import Compiled
-from kktcov.engines import Equations, Problem
 from kktcov.engines.collocation.problem import Collocated
+from kktcov.engines.equations import Equations
+from kktcov.engines.estimates import keep_inside
+from kktcov.engines.problem import Problem
 
 # Gives the misfits, and for each a row of its derivatives in the few estimates that it depends on.
 Linearised = Callable[[Floats], tuple[Floats, Floats]]
@@ -19,32 +21,6 @@ Linearised = Callable[[Floats], tuple[Floats, Floats]]
 _EVALUATIONS, _LEAST_GAIN = 40, 1e-3
 _RIDGE = 1e-8  # of the normal equations' diagonal, so that a flat direction stays put
 _MOST_DENSE = 50  # estimates; more are experiments' own, and make the Jacobian sparse
-_SHORT_OF_BOUND = 0.1  # of the way there
-
-
-def given_estimates(problem: Problem) -> Floats:
-    """The study's guesses, within their bounds. NaN for an initial state that has none."""
-    return np.clip(problem.estimates.guesses, problem.lower, problem.upper)
-
-
-def parameter_mask(problem: Problem) -> Bools:
-    """Which estimates are parameters, and not initial states."""
-    return np.arange(len(problem.names)) < problem.n_parameters
-
-
-def families_of(problem: Problem) -> Ints:
-    """For each estimate its column, which all experiments' versions of it have in common."""
-    columns = problem.estimates.columns
-    families = np.zeros(len(problem.names) + 1, dtype=np.int64)  # The last takes the absent ones.
-    families[columns] = np.arange(columns.shape[1])
-    return families[:-1]
-
-
-def keep_inside(wanted: Floats, anchor: Floats | float, lower: Floats, upper: Floats) -> Floats:
-    """Where `wanted` is on or past a bound, stop short of it, as models often fail just there."""
-    clipped = np.minimum(np.maximum(wanted, lower), upper)
-    short = clipped + _SHORT_OF_BOUND * (anchor - clipped)
-    return np.where((wanted > lower) & (wanted < upper), wanted, short)
 
 
 def match_slopes(
@@ -67,12 +43,15 @@ def match_slopes(
         misfits = (rates[:, :n_states] - slope) * weights
         return misfits.ravel(), derivatives.reshape(-1, len(columns))
 
-    return roughly_fitted(problem, linearise, places, estimates, involved, linear)
+    return _roughly_fitted(problem, linearise, places, estimates, involved, linear)
 
 
 @functools.lru_cache(maxsize=32)
 def _rate_function(equations: Equations) -> tuple[Compiled, Ints, bool]:
-    """The rates and then their derivatives; the parameters that those are in; whether constant."""
+    """Compile the rates, followed by their derivatives in the parameters that they use.
+
+    Those parameters' columns are returned too, and whether the rates are linear in them.
+    """
     used = set().union(*(rate.free_symbols for rate in equations.dynamics))
     columns = [k for k, parameter in enumerate(equations.parameters) if parameter in used]
     entries = [rate.diff(equations.parameters[k]) for rate in equations.dynamics for k in columns]
@@ -89,7 +68,7 @@ def _rate_places(problem: Collocated, points: tuple[int, ...]) -> tuple[Ints, In
     return involved, np.searchsorted(involved, index).repeat(counts, axis=0)
 
 
-def roughly_fitted(
+def _roughly_fitted(
     problem: Problem,
     linearise: Linearised,
     places: Ints,
@@ -124,7 +103,7 @@ def _jacobian(derivatives: Floats, places: Ints, count: int) -> Any:
 
 
 def _linear_fit(misfits: Floats, derivatives: Floats, places: Ints, count: int) -> Floats:
-    """By the normal equations, which take a tenth of a general solver's time in a batch of fits."""
+    """Solve the normal equations, which take a tenth of a general solver's time in a batch."""
     jacobian = _jacobian(derivatives, places, count)
     normal, slope = jacobian.T @ jacobian, jacobian.T @ misfits
     ridge = _RIDGE * normal.diagonal() + np.finfo(float).tiny

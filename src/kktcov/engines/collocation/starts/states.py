@@ -13,7 +13,7 @@ import numpy as np
 from kktcov.arrays import Floats, Ints
 from kktcov.compiler import Compiled, call, kernel
 from kktcov.compiler.lu import factorise, solve
-from kktcov.engines import Equations
+from kktcov.engines.equations import Equations
 from kktcov.study import Expr
 
 

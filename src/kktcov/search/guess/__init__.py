@@ -1,1 +1,0 @@
-"""A first path and first parameters, made from the measurements."""
