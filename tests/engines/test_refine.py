@@ -3,8 +3,8 @@ import pytest
 from studies import study_of
 
 from kktcov.engines.collocation import meshes
+from kktcov.engines.collocation.starts.starts import CollocationStarts
 from kktcov.errors import ConvergenceError
-from kktcov.search import finish as module
 from kktcov.search.optimise import optimise
 
 TIMES, SIGMA = np.arange(0.0, 12), 0.01
@@ -74,7 +74,7 @@ def test_a_failed_check_costs_a_warning_and_not_the_fit(monkeypatch):
     def fail(*_):
         raise ConvergenceError("no")
 
-    monkeypatch.setattr(module, "_refit", fail)
+    monkeypatch.setattr(CollocationStarts, "refit", fail)
     found = optimise(oscillator(step=0.1), "newton")
     assert true_error(found.solution) < 0.01
     assert np.isnan(found.discretisation_error)

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from decay_study import decay, decay_data, kinds
-from kktcov.newton import local
 from scipy import optimize, stats
 
 import kktcov
+from kktcov.engines.collocation import engine
 from kktcov.engines.collocation.starts.paths import data_guess
 from kktcov.inference.estimate import estimate
 from kktcov.search import optimise
@@ -60,7 +60,7 @@ def test_a_model_that_saturates_short_of_the_data_is_told_so():
 
 
 def test_a_saturated_model_is_told_so_when_its_last_refit_fails_too(monkeypatch):
-    def give_up(*_):
+    def give_up(*_, **__):
         raise kktcov.ConvergenceError("it gave up")
 
     monkeypatch.setattr(optimise, "finish", give_up)
@@ -172,11 +172,11 @@ def test_a_refit_that_collocation_cannot_finish_is_shot(monkeypatch):
     start = data_guess(problem)
     collocated = estimate(problem, start)
 
-    def give_up(*_):
+    def give_up(*_, **__):
         raise kktcov.ConvergenceError("it gave up")
 
-    monkeypatch.setattr(local, "_by_newton", give_up)
-    monkeypatch.setattr(local, "_by_ipopt", give_up)
+    monkeypatch.setattr(engine, "by_newton", give_up)
+    monkeypatch.setattr(engine, "by_ipopt", give_up)
     shot = estimate(problem, start)
     np.testing.assert_allclose(shot.solution.estimates, collocated.solution.estimates, rtol=1e-5)
     np.testing.assert_allclose(np.diag(shot.covariance), np.diag(collocated.covariance), rtol=1e-3)

@@ -128,7 +128,7 @@ def test_a_time_limit_interrupts_a_local_fit(keys, starts, monkeypatch, tmp_path
 
 def test_an_interrupt_prints_the_best_optimum_and_writes_nothing(monkeypatch, tmp_path, capsys):
     def interrupt(search):
-        if search.optima:
+        if search.basins:
             raise KeyboardInterrupt
 
     monkeypatch.setattr(driver.Search, "_tell", interrupt)

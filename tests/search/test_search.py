@@ -123,11 +123,11 @@ def test_an_optimum_that_misses_the_wave_is_doubted():
 def test_an_optimum_that_a_finer_mesh_does_not_have_is_not_listed(monkeypatch):
     finish, refused = module.finish, []
 
-    def refuse_the_best(search, ending, wanted):
+    def refuse_the_best(strategy, optimum, allow_flat):
         if not refused:
-            refused.append(ending.log_likelihood)
+            refused.append(optimum.log_likelihood)
             raise ConvergenceError("it is gone")
-        return finish(search, ending, wanted)
+        return finish(strategy, optimum, allow_flat)
 
     monkeypatch.setattr(module, "finish", refuse_the_best)
     t = np.linspace(0, 20, 60)

@@ -3,10 +3,10 @@ import pytest
 from scipy.optimize import curve_fit
 from studies import study_of
 
-from kktcov.engines.collocation.newton import ipopt
 from kktcov.engines.local import ipopt_available
 from kktcov.errors import ConvergenceError, CovarianceError
-from kktcov.pipeline.study_outcomes import attempt
+from kktcov.engines.collocation.starts import starts
+from kktcov.search import failure, joint
 from kktcov.search.optimise import optimise
 from kktcov.search.options import SearchOptions
 
@@ -125,11 +125,13 @@ class TestWhenNewtonsMethodAlwaysFails:
                 raise ConvergenceError("it gave up")
             return working(problem, start, solver, **options)
 
-        working = attempt.solve
-        monkeypatch.setattr(attempt, "solve", solve)
+        working = starts.solve
+        monkeypatch.setattr(starts, "solve", solve)
+        monkeypatch.setattr(joint, "has_alternative", lambda *_, **__: False)
 
     def test_the_error_says_what_was_tried_and_how_to_add_ipopt(self, monkeypatch):
-        monkeypatch.setattr(ipopt, "ipopt_available", lambda: False)
+        for module in (starts, failure):
+            monkeypatch.setattr(module, "ipopt_available", lambda: False)
         with pytest.raises(
             ConvergenceError, match=r"8 starts.*relaxed.*it gave up.*install cyipopt"
         ):

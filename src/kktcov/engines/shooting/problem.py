@@ -23,7 +23,7 @@ from kktcov.engines.shooting.simulation import Mesh
 from kktcov.engines.shooting.sweeps import add_squares
 from kktcov.engines.shooting.system import Outline, System, compile_system
 from kktcov.errors import ConvergenceError, InputError
-from kktcov.study import Study, likelihood_of
+from kktcov.study import Study
 from kktcov.study.limits import MESH_NODES
 from kktcov.study.schemes import RADAU
 
@@ -331,16 +331,11 @@ class Condensed(Problem):
         )
 
     def _floors(self, run: Run) -> Floats:
-        peaks, states = np.nan_to_num(run.outcome.peaks, posinf=0), set(self.equations.states)
+        peaks = np.nan_to_num(run.outcome.peaks, posinf=0)
         peaks = np.maximum(peaks, _ACROSS_EXPERIMENTS * peaks.max(axis=0))
         # A state that has never left zero may do so at the next point.
         peaks[peaks == 0] = _ACROSS_EXPERIMENTS * (peaks.max(initial=0) or 1.0)
-        relative = {
-            symbol.name
-            for one in self.equations.outputs
-            if likelihood_of(one).logarithmic or one.sigma.free_symbols & states
-            for symbol in one.value.free_symbols | one.sigma.free_symbols
-        }
+        relative = {symbol.name for symbol in self.equations.relative}
         if relative & set(self.study.model.algebraic):  # It may follow any state.
             return peaks * _RELATIVE_FLOOR
         return peaks * np.where(
