@@ -92,7 +92,7 @@ def match_slopes(
         misfits = (rates[:, :n_states] - slope) * weights
         return misfits.ravel(), derivatives.reshape(-1, len(columns))
 
-    return _roughly_fitted(problem, linearise, places, estimates, involved, linear)
+    return roughly_fitted(problem, linearise, places, estimates, involved, linear)
 
 
 @functools.lru_cache(maxsize=32)
@@ -117,7 +117,7 @@ def _rate_places(problem: Collocated, points: tuple[int, ...]) -> tuple[Ints, In
     return involved, np.searchsorted(involved, index).repeat(counts, axis=0)
 
 
-def _roughly_fitted(
+def roughly_fitted(
     problem: Problem,
     linearise: Linearised,
     places: Ints,

@@ -5,10 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from kktcov.arrays import Bools, Floats, Ints
-from kktcov.problem import Problem
-from kktcov.search.guess.series import residuals
+from kktcov.problem import Collocated, Problem
+from kktcov.search.guess.parameters import roughly_fitted
+from kktcov.search.guess.series import layout_of, residuals
 from kktcov.study.noise import likelihood_of
 from kktcov.study.records import Expr, Steady, Unknown
+
+_DIFFERENCE_STEP = 1e-6
 
 
 class NoisePlaces(NamedTuple):
@@ -68,14 +71,45 @@ def bare_means(problem: Problem, values: Floats) -> Floats:
 
 
 def match_sigmas(problem: Problem, z: Floats, floor: Floats) -> Floats:
-    """`z` with each estimate that is a bare sigma matched to its residuals, and above `floor`."""
+    """`z` with the parameters that only set sigmas fitted to its residuals, kept above `floor`."""
     return set_sigmas(problem, z, residuals(problem, z) ** 2 + floor**2)
 
 
 def set_sigmas(problem: Problem, z: Floats, squares: Floats) -> Floats:
-    """`z` with each estimate that is a bare sigma matched to the samples' squared errors."""
+    """`z` with the parameters that only set sigmas fitted to the samples' squared errors."""
     z, count = z.copy(), len(problem.names)
     wanted = np.sqrt(bare_means(problem, squares))
     inside = np.minimum(np.maximum(wanted, problem.lower), problem.upper)
     np.copyto(z[:count], inside, where=(wanted > 0) & (wanted < np.inf))
+    compound = noise_places(problem).compound
+    # Without the path in z, each trial of a compound sigma would take a simulation.
+    if len(compound) and isinstance(problem, Collocated):
+        z[:count] = _fit_compound(problem, z.copy(), squares, compound)
     return z
+
+
+def _fit_compound(problem: Collocated, z: Floats, squares: Floats, compound: Ints) -> Floats:
+    usable = np.isfinite(squares) & (squares > 0)
+    for series in layout_of(problem).series:
+        usable[series.samples] &= not series.likelihood.counts
+    target = np.log(squares[usable]) / 2
+    estimates = z[: len(problem.names)].copy()
+    # Each experiment's own version of a parameter acts on its samples alone, so all move at once.
+    columns = problem.estimates.columns
+    places = np.searchsorted(compound, columns[:, np.isin(columns, compound).all(axis=0)])
+    of_samples = places[problem.samples.experiment[usable]]
+
+    def misfit(values: Floats) -> Floats:
+        z[compound] = values
+        return np.log(problem.expected(z)[1][usable]) - target
+
+    def linearise(values: Floats) -> tuple[Floats, Floats]:
+        centre, steps = misfit(values), _DIFFERENCE_STEP * np.where(values == 0, 1, values)
+        changes = np.empty(of_samples.shape)
+        for k, moved in enumerate(places.T):
+            trial = values.copy()
+            trial[moved] += steps[moved]
+            changes[:, k] = misfit(trial) - centre
+        return centre, changes / steps[of_samples]
+
+    return roughly_fitted(problem, linearise, of_samples, estimates, compound, linear=False)
