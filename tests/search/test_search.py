@@ -135,7 +135,7 @@ def test_an_optimum_that_a_finer_mesh_does_not_have_is_not_listed(monkeypatch):
         {"t": t, "y": np.sin(2 * t) + noise(60, 0.1)},
         states={"x": "w*cos(w*t)"},
         outputs=OUTPUT,
-        parameters={"w": {"guess": 2, "lower": 0.1, "upper": 5}, "s": 0.1},
+        parameters={"w": {"guess": 2.1, "lower": 0.1, "upper": 5}, "s": 0.1},
         initial={"x": 0},
     )
     levels = optimise(study, "newton", SearchOptions(starts=8, processes=1)).search.optima

@@ -3,9 +3,9 @@ import pytest
 from scipy.optimize import curve_fit
 from studies import study_of
 
+from kktcov.engines.collocation.starts import starts
 from kktcov.engines.local import ipopt_available
 from kktcov.errors import ConvergenceError, CovarianceError
-from kktcov.engines.collocation.starts import starts
 from kktcov.search import failure, joint
 from kktcov.search.optimise import optimise
 from kktcov.search.options import SearchOptions

@@ -3,6 +3,7 @@
 from kktcov.study.expressions import TIME, ZERO, Expr, value_of, with_values
 from kktcov.study.features import refusal, require
 from kktcov.study.noise import by_likelihood, likelihood_of
+from kktcov.study.pickling import register_reducers
 from kktcov.study.records import (
     Changes,
     Delay,
@@ -17,3 +18,5 @@ from kktcov.study.records import (
     Unknown,
 )
 from kktcov.study.study import Study
+
+register_reducers()

@@ -134,6 +134,7 @@ def _local_errors(problem: Collocated, z: Floats) -> Floats:
     return np.vstack(errors)
 
 
-def node_limit(first: Collocated) -> int:
-    nodes = node_count(first.meshes)
-    return min(max(MAX_UNKNOWNS * nodes // first.size, 4 * nodes), MESH_NODES)
+def node_limit(problem: Collocated) -> int:
+    """However long the records are, there is room to halve each of their intervals twice."""
+    rows = node_count([default_mesh(experiment, None) for experiment in problem.study.experiments])
+    return min(max(MAX_UNKNOWNS * node_count(problem.meshes) // problem.size, 4 * rows), MESH_NODES)

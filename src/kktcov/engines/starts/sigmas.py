@@ -6,8 +6,13 @@ import numpy as np
 
 from kktcov.arrays import Bools, Floats, Ints
 from kktcov.engines.problem import Problem
-from kktcov.engines.starts.series import residuals
+from kktcov.engines.starts.least_squares import roughly_fitted
+from kktcov.engines.starts.series import residuals, series_table
 from kktcov.study import likelihood_of
+
+_DIFFERENCE_STEP = 1e-6
+
+_DIFFERENCE_STEP = 1e-6
 
 
 class NoisePlaces(NamedTuple):
@@ -55,14 +60,45 @@ def bare_means(problem: Problem, values: Floats) -> Floats:
 
 
 def match_sigmas(problem: Problem, z: Floats, floor: Floats) -> Floats:
-    """`z` with each estimate that is a bare sigma matched to its residuals, and above `floor`."""
+    """Return `z` with the parameters of the sigmas fitted to its residuals, kept above `floor`."""
     return set_sigmas(problem, z, residuals(problem, z) ** 2 + floor**2)
 
 
 def set_sigmas(problem: Problem, z: Floats, squares: Floats) -> Floats:
-    """`z` with each estimate that is a bare sigma matched to the samples' squared errors."""
+    """Return `z` with the parameters of the sigmas fitted to the samples' squared errors."""
     z, count = z.copy(), len(problem.names)
     wanted = np.sqrt(bare_means(problem, squares))
     inside = np.minimum(np.maximum(wanted, problem.lower), problem.upper)
     np.copyto(z[:count], inside, where=(wanted > 0) & (wanted < np.inf))
+    compound = noise_places(problem).compound
+    # Without the path in z, each trial of a compound sigma would take a simulation.
+    if len(compound) and len(z) > count:
+        z[:count] = _fit_compound(problem, z.copy(), squares, compound)
     return z
+
+
+def _fit_compound(problem: Problem, z: Floats, squares: Floats, compound: Ints) -> Floats:
+    usable = np.isfinite(squares) & (squares > 0)
+    for series in series_table(problem).series:
+        usable[series.samples] &= not series.likelihood.counts
+    target = np.log(squares[usable]) / 2
+    estimates = z[: len(problem.names)].copy()
+    # Each experiment's own version of a parameter acts on its samples alone, so all move at once.
+    columns = problem.estimates.columns
+    places = np.searchsorted(compound, columns[:, np.isin(columns, compound).all(axis=0)])
+    of_samples = places[problem.samples.experiment[usable]]
+
+    def misfit(values: Floats) -> Floats:
+        z[compound] = values
+        return np.log(problem.expected(z)[1][usable]) - target
+
+    def linearise(values: Floats) -> tuple[Floats, Floats]:
+        centre, steps = misfit(values), _DIFFERENCE_STEP * np.where(values == 0, 1, values)
+        changes = np.empty(of_samples.shape)
+        for k, moved in enumerate(places.T):
+            trial = values.copy()
+            trial[moved] += steps[moved]
+            changes[:, k] = misfit(trial) - centre
+        return centre, changes / steps[of_samples]
+
+    return roughly_fitted(problem, linearise, of_samples, estimates, compound, linear=False)
