@@ -24,11 +24,12 @@ class Fault:
 
 
 def example(command, rows, hints=None, **study):
-    """A case whose rows are parted by spaces. By default x decays from 1, and y measures it."""
+    """A case whose rows are parted by spaces. By default x decays, and the last column is x."""
+    measured = rows.split()[0].split(",")[-1]
     defaults = {
         "states": {"x": "-x"},
         "initial": {"x": 1},
-        "outputs": {"y": {"value": "x", "sigma": 0.1}},
+        "outputs": {measured: {"value": "x", "sigma": 0.1}},
         "data": "data.csv",
         "time": "t",
     }
@@ -54,10 +55,30 @@ def repeats_an_increments_time(case):
     )
 
 
+def steady_doses(case):
+    return [row for row in all_rows(case) if row.get("SS")]
+
+
+def sharing_routes(case):
+    return [route for route in case.study.get("doses", {}).values() if "compartment" not in route]
+
+
 def shares_a_steady_dose_between_lags(case):
-    routes = [route for route in case.study.get("doses", {}).values() if "compartment" not in route]
-    lags = {route.get("lag") for route in routes}
-    return len(lags) > 1 and any(row.get("SS") for row in all_rows(case))
+    return len({route.get("lag") for route in sharing_routes(case)}) > 1 and steady_doses(case)
+
+
+def shares_a_steady_infusion(case):
+    return len(sharing_routes(case)) > 1 and any(row.get("RATE") for row in steady_doses(case))
+
+
+def moves_a_receptors_total_at_once(case):
+    sudden = drew("steady start", "timed events", "own events", "when event", "SS", "reset")
+    return drew("receptor")(case) and sudden(case)
+
+
+def fits_the_time_of_a_smooth_pulse(case):
+    estimated = "t_pulse" in case.study.get("parameters", {})
+    return estimated and drew("gaussian pulse")(case) and case.command in ("fit", "predict")
 
 
 def has_a_log_laplace_prior(case):
@@ -256,6 +277,147 @@ FAULTS = [
             states={"x": "-k*x - 3*max(1 - x, 0)"},
             initial={"x": 2},
             parameters={"k": 0.2},
+        ),
+    ),
+    Fault(
+        "steady infusion into two states",
+        "where two states share an infusion at steady state, the trough is wrong",
+        shares_a_steady_infusion,
+        "Disagreement",
+        example(
+            "simulate",
+            "t,AMT,RATE,II,SS,y 0,1,2,2,1, 1,,,,,1",
+            states={"w": "-w", "x": "-x"},
+            initial={"w": 0, "x": 0},
+            doses={"w": {}, "x": {}},
+        ),
+    ),
+    Fault(
+        "steady dosing beside an algebraic equation",
+        "`SS` may find no steady state in a model that has a nonlinear algebraic equation",
+        lambda case: "algebraic" in case.study and steady_doses(case),
+        "ConvergenceError.*no stable steady state",
+        example(
+            "simulate",
+            "t,AMT,II,SS,y 0,1,2,1, 1,,,,1",
+            {"roots": {"free": "2*x/(1 + sqrt(1 + 4*x))"}},
+            algebraic={"free": "free + free^2 - x"},
+            doses={"x": {}},
+        ),
+    ),
+    Fault(
+        "slow steady dosing",
+        "`SS` finds no steady state where that takes hundreds of doses to reach",
+        lambda case: drew("slow decay")(case) and steady_doses(case),
+        "ConvergenceError.*no stable steady state",
+        example(
+            "simulate",
+            "t,AMT,II,SS,y 0,1,2,1, 1,,,,1",
+            {"features": ["slow decay"]},
+            states={"x": "-x/2000"},
+            doses={"x": {}},
+        ),
+    ),
+    Fault(
+        "other root",
+        "an algebraic variable goes over to another root when a state falls at once",
+        moves_a_receptors_total_at_once,
+        "Disagreement|Convergence",
+        example(
+            "simulate",
+            "t,y 0,1 1,1",
+            {
+                "features": ["receptor", "timed events"],
+                "roots": {"free": "(x - 1.6 + sqrt((x - 1.6)^2 + 0.4*x))/2"},
+            },
+            states={"x": "0"},
+            initial={"x": 3, "free": {"guess": 1}},
+            algebraic={"free": "free + 1.5*free/(0.1 + free) - x"},
+            events=[{"at": 0.5, "set": {"x": 0.2}}],
+            outputs={"y": {"value": "free", "sigma": 0.1}},
+        ),
+    ),
+    Fault(
+        "smooth pulse at an estimated time",
+        "a fit's mesh does not follow a narrow smooth pulse whose time is a parameter",
+        fits_the_time_of_a_smooth_pulse,
+        "Disagreement|Convergence|Covariance",
+        example(
+            "fit",
+            "t,y 0,1.01 1,0.60 2,0.38 3,0.86 4,0.54 5,0.31 6,0.20",
+            {
+                "features": ["gaussian pulse"],
+                "breaks": ["t_pulse - 0.024", "t_pulse", "t_pulse + 0.024"],
+                "room": {"t_pulse": 0.04},
+            },
+            states={"x": "141*exp(-((t - t_pulse)/0.004)^2) - x/2"},
+            parameters={"t_pulse": 2.13},
+            outputs={"y": {"value": "x", "sigma": 0.01}},
+        ),
+    ),
+    Fault(
+        "smooth pulse beside a delayed input",
+        "a narrow smooth pulse is stepped over if its rate also has a delayed input",
+        lambda case: drew("gaussian pulse")(case) and drew("delayed input")(case),
+        "Disagreement|Convergence|Covariance",
+        example(
+            "simulate",
+            "t,u,y 0,0,1 3,0,1 4,0,1 6,0,1",
+            {"features": ["gaussian pulse", "delayed input"], "breaks": [3.124, 3.13, 3.136]},
+            states={"x": "560*exp(-((t - 3.13)/0.001)^2) + u(t - 0.25)"},
+            inputs={"u": {"hold": "linear"}},
+        ),
+    ),
+    Fault(
+        "narrow feature in a state",
+        "a rate that is only on while a state passes a narrow range is stepped over",
+        drew("window on a state", "peak in a table of a state"),
+        "DisagreementError: seen:",
+        example(
+            "simulate",
+            "t,seen 0,0 6,1",
+            {"features": ["window on a state"], "steps": 2000},
+            states={"w": "1", "x": "100*step(w - 2.2)*step(2.21 - w)"},
+            initial={"w": 0, "x": 0},
+        ),
+    ),
+    Fault(
+        "window after an event",
+        "a narrow window that opens at a time that an event stores is stepped over",
+        drew("window after an event"),
+        "DisagreementError: seen:",
+        example(
+            "simulate",
+            "t,seen 0,0 6,1",
+            {"features": ["window after an event"], "breaks": [2.2, 2.22]},
+            states={"mark": "0", "x": "10*step(t - mark - 1.2)*step(mark + 1.22 - t)"},
+            initial={"mark": -10, "x": 0},
+            events=[{"at": 1, "set": {"mark": "t"}}],
+        ),
+    ),
+    Fault(
+        "periodic trigger",
+        "a trigger that is true for 1/200 of the record at a time misses some of those times",
+        drew("periodic trigger"),
+        "DisagreementError: seen:",
+        example(
+            "simulate",
+            "t,seen 0,0 6,1",
+            {"features": ["periodic trigger"], "steps": 300},
+            states={"x": "0"},
+            events=[{"when": "sin(6*t) > 0.995", "add": {"x": 1}}],
+        ),
+    ),
+    Fault(
+        "deep trough",
+        "a state that falls to 1e-14 of its size and grows back is lost",
+        drew("deep trough"),
+        "DisagreementError: seen:",
+        example(
+            "simulate",
+            "t,seen 0,1 6,1",
+            {"features": ["deep trough"], "depth": 1e-14},
+            states={"x": "7*(t - 3)*x"},
         ),
     ),
 ]
