@@ -118,10 +118,7 @@ def fit(case, study):
     around = around_fit(case, result, STEP)
     agree_on_likelihood(case, result, around.outputs())
     if has_kinks(case):
-        # The optimum has no gradient and no curvature, but no nearby point may be better.
-        moves = [sign * 10 * unit for unit in around.units for sign in (-1, 1)]
-        gain = max(map(around.log_posterior, moves)) - around.log_posterior()
-        agree("gain beside the optimum", max(gain, 0), 0, LOG_LIKELIHOOD)
+        agree_on_kinked_optimum(result, around)
     else:
         try:
             agree_on_optimum(result, around)
@@ -141,6 +138,17 @@ def agree_on_optimum(result, around):
     newton = np.linalg.solve(curvature, around.slopes(around.log_posterior)) * around.steps
     values = result.estimates["value"][around.names]
     agree("estimate", values, values + newton, IN_STDS * stds)
+
+
+def agree_on_kinked_optimum(result, around):
+    """Under Laplace noise no nearby point may be better, and the stds are Fisher's."""
+    moves = [sign * 10 * unit for unit in around.units for sign in (-1, 1)]
+    gain = max(map(around.log_posterior, moves)) - around.log_posterior()
+    agree("gain beside the optimum", max(gain, 0), 0, LOG_LIKELIHOOD)
+    found = around.outputs().values()
+    if all("laplace" in output.kind and not output["side"].any() for output in found):
+        stds = around.stds(around.information() + around.curvature(around.log_prior))
+        agree("std", result.estimates["std"][around.names], stds, STD * stds)
 
 
 def require_smooth(around):
@@ -214,7 +222,7 @@ def predict(case, study):
 
 
 def planned_stds(case):
-    around = Neighbourhood(case, guesses(case), steps(case, free_names(case), 1e-4))
+    around = Neighbourhood(case, guesses(case), steps(case, free_names(case), 5e-4))
     stds = around.stds(around.information() + around.curvature(around.log_prior))
     return around.names, stds
 

@@ -5,7 +5,7 @@ import math
 from hypothesis import strategies as st
 from referee.draft import END, TO_MEASURE, Draft, rounded
 
-COMMANDS = ["simulate"] * 7 + ["fit"] * 4 + ["design"] * 3 + ["predict"] * 2 + ["track"] * 2
+COMMANDS = ["simulate"] * 11 + ["fit"] * 4 + ["design"] * 3 + ["predict"] * 2 + ["track"] * 2
 KINDS = {
     "simulate": ["ode"] * 13 + ["discrete", "regression", "sde"],
     "fit": ["ode"] * 11 + ["discrete", "regression", "sde", "sde"],

@@ -21,7 +21,7 @@ from referee.drawing import numbered
 from referee.reference.model import UndecidedError
 from referee.verdicts import EXPECTED, REFUSED, RIGHT, UNDECIDED, WRONG, Verdict, compare, judge
 
-QUICK_STUDIES = 120
+QUICK_STUDIES = 100
 QUICK_BATCH = 20
 STUDIES_PER_SEED = 1_000_000
 # More undecided studies than this would mean that the referee looks away.

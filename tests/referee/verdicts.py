@@ -23,13 +23,24 @@ class Verdict:
     reason: str = ""
 
 
+def described(error):
+    return f"{type(error).__name__}: {error}"
+
+
+def known_fault(case, failure):
+    matches = (fault for fault in FAULTS if re.search(fault.symptom, failure))
+    return next((fault.name for fault in matches if fault.applies(case)), None)
+
+
 def compare(case, folder):
     """Return if kktcov agrees with the reference, and otherwise raise."""
     study, comparison = case.save(folder), COMPARISONS[case.command]
     with np.errstate(all="ignore"):
         try:
             comparison(case, study)
-        except DisagreementError:
+        except DisagreementError as error:
+            if known_fault(case, described(error)):
+                raise
             # The reference may itself have stepped over something, so it looks again, closely.
             comparison(replace(case, steps=10 * case.steps), study)
         except (kktcov.ConvergenceError, kktcov.CovarianceError):
@@ -48,12 +59,10 @@ def judge(case, folder):
             return Verdict(REFUSED, error.cause)
         reason = f"refused: {error.cause}"
     except (DisagreementError, kktcov.KktcovError) as error:
-        reason = f"{type(error).__name__}: {error}"
+        reason = described(error)
     except Exception:
         reason = traceback.format_exc()
     else:
         return Verdict(RIGHT)
-    for fault in FAULTS:
-        if fault.applies(case) and re.search(fault.symptom, reason):
-            return Verdict(EXPECTED, fault.name)
-    return Verdict(WRONG, reason)
+    name = known_fault(case, reason)
+    return Verdict(EXPECTED, name) if name else Verdict(WRONG, reason)
