@@ -40,7 +40,9 @@ def drawn(number):
     return examples[-1]
 
 
+@np.errstate(all="ignore")
 def numbered(number):
+    """The case of this number, with its measurements."""
     case, noise_seed = drawn(number)
     rng = np.random.default_rng(noise_seed)
     if case.command == "track":

@@ -76,9 +76,8 @@ def moves_a_receptors_total_at_once(case):
     return drew("receptor")(case) and sudden(case)
 
 
-def fits_the_time_of_a_smooth_pulse(case):
-    estimated = "t_pulse" in case.study.get("parameters", {})
-    return estimated and drew("gaussian pulse")(case) and case.command in ("fit", "predict")
+def fits_a_smooth_pulse(case):
+    return drew("gaussian pulse")(case) and case.command in ("fit", "predict")
 
 
 def has_a_log_laplace_prior(case):
@@ -340,7 +339,7 @@ FAULTS = [
     Fault(
         "smooth pulse at an estimated time",
         "a fit's mesh does not follow a narrow smooth pulse whose time is a parameter",
-        fits_the_time_of_a_smooth_pulse,
+        lambda case: fits_a_smooth_pulse(case) and "t_pulse" in case.study.get("parameters", {}),
         "Disagreement|Convergence|Covariance",
         example(
             "fit",
@@ -366,6 +365,26 @@ FAULTS = [
             {"features": ["gaussian pulse", "delayed input"], "breaks": [3.124, 3.13, 3.136]},
             states={"x": "560*exp(-((t - 3.13)/0.001)^2) + u(t - 0.25)"},
             inputs={"u": {"hold": "linear"}},
+        ),
+    ),
+    Fault(
+        "smooth pulse beside an algebraic variable",
+        "a fit steps over a narrow smooth pulse if its rate also has an algebraic variable",
+        lambda case: fits_a_smooth_pulse(case) and "algebraic" in case.study,
+        "Disagreement|Convergence|Covariance",
+        example(
+            "fit",
+            "t,y 0,1.01 1,0.60 2,0.38 3,0.21 3.5,0.18 4.5,0.89 5,0.68 6,0.42",
+            {
+                "features": ["gaussian pulse"],
+                "breaks": [4.076, 4.1, 4.124],
+                "roots": {"loss": "x/2"},
+                "room": {"height": 20},
+            },
+            states={"x": "height*exp(-((t - 4.1)/0.004)^2) - loss"},
+            algebraic={"loss": "loss - x/2"},
+            parameters={"height": 141},
+            outputs={"y": {"value": "x", "sigma": 0.01}},
         ),
     ),
     Fault(

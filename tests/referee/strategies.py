@@ -1,6 +1,7 @@
 """The studies that Hypothesis draws. A feature is one function here, with a line in `FEATURES`."""
 
 import math
+from itertools import pairwise
 
 from hypothesis import strategies as st
 from referee.draft import END, TO_MEASURE, Draft, rounded
@@ -139,6 +140,12 @@ def narrow_pulse(draft):
     draft.breaks += [f"{centre} + {widths}*{width}" for widths in (-6, -1, 0, 1, 6)]
 
 
+def crossings(table, level):
+    """The times at which straight lines through the input's values pass a level."""
+    points = [(row["t"], row["u"] - level) for row in table if "u" in row]
+    return [s + (t - s) * a / (a - b) for (s, a), (t, b) in pairwise(points) if a * b < 0]
+
+
 def an_input(draft):
     hold = draft.variant("linear", "previous")
     draft.section("inputs")["u"] = {"hold": hold}
@@ -150,14 +157,15 @@ def an_input(draft):
             first = index > 0 and row["t"] == times[0]
             if not (gaps and times.count(row["t"]) == 1 and index % 3 == 2):
                 row["u"] = table[0]["u"] if first else draft.pick(0, 1, 0.3, 1.6)
-    signal = "u"
+    signal, delay = "u", 0
     if draft.feature("delayed input", 0.3 if draft.kind == "ode" else 0.03):
-        signal = f"u(t - {draft.delay('delay')})"
-        times = {row["t"] for table in draft.tables for row in table}
-        draft.breaks += [f"{draft.at(time)} + delay" for time in sorted(times)]
+        delay = draft.delay("delay")
+        signal = f"u(t - {delay})"
+    times = {row["t"] for table in draft.tables for row in table}
     if draft.feature("switch on an input", 0.15):
         signal = draft.pick(f"step({signal} - 0.55)", f"max({signal}, 0.55)")
-        draft.solver["steps"] = 30
+        times |= {time for table in draft.tables for time in crossings(table, 0.55)}
+    draft.breaks += [f"{draft.at(time)} + {delay}" for time in sorted(times)]
     drive(draft, "gain", signal)
 
 
@@ -289,6 +297,8 @@ def doses(draft):
     settles = draft.autonomous and not draft.has("when event", "predation", "increment")
     # Nor does it say whether a reset goes back to the steady state of the start or of its own time.
     resets = draft.autonomous or not draft.has("steady start")
+    # A reset in a deep trough would lead to values too large for their noise to be resolved.
+    resets &= not draft.has("deep trough")
     for table in draft.tables:
         times = {draft.pick(0, 0, 1, 1.5, 2, 2.25, 3, 4) for _ in range(draft.pick(1, 2, 2))}
         for time in sorted(times):
