@@ -15,6 +15,8 @@ VALUE = 2e-5
 # A fit's mesh may move a figure by 0.005 of its std, so these are a few times that.
 IN_STDS = 0.02
 STD = 0.01
+# Under Laplace noise the Hessian is Fisher's information but for the model's own curvature.
+STD_AT_KINKS = 0.1
 LOG_LIKELIHOOD = 0.02
 # An SDE's mesh is of second order, and is not refined for the log-likelihood's own sake.
 MARGINAL_LOG_LIKELIHOOD = 0.1
@@ -148,7 +150,7 @@ def agree_on_kinked_optimum(result, around):
     found = around.outputs().values()
     if all("laplace" in output.kind and not output["side"].any() for output in found):
         stds = around.stds(around.information() + around.curvature(around.log_prior))
-        agree("std", result.estimates["std"][around.names], stds, STD * stds)
+        agree("std", result.estimates["std"][around.names], stds, STD_AT_KINKS * stds)
 
 
 def require_smooth(around):

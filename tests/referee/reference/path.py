@@ -25,7 +25,7 @@ class Path:
         self.triggers = [event for event in model.experiment.events if "when" in event]
         self.x = self.initial = self.initial_state()
         self.holding = self.comparisons()
-        self.firings = 0
+        self.firings, self.latest_event = 0, None
 
     def initial_state(self):
         model, given, steady = self.model, [], []
@@ -142,6 +142,7 @@ class Path:
             self.apply(trigger)
 
     def apply(self, event):
+        self.latest_event = self.t
         self.jump_to(self.model.jumped(event, self.t, self.x))
 
     def jump_to(self, x):
@@ -155,6 +156,8 @@ class Path:
 
     def act_on(self, row):
         if row.get("EVID") in (3, 4):
+            if self.latest_event == self.t:
+                raise UndecidedError("an event and a reset share a time")
             self.cancel_doses()
             self.jump_to(self.initial)
         if not row.get("AMT"):
