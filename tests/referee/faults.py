@@ -139,6 +139,11 @@ def tracks(*features):
     return lambda case: case.command == "track" and drew(*features)(case)
 
 
+def tracks_a_smooth_pulse_at_a_row(case):
+    times = [row["t"] for row in all_rows(case)]
+    return tracks("gaussian pulse")(case) and case.study["constants"]["t_pulse"] in times
+
+
 FAULTS = [
     Fault(
         "second when",
@@ -248,6 +253,20 @@ FAULTS = [
             {"features": ["triangular pulse"], "breaks": [0.29, 0.3, 0.31]},
             states={"x": "100*max(0, 1 - abs(t - 0.3)/0.01)"},
             initial={"x": 0},
+        ),
+    ),
+    Fault(
+        "tracking a smooth pulse at a row",
+        "the tracker loses the half of a narrow smooth pulse that follows the row at its centre",
+        tracks_a_smooth_pulse_at_a_row,
+        "Disagreement",
+        example(
+            "track",
+            "t,y 0,0 0.5,0.44 1,0.89",
+            {"features": ["gaussian pulse"], "breaks": [0.476, 0.524]},
+            states={"x": "125*exp(-((t - t_pulse)/0.004)^2)"},
+            initial={"x": 0},
+            constants={"t_pulse": 0.5},
         ),
     ),
     Fault(
