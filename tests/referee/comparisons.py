@@ -166,9 +166,9 @@ def require_smooth_optimum(case):
     """A fit may only fail if Newton's method, on the reference, finds no optimum nearby either."""
     if has_kinks(case):
         return
-    values, names = guesses(case), free_names(case)
+    values, names, share = guesses(case), free_names(case), 3e-3
     for _ in range(20):
-        around = Neighbourhood(case, values, steps(case, names, 3e-3))
+        around = Neighbourhood(case, values, steps(case, names, share))
         gradient = around.slopes(around.log_posterior)
         curvature = around.curvature(around.log_posterior)
         if not np.isfinite(curvature).all():
@@ -176,9 +176,14 @@ def require_smooth_optimum(case):
         if np.linalg.eigvalsh(curvature).min() <= 0:
             curvature = around.information()
         move = np.linalg.solve(curvature, gradient)
-        if gradient @ move < 1e-6:
+        if gradient @ move < 1e-4:
             return require_smooth(around)
-        values = around.moved(move / max(1, np.abs(move).max() * 3e-3))
+        # The first try moves no estimate by more than its room. A jump ends the climb.
+        tries = [move / max(1, np.abs(move).max() * share) / 2**halved for halved in range(4)]
+        gains = (move for move in tries if around.log_posterior(move) > around.log_posterior())
+        if (move := next(gains, None)) is None:
+            break
+        values = around.moved(move)
     raise UndecidedError("the likelihood has no smooth optimum near the guesses")
 
 

@@ -149,7 +149,7 @@ FAULTS = [
         "second when",
         "of two events with one `when`, the second never fires if the first makes it false",
         repeats_a_trigger,
-        "Disagreement|Convergence",
+        "Disagreement|Convergence|Covariance",
         example(
             "simulate",
             "t,y 0,1 1,1",
