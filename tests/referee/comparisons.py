@@ -165,6 +165,8 @@ def require_smooth(around):
 def require_smooth_optimum(case):
     """A fit may only fail if Newton's method, on the reference, finds no optimum nearby either."""
     if has_kinks(case):
+        if any("when" in event for event in case.study.get("events", [])):
+            raise UndecidedError("the likelihood has kinks, and may have jumps")
         return
     values, names, share = guesses(case), free_names(case), 3e-3
     for _ in range(20):
