@@ -407,6 +407,22 @@ FAULTS = [
         ),
     ),
     Fault(
+        "area of a smooth pulse",
+        "a fit's mesh may be too coarse on a narrow smooth pulse for the log-likelihood",
+        fits_a_smooth_pulse,
+        "DisagreementError: log-likelihood:",
+        example(
+            "fit",
+            "t,y 0,1.95 0.5,1.68 1,1.63 1.5,2.42 1.5,2.6 2.5,2.34 3.5,2.47 4,2.28 4,2.38 "
+            "4.5,1.98 5.5,1.67",
+            {"features": ["gaussian pulse"], "breaks": [1.346, 1.37, 1.394], "room": {"k": 0.07}},
+            states={"x": "-k*x + 125*exp(-((t - 1.37)/0.004)^2)", "w": "k*x - 0.6*w"},
+            initial={"x": 2, "w": 0.5},
+            parameters={"k": 0.5},
+            outputs={"y": {"value": "x", "sigma": 0.04}},
+        ),
+    ),
+    Fault(
         "narrow feature in a state",
         "a rate that is only on while a state passes a narrow range is stepped over",
         drew("window on a state", "peak in a table of a state"),
