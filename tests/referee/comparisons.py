@@ -15,6 +15,8 @@ VALUE = 2e-5
 # A fit's mesh may move a figure by 0.005 of its std, so these are a few times that.
 IN_STDS = 0.02
 STD = 0.01
+# Under Laplace noise the Hessian is Fisher's information but for the model's own curvature.
+STD_AT_KINKS = 0.1
 LOG_LIKELIHOOD = 0.02
 # An SDE's mesh is of second order, and is not refined for the log-likelihood's own sake.
 MARGINAL_LOG_LIKELIHOOD = 0.1
@@ -118,10 +120,7 @@ def fit(case, study):
     around = around_fit(case, result, STEP)
     agree_on_likelihood(case, result, around.outputs())
     if has_kinks(case):
-        # The optimum has no gradient and no curvature, but no nearby point may be better.
-        moves = [sign * 10 * unit for unit in around.units for sign in (-1, 1)]
-        gain = max(map(around.log_posterior, moves)) - around.log_posterior()
-        agree("gain beside the optimum", max(gain, 0), 0, LOG_LIKELIHOOD)
+        agree_on_kinked_optimum(result, around)
     else:
         try:
             agree_on_optimum(result, around)
@@ -143,6 +142,17 @@ def agree_on_optimum(result, around):
     agree("estimate", values, values + newton, IN_STDS * stds)
 
 
+def agree_on_kinked_optimum(result, around):
+    """Under Laplace noise no nearby point may be better, and the stds are Fisher's."""
+    moves = [sign * 10 * unit for unit in around.units for sign in (-1, 1)]
+    gain = max(map(around.log_posterior, moves)) - around.log_posterior()
+    agree("gain beside the optimum", max(gain, 0), 0, LOG_LIKELIHOOD)
+    found = around.outputs().values()
+    if all("laplace" in output.kind and not output["side"].any() for output in found):
+        stds = around.stds(around.information() + around.curvature(around.log_prior))
+        agree("std", result.estimates["std"][around.names], stds, STD_AT_KINKS * stds)
+
+
 def require_smooth(around):
     """A likelihood with a kink or a jump at the estimates has no Hessian to compare."""
     near = around.curvature(around.log_posterior)
@@ -155,10 +165,12 @@ def require_smooth(around):
 def require_smooth_optimum(case):
     """A fit may only fail if Newton's method, on the reference, finds no optimum nearby either."""
     if has_kinks(case):
+        if any("when" in event for event in case.study.get("events", [])):
+            raise UndecidedError("the likelihood has kinks, and may have jumps")
         return
-    values, names = guesses(case), free_names(case)
+    values, names, share = guesses(case), free_names(case), 3e-3
     for _ in range(20):
-        around = Neighbourhood(case, values, steps(case, names, 3e-3))
+        around = Neighbourhood(case, values, steps(case, names, share))
         gradient = around.slopes(around.log_posterior)
         curvature = around.curvature(around.log_posterior)
         if not np.isfinite(curvature).all():
@@ -166,9 +178,14 @@ def require_smooth_optimum(case):
         if np.linalg.eigvalsh(curvature).min() <= 0:
             curvature = around.information()
         move = np.linalg.solve(curvature, gradient)
-        if gradient @ move < 1e-6:
+        if gradient @ move < 1e-4:
             return require_smooth(around)
-        values = around.moved(move / max(1, np.abs(move).max() * 3e-3))
+        # The first try moves no estimate by more than its room. A jump ends the climb.
+        tries = [move / max(1, np.abs(move).max() * share) / 2**halved for halved in range(4)]
+        gains = (move for move in tries if around.log_posterior(move) > around.log_posterior())
+        if (move := next(gains, None)) is None:
+            break
+        values = around.moved(move)
     raise UndecidedError("the likelihood has no smooth optimum near the guesses")
 
 
@@ -214,7 +231,7 @@ def predict(case, study):
 
 
 def planned_stds(case):
-    around = Neighbourhood(case, guesses(case), steps(case, free_names(case), 1e-4))
+    around = Neighbourhood(case, guesses(case), steps(case, free_names(case), 5e-4))
     stds = around.stds(around.information() + around.curvature(around.log_prior))
     return around.names, stds
 
