@@ -19,22 +19,19 @@ WORDS = {
     "reset": "reset",
     "stiff": "stiff",
 }
-STRUCTURE = [
-    "doses",
-    "timed events",
-    "own events",
+NOT_TRACKED = [
     "when event",
     "window after an event",
     "periodic trigger",
     "algebraic equation",
     "steady start",
-    "delayed input",
     "increment",
 ]
+STRUCTURE = ["doses", "timed events", "own events", "delayed input", *NOT_TRACKED]
 
 # A study with one of the first features may be refused for one of the second.
 REFUSED = [
-    (["track"], STRUCTURE),
+    (["track"], [*NOT_TRACKED, "SS", "reset"]),
     (["lobatto", "trapezoid", "shooting"], STRUCTURE),
     (["shooting"], ["stiff"]),
     (["discrete", "discrete sde"], STRUCTURE),
