@@ -15,7 +15,7 @@ from common import Verdicts, median_time, paper_problems, timed, use_one_core
 from peers import BorderedLu
 from scipy import sparse
 
-from kktcov.arrow.blocks import write_inverse
+from kktcov.arrow.blocks import invert_definite
 from kktcov.commands.sample import sample_posterior
 from kktcov.engines import solve
 from kktcov.engines.collocation.newton.riccati import Riccati
@@ -28,11 +28,7 @@ def path_variances(solution):
     """From the optimum alone: the derivatives and the factorisation are counted too."""
     riccati = Riccati(solution.problem, specialised=True)
     riccati.factorise(solution.z, solution.multipliers)
-    blocks, (variances, inflation) = (
-        np.empty_like(riccati.arrow.blocks),
-        np.empty((2, len(solution.held))),
-    )
-    write_inverse(riccati.arrow, solution.held, blocks, variances, inflation)
+    blocks = invert_definite(riccati.arrow, solution.held)[0]
     return riccati.node_covariances(blocks).diagonal(axis1=1, axis2=2)
 
 

@@ -49,14 +49,14 @@ def test_a_damped_step_stays_in_reach_where_the_quadratic_is_indefinite():
     arrow, dense = random_arrow(0)
     arrow.diagonal[1] -= 100
     dense[1, 1] -= 100
-    gradient, reach, free = np.ones(COUNT), np.full(COUNT, 0.1), np.full(COUNT, np.inf)
+    gradient, radii, free = np.ones(COUNT), np.full(COUNT, 0.1), np.full(COUNT, np.inf)
     step, held = np.empty(COUNT), np.empty(COUNT, bool)
 
-    decrement, damping = step_in_region(arrow, gradient, -free, free, reach, step, held)
+    decrement, damping = step_in_region(arrow, gradient, -free, free, radii, step, held)
 
     assert decrement == np.inf
     assert abs(step).max() <= 0.1
-    np.testing.assert_allclose((dense + np.diag(damping / reach**2)) @ step, -gradient, rtol=1e-8)
+    np.testing.assert_allclose((dense + np.diag(damping / radii**2)) @ step, -gradient, rtol=1e-8)
 
 
 def test_inverse_is_the_dense_one():

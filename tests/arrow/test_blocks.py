@@ -29,7 +29,7 @@ def mixed_problem(folder, **keys):
         for e in range(len(INITIAL))
     }
     data = experiments(folder, **tables)
-    data = [one | {"initial": initial} for one, initial in zip(data, INITIAL, strict=True)]
+    data = [own | {"initial": initial} for own, initial in zip(data, INITIAL, strict=True)]
     data[3]["constants"] = {"c": 2.1}
     own = {"guess": 1, "per_experiment": True, "prior": {"lognormal": [0, 0.5]}}
     study = {
@@ -57,7 +57,7 @@ def test_each_experiment_starts_as_it_says(solution):
 
 def test_the_sweep_gives_what_the_general_factorisation_does(solution, monkeypatch):
     problem, z = solution.problem, solution.z
-    general = CollocatedSolution(problem, z, solution.multipliers, solution.held, 0, 0, "newton")
+    general = CollocatedSolution(problem, z, solution.multipliers, solution.held, 0, 0)
     traces = [problem.observe(z, e, "y")[0] for e in range(len(INITIAL))]
     traces += [problem.path(z, e)["x"] for e in range(len(INITIAL))]
     estimates = sparse.eye_array(len(problem.names), problem.size)
@@ -69,9 +69,9 @@ def test_the_sweep_gives_what_the_general_factorisation_does(solution, monkeypat
     assert solution.warnings == general.warnings
     np.testing.assert_allclose(solution.variances(gradients), general.variances(gradients), **close)
     np.testing.assert_allclose(solution.estimate_covariance(), dense, **close)
-    for one in (solution, general):
-        np.testing.assert_allclose(one.estimate_variances(), dense.diagonal(), **close)
-        np.testing.assert_allclose(one.covariance_blocks().among(range(len(dense))), dense, **close)
+    for fit in (solution, general):
+        np.testing.assert_allclose(fit.estimate_variances(), dense.diagonal(), **close)
+        np.testing.assert_allclose(fit.covariance_blocks().among(range(len(dense))), dense, **close)
 
 
 def test_a_function_of_distant_variables_has_its_variance(solution):
@@ -96,10 +96,10 @@ def test_the_pivoted_step_is_damped_and_bounded_with_one_factorisation(solution,
     problem, work = solution.problem, Work()
     z = solution.z.copy()
     z[: len(problem.names)] *= 0.9
-    riccati, reach = Riccati(problem), np.full(len(problem.names), radius)
+    riccati, radii = Riccati(problem), np.full(len(problem.names), radius)
     assert riccati.factorise(z, solution.multipliers, fisher=True)
-    swept = riccati.step(z, reach)
-    pivoted = pivoted_step(problem, z, solution.multipliers, True, reach, work)
+    swept = riccati.step(z, radii)
+    pivoted = pivoted_step(problem, z, solution.multipliers, True, radii, work)
     assert work.factorisations == 1
     assert (pivoted.damped, pivoted.held.any()) == (radius < 1, radius > 1)
     np.testing.assert_allclose(pivoted.change, swept.change, 1e-6, 1e-9)

@@ -54,7 +54,9 @@ def test_damaged_entries_are_compiled_again_and_replaced(home):
     assert said(start(home)) == COMPILED
     first, second = entries = sorted((home / "cache").iterdir())
     whole = [entry.read_bytes() for entry in entries]
-    zeroed = [one[: len(one) // 4] + bytes(512) + one[len(one) // 4 + 512 :] for one in whole]
+    zeroed = [
+        entry[: len(entry) // 4] + bytes(512) + entry[len(entry) // 4 + 512 :] for entry in whole
+    ]
     for damaged in (zeroed, whole[::-1], [b"", whole[1][:-100]]):
         first.write_bytes(damaged[0])
         second.write_bytes(damaged[1])

@@ -80,7 +80,9 @@ LOBATTO = {"mesh": {"scheme": "lobatto"}}
 def test_an_estimated_switching_time_is_not_passed_off_as_its_prior():
     study = lag_study("k*(1 - x)*step(t - lag)", {"guess": 3, "prior": {"normal": [3, 0.5]}})
     study |= LOBATTO
-    (warning,) = [one for one in kktcov.fit(study, LAGGED).warnings if one.kind == "jump"]
+    (warning,) = [
+        warning for warning in kktcov.fit(study, LAGGED).warnings if warning.kind == "jump"
+    ]
     assert warning.names == ["lag"]
     with pytest.raises(kktcov.InputError, match="needs derivatives"):
         kktcov.sample(study, LAGGED)

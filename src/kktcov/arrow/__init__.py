@@ -1,5 +1,5 @@
 """The Hessian in the estimates, which has a block for each experiment: its step and its inverse."""
 
 from kktcov.arrow.blocks import CovarianceBlocks
-from kktcov.arrow.inverse import Inverse, flat_error, invert
-from kktcov.arrow.matrix import Arrow, step_in_region, write_diagonal
+from kktcov.arrow.inverse import Inverse, invert
+from kktcov.arrow.matrix import Arrow, diagonal_of, step_in_region, write_diagonal

@@ -29,7 +29,7 @@ class CovarianceBlocks:
 
     @classmethod
     def of(cls, covariance: Floats, columns: Ints, own: Bools) -> "CovarianceBlocks":
-        """From the dense matrix."""
+        """Cut the blocks out of a dense matrix."""
         blocks = np.pad(covariance, (0, 1))[columns[:, :, None], columns[:, None, :]]
         return cls(columns, own, blocks)
 
@@ -44,7 +44,7 @@ class CovarianceBlocks:
         return (covariance + covariance.T) / 2
 
     def between(self, rows: ArrayLike, columns: ArrayLike) -> Floats:
-        (e, i), (f, j) = (self._places[:, np.asarray(one, np.int64)] for one in (rows, columns))
+        (e, i), (f, j) = (self._places[:, np.asarray(at, np.int64)] for at in (rows, columns))
         covariance = self.blocks[np.maximum.outer(e, f), i[:, None], j]
         apart = (e[:, None] != f) & self.own[i, None] & self.own[j]
         if apart.any():
@@ -60,20 +60,20 @@ class CovarianceBlocks:
         return covariance
 
     def only(self, kept: Bools) -> "CovarianceBlocks":
-        """Of these estimates, which make up whole columns, numbered anew."""
+        """Keep these estimates, which must make up whole columns, and number them anew."""
         chosen = np.append(kept, True)[self.columns].all(axis=0)
         columns = np.append(np.cumsum(kept) - 1, -1)[self.columns[:, chosen]]
         return CovarianceBlocks(columns, self.own[chosen], self.blocks[:, chosen][:, :, chosen])
 
     def without(self, lacking: Bools) -> "CovarianceBlocks":
-        """With NaN in the row and the column of each of these estimates."""
+        """Put NaN in the row and the column of each of these estimates."""
         marked = np.append(lacking, False)[self.columns]
         blocks = np.where(marked[:, :, None] | marked[:, None, :], np.nan, self.blocks)
         return replace(self, blocks=blocks)
 
     @functools.cached_property
     def _places(self) -> Ints:
-        """Each estimate's experiment, which for a shared one is the first; and its column."""
+        """The rows hold each estimate's experiment (the first, if it is shared) and its column."""
         places = np.empty((2, self.columns.max(initial=-1) + 2), dtype=np.int64)
         places[:, self.columns] = np.indices(self.columns.shape)
         places[0, self.columns[0, ~self.own]] = 0
@@ -86,22 +86,17 @@ def dense(arrow: Arrow) -> Floats:
     return matrix[:-1, :-1]
 
 
-def cholesky_of(arrow: Arrow, held: Bools) -> Cholesky | None:
-    """None unless the arrow is positive definite in the estimates that are not held."""
-    cholesky = empty_cholesky(arrow)
-    return cholesky if factorise(arrow, np.zeros(len(held)), held, cholesky) else None
-
-
 def log_determinant(arrow: Arrow, held: Bools) -> float:
-    """In the estimates that are not held. NaN unless it is positive definite in them."""
-    if (cholesky := cholesky_of(arrow, held)) is None:
+    """Return log det over the estimates that are not held, or NaN unless it is definite there."""
+    cholesky = empty_cholesky(arrow)
+    if not factorise(arrow, np.zeros(len(held)), held, cholesky):
         return np.nan
     diagonals, n_own = cholesky.factors.diagonal(axis1=1, axis2=2), cholesky.n_own
     return 2 * float(np.log(diagonals[:-1, :n_own]).sum() + np.log(diagonals[-1, n_own:]).sum())
 
 
 @bare_kernel
-def write_roots(cholesky: Cholesky, roots: Floats) -> None:
+def _write_roots(cholesky: Cholesky, roots: Floats) -> None:
     """Each block of the inverse is its root times that root's transpose.
 
     A root's own columns are independent moves of its experiment alone, and its other columns are
@@ -143,18 +138,17 @@ def probed_blocks(
 
 
 @kernel
-def write_inverse(
-    arrow: Arrow, held: Bools, blocks: Floats, variances: Floats, inflation: Floats
-) -> float:
-    """Write the inverse's blocks and diagonal, and each estimate's variance inflation factor.
+def invert_definite(arrow: Arrow, held: Bools) -> tuple[Floats, Floats, Floats, float]:
+    """Return the inverse's blocks and diagonal, and each estimate's variance inflation factor.
 
-    Returns the largest of those, or inf if the arrow is not positive definite.
+    The last result is the largest of those factors, or inf if the arrow is not positive definite.
     """
-    cholesky, roots, largest = empty_cholesky(arrow), np.empty(blocks.shape), 1.0
-    inflation.fill(0.0)
+    cholesky, largest = empty_cholesky(arrow), 1.0
+    roots, blocks = np.empty(arrow.blocks.shape), np.empty(arrow.blocks.shape)
+    variances, inflation = np.empty(len(held)), np.zeros(len(held))
     if not factorise(arrow, inflation, held, cholesky):
-        return np.inf
-    write_roots(cholesky, roots)
+        return blocks, variances, inflation, np.inf
+    _write_roots(cholesky, roots)
     write_diagonal(arrow, inflation)
     count, width = arrow.columns.shape
     for e in range(count):
@@ -168,7 +162,7 @@ def write_inverse(
     for i in range(len(held)):
         inflation[i] = 0.0 if held[i] else inflation[i] * variances[i]
         largest = max(largest, inflation[i]) if np.isfinite(inflation[i]) else np.inf
-    return largest
+    return blocks, variances, inflation, largest
 
 
 def precision_of(blocks: Floats, columns: Ints, own: Bools) -> Arrow:

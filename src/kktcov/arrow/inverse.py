@@ -4,6 +4,7 @@ A quantity has a variance when it does not move along the flat directions, and t
 inverse gives the same one.
 """
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeAlias
@@ -12,9 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from kktcov.arrays import Bools, Floats, Ints
-from kktcov.arrow.matrix import Arrow, write_diagonal
-from kktcov.errors import Caveat, CovarianceError
-from kktcov.words import in_words
+from kktcov.arrow.matrix import Arrow, diagonal_of
 
 # These are eigenvalues of the Hessian scaled to a unit diagonal. Rounding leaves about 1e-15 of a
 # zero, so one under _FLAT has at most three digits.
@@ -24,7 +23,7 @@ _ROUNDING, _FLAT = 1e-15, 1e-12
 _ACCOUNTED, _BELIEVABLE, _DRIFT = 0.05, 1e-8, 0.1
 # A quantity is undetermined if the flat directions would add this share to its variance.
 _NEGLIGIBLE = 0.01
-_DRIFTING = 0.03  # a Newton step, in standard deviations, that no optimum leaves untaken
+_DRIFTING = 0.03  # No optimum leaves a Newton step of this many standard deviations untaken.
 
 Gradients: TypeAlias = sparse.csr_array | Floats
 
@@ -41,7 +40,7 @@ class Inverse:
 
     @classmethod
     def of(cls, covariance: Floats, flat: Floats | None = None) -> "Inverse":
-        """From a dense matrix. No direction is taken as known beyond rounding error.
+        """Factorise a dense covariance. No direction is taken as known beyond rounding error.
 
         An unstable simulation magnifies just those directions that its fit pinned down best.
         """
@@ -54,7 +53,7 @@ class Inverse:
         return cls(sparse.csr_array(root), sparse.csr_array(root[:, :0] if flat is None else flat))
 
     def variances(self, gradients: Gradients, besides: Floats | float = 0.0) -> Floats:
-        """Of quantities that have these gradients, and an independent variance `besides`.
+        """Propagate to quantities with these gradients, and add an independent variance `besides`.
 
         One that is undetermined gets NaN.
         """
@@ -74,7 +73,7 @@ class Inverse:
         return (self.root[chosen] @ self.root[chosen].T).toarray()
 
     def mapped(self, slopes: Gradients) -> "Inverse":
-        """The same for the linear functions of the estimates that have these rows of slopes."""
+        """Return the inverse for the linear functions of the estimates with these slopes."""
         return Inverse(sparse.csr_array(slopes @ self.root), sparse.csr_array(slopes @ self.flat))
 
     def blocks(self, columns: Ints) -> Floats:
@@ -101,16 +100,14 @@ class Inverse:
         # The columns that take part are turned, so that the first is the step.
         turned = np.flatnonzero(abs(step) > _NEGLIGIBLE * abs(step).max())
         moved = self.root[:, turned] @ np.linalg.qr(step[turned, None], mode="complete")[0]
-        root = [
-            self.root[:, np.delete(np.arange(len(step)), turned)],
-            sparse.csr_array(moved[:, 1:]),
-        ]
+        others = np.delete(np.arange(len(step)), turned)
+        root = [self.root[:, others], sparse.csr_array(moved[:, 1:])]
         flat = [self.flat, sparse.csr_array(moved[:, :1])]
         return Inverse(sparse.hstack(root, format="csr"), sparse.hstack(flat, format="csr"))
 
 
 def undetermined(regular: Floats, drift: Floats) -> Bools:
-    """Given a quantity's variance, and the apparent one that the flat directions would add."""
+    """Mark the variances to which the flat directions' `drift` would add too much."""
     return drift > _NEGLIGIBLE * regular
 
 
@@ -126,28 +123,19 @@ def invert(
     """
     columns, own, count = hessian.columns, hessian.own, len(held)
     free = (columns >= 0) & ~np.append(held, True)[columns]
-    size = np.zeros(count)
-    for arrow in (hessian, information or hessian):
-        diagonal = np.empty(count)
-        write_diagonal(arrow, diagonal)
-        size = np.maximum(size, abs(diagonal))
+    size = np.maximum(abs(diagonal_of(hessian)), abs(diagonal_of(information or hessian)))
     unit = np.append(np.where(size > 0, size, 1.0) ** -0.5, 0.0)[columns] * free
 
     def scaled(arrow: Arrow) -> Floats:
-        """The blocks, with the diagonal dealt among them."""
+        """Return the scaled blocks, with the diagonal dealt among them."""
         blocks, along = arrow.blocks.copy(), np.arange(len(own))
-        blocks[:, along, along] += np.append(arrow.diagonal, 0.0)[columns] / np.where(
-            own, 1, len(columns)
-        )
+        sharers = np.where(own, 1, len(columns))
+        blocks[:, along, along] += np.append(arrow.diagonal, 0.0)[columns] / sharers
         blocks[~(free[:, :, None] & free[:, None, :])] = 0.0
         return blocks * unit[:, :, None] * unit[:, None, :]
 
     exact, expected = scaled(hessian), scaled(information or hessian)
-    later: list[Floats] = []
-
-    def moved() -> Floats:
-        later[:] = later or [scaled(nearby()) if nearby else exact]
-        return later[0]
+    moved = functools.cache(lambda: scaled(nearby()) if nearby else exact)
 
     def own_part(blocks: Floats) -> Floats:
         return blocks[:, own][:, :, own]
@@ -155,7 +143,7 @@ def invert(
     own_root, own_flat = _split(
         own_part(exact), own_part(expected), lambda: own_part(moved()), free[:, own]
     )
-    # How each block's variables follow the shared ones.
+    # The lift says how each block's variables follow the shared ones.
     lift = np.zeros((*columns.shape, int(np.sum(~own))))
     lift[:, ~own] = np.eye(lift.shape[2])
     lift[:, own] = -own_root @ (own_root.mT @ exact[:, own][:, :, ~own])
@@ -181,35 +169,10 @@ def invert(
     return Inverse(assemble(shared_root, own_root), assemble(shared_flat, own_flat))
 
 
-def flat_error(names: list[str]) -> CovarianceError:
-    cause = (
-        f"in {names[0]}, so nothing determines it. Remove it, fix its value"
-        if len(names) == 1
-        else f"along a direction that moves {in_words(names)}, so they are not determined "
-        "separately. Fix one of them, estimate only the combination that matters"
-    )
-    return CovarianceError(
-        f"no covariance exists: the cost is flat {cause}, or add a prior or data that bear on it. "
-        "With --allow-flat, whatever the data do determine gets its error bar.",
-        names,
-    )
-
-
-def flat_warnings(names: list[str]) -> list[Caveat]:
-    if not names:
-        return []
-    message = (
-        f"The data do not determine {in_words(names)}: other values fit as well, so "
-        f"{'it has' if len(names) == 1 else 'they have'} no error bar, nor has any derived "
-        "quantity or band that would change with them. The other figures allow for this."
-    )
-    return [Caveat("not_identifiable", names, message)]
-
-
 def _split(
     hessian: Floats, information: Floats, nearby: Callable[[], Floats], free: Bools
 ) -> tuple[Floats, Floats]:
-    """For a stack of matrices: the regular and the flat directions, as columns or zeros."""
+    """Return each matrix's regular directions and its flat ones, as columns among zeros."""
     if not hessian.size:
         return hessian, hessian
     # An eigenvalue that no scaled matrix has keeps absent variables out of the others' vectors.
@@ -232,7 +195,7 @@ def _split(
 
 
 def _squared_norms(gradients: Gradients, directions: sparse.csr_array) -> Floats:
-    """Of the rows of their product. Without experiments' own estimates, the latter is dense."""
+    """Sum the squares in each row of the product, with dense directions where they are so."""
     if 2 * directions.nnz >= np.prod(directions.shape):
         return np.square(gradients @ directions.toarray()).sum(axis=1)
     rows = gradients @ directions

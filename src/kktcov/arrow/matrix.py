@@ -17,7 +17,7 @@ _RIDGE = 1e-13
 _NEAR_EDGE = 0.7
 # The damping is bisected in its logarithm, over this range below one that is surely enough.
 _DAMPING_RANGE, _BISECTIONS = 1e-18, 9
-_CONVEXIFICATIONS = 40  # tries, each with a hundred times the damping
+_CONVEXIFICATIONS = 40  # Each try has a hundred times the damping of the last.
 # Every round of the active set lowers the quadratic, so stopping early still gives a descent.
 _ROUNDS = 60
 
@@ -62,7 +62,7 @@ def empty_cholesky(arrow: Arrow) -> Cholesky:
 
 @bare_kernel
 def factorise(arrow: Arrow, ridge: Floats, held: Bools, out: Cholesky) -> bool:
-    """With `ridge` on the diagonal, and the identity for the `held`. False if not convex."""
+    """Factorise with `ridge` on the diagonal and without the `held`, and say if it is convex."""
     order, n_own, places, factors = out
     count, width = places.shape
     for e in range(count + 1):
@@ -140,33 +140,39 @@ def write_diagonal(arrow: Arrow, out: Floats) -> None:
                 out[arrow.columns[e, i]] += arrow.blocks[e, i, i]
 
 
+def diagonal_of(arrow: Arrow) -> Floats:
+    diagonal = np.empty(len(arrow.diagonal))
+    write_diagonal(arrow, diagonal)
+    return diagonal
+
+
 @kernel
 def step_in_region(
     arrow: Arrow,
     gradient: Floats,
     below: Floats,
     above: Floats,
-    reach: Floats,
+    radii: Floats,
     step: Floats,
     held: Bools,
 ) -> tuple[float, float]:
-    """Write a step between `below` and `above` that moves no estimate further than its `reach`.
+    """Write a step between `below` and `above` that moves no estimate further than its radius.
 
     Marks the estimates that a bound holds. Returns the squared decrement of Newton's own step (inf
     where the quadratic is not convex, NaN where it is not finite), and the damping that was needed.
     """
-    overshoot = damped_step(arrow, gradient, below, above, reach, 0.0, step, held)
+    overshoot = damped_step(arrow, gradient, below, above, radii, 0.0, step, held)
     decrement, enough = 0.0, 0.0
     for i in range(len(step)):
         decrement -= gradient[i] * step[i]
         if below[i] < 0.0 if gradient[i] > 0.0 else above[i] > 0.0:
-            enough += abs(gradient[i]) * reach[i]
+            enough += abs(gradient[i]) * radii[i]
     decrement = abs(decrement) if overshoot < np.inf else np.inf
     if overshoot <= 1.0:
         return decrement, 0.0
     enough, too_little = enough + 1e-14, 0.0
     for _ in range(_CONVEXIFICATIONS):
-        overshoot = damped_step(arrow, gradient, below, above, reach, enough, step, held)
+        overshoot = damped_step(arrow, gradient, below, above, radii, enough, step, held)
         if overshoot <= 1.0:
             break
         enough, too_little = 100 * enough, enough
@@ -177,7 +183,7 @@ def step_in_region(
         if _NEAR_EDGE <= overshoot <= 1.0:
             break
         damping = np.sqrt(too_little) * np.sqrt(enough) if attempt < _BISECTIONS else enough
-        overshoot = damped_step(arrow, gradient, below, above, reach, damping, step, held)
+        overshoot = damped_step(arrow, gradient, below, above, radii, damping, step, held)
         if overshoot <= 1.0:
             enough = damping
         else:
@@ -191,22 +197,22 @@ def damped_step(
     gradient: Floats,
     below: Floats,
     above: Floats,
-    reach: Floats,
+    radii: Floats,
     damping: float,
     step: Floats,
     held: Bools,
 ) -> float:
-    """Minimise the quadratic plus ½ damping ‖step/reach‖² within the bounds.
+    """Minimise the quadratic plus ½ damping ‖step/radii‖² within the bounds.
 
     This is a projected Newton method, which can take up many bounds in a round. Returns the step's
-    length in reaches, or inf if the quadratic is not convex in the estimates left free.
+    length in `radii`, or inf if the quadratic is not convex in the estimates left free.
     """
     n, cholesky = len(step), empty_cholesky(arrow)
     ridge, slope, direction = np.empty(n), np.empty(n), np.empty(n)
     move, response = np.empty(n), np.empty(n)
     write_diagonal(arrow, ridge)
     for i in range(n):
-        ridge[i] = _RIDGE * abs(ridge[i]) + damping / reach[i] / reach[i] + 1e-300
+        ridge[i] = _RIDGE * abs(ridge[i]) + damping / radii[i] / radii[i] + 1e-300
         step[i], slope[i] = 0.0, gradient[i]
         held[i] = (below[i] >= 0.0 and slope[i] >= 0.0) or (above[i] <= 0.0 and slope[i] <= 0.0)
     for _ in range(_ROUNDS):
@@ -239,9 +245,8 @@ def damped_step(
         changed = False
         for i in range(n):
             bound = below[i] if direction[i] < 0.0 else above[i]
-            blocked = first < 1.0 and abs(bound - step[i]) <= (1 + 1e-12) * length * abs(
-                direction[i]
-            )
+            travel = (1 + 1e-12) * length * abs(direction[i])
+            blocked = first < 1.0 and abs(bound - step[i]) <= travel
             step[i], slope[i] = step[i] + move[i], slope[i] + response[i]
             if blocked and direction[i] != 0.0:
                 step[i], held[i], changed = bound, True, True
@@ -252,5 +257,5 @@ def damped_step(
             break
     overshoot = 0.0
     for i in range(n):
-        overshoot = max(overshoot, abs(step[i]) / reach[i])
+        overshoot = max(overshoot, abs(step[i]) / radii[i])
     return overshoot

@@ -15,7 +15,7 @@ from kktcov.commands.arguments import (
 from kktcov.errors import InputError
 from kktcov.inference.simulation.trial import run_trial
 from kktcov.inference.stored import check_same_model
-from kktcov.readers.given_times import study_at_times
+from kktcov.readers.bare import study_at_times
 from kktcov.results.base import frame
 from kktcov.results.simulation import Simulation
 from kktcov.search.options import check_count

@@ -17,16 +17,15 @@ from numpy.typing import ArrayLike
 
 from kktcov.arrays import Floats, Ints
 from kktcov.compiler.jit import inline, intrinsic, kernel
-from kktcov.compiler.unrolling.expressions import operations
-from kktcov.compiler.unrolling.plain import compile_plainly
+from kktcov.compiler.unrolling.expressions import compile_plainly, operations
 from kktcov.errors import InputError
 from kktcov.study import Expr, limits
 
 # SymEngine gives common subexpressions these names, and would confuse them with an argument's.
 _TEMPORARY = re.compile(r"x\d+")
-# In operands. The optimiser takes about a second for this many, and a minute for ten times that.
+# The optimiser takes about a second for this many operands, and a minute for ten times that.
 _LONGEST_OPTIMISED = 20_000
-_BRANCH = 30  # operands that take it as long as one branch, of which a look-up table has many
+_BRANCH = 30  # A branch, of which a look-up table has many, takes as long as so many operands.
 
 
 class Compiled:
@@ -47,7 +46,7 @@ class Compiled:
         self.body, self.arguments = body, [renamed.get(symbol, symbol) for symbol in symbols]
         self.is_long = _length(body) > _LONGEST_OPTIMISED
         try:
-            compile_body = _plain if plain or self.is_long else _optimised
+            compile_body = compile_plainly if plain or self.is_long else _optimised
             self._code, handle = compile_body(body, self.arguments)
         except (RuntimeError, TypeError) as error:
             raise InputError(f"an expression of the model has no real value: {error}") from None
@@ -85,7 +84,7 @@ def _length(body: Sequence[Expr]) -> int:
     return count + _BRANCH * branches
 
 
-def _optimised(body: Sequence[Expr], arguments: Sequence[Expr]) -> tuple[object, list[int | None]]:
+def _optimised(body: Sequence[Expr], arguments: Sequence[Expr]) -> tuple[object, list[Any]]:
     function = symengine.Lambdify(
         arguments or [symengine.Symbol("<none>")],
         body or [symengine.Integer(0)],
@@ -94,11 +93,6 @@ def _optimised(body: Sequence[Expr], arguments: Sequence[Expr]) -> tuple[object,
         opt_level=2,
     )
     return function, [ctypes.cast(part, ctypes.c_void_p).value for part in function.as_ctypes()]
-
-
-def _plain(body: Sequence[Expr], arguments: Sequence[Expr]) -> tuple[object, list[int | None]]:
-    engine = compile_plainly(body, arguments)
-    return engine, [engine.get_function_address("function"), 0]
 
 
 @intrinsic

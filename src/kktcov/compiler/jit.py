@@ -21,10 +21,11 @@ import llvmlite
 import numba
 import platformdirs
 from numba.core import caching, serialize
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
+from numba.core.registry import CPUDispatcher
 from numba.core.runtime import rtsys
 from numba.extending import is_jitted
-
-from kktcov.compiler.parts import Part
 
 AnyCallable = TypeVar("AnyCallable", bound=Callable[..., Any])
 
@@ -53,7 +54,7 @@ def _cached(function: AnyCallable, options: dict[str, Any]) -> AnyCallable:
 
 
 def subroutine(function: AnyCallable) -> AnyCallable:
-    """Part of a bare kernel."""
+    """Compile a function that only bare kernels call."""
     return _part(function, {"_nrt": False})
 
 
@@ -65,7 +66,7 @@ def inline(function: AnyCallable) -> AnyCallable:
 def _part(function: AnyCallable, options: dict[str, Any]) -> AnyCallable:
     if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
         return function
-    return cast(AnyCallable, Part(function, _OPTIONS | options))
+    return cast(AnyCallable, _Part(function, _OPTIONS | options))
 
 
 def intrinsic(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -97,7 +98,7 @@ def _announce_compilation() -> None:
 
 
 def _checksum(entry: Path, payload: bytes) -> bytes:
-    """It covers the name too, so that one entry's content is never taken for another's."""
+    """The checksum covers the name too, so that no entry's content is taken for another's."""
     return hashlib.sha256(entry.name.encode() + payload).digest()
 
 
@@ -145,3 +146,41 @@ class _SharedCache(caching.NullCache):
         # A module that was imported after a change may hold code of another digest.
         if not data.library.has_dynamic_globals and _package_digest() == _PACKAGE_DIGEST:
             _write_entry(self._entry(sig, data.target_context), serialize.dumps(data._reduce()))
+
+
+class _Unassembled(JITCodeLibrary):
+    def _optimize_final_module(self) -> None:
+        """The kernel that links this in optimises it."""
+
+    def _finalize_final_module(self) -> None:
+        self._finalize_dynamic_globals()
+        self._finalized = True
+
+
+class _PartCompiler(Compiler):
+    def compile_extra(self, function: Callable[..., Any]) -> Any:
+        context = self.state.targetctx
+        self.state.library = library = _Unassembled(context.codegen(), function.__qualname__)
+        self.state.flags.no_compile = True
+        # Callers look a function up by its entry point, so any object of its own will do.
+        compiled = super().compile_extra(function)._replace(entry_point=object())
+        context.insert_user_function(compiled.entry_point, compiled.fndesc, [library])
+        return compiled
+
+
+class _Part(CPUDispatcher):
+    """A function that only kernels call is compiled no further than they need it.
+
+    Numba would optimise and assemble it on its own and again within every caller, which is a
+    quarter of the wait for a first fit. Called from Python, it runs its source.
+    """
+
+    def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:
+        options = options | {"nopython": True, "no_cpython_wrapper": True}
+        super().__init__(function, targetoptions=options, pipeline_class=_PartCompiler)
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.py_func(*arguments)
+
+    def add_overload(self, compiled: Any) -> None:
+        self.overloads[tuple(compiled.signature.args)] = compiled

@@ -14,7 +14,7 @@ from kktcov.study.likelihoods import Likelihood
 from kktcov.study.likelihoods.terms import ARGUMENTS, MEASURED, SIDE, terms_of
 from kktcov.study.priors import PRIOR_SYMBOLS, prior_terms
 
-# How many numbers each order gives for a sample.
+# Each order gives this many numbers for a sample.
 _WIDTHS = (1, 7, 11)
 
 
@@ -42,15 +42,10 @@ def sample_costs(
     """Derivatives are in (value, sigma). Order 1 adds the gradient and the information to the
     cost, and order 2 the Hessian. What is left out has no rows. `rounding` is the problem's.
     """
-    count = len(samples)
-    points = np.empty((count, 4))
-    points[:, 0], points[:, 1], points[:, 2], points[:, 3] = (
-        value,
-        sigma,
-        samples.value,
-        samples.side,
-    )
-    table = np.empty((count, _WIDTHS[order]))
+    points = np.empty((len(samples), 4))
+    for k, column in enumerate((value, sigma, samples.value, samples.side)):
+        points[:, k] = column
+    table = np.empty((len(samples), _WIDTHS[order]))
     for likelihood, own in by_likelihood(outputs, samples.output):
         table[own] = _sample_function(likelihood.rounded(rounding), order, False)(points[own])
     if (censored := np.flatnonzero(samples.side)).size:
@@ -73,22 +68,26 @@ def _sample_function(likelihood: Likelihood, order: int, censored: bool) -> Comp
 
 
 class PriorCosts:
-    """Called with the estimates, it gives a row for each: zeros for one that has no prior."""
+    """Called with the estimates, it gives a row for each: zeros for one that has no prior.
+
+    `by_kind` has the estimates with each kind of prior, and a row of arguments for each of them.
+    """
 
     def __init__(self, unknowns: Sequence[Unknown]) -> None:
-        rows: dict[str, list[tuple[float, ...]]] = {}
+        rows: dict[str, dict[int, tuple[float, ...]]] = {}
         for index, unknown in enumerate(unknowns):
             if prior := unknown.prior:
-                row = (index, prior.first, prior.second, prior.constant)
-                rows.setdefault(prior.kind, []).append(row)
+                rows.setdefault(prior.kind, {})[index] = prior.first, prior.second, prior.constant
         self._count = len(unknowns)
-        self._tables = {kind: np.array(table) for kind, table in rows.items()}
+        self.by_kind = {
+            kind: (np.array(list(own)), np.array(list(own.values()), dtype=float))
+            for kind, own in rows.items()
+        }
 
     def __call__(self, estimates: Floats, rounding: float = 0.0) -> Costs:
         costs = np.zeros((4, self._count))
-        for kind, table in self._tables.items():
-            index, points = table[:, 0].astype(np.int64), table.copy()
-            points[:, 0] = estimates[index]
+        for kind, (index, arguments) in self.by_kind.items():
+            points = np.column_stack([estimates[index], arguments])
             costs[:, index] = _prior_function(kind, rounding)(points).T
         return Costs(*costs)
 

@@ -5,6 +5,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
 import symengine
 
 from kktcov.study import TIME, Changes, Experiment, Expr, Output, Study, likelihood_of
@@ -12,7 +13,7 @@ from kktcov.study.expressions import steps_in
 
 # An interval's data say which kind of jump it makes, counted from 1, or zero for none.
 KIND = symengine.Symbol("<kind of jump>")
-# This is added to the base of a fractional power, whose derivatives at zero would otherwise be 0 * inf.
+# This is added to the base of a fractional power, whose derivatives at zero would be 0 * inf.
 _TINY = 1e-100
 _LARGEST_EXPONENT = 300
 
@@ -75,7 +76,7 @@ class Equations:
 
     @property
     def jacobian(self) -> list[Expr]:
-        """Of the dynamics in the states, row by row."""
+        """This is the Jacobian of the dynamics in the states, row by row."""
         return [rate.diff(state) for rate in self.dynamics for state in self.states]
 
     @property
@@ -91,7 +92,7 @@ class Equations:
 
     @property
     def relative(self) -> set[Expr]:
-        """The symbols of the outputs whose noise is relative. However small they get, they matter."""
+        """These symbols are in outputs with relative noise, and matter however small they get."""
         return {
             symbol
             for y in self.outputs
@@ -111,7 +112,7 @@ def jumps_of(study: Study) -> tuple[Changes, ...]:
 def _may_be_censored(study: Study, output: str) -> bool:
     """A repeat of the experiment may fall beyond a stated `limit` that no sample has reached."""
     column = study.columns.outputs.get(output)
-    shown = (one.censored[output].any() for one in study.experiments if output in one.censored)
+    shown = (np.any(experiment.censored.get(output, 0)) for experiment in study.experiments)
     return bool(column and column.limits) or any(shown)
 
 
@@ -152,7 +153,7 @@ def _symbols(names: Sequence[str]) -> tuple[Expr, ...]:
 
 
 def chosen(forms: Sequence[Expr], choice: Expr, first: int = 0) -> Expr:
-    """`forms[choice - first]`, found by bisection."""
+    """Return an expression that picks `forms[choice - first]` by bisection."""
     if len(forms) == 1:
         return forms[0]
     half = len(forms) // 2

@@ -9,13 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from kktcov.arrays import Floats, Ints
-from kktcov.compiler import Compiled, call, kernel, lu, subroutine
+from kktcov.compiler import Compiled, call, kernel, lu, on_stack, subroutine
 from kktcov.engines.implicit_step import solve_interval
 
 _MOST_PARTS = 2**16
 # Without process noise the steps' errors add up, so each must be small against the state itself.
 _RELATIVE_ERROR = 1e-7
-# Of the largest state. A state that is only leaving zero has no size of its own to go by.
+# A state that is only leaving zero has no size of its own, and gets this share of the largest.
 _NEGLIGIBLE = 1e-4
 
 
@@ -105,7 +105,7 @@ def choose_parts(steps: Steps, point: Floats, rows: Floats, stds: Floats, flow: 
 
 @subroutine
 def _agree(flow: Floats, finer: Floats, point: Floats, stds: Floats, tolerance: float) -> bool:
-    """In the end state, and in the standard deviation that it would have, in all and by noise."""
+    """Compare two flows' end states, and the standard deviations in all and from the noise."""
     n, size, largest = len(flow), len(point), 0.0
     for i in range(n):
         largest = max(largest, abs(finer[i, 0]))
@@ -130,15 +130,14 @@ def _agree(flow: Floats, finer: Floats, point: Floats, stds: Floats, tolerance: 
 
 @kernel
 def integrate(steps: Steps, point: Floats, rows: Floats, parts: int, flow: Floats) -> None:
-    """From `rows[0]` to `rows[1]` in equal steps. Where one fails, the flow holds a NaN."""
+    """Go from `rows[0]` to `rows[1]` in equal steps. Where one fails, the flow holds a NaN."""
     n, n_noise, dependent = steps.n_states, steps.n_noise, steps.n_dependent
     size, given = len(point), n + steps.n_parameters
     data = given + n_noise + dependent
     arguments, results = np.zeros(steps.n_arguments), np.empty(steps.n_results)
-    slopes = np.empty((dependent, given + n_noise))
-    factors, change = np.empty((dependent, dependent + 1)), np.empty((dependent, 1))
+    slopes, factors = np.empty((dependent, given + n_noise)), np.empty((dependent, dependent + 1))
     moved, reflectors = np.empty((n, given)), np.empty((n, n + 2 * n_noise))
-    noise, scale = np.empty((n, n + 2 * n_noise)), np.empty(n)
+    noise = np.empty((n, n + 2 * n_noise))
     for i, j in np.ndindex(flow.shape):
         flow[i, j] = point[i] if j == 0 else 1.0 * (j == 1 + i)
     for j in range(n, given):
@@ -153,7 +152,7 @@ def integrate(steps: Steps, point: Floats, rows: Floats, parts: int, flow: Float
         call(steps.step_data, arguments[data:], arguments[data + 2 + 2 * n_inputs :])
         for i in range(n):
             arguments[i] = flow[i, 0]
-        if not _solve_step(steps, arguments, results, factors, slopes, change, scale):
+        if not _solve_step(steps, arguments, results, factors, slopes):
             flow[0, 0] = np.nan
             return
         # The noise's mean over a step has a variance of one over its length. Its slope within the
@@ -187,16 +186,11 @@ def integrate(steps: Steps, point: Floats, rows: Floats, parts: int, flow: Float
 
 @subroutine
 def _solve_step(
-    steps: Steps,
-    arguments: Floats,
-    results: Floats,
-    factors: Floats,
-    slopes: Floats,
-    change: Floats,
-    scale: Floats,
+    steps: Steps, arguments: Floats, results: Floats, factors: Floats, slopes: Floats
 ) -> bool:
     """Find the stages and the end, and their `slopes` in the other variables."""
     n, (dependent, first), largest = steps.n_states, slopes.shape, 0.0
+    change, scale = on_stack((dependent, 1)), on_stack((n,))
     for i in range(dependent):
         arguments[first + i] = arguments[i % n]
         largest = max(largest, abs(arguments[i % n]))

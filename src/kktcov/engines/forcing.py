@@ -18,9 +18,9 @@ from kktcov.study import TIME, Experiment, Expr, Model, Study
 from kktcov.study.expressions import conditions_of, crossing, switching_function
 from kktcov.study.timeline import SWITCH, input_limits
 
-_PROBES = 2**16  # over the record; a smooth pulse must be wider than their spacing
-_UNSEEN = 0.25  # of a signal's range: its distance from the chord at which an interval is cut
-_INSIDE = 1e-6  # of an interval, to read a signal on the near side of a jump
+_PROBES = 2**16  # They span the record, and a smooth pulse must be wider than their spacing.
+_UNSEEN = 0.25  # An interval is cut if a signal leaves its chord by this share of its range.
+_INSIDE = 1e-6  # A signal is read this far inside an interval, on the near side of a jump.
 
 Signal = Callable[[Floats], Floats]
 
@@ -33,9 +33,8 @@ def with_forcing_nodes(study: Study, meshes: list[Floats]) -> list[Floats]:
         return meshes
     for experiment, timeline, mesh in zip(study.experiments, study.timelines, meshes, strict=True):
         actions = timeline.in_time(experiment.constants | guesses)
-        mesh = _joined(
-            mesh, actions["time"][actions["kind"] == SWITCH], _rounding(experiment, mesh)
-        )
+        switches = actions["time"][actions["kind"] == SWITCH]
+        mesh = _joined(mesh, switches, _rounding(experiment, mesh))
         found.append(forcing.nodes(experiment, mesh, [*guesses.values()], _PROBES))
     return found
 
@@ -65,10 +64,8 @@ class Forcing:
             return mesh
         given = np.append(parameters, self._equations.constants_of(experiment))
         along = functools.partial(_along, self._model, experiment, given)
-        probes, rounding = (
-            np.union1d(mesh, np.linspace(0, mesh[-1], count)),
-            _rounding(experiment, mesh),
-        )
+        probes = np.union1d(mesh, np.linspace(0, mesh[-1], count))
+        rounding = _rounding(experiment, mesh)
         with np.errstate(all="ignore"):
             # The inner ones come first, and lead to an outer one's roots.
             for switch, levels in self._switches:
@@ -157,7 +154,7 @@ def bisect(
 
 
 def _roots(signal: Signal, levels: Floats, probes: Floats) -> Floats:
-    """Between the probes that lie on different sides of a level."""
+    """Find where the signal crosses a level, between probes that lie on different sides of it."""
 
     def side(at: Floats) -> np.ndarray:
         return np.searchsorted(levels, np.nan_to_num(signal(at), nan=-np.inf), side="right")

@@ -3,11 +3,11 @@
 import numpy as np
 
 from kktcov.arrays import Floats, Ints
-from kktcov.compiler import call, inline
+from kktcov.compiler import call, inline, kernel
 from kktcov.compiler.lu import factorise, solve
 
 _ITERATIONS = 25
-_TOLERANCE = 1e-9  # on the last correction, whose square is about the error that remains
+_TOLERANCE = 1e-9  # It bounds the last correction, whose square is about the remaining error.
 # A correction this many times a decayed state leaves little of it but rounding error.
 _CANCELLED = 1e3
 
@@ -67,3 +67,44 @@ def newton_correction(
             matrix[row, column] = outputs[first + entry]
     factorise(matrix)
     solve(matrix, correction)
+
+
+@kernel
+def solve_intervals(
+    function: tuple[Ints, Ints, int],
+    index: Ints,
+    data: Floats,
+    n_states: int,
+    n_solved: int,
+    guess: Floats,
+    z: Floats,
+) -> None:
+    """Simulate one interval after another into z, which gets NaN from where that fails.
+
+    `function` has the handle and pattern that `solve_interval` takes, and the number of outputs.
+    """
+    handle, pattern, n_outputs = function
+    n_variables, n_data = index.shape[1], data.shape[1]
+    inputs, outputs = np.zeros(n_variables + n_data + n_solved), np.empty(n_outputs)
+    n_given = n_variables - n_solved
+    matrix, defects = np.empty((n_solved, n_solved + 1)), np.empty((n_solved, 1))
+    scale = np.zeros(n_states)
+    for k in range(len(index)):
+        for j in range(n_given):
+            inputs[j] = z[index[k, j]]
+        for j in range(n_data):
+            inputs[n_variables + j] = data[k, j]
+        # Start from the guess's own increments, and failing that from none.
+        for attempt in range(2):
+            for j in range(n_solved):
+                increment = guess[index[k, n_given + j]] - guess[index[k, j % n_states]]
+                inputs[n_given + j] = inputs[j % n_states] + (increment if attempt == 0 else 0.0)
+            if solve_interval(handle, pattern, inputs, outputs, matrix, defects, scale, n_given):
+                break
+        else:
+            inputs[n_given:n_variables] = np.nan
+        for j in range(n_solved):
+            z[index[k, n_given + j]] = inputs[n_given + j]
+        for j in range(n_states):
+            if abs(inputs[j]) > scale[j]:
+                scale[j] = abs(inputs[j])

@@ -10,10 +10,9 @@ import numpy as np
 from scipy import sparse
 
 from kktcov.arrays import Bools, Floats, Ints
-from kktcov.arrow import CovarianceBlocks, Inverse, flat_error
-from kktcov.arrow.inverse import flat_warnings
+from kktcov.arrow import CovarianceBlocks, Inverse
 from kktcov.errors import Caveat
-from kktcov.kkt.collinearity import bound_warnings, collinear_groups
+from kktcov.kkt.collinearity import bound_warnings, collinear_groups, flat_error, flat_warnings
 
 if TYPE_CHECKING:
     from kktcov.engines.problem import Problem

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from kktcov.arrays import Bools, Floats, Ints
 from kktcov.errors import InputError
-from kktcov.kkt.matrices import as_floats, as_vector
+from kktcov.kkt.arguments import as_floats, as_vector
 
 
 class Callbacks:

@@ -1,4 +1,4 @@
-"""Warnings about bounds, and about nearly flat directions, with the combination in words."""
+"""What to say about bounds, and about directions that are flat or nearly flat."""
 
 from collections.abc import Callable, Sequence
 
@@ -6,9 +6,8 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from kktcov.arrays import Floats, Ints
-from kktcov.errors import Caveat
+from kktcov.errors import Caveat, CovarianceError
 from kktcov.kkt.inverse import KktInverse
-from kktcov.kkt.naming import Names
 from kktcov.kkt.ordering import dense_rows
 from kktcov.words import in_words
 
@@ -18,14 +17,6 @@ _MOST_CANDIDATES = 30
 # Comparing each with each is quadratic, so of more variables the most inflated are taken.
 _MOST_COMPARED = 400
 _EXTREME_INFLATION = 1e6
-
-
-def collinearity_warnings(inverse: KktInverse, names: Names, focus: Ints | None) -> list[Caveat]:
-    chosen = _candidates(inverse) if focus is None else focus
-    chosen = chosen[inverse.std[chosen] > 0]
-    return collinear_groups(
-        names.of(chosen), inverse.inflation[chosen], lambda some: inverse.block(chosen[some])
-    )
 
 
 def collinear_groups(
@@ -62,9 +53,8 @@ def bound_warnings(bound: list[str]) -> list[Caveat]:
     """The `at_bound` warning, if any variable lies on a bound."""
     if not bound:
         return []
-    has, it = (
-        ("is on a bound and has", "it") if len(bound) == 1 else ("are on bounds and have", "them")
-    )
+    has = "is on a bound and has" if len(bound) == 1 else "are on bounds and have"
+    it = "it" if len(bound) == 1 else "them"
     message = (
         f"{in_words(bound)} {has} no standard deviation; the other figures hold {it} there. "
         f"Widen a bound that is not a real limit, or else make {it} constant."
@@ -72,8 +62,8 @@ def bound_warnings(bound: list[str]) -> list[Caveat]:
     return [Caveat("at_bound", bound, message)]
 
 
-def _candidates(inverse: KktInverse) -> Ints:
-    """The variables that may be parameters. Neighbours on a path are correlated by nature."""
+def likely_parameters(inverse: KktInverse) -> Ints:
+    """Pick the variables to examine. Neighbours on a path are correlated by nature."""
     inflation = inverse.inflation
     inflated = np.flatnonzero(inflation > _HIGH_INFLATION)
     if len(inflated) > _MOST_CANDIDATES:
@@ -112,3 +102,28 @@ def _combination(names: list[str], weights: Floats, std: Floats) -> str:
         for index, ratio in zip(leading[1:], coefficients[1:] / coefficients[0], strict=True)
     ]
     return names[leading[0]] + "".join(terms)
+
+
+def flat_warnings(names: list[str]) -> list[Caveat]:
+    if not names:
+        return []
+    message = (
+        f"The data do not determine {in_words(names)}: other values fit as well, so "
+        f"{'it has' if len(names) == 1 else 'they have'} no error bar, nor has any derived "
+        "quantity or band that would change with them. The other figures allow for this."
+    )
+    return [Caveat("not_identifiable", names, message)]
+
+
+def flat_error(
+    names: list[str],
+    advice: str = "With --allow-flat, whatever the data do determine gets its error bar.",
+) -> CovarianceError:
+    cause = (
+        f"in {names[0]}, so nothing determines it. Remove it, fix its value"
+        if len(names) == 1
+        else f"along a direction that moves {in_words(names)}, so they are not determined "
+        "separately. Fix one of them, estimate only the combination that matters"
+    )
+    message = f"the cost is flat {cause}, or add a prior or data that bear on it. {advice}"
+    return CovarianceError(f"no covariance exists: {message}", names)

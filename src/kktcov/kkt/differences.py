@@ -1,9 +1,10 @@
-"""A sparse Hessian from central differences of the Lagrangian's gradient.
+"""Central differences of a problem's callbacks: a check of its derivatives, and a sparse Hessian.
 
-For problems solved with IPOPT's limited-memory Hessian, as all of opty's are. Two variables are
-taken to interact only if they share a constraint, so that many can move at once and the cost does
-not grow with the length of a path. A trial direction checks that guess.
+The Hessian is for problems solved with IPOPT's limited-memory one, as all of opty's are.
 """
+
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -11,18 +12,26 @@ from scipy import sparse
 from kktcov.arrays import Bools, Floats, Ints
 from kktcov.compiler import kernel
 from kktcov.errors import InputError
+from kktcov.kkt.arguments import Names
 from kktcov.kkt.callbacks import Callbacks
 from kktcov.kkt.inverse import invert, kkt_matrix
+from kktcov.kkt.optimality import KktPoint
 from kktcov.kkt.ordering import dense_rows
 from kktcov.kkt.scaling import capped_by_size, equilibrate, lone_moves
 
 _RELATIVE_STEP = 3e-5
 _ALWAYS_ONE_BY_ONE = 50
 _MOST_ONE_BY_ONE = 20_000
+_CHECKING_STEPS = (1e-3, 1e-5, 1e-7, 1e-1)
+_CHECKING_TOLERANCE = 1e-4
 
 
 class DifferencedHessian:
-    """Chooses the pattern and the steps at one point; then gives the Hessian at any nearby one."""
+    """Chooses the pattern and the steps at one point, and then gives the Hessian at any nearby.
+
+    Two variables are taken to interact only if they share a constraint, so that many can move at
+    once and the cost does not grow with the length of a path. A trial direction checks that guess.
+    """
 
     def __init__(
         self, callbacks: Callbacks, x: Floats, multipliers: Floats, bounds: Floats
@@ -100,21 +109,15 @@ class DifferencedHessian:
         move = np.zeros(len(x))
         move[members] = steps
         # Only halfway to a bound, where a model may have a pole.
-        lower, upper = (
-            np.minimum(x, (x + self._bounds[0]) / 2),
-            np.maximum(x, (x + self._bounds[1]) / 2),
-        )
+        lower, upper = (x + self._bounds) / 2
+        lower, upper = np.minimum(x, lower), np.maximum(x, upper)
         ahead, behind = np.clip(x + move, lower, upper), np.clip(x - move, lower, upper)
-        slope = self._callbacks.lagrangian_gradient
-        change = slope(ahead, multipliers, finite=finite) - slope(
-            behind, multipliers, finite=finite
-        )
-        return change, ahead - behind
+        slope = partial(self._callbacks.lagrangian_gradient, multipliers=multipliers, finite=finite)
+        return slope(ahead) - slope(behind), ahead - behind
 
     def _confirmed(self, x: Floats, multipliers: Floats, scale: Floats) -> bool:
-        free = np.flatnonzero(
-            np.minimum(x - self._bounds[0], self._bounds[1] - x) > 2 * self._steps
-        )
+        room = np.minimum(x - self._bounds[0], self._bounds[1] - x)
+        free = np.flatnonzero(room > 2 * self._steps)
         steps = self._steps[free] * np.random.default_rng(0).uniform(-1, 1, len(free))
         change, width = self._difference(x, multipliers, free, steps, True)
         hessian = self(x, multipliers)
@@ -125,7 +128,7 @@ class DifferencedHessian:
 
 @kernel
 def _colour(starts: Ints, neighbours: Ints) -> Ints:
-    """For each node in turn, the least colour that no earlier neighbour has."""
+    """Give each node in turn the least colour that no earlier neighbour has."""
     size = len(starts) - 1
     colours, barred_for = np.empty(size, np.int64), np.empty(size + 1, np.int64)
     for node in range(size + 1):
@@ -138,3 +141,76 @@ def _colour(starts: Ints, neighbours: Ints) -> Ints:
         while barred_for[colours[node]] == node:
             colours[node] += 1
     return colours
+
+
+def check_derivatives(callbacks: Callbacks, point: KktPoint, names: Names) -> None:
+    """Raise an InputError that names a wrong entry of the Jacobian or the Hessian.
+
+    All the variables move at once, at random, so a right problem costs a few evaluations.
+    """
+    x, multipliers, n = point.x, point.multipliers, callbacks.variables
+    gradient = partial(callbacks.lagrangian_gradient, multipliers=multipliers, finite=False)
+    constraints = partial(callbacks.constraints, finite=False)
+    direction = point.capped_unit * np.random.default_rng(0).uniform(0.5, 1.5, n)
+    direction *= np.random.default_rng(1).choice([-1, 1], n) * ~point.fixed[:n]
+    wrong = _wrong_entry(constraints, point.jacobian, x, direction, 1 / point.unit[n:])
+    if wrong:
+        row, column, estimate = wrong
+        raise InputError(
+            f"jacobian() gives {point.jacobian[row, column]:.6g} for constraint {row} and "
+            f"{names.of([column])[0]}, but differences of constraints() give {estimate:.6g}. "
+            "Mend it and solve again."
+        )
+    if not callbacks.has_hessian:
+        return
+    row_scale = point.capped_unit * ~point.fixed[:n]
+    wrong = _wrong_entry(gradient, point.hessian, x, direction, row_scale)
+    if wrong:
+        row, column, estimate = wrong
+        given = point.hessian[row, column]
+        doubled = row != column and abs(given - 2 * estimate) < 0.01 * abs(given)
+        advice = (
+            "It is doubled: IPOPT adds the entries (i, j) and (j, i), so hessianstructure() "
+            "must list the lower triangle only."
+            if doubled
+            else "It must be obj_factor times the objective's Hessian plus each constraint's "
+            "Hessian times its multiplier."
+        )
+        raise InputError(
+            f"hessian() gives {given:.6g} for ({', '.join(names.of([row, column]))}), but "
+            f"differences of the gradient give {estimate:.6g}. {advice}"
+        )
+
+
+def _wrong_entry(
+    function: Callable[[Floats], Floats],
+    derivative: sparse.csr_array,
+    x: Floats,
+    direction: Floats,
+    row_scale: Floats,
+) -> tuple[int, int, float] | None:
+    """The row, the column and the right value of an entry that no step size confirms."""
+
+    def slopes(along: Floats) -> tuple[Floats, Floats]:
+        """Return each row's least error of a difference quotient, and that quotient."""
+        errors, quotients = np.full(len(row_scale), np.inf), np.full(len(row_scale), np.nan)
+        for step in _CHECKING_STEPS:
+            ahead, behind = x + step * along, x - step * along
+            with np.errstate(all="ignore"):
+                quotient = (function(ahead) - function(behind)) / (2 * step)
+                error = abs(quotient - derivative @ (ahead - behind) / (2 * step)) * row_scale
+            better = error < errors
+            errors[better], quotients[better] = error[better], quotient[better]
+        return np.where(np.isfinite(errors), errors, 0.0), quotients
+
+    errors, _ = slopes(direction)
+    if not np.any(errors > _CHECKING_TOLERANCE):
+        return None
+    row, low, high = int(np.argmax(errors)), 0, len(x)
+    columns = np.arange(len(x))
+    while high - low > 1:
+        middle = (low + high) // 2
+        left = slopes(direction * ((low <= columns) & (columns < middle)))[0][row]
+        right = slopes(direction * ((middle <= columns) & (columns < high)))[0][row]
+        low, high = (low, middle) if left >= right else (middle, high)
+    return row, low, slopes(direction * (columns == low))[1][row] / direction[low]

@@ -15,8 +15,9 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 
 from kktcov.arrays import Bools, Floats, Ints
 from kktcov.errors import CovarianceError
+from kktcov.kkt.arguments import Names
+from kktcov.kkt.collinearity import flat_error
 from kktcov.kkt.inverse import KktInverse
-from kktcov.kkt.naming import Names
 from kktcov.kkt.scaling import equilibrate, level_scales
 from kktcov.words import in_words
 
@@ -44,10 +45,7 @@ class Surroundings:
 
 
 def checked_inverse(
-    inverse: KktInverse,
-    names: Names,
-    focus: Ints | None,
-    surroundings: Surroundings | None,
+    inverse: KktInverse, names: Names, focus: Ints | None, surroundings: Surroundings | None
 ) -> KktInverse:
     """The inverse without redundant constraints, or a CovarianceError that says why none exists."""
     anchors: list[int] = []
@@ -63,8 +61,11 @@ def checked_inverse(
         inverse = inverse.without(found)
 
     if anchors:
-        differenced = surroundings is not None and surroundings.noise is not None
-        raise _flat(names.of(_in_focus(_moved_by(inverse, anchors, spreads), focus)), differenced)
+        doubt = "If the solver stopped early, solve again with a tighter tolerance."
+        if surroundings is not None and surroundings.noise is not None:
+            doubt += " A hessian() method would show curvature too slight for differences."
+        moved = _in_focus(_moved_by(inverse, anchors, spreads), focus)
+        raise flat_error(names.of(moved), f"({doubt})")
     if inverse.missing_curvature > 0:
         raise _not_a_minimum(inverse, names, focus)
     if inverse.missing_curvature < 0 or inverse.broken[inverse.zero_pivots].any():
@@ -196,26 +197,6 @@ def _in_focus(guilty: Bools, focus: Ints | None) -> Ints:
     if focus is not None and guilty[focus].any():
         return focus[guilty[focus]]
     return np.flatnonzero(guilty)
-
-
-def _flat(names: list[str], differenced: bool) -> CovarianceError:
-    if len(names) == 1:
-        cause = f"the cost is flat in {names[0]}, so nothing determines it"
-        remedy = "Remove it, fix its value"
-    else:
-        cause = (
-            f"the cost is flat along a direction that moves {in_words(names)}, "
-            "so they are not determined separately"
-        )
-        remedy = "Fix one of them, estimate only the combination that matters"
-    doubt = "If the solver stopped early, solve again with a tighter tolerance."
-    if differenced:
-        doubt += " A hessian() method would show curvature too slight for differences."
-    return CovarianceError(
-        f"no covariance exists: {cause}. {remedy}, or add a prior or data that bear on it. "
-        f"({doubt})",
-        names,
-    )
 
 
 def _not_a_minimum(inverse: KktInverse, names: Names, focus: Ints | None) -> CovarianceError:

@@ -26,13 +26,13 @@ _CONSTRAINTS_FIRST = 256
 _TOLERATED_CANCELLATION = 1e6
 _SUSPICIOUS_PRICE = 1e7
 _PASSES = 6
-_NO_DRIFT = 1e6  # a range of the variables' scales
+_NO_DRIFT = 1e6  # Variables' scales that span less than this have not drifted.
 _NUMBERS_AT_ONCE = 2_000_000
 _EPSILON = np.finfo(float).eps
 
 
 def kkt_matrix(hessian: sparse.csr_array, jacobian: sparse.csr_array) -> sparse.csr_array:
-    """[[H, Jᵀ], [J, 0]], with the stored zeros of both."""
+    """Return [[H, Jᵀ], [J, 0]], with the stored zeros of both."""
     rows, variables = jacobian.shape
     top = sparse.hstack([hessian, jacobian.T.tocsr()], format="csr")
     bottom = sparse.csr_array(
@@ -131,7 +131,7 @@ class KktInverse:
         return self
 
     def solve(self, rhs: Floats) -> Floats:
-        """K⁻¹ rhs; a shorter right-hand side is continued with zeros."""
+        """Return K⁻¹ rhs. A shorter right-hand side is continued with zeros."""
         full = np.zeros((len(self.scale), *rhs.shape[1:]))
         full[: len(rhs)] = rhs
         full[~self.kept] = 0.0

@@ -34,8 +34,8 @@ class Ldl:
         rank[self._order] = np.arange(size)
         self._read_pivots()
 
-        self._inverse, diagonal, magnitudes = _takahashi(*self._factors)
-        self._inverse_diagonal = diagonal
+        inverse, diagonal, magnitudes = _takahashi(*self._factors)
+        self._selected_inverse = self._starts, self._rows, inverse, diagonal
         self.inverse_diagonal: Floats = diagonal[rank]
         self.magnitudes: Floats = magnitudes[rank]
         """The size of the terms that were summed for each entry of `inverse_diagonal`."""
@@ -47,11 +47,8 @@ class Ldl:
         singles, link = self._diagonal[single], self._subdiagonal[first]
         determinants = (self._diagonal[first] / link) * (self._diagonal[first + 1] / link) - 1
         definite = determinants > 0
-        self.positive = int(
-            np.sum(singles > 0)
-            + np.sum(~definite)
-            + 2 * np.sum(self._diagonal[first[definite]] > 0)
-        )
+        in_pairs = np.sum(~definite) + 2 * np.sum(self._diagonal[first[definite]] > 0)
+        self.positive = int(np.sum(singles > 0) + in_pairs)
         self.zero_pivots: Ints = np.sort(self._order[single & (self._diagonal == 0)])
         self.log_determinant = -float(
             np.log(abs(singles[singles != 0])).sum()
@@ -80,14 +77,7 @@ class Ldl:
 
     def inverse_at(self, rows: Ints, columns: Ints) -> Floats:
         """Entries of the inverse; NaN outside the factor's pattern, which has the matrix's."""
-        return _look_up(
-            self._starts,
-            self._rows,
-            self._inverse,
-            self._inverse_diagonal,
-            self._rank[rows],
-            self._rank[columns],
-        )
+        return _look_up(*self._selected_inverse, self._rank[rows], self._rank[columns])
 
 
 @kernel

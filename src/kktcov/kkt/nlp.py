@@ -9,13 +9,11 @@ from scipy import sparse
 
 from kktcov.arrays import Bools, Floats
 from kktcov.errors import Caveat, InputError
-from kktcov.kkt import barrier, derivative_check, existence, optimality
+from kktcov.kkt import differences, existence, optimality
+from kktcov.kkt.arguments import Names, Which, as_vector
 from kktcov.kkt.callbacks import Callbacks
 from kktcov.kkt.differences import DifferencedHessian
 from kktcov.kkt.inverse import KktInverse, invert, kkt_matrix
-from kktcov.kkt.matrices import as_vector
-from kktcov.kkt.multipliers import moderated
-from kktcov.kkt.naming import Names, Which
 from kktcov.kkt.optimality import KktPoint
 from kktcov.kkt.result import Covariance
 
@@ -29,6 +27,8 @@ _DIFFERENCED = Caveat(
     "the problem has no hessian() method, so the Hessian comes from differences of its gradient "
     "and Jacobian. Add the method if you need more than about five digits.",
 )
+_EXCESSIVE = 1e3
+_LEAST_ROOM = 1e-4
 
 
 def covariance(
@@ -78,14 +78,14 @@ def covariance(
 
     callbacks = Callbacks(problem, limits[0, :n] == limits[1, :n], m)
     if multipliers.any():
-        multipliers = moderated(
+        multipliers = _moderated(
             multipliers, lambda weights: _evaluated(callbacks, x, weights, limits)[0]
         )
     solved = _Solved(callbacks, *_evaluated(callbacks, x, multipliers, limits))
     point = solved.point
     undefined = np.flatnonzero(callbacks.undefined if callbacks.has_hessian else point.fixed[:n])
     if check_derivatives:
-        derivative_check.check_derivatives(callbacks, point, labels)
+        differences.check_derivatives(callbacks, point, labels)
     optimality.check_first_order(point, labels)
 
     active, inverse = solved.settled()
@@ -117,7 +117,7 @@ class _Solved:
     def __init__(self, callbacks: Callbacks, point: KktPoint, hessian_at: _HessianAt) -> None:
         self._callbacks, self._hessian_at = callbacks, hessian_at
         self._latest: tuple[Bools, KktInverse] | None = None
-        self.point = replace(point, leverage=barrier.leverage(point))
+        self.point = replace(point, leverage=optimality.leverage(point))
         first = self._factorised(self.point.binding)
         self.point = replace(self.point, prices=first.prices, std=first.std)
 
@@ -157,9 +157,8 @@ class _Solved:
         noise = None
         if isinstance(self._hessian_at, DifferencedHessian):
             noise = self._hessian_at.noise(point.x, multipliers)
-        return existence.Surroundings(
-            point.residual(active), matrix_at, point.offset(active), noise
-        )
+        residual, offset = point.residual(active), point.offset(active)
+        return existence.Surroundings(residual, matrix_at, offset, noise)
 
     def _factorised(self, active: Bools) -> KktInverse:
         """A slack inequality counts for nothing, not even the trace of its multiplier."""
@@ -185,12 +184,46 @@ def _limits(lower: Any, upper: Any, keywords: tuple[str, str], size: int) -> Flo
             given = [infinity if limit is None else limit for limit in given]
         values = as_vector(given, keyword, size, finite=False)
         limits[side] = np.where(np.sign(infinity) * values >= _IPOPT_INFINITY, infinity, values)
-    crossed = np.flatnonzero(
-        (limits[0] > limits[1]) | (limits[0] == np.inf) | (limits[1] == -np.inf)
-    )
-    if crossed.size:
-        low, high = limits[:, crossed[0]]
-        raise InputError(
-            f"{keywords[0]} and {keywords[1]} cross at entry {crossed[0]}: {low:g}, {high:g}"
-        )
+    low, high = limits
+    for k in np.flatnonzero((low > high) | (low == np.inf) | (high == -np.inf)):
+        raise InputError(f"{' and '.join(keywords)} cross at entry {k}: {low[k]:g}, {high[k]:g}")
     return limits
+
+
+def _moderated(given: Floats, point_with: Callable[[Floats], KktPoint]) -> Floats:
+    """The given multipliers, or new ones if they are excessive and the equalities dependent.
+
+    IPOPT often returns 1e12 and -1e12 for a constraint stated twice. The Lagrangian's gradient and
+    Hessian are then mostly rounding error, though the solution itself is sound.
+
+    A Hessian sets the units: first the objective's alone, then the Lagrangian's with the
+    multipliers just found, since a variable's curvature may all come from a constraint.
+    """
+    found = np.zeros(len(given))
+    for _ in range(2):
+        found = _least_squares(replace(point_with(found), multipliers=given))
+        if found is given:
+            break
+    return found
+
+
+def _least_squares(point: KktPoint) -> Floats:
+    n, given = len(point.x), point.multipliers
+    free, equality, unit = ~point.fixed[:n], point.fixed[n:], point.unit[:n]
+
+    def force(multipliers: Floats) -> float:
+        terms = abs(multipliers * equality) @ abs(point.jacobian)
+        return float((terms * unit)[free].max(initial=0.0))
+
+    if force(given) <= _EXCESSIVE * (abs(point.gradient) * unit)[free].max(initial=0.0):
+        return given
+
+    # A slope counts for little where a bound can take it up.
+    room = np.clip(point.slack[:n], _LEAST_ROOM * unit, unit)
+    matrix = kkt_matrix(sparse.diags_array(room**-2, format="csr"), point.jacobian)
+    active = point.at_limit[n:]
+    inverse = invert(matrix, n, np.concatenate([free, active])).without_near_redundancy()
+    if inverse.rank == active.sum():
+        return given
+    found = -inverse.solve(point.gradient)[n:]
+    return found if force(given) > 10 * force(found) else given

@@ -13,23 +13,21 @@ from scipy import sparse
 
 from kktcov.arrays import Bools, Floats
 from kktcov.errors import CovarianceError
-from kktcov.kkt.inverse import KktInverse, kkt_matrix
-from kktcov.kkt.naming import Names
+from kktcov.kkt.arguments import Names
+from kktcov.kkt.inverse import KktInverse, invert, kkt_matrix
 from kktcov.kkt.scaling import capped_by_size, equilibrate, lone_moves
 from kktcov.words import in_words
 
+# A solver may leave this distance, in standard deviations.
 _NEGLIGIBLE = 0.01
-"""A distance, in standard deviations, that a solver may leave."""
-
+# A violation of this many standard deviations is too much. IPOPT is laxer with these than slopes.
 _INFEASIBLE = 0.1
-"""A violation, in standard deviations, that is too much. IPOPT is laxer with these than slopes."""
-
 _IDLE_LEVERAGE = 0.1
-
+# IPOPT moves each limit outwards by 1e-8, relative to the limit where that is above one.
 _RELAXATION = 2e-8
-"""IPOPT moves each limit outwards by 1e-8, relative to the limit where that is above one."""
-
 _ADVICE = "Check the solver's status, and solve again or with a tighter tolerance."
+_LEAST_SLACK = 1e-14
+_TOUCHING_STIFFNESS = 1e4
 
 
 @dataclass(frozen=True)
@@ -216,9 +214,8 @@ def _check_feasible(point: KktPoint, names: Names) -> None:
 def check_newton_step(point: KktPoint, inverse: KktInverse, names: Names) -> None:
     """Refuse a slope that is small for each variable alone but adds up along the constraints."""
     n = len(point.x)
-    distance = abs(inverse.solve(point.push[:n])[:n]) / np.where(
-        inverse.std > 0, inverse.std, np.inf
-    )
+    step = inverse.solve(point.push[:n])[:n]
+    distance = abs(step) / np.where(inverse.std > 0, inverse.std, np.inf)
     far = np.flatnonzero(distance > max(_NEGLIGIBLE, distance.max() / 2))
     if far.size:
         guilty = names.of(far[np.argsort(-distance[far])])
@@ -227,3 +224,33 @@ def check_newton_step(point: KktPoint, inverse: KktInverse, names: Names) -> Non
             f"{distance.max():.2g} standard deviations. {_ADVICE}",
             guilty,
         )
+
+
+def leverage(point: KktPoint) -> Floats:
+    """Return the share of each value's precision that comes from pressing against its limit.
+
+    A limit acts as a spring of stiffness push / slack. The share is near one if the limit binds,
+    and is split between limits that act as one. A concentration that has decayed to 1e-20 lies at
+    its bound of zero with a multiplier, yet has no share: the model alone keeps it there.
+    """
+    n, unit = len(point.x), point.unit
+    springs: Floats = np.maximum(
+        point.press / np.maximum(abs(point.slack), _LEAST_SLACK * unit),
+        point.touching * _TOUCHING_STIFFNESS / unit**2,
+    )
+    springs[point.fixed] = 0.0
+    if not springs.any():
+        return springs
+
+    # The value of each inequality that presses becomes a variable, to carry its spring.
+    rows = np.flatnonzero(springs[n:])
+    owners = np.concatenate([np.arange(n), n + rows])
+    hessian = sparse.block_diag([point.hessian, sparse.csr_array((len(rows),) * 2)], format="csr")
+    values = sparse.eye_array(len(springs) - n, format="csc")[:, rows]
+    matrix = kkt_matrix(
+        hessian + sparse.diags_array(springs[owners], format="csr"),
+        sparse.hstack([point.jacobian, -values], format="csr"),
+    )
+    kept = np.concatenate([~point.fixed[owners], (point.fixed | (springs > 0))[n:]])
+    springs[owners] *= invert(matrix, len(owners), kept).without_near_redundancy().std ** 2
+    return springs

@@ -131,14 +131,14 @@ def eliminate(
     work[2 * rest] = 0.0
     for i in range(rest):
         x, y = front[last + 2 * i] * factor, front[second + 2 * i] * factor
-        size_one, size_two = abs(b * x) + abs(y), abs(x) + abs(a * y)
-        one = work[2 * i] = significant(b * x - y, size_one)
-        two = work[2 * i + 1] = significant(a * y - x, size_two)
+        left_size, right_size = abs(b * x) + abs(y), abs(x) + abs(a * y)
+        left = work[2 * i] = significant(b * x - y, left_size)
+        right = work[2 * i + 1] = significant(a * y - x, right_size)
         row = at(i, 0)
         for j in range(0, 2 * i + 2, 2):
             x, y = front[last + j], front[second + j]
-            front[row + j] -= one * x + two * y
-            front[row + j + 1] += size_one * abs(x) + size_two * abs(y)
+            front[row + j] -= left * x + right * y
+            front[row + j + 1] += left_size * abs(x) + right_size * abs(y)
 
 
 @inline

@@ -19,13 +19,16 @@ from scipy import sparse
 
 from kktcov.arrays import Floats, Ints
 from kktcov.errors import Caveat, InputError
-from kktcov.kkt.collinearity import bound_warnings, collinearity_warnings
+from kktcov.kkt.arguments import Names, Which, as_floats, as_hessian, as_matrix, as_vector
+from kktcov.kkt.collinearity import bound_warnings, collinear_groups, likely_parameters
 from kktcov.kkt.existence import Surroundings, checked_inverse
 from kktcov.kkt.inverse import KktInverse, invert, kkt_matrix
-from kktcov.kkt.matrices import as_floats, as_hessian, as_matrix, as_vector
-from kktcov.kkt.naming import Names, Which
-from kktcov.kkt.propagation import quadratic_forms
+from kktcov.kkt.scaling import entry_rows
 from kktcov.words import in_words
+
+_FEW_SOLVES = 30
+_LONGEST_ROW = 100
+_PAIRS_AT_ONCE = 1_000_000
 
 
 class Covariance:
@@ -106,9 +109,8 @@ class Covariance:
 
     def __repr__(self) -> str:
         kinds = sorted({warning.kind for warning in self.warnings})
-        return (
-            f"<Covariance of {self._names.size} variables; warnings: {', '.join(kinds) or 'none'}>"
-        )
+        listed = ", ".join(kinds) or "none"
+        return f"<Covariance of {self._names.size} variables; warnings: {listed}>"
 
     @property
     def names(self) -> list[str]:
@@ -122,8 +124,13 @@ class Covariance:
     @cached_property
     def warnings(self) -> list[Caveat]:
         """What a reader of the figures should know, such as `at_bound` and `high_correlation`."""
-        found = collinearity_warnings(self._inverse, self._names, self._focus) + self._caveats
-        return bound_warnings(self._names.of(np.flatnonzero(self._at_bound))) + found
+        inverse, names = self._inverse, self._names
+        chosen = likely_parameters(inverse) if self._focus is None else self._focus
+        chosen = chosen[inverse.std[chosen] > 0]
+        groups = collinear_groups(
+            names.of(chosen), inverse.inflation[chosen], lambda some: inverse.block(chosen[some])
+        )
+        return bound_warnings(names.of(np.flatnonzero(self._at_bound))) + groups + self._caveats
 
     def std(self, which: Which = None) -> Any:
         """Standard deviations: an array, or a number for a single index or name."""
@@ -183,7 +190,7 @@ class Covariance:
 
     def variances(self, gradients: Any, which: Which = None) -> Floats:
         """The diagonal of `propagate`, without a solve for each row if the rows are sparse."""
-        return quadratic_forms(self._inverse, self._gradients(gradients, which))
+        return _quadratic_forms(self._inverse, self._gradients(gradients, which))
 
     def _gradients(self, gradients: Any, which: Which) -> sparse.csr_array:
         chosen = self._names.indices(which)
@@ -196,3 +203,53 @@ class Covariance:
 
 def _is_single(which: Which) -> bool:
     return isinstance(which, int | np.integer | str)
+
+
+def _quadratic_forms(inverse: KktInverse, gradients: sparse.csr_array) -> Floats:
+    """Return diag(GΣGᵀ), which is never negative, from the selected inverse where it can."""
+    n = inverse.variables
+    gradients = gradients @ sparse.diags_array(1.0 * (inverse.std > 0))
+    gradients.eliminate_zeros()
+    short = np.diff(gradients.indptr) <= _LONGEST_ROW
+    variances = np.full(len(short), np.nan)
+    variances[short] = _from_selected_inverse(inverse, gradients[short])
+
+    missed = short & np.isnan(variances)
+    if missed.sum() > _FEW_SOLVES:
+        # One more factorisation, with stored zeros where the entries are wanted.
+        wanted = gradients[missed].astype(bool)
+        extra, given = (wanted.T @ wanted).tocoo(), inverse.matrix.tocoo()
+        values = np.concatenate([given.data, np.zeros(extra.nnz)])
+        places = np.concatenate([given.coords, extra.coords], axis=1)
+        matrix = sparse.csr_array((values, tuple(places)), shape=given.shape)
+        wider = KktInverse(matrix, n, inverse.kept, inverse.scale)
+        variances[missed] = _from_selected_inverse(wider, gradients[missed])
+
+    for row in np.flatnonzero(np.isnan(variances)):
+        gradient = gradients[[row]].toarray()[0]
+        variances[row] = gradient @ inverse.solve(gradient)[:n]
+    return np.maximum(variances, 0.0)
+
+
+def _from_selected_inverse(inverse: KktInverse, gradients: sparse.csr_array) -> Floats:
+    """The rows' variances, and NaN for those that need an entry outside the factor's pattern."""
+    count = gradients.shape[0]
+    variances = np.empty(count)
+    stride = _PAIRS_AT_ONCE // int(np.diff(gradients.indptr).max(initial=1)) ** 2
+    for start in range(0, count, stride):
+        part = gradients[start : start + stride]
+        rows, first, second = _pairs(part)
+        weights = part.data * inverse.scale[part.indices]
+        entries = inverse.ldl.inverse_at(part.indices[first], part.indices[second])
+        terms = weights[first] * entries * weights[second]
+        variances[start : start + stride] = np.bincount(rows, terms, part.shape[0])
+    return variances
+
+
+def _pairs(matrix: sparse.csr_array) -> tuple[Ints, Ints, Ints]:
+    """Every ordered pair of entries that share a row: that row, and the two entries."""
+    rows = entry_rows(matrix)
+    lengths = np.diff(matrix.indptr)[rows].astype(np.int64)
+    first = np.repeat(np.arange(matrix.nnz), lengths)
+    offsets = np.arange(len(first)) - (np.cumsum(lengths) - lengths)[first]
+    return rows[first], first, matrix.indptr[rows[first]] + offsets

@@ -1,14 +1,17 @@
-"""A study's model without its data, and as plain values that need no other file."""
+"""A study without its data: with no rows at all, or with given times in their place."""
 
 import os
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from kktcov.errors import InputError
 from kktcov.readers.entry import Entry, section
+from kktcov.readers.listing import EXPERIMENT_COLUMN, list_experiments
 from kktcov.readers.load import (
+    load_study,
     mesh_options,
     open_study,
     refuse_unsupported,
@@ -18,6 +21,7 @@ from kktcov.readers.load import (
 from kktcov.readers.lookup import read_lookup
 from kktcov.readers.model import ModelReader
 from kktcov.readers.petab.listing import is_petab
+from kktcov.readers.tables.times import read_time_options
 from kktcov.study import Experiment, Study
 
 
@@ -54,3 +58,40 @@ def _plain(entry: Entry) -> Any:
     if entry.is_mapping:
         return {key: _plain(part) for key, part in entry.value.items()}
     return [_plain(part) for part in entry.value] if entry.is_list else entry.value
+
+
+def study_at_times(source: str | os.PathLike[str] | Mapping[str, Any], times: ArrayLike) -> Study:
+    """Give each experiment of a list all the times. A study with a `group` gets one group."""
+    from pandas import DataFrame
+
+    try:
+        times = np.array(times, dtype=float)
+    except (TypeError, ValueError):
+        times = np.empty(0)
+    if times.ndim != 1 or not len(times) or not np.isfinite(times).all():
+        raise InputError("times must be a list of finite numbers")
+    document = open_study(source)
+    if is_petab(document):
+        raise InputError("a PEtab problem takes its times from its measurement table")
+    sections = document.mapping()
+    for key in ("inputs", "doses"):
+        if key in sections and not sections[key].is_empty:
+            raise sections[key].error(
+                f"times alone cannot give the {key}: write them in a data file, which needs no "
+                "measurements, and pass that with --data"
+            )
+    options = read_time_options(sections.get("time"))
+    if options.period is not None:
+        if not np.allclose(times, options.period * np.arange(len(times))):
+            raise sections["time"].error(f"the rows are counted from 0, {options.period:g} apart")
+        columns: dict[str, ArrayLike] = {"row": np.arange(len(times), dtype=float)}
+    else:
+        origin = options.origin.number() if options.origin else 0.0
+        columns = {options.columns[0] if options.columns else "t": times + origin}
+    table = DataFrame(columns)
+    if "group" in sections:
+        table[sections["group"].text("a column's name")] = 1
+    if "data" in sections and sections["data"].is_list:
+        names = [listing.name for listing in list_experiments(document, sections)]
+        table = table.merge(DataFrame({EXPERIMENT_COLUMN: names}), how="cross")
+    return load_study(source, table, require_measurements=False)

@@ -24,7 +24,7 @@ _PLAIN_TAGS = {
 
 def read_document(path: Path) -> Entry:
     text = read_text(path, limits.STUDY_BYTES)
-    # What copying from a web page or a chat leaves behind.
+    # Copying from a web page or a chat leaves these behind.
     text = re.sub(r"(?m)^```\w*[ \t]*$", "", text).replace("\xa0", " ").replace("\u200b", "")
     # A tab is a space unless it indents, where its width would have to be guessed.
     text = re.sub(r"(?m)^( *[^\s].*|[ \t]+(#.*)?)$", lambda m: m[0].replace("\t", " "), text)

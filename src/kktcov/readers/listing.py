@@ -51,11 +51,8 @@ def list_experiments(
         listed = list_experiments(document, study)
         return [replace(listing, source=source, entry=Entry(""), shares=True) for listing in listed]
     if data is None:
-        raise (
-            document.mapping()
-            .get("data", document)
-            .error("the key 'data' is missing or empty; it names a data file, or lists experiments")
-        )
+        cause = "the key 'data' is missing or empty; it names a data file, or lists experiments"
+        raise document.mapping().get("data", document).error(cause)
     if not data.is_list:
         return [ListedExperiment("", source_of(data, sheet, study), data, {})]
     listings: dict[str, ListedExperiment] = {}
@@ -93,9 +90,8 @@ def source_of(entry: Entry, sheet: str | None, study: Sections) -> Source:
     text = entry.text("a file, or a list of experiments")
     # os.path's functions answer, where Path's raise, for an unknown user or an impossible name.
     spellings = [folder / os.path.expanduser(t) for t in (text, text.replace("\\", "/"))]  # noqa: PTH111
-    return Source(
-        next(filter(os.path.exists, spellings), spellings[0]), sheet, stated_encoding(study)
-    )
+    path = next(filter(os.path.exists, spellings), spellings[0])
+    return Source(path, sheet, stated_encoding(study))
 
 
 def stated_encoding(study: Sections) -> str | None:

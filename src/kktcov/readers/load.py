@@ -171,13 +171,9 @@ def mesh_options(sections: Sections, model: Model) -> MeshOptions:
     fields = sections["mesh"].fields(("scheme", "step", "tolerance")) if "mesh" in sections else {}
     if fields and model.discrete:
         raise sections["mesh"].error("a discrete model steps from row to row and takes no mesh")
-    return MeshOptions(
-        scheme=fields["scheme"].choice(list(SCHEMES)) if "scheme" in fields else None,
-        step=fields["step"].positive() if "step" in fields else None,
-        tolerance=fields["tolerance"].positive()
-        if "tolerance" in fields
-        else MeshOptions.tolerance,
-    )
+    scheme = fields["scheme"].choice(list(SCHEMES)) if "scheme" in fields else None
+    numbers = {key: fields[key].positive() for key in ("step", "tolerance") if key in fields}
+    return MeshOptions(scheme, **numbers)
 
 
 def _check_nodes(entry: Entry, step: float, experiments: Sequence[Experiment]) -> None:

@@ -11,8 +11,10 @@ from kktcov.arrays import Floats
 from kktcov.readers import terms
 from kktcov.readers.entry import Entry, Sections
 from kktcov.readers.listing import source_of
-from kktcov.readers.tables.cells import decimal_mark
-from kktcov.readers.tables.points import read_points
+from kktcov.readers.spelling import listed
+from kktcov.readers.tables.body import Body
+from kktcov.readers.tables.cells import CellError, decimal_mark
+from kktcov.readers.tables.table import Source, no_column, open_table
 from kktcov.readers.terms import SizedExpr
 from kktcov.study import Expr, limits
 from kktcov.study.records import LookUp
@@ -68,7 +70,7 @@ def read_lookup(entry: Entry, study: Sections, notes: list[str]) -> WrittenTable
         sheet = fields["sheet"].text() if "sheet" in fields else None
         source = source_of(fields["file"], sheet, study)
         names = [fields[key].text("a column's name") if key in fields else None for key in "xy"]
-        x, values = read_points(source, names, decimal_mark(study.get("decimal")), notes)
+        x, values = _read_points(source, names, decimal_mark(study.get("decimal")), notes)
         y = values.tolist()
     else:
         fields = entry.fields(("interpolation",), required=("x", "y"))
@@ -111,3 +113,31 @@ def _cubics(x: Floats, y: Sequence[Expr]) -> list[tuple[Expr, ...]]:
 
 
 _PIECES = {"linear": _lines, "previous": _steps, "spline": _cubics}
+
+
+def _read_points(
+    source: Source, names: Sequence[str | None], decimal: str | None, notes: list[str]
+) -> tuple[Floats, Floats]:
+    """Read x and y from the columns so named. A file of two columns needs no names."""
+    remarks: list[str] = []
+    header = open_table(source, [name for name in names if name], remarks)
+    for name in names:
+        if name and name not in header.matches:
+            raise no_column(source, header, name)
+    taken = [found[0] for found in header.matches.values()]
+    free = [k for k, name in enumerate(header.names) if name and k not in taken]
+    if None in names and len(free) != names.count(None):
+        raise source.error(
+            f"the columns are {listed(header.names)}; name the table's two with `x` and `y`",
+            header.row.line,
+        )
+    positions = [header.matches[name][0] if name else free.pop(0) for name in names]
+    body = Body(source, header, positions, remarks)
+    numbers, columns = body.numbers(positions, decimal), []
+    for position in positions:
+        with body.reading(position):
+            columns.append(numbers.read(position))
+            if len(gaps := np.flatnonzero(np.isnan(columns[-1]))):
+                raise CellError("a look-up table cannot have a missing value", int(gaps[0]))
+    notes += [f"{source.label}: {remark}" for remark in remarks]
+    return columns[0], columns[1]

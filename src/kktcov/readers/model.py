@@ -5,18 +5,16 @@ from dataclasses import replace
 
 import symengine
 
-from kktcov.readers.algebraic import check_index
-from kktcov.readers.checks import ValueChecks
+from kktcov.readers.checks import ValueChecks, check_index
 from kktcov.readers.entry import Entry, Sections, section
 from kktcov.readers.events import Planned, read_events
 from kktcov.readers.lookup import read_lookup
 from kktcov.readers.noise import NOISE_KEYS, read_noise
-from kktcov.readers.random import read_mixtures
 from kktcov.readers.scope import Scope
 from kktcov.readers.spelling import quoted, suggestion
 from kktcov.readers.tables.cells import label_of
 from kktcov.readers.terms import number
-from kktcov.readers.unknowns import kept_positive, read_initial, read_parameter
+from kktcov.readers.unknowns import kept_positive, read_initial, read_mixtures, read_parameter
 from kktcov.study import Expr, Hold, Model, Output, Steady, Unknown, with_values
 from kktcov.study.columns import Columns, DoseColumn, OutputColumn
 from kktcov.study.records import RandomEffect, Route

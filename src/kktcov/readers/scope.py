@@ -69,11 +69,8 @@ class Scope:
         tables, mixtures = tables or {}, mixtures or {}
         formulas = {}
         for name, entry in entries.items():
-            self.declare(
-                name,
-                "table" if name in tables else "random effect" if name in mixtures else kind,
-                entry,
-            )
+            own = "table" if name in tables else "random effect" if name in mixtures else kind
+            self.declare(name, own, entry)
             parts = tables[name].y if name in tables else [entry]
             formulas[name] = [_formula(part) for part in parts if isinstance(part, Entry)]
         needs = {
@@ -101,9 +98,8 @@ class Scope:
                 self.tables[name] = LookUp(tuple(x), tuple(y), interpolation)
                 self._calls[name] = Interpolant(self.tables[name])
             elif name in mixtures:
-                self._meanings[name] = SizedExpr(
-                    self.static_expression(entries[name]) * mixtures[name]
-                )
+                deviation = self.static_expression(entries[name])
+                self._meanings[name] = SizedExpr(deviation * mixtures[name])
             else:
                 self._meanings[name] = self._build(formulas[name][0], entries[name])
 

@@ -66,7 +66,7 @@ def _number(expr: Any) -> str:
 
 
 def _sides(comparison: Any, tables: Collection[str]) -> list[str]:
-    """The smaller side first."""
+    """Write out the two sides of a comparison, the smaller one first."""
     sides = [_operand(side, tables) for side in comparison.args]
     return sides[::-1] if "Greater" in type(comparison).__name__ else sides
 

@@ -17,7 +17,7 @@ _EXACT_INTEGERS = 2**53
 
 
 def data_table(study: Study) -> dict[str, list[Any]]:
-    """Its columns, as `write_csv` and a DataFrame take them. An empty cell is NaN among numbers.
+    """Return the columns as `write_csv` and a DataFrame take them, with NaN for an empty number.
 
     The experiments of a list, which have a file each, are told apart by a column `experiment`.
     """

@@ -9,8 +9,8 @@ from collections.abc import Sequence
 
 from kktcov.arrays import Floats
 from kktcov.compiler.unrolling.expressions import record
-from kktcov.compiler.unrolling.loop import Argument, Loop
 from kktcov.compiler.unrolling.program import Scalar
+from kktcov.compiler.unrolling.tracing import Argument, Loop
 from kktcov.replication.gibbs_node import MeshNode
 from kktcov.study import Expr
 

@@ -154,7 +154,7 @@ def test_duffing_lands_on_the_posterior_means(cases, tmp_path, diffusion_known):
 def test_heavy_tails_come_with_a_warning(dof, expected):
     output = OU["outputs"]["y"] | {"noise": "student_t", "dof": dof}
     fit = kktcov.fit(OU | {"outputs": {"y": output}}, pd.DataFrame(ornstein_uhlenbeck()))
-    assert [one.kind for one in fit.warnings] == expected
+    assert [warning.kind for warning in fit.warnings] == expected
 
 
 def test_lognormal_noise_is_normal_noise_on_the_logarithms():

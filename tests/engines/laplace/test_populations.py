@@ -53,7 +53,7 @@ def optimum(cost, start):
     values, unit = np.array(start, dtype=float), np.eye(len(start))
 
     def gradient(at):
-        return np.array([cost(at + 1e-30j * one).imag for one in unit]) / 1e-30
+        return np.array([cost(at + 1e-30j * row).imag for row in unit]) / 1e-30
 
     for _ in range(8):
         hessian = (
@@ -88,7 +88,7 @@ def test_a_linear_mixed_model_with_correlated_effects_is_exact(tmp_path):
         return ((y - design @ p[:2]) @ np.linalg.solve(covariance(p), design @ spread(p))).ravel()
 
     p = fit.estimates["value"].to_numpy()
-    slopes = np.array([effects(p + 1e-30j * one).imag for one in np.eye(6)]).T / 1e-30
+    slopes = np.array([effects(p + 1e-30j * row).imag for row in np.eye(6)]).T / 1e-30
     given = np.linalg.inv(np.linalg.inv(spread(p)) + design.T @ design / p[4] ** 2).diagonal()
     variances = np.tile(given, len(y)) + np.sum(slopes @ fit.covariance.to_numpy() * slopes, axis=1)
     np.testing.assert_allclose(fit.random["value"], effects(p), atol=1e-6)
@@ -136,15 +136,15 @@ def test_an_ode_is_its_closed_form_on_any_number_of_cores():
     ode = closed | {"states": {"x": "-a*exp(u)*x"}, "initial": {"x": 10}}
     ode["outputs"] = {"y": {"value": "x", "sigma": "s"}}
 
-    exact, one, two = (
+    exact, serial, parallel = (
         kktcov.fit(s, data, processes=n) for s, n in ((closed, 1), (ode, 1), (ode, 2))
     )
 
-    pd.testing.assert_frame_equal(one.estimates, exact.estimates, rtol=1e-4)
-    pd.testing.assert_frame_equal(one.estimates, two.estimates, check_exact=True)
-    assert "without a measurement are left out: '0'" in str(one)
-    assert one.random["experiment"][0] == "1"
-    assert one.random["std"][1:].min() < one.random["std"][0] < one.estimates.value["su"]
+    pd.testing.assert_frame_equal(serial.estimates, exact.estimates, rtol=1e-4)
+    pd.testing.assert_frame_equal(serial.estimates, parallel.estimates, check_exact=True)
+    assert "without a measurement are left out: '0'" in str(serial)
+    assert serial.random["experiment"][0] == "1"
+    assert serial.random["std"][1:].min() < serial.random["std"][0] < serial.estimates.value["su"]
 
 
 def test_a_deviation_that_the_data_put_at_zero_is_on_its_bound():
@@ -153,7 +153,7 @@ def test_a_deviation_that_the_data_put_at_zero_is_on_its_bound():
 
     fit = kktcov.fit(LEVEL, long_table(y))
 
-    assert ["su"] in [one.names for one in fit.warnings if one.kind == "at_bound"]
+    assert ["su"] in [warning.names for warning in fit.warnings if warning.kind == "at_bound"]
     assert fit.estimates["value"].tolist() == pytest.approx([y.mean(), 0, y.std()], abs=1e-5)
 
 
@@ -161,7 +161,9 @@ def test_a_correlation_of_one_is_on_its_bound():
     fit = kktcov.fit(LINE | {"correlated": ["u", "v"]}, long_table(lines(1.0, seed=3)))
 
     assert fit.estimates.value["corr(u,v)"] == pytest.approx(1, abs=1e-5)
-    assert ["corr(u,v)"] in [one.names for one in fit.warnings if one.kind == "at_bound"]
+    assert ["corr(u,v)"] in [
+        warning.names for warning in fit.warnings if warning.kind == "at_bound"
+    ]
 
 
 def test_importance_sampling_finds_the_error_that_quadrature_does():
@@ -181,7 +183,9 @@ def test_importance_sampling_finds_the_error_that_quadrature_does():
 
     values, check = fit.estimates["value"].to_numpy(), fit._population.check
     assert minimize(cost, values).x[1] > values[1] + fit.estimates["std"]["su"]
-    assert ["su"] in [one.names for one in fit.warnings if one.kind == "approximate_likelihood"]
+    assert ["su"] in [
+        warning.names for warning in fit.warnings if warning.kind == "approximate_likelihood"
+    ]
     assert check.shifts["su"] > 1
     assert check.log_likelihood == pytest.approx(-cost(values) - fit.log_likelihood, rel=0.3)
 
@@ -263,7 +267,7 @@ def test_three_correlated_effects_reach_the_closed_form_even_where_it_is_singula
     spreads, pairs = np.sqrt(covariance.diagonal()), np.triu_indices(3, 1)
     best = np.append(spreads, (covariance / np.outer(spreads, spreads))[pairs])
     assert fit.estimates.value.to_numpy() == pytest.approx(best, abs=1e-4 if tied else 1e-6)
-    bounds = [one.names for one in fit.warnings if one.kind == "at_bound"]
+    bounds = [warning.names for warning in fit.warnings if warning.kind == "at_bound"]
     assert bounds == [["corr(v,w)"]] * tied
     if not tied:
 
@@ -305,4 +309,6 @@ def test_the_parts_of_a_combined_error_stay_positive(added):
     fit = kktcov.fit(study, pd.DataFrame({"ID": ids, "t": t, "y": y}))
     assert (fit.estimates.value >= 0).all()
     assert fit.estimates.value["a"] == pytest.approx(added, abs=0.1)
-    assert [one.names for one in fit.warnings if one.kind == "at_bound"] == [["a"]] * (not added)
+    assert [warning.names for warning in fit.warnings if warning.kind == "at_bound"] == [["a"]] * (
+        not added
+    )

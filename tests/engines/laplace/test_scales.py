@@ -39,7 +39,11 @@ def test_a_scale_that_the_data_put_at_zero_is_on_its_bound(vanishing, form, para
     other, size = (
         ("s", y.std(ddof=1)) if vanishing == "g" else ("g", np.mean(np.diff(y) ** 2) ** 0.5)
     )
-    warnings = [[one.kind, one.names] for one in fit.warnings if one.kind != "coloured_residuals"]
+    warnings = [
+        [warning.kind, warning.names]
+        for warning in fit.warnings
+        if warning.kind != "coloured_residuals"
+    ]
     assert warnings == [["at_bound", [vanishing]]]
     assert np.isnan(fit.estimates.loc[vanishing, "std"])
     assert fit.estimates.loc[other].tolist() == pytest.approx([size, size / np.sqrt(118)], rel=5e-3)
@@ -59,7 +63,7 @@ def test_a_vanishing_sigma_leaves_an_autoregression(known):
     study = OU | ({"parameters": {"k": 1, "g": 1}, "constants": {"s": 1e-6}} if known else {})
     fit = kktcov.fit(study, pd.DataFrame(data))
     assert_matches(fit, values, stds, 0.01, 0.005)
-    assert [one.kind for one in fit.warnings] == ([] if known else ["at_bound"])
+    assert [warning.kind for warning in fit.warnings] == ([] if known else ["at_bound"])
 
 
 @pytest.mark.parametrize(("noise", "seed", "unit"), [(1.0, 1, 1), (0.3, 3, 1e6), (0.3, 3, 1e-6)])

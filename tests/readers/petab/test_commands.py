@@ -173,9 +173,9 @@ def test_the_report_draws_an_observable_only_where_it_is_measured(tmp_path, monk
     monkeypatch.setattr(figures, "save", lambda figure, *paths: saved.append(figure))
     figures_of(tmp_path, "fit", fit.tracks).outputs()
     panels = saved[0].axes
-    assert [one.get_title("left") for one in panels] == 2 * ["y"] + 3 * ["z at steady state"]
-    names = [text for one in panels[:2] for text in one.get_legend().get_texts()]
-    names += [text for one in panels[2:] for text in one.get_yticklabels()]
+    assert [panel.get_title("left") for panel in panels] == 2 * ["y"] + 3 * ["z at steady state"]
+    names = [text for panel in panels[:2] for text in panel.get_legend().get_texts()]
+    names += [text for panel in panels[2:] for text in panel.get_yticklabels()]
     assert [text.get_text() for text in names] == [f"c{k}" for k in range(50)]
     fitted, measured = (line.get_xdata() for line in panels[2].lines)
     assert_allclose(measured, 4 * doses[8:22])
@@ -194,4 +194,6 @@ def test_each_rows_own_sigma_is_not_taken_for_a_stimulus(tmp_path):
         observable=["observableId|observableFormula|noiseFormula", "y|x|noiseParameter1_y"],
         measurement=["observableId|simulationConditionId|time|measurement|noiseParameters", *rows],
     )
-    assert "input_residuals" not in [one.kind for one in kktcov.fit(problem, starts=1).warnings]
+    assert "input_residuals" not in [
+        warning.kind for warning in kktcov.fit(problem, starts=1).warnings
+    ]

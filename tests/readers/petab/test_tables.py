@@ -42,7 +42,9 @@ def test_formulas_follow_petab(tmp_path):
         expression = sympify_petab(formula)
         for time, value in zip(times, row, strict=True):
             known = {"time": time, "x": math.exp(-time / 2), "pi": 7}
-            wanted = expression.subs({one: known[one.name] for one in expression.free_symbols})
+            wanted = expression.subs(
+                {symbol: known[symbol.name] for symbol in expression.free_symbols}
+            )
             assert value == pytest.approx(float(wanted), rel=1e-5), formula
 
 

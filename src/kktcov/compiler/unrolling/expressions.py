@@ -1,4 +1,4 @@
-"""A model's expressions, recorded in a program."""
+"""A model's expressions, recorded in a program or compiled without optimisation."""
 
 import functools
 import math
@@ -7,7 +7,7 @@ from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
 
 import symengine
 
-from kktcov.compiler.unrolling.program import Program, Scalar, UnrollError, Value
+from kktcov.compiler.unrolling.program import Program, Scalar, UnrollError, Value, assemble, text
 from kktcov.study import Expr
 
 # LLVM knows these, and merges a sine with its cosine. It calls the C library for the others.
@@ -39,7 +39,7 @@ def record(
 def operations(
     body: Iterable[Expr], done: Container[Expr]
 ) -> Iterator[tuple[Expr, Sequence[Expr]]]:
-    """Each node with its operands, after them. The caller adds it to `done`, to meet it once."""
+    """Yield each node with its operands, after them. The caller adds it to `done`."""
     pending: list[tuple[Expr, Sequence[Expr] | None]] = [(node, None) for node in body]
     while pending:
         node, parts = pending.pop()
@@ -87,3 +87,27 @@ def _power(program: Program, base: Scalar, exponent: Scalar) -> Scalar:
         return 1.0
     half = _power(program, base, exponent // 2)
     return half * half * (base if exponent % 2 else 1.0)
+
+
+def compile_plainly(body: Sequence[Expr], arguments: Sequence[Expr]) -> tuple[object, list[int]]:
+    """Return machine code, and the handle through which it is called as SymEngine's is.
+
+    It is not optimised, which would take minutes on the Hessian of two dozen coupled states.
+    """
+    program = Program(longest=math.inf)
+
+    def place(array: str, offset: int) -> str:
+        return text(program.emit(f"getelementptr double, ptr %{array}, i64 {offset}"))
+
+    inputs = {
+        symbol: program.emit(f"load double, ptr {place('inputs', k)}")
+        for k, symbol in enumerate(arguments)
+    }
+    stores = [
+        f"store double {text(result)}, ptr {place('outputs', k)}"
+        for k, result in enumerate(record(program, body, inputs))
+    ]
+    header = "define void @function(ptr %outputs, ptr %inputs, ptr %closure) nounwind {"
+    lines = [*program.declarations, header, *program.lines, *stores, "ret void", "}"]
+    engine = assemble("\n".join(lines), optimise=False)
+    return engine, [engine.get_function_address("function"), 0]

@@ -1,6 +1,7 @@
 """A local cost and local constraints, differentiated and compiled once, and used in many places."""
 
 import functools
+import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -10,11 +11,14 @@ import symengine
 from kktcov.arrays import Floats, Ints
 from kktcov.compiler import Compiled
 from kktcov.study import Expr
-from kktcov.study.likelihoods.base import FisherTerms
 from kktcov.study.likelihoods.terms import MEASURED
+from kktcov.study.terms import Matrix, Terms
+
+# It holds the derivatives that are not zero, by the position of their variable.
+Gradient = dict[int, Expr]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Derivatives:
     """`function` maps [variables, data, multipliers] to [constraints, gradient, Jacobian, Hessian].
 
@@ -28,7 +32,10 @@ class Derivatives:
 
 
 class Element:
-    """Compiles each of its functions on first use.
+    """A cost and constraints, whose functions are each compiled on first use.
+
+    The cost is `plain_cost` plus that of the `terms`. These come with their derivatives in the keys
+    of `inner`, and the chain rule takes them on to the variables.
 
     Parts of the expressions that depend on the data alone, such as cos(t), are taken out and become
     further data, which `extend` computes once. None holds `MEASURED`, so that a refit can swap it.
@@ -38,84 +45,86 @@ class Element:
         self,
         variables: Sequence[Expr],
         data: Sequence[Expr],
-        cost: Expr,
+        terms: Terms,
+        inner: dict[Expr, Expr],
         constraints: Sequence[Expr] = (),
-        fisher: FisherTerms | None = None,
+        plain_cost: Expr = symengine.S.Zero,
     ) -> None:
         self.variables, self._given = list(variables), list(data)
         self._position = {symbol: index for index, symbol in enumerate(variables)}
-        cost = symengine.sympify(cost)
+        self._terms, self._inner = terms, inner
+        cost = plain_cost + terms.cost.xreplace(inner)
         parts = _fixed_parts([cost, *constraints], {*variables, MEASURED})
         self._parts = {part: symengine.Symbol(f"<part {k}>") for k, part in enumerate(parts)}
         self.data = [*data, *self._parts.values()]
         self.cost = cost.xreplace(self._parts)
         self.constraints = [constraint.xreplace(self._parts) for constraint in constraints]
-        self._fisher = [
-            (symengine.sympify(weight).xreplace(self._parts), inner.xreplace(self._parts))
-            for weight, inner in fisher or ()
-        ]
-        self._multipliers = [symengine.Symbol(f"<lambda {k}>") for k in range(len(constraints))]
+        self.multipliers = [symengine.Symbol(f"<lambda {k}>") for k in range(len(constraints))]
+        self._plain_slopes = self.gradient(plain_cost.xreplace(self._parts))
+        self._inner_slopes = [self.gradient(self._filled(symbol)) for symbol in inner]
+        self._derivatives: dict[bool, Derivatives] = {}
 
     def extend(self, data: Floats) -> Floats:
-        """The given data, one row per place, with the columns derived from them."""
+        """Append the derived columns to the given data, which have a row for each place."""
         if not self._parts:
             return np.ascontiguousarray(data)
         return np.hstack([data, self.part_function(data)])
 
     @functools.cached_property
     def values(self) -> Compiled:
-        """[variables, data] to [constraints, cost]."""
+        """This maps [variables, data] to [constraints, cost]."""
         return Compiled([*self.constraints, self.cost], self.variables + self.data)
 
-    def derivatives(self, fisher: bool) -> Derivatives:
-        """With the Lagrangian's Hessian, or the cost's expected one, which is never indefinite."""
-        return self._expected if fisher else self._exact
+    @functools.cached_property
+    def part_function(self) -> Compiled:
+        """This maps the given data to the columns that `extend` adds."""
+        return Compiled(list(self._parts), self._given)
 
-    def gradient(self, expression: Expr) -> dict[int, Expr]:
-        """The derivatives that are not zero, by the position of their variable."""
+    def derivatives(self, fisher: bool) -> Derivatives:
+        """The Hessian is the Lagrangian's, or with `fisher` the cost's expected one."""
+        if fisher not in self._derivatives:
+            curvatures = self._products(self._terms.information) if fisher else self._curvatures()
+            self._derivatives[fisher] = self._compile(curvatures)
+        return self._derivatives[fisher]
+
+    def gradient(self, expression: Expr) -> Gradient:
         present = sorted(self._position[s] for s in expression.free_symbols if s in self._position)
         slopes = ((index, expression.diff(self.variables[index])) for index in present)
         return {index: slope for index, slope in slopes if not slope.is_zero}
 
-    @property
-    def slopes(self) -> list[dict[int, Expr]]:
-        """The `gradient` of the cost, and then of each constraint."""
-        return [self._first[0], *self._first[1]]
+    @functools.cached_property
+    def slopes(self) -> list[Gradient]:
+        """These are the gradients of the cost, and then of each constraint."""
+        cost = weighted_sum([1, *self._outer], [self._plain_slopes, *self._inner_slopes])
+        return [cost, *map(self.gradient, self.constraints)]
+
+    def _filled(self, expression: Expr) -> Expr:
+        return symengine.sympify(expression).xreplace(self._inner).xreplace(self._parts)
 
     @functools.cached_property
-    def part_function(self) -> Compiled:
-        """The given data to the columns that `extend` adds."""
-        return Compiled(list(self._parts), self._given)
+    def _outer(self) -> list[Expr]:
+        pairs = zip(self._terms.gradient, self._inner_slopes, strict=True)
+        return [self._filled(outer if slopes else 0) for outer, slopes in pairs]
 
-    @functools.cached_property
-    def _first(self) -> tuple[dict[int, Expr], list[dict[int, Expr]]]:
-        return self.gradient(self.cost), [self.gradient(c) for c in self.constraints]
+    def _curvatures(self) -> Iterator[tuple[int, int, Expr]]:
+        """Yield the terms of the Lagrangian's Hessian, each after its row and column."""
+        yield from self._products(self._terms.hessian)
+        direct = weighted_sum([1, *self.multipliers], [self._plain_slopes, *self.slopes[1:]])
+        for weight, slopes in zip([1, *self._outer], [direct, *self._inner_slopes], strict=True):
+            for row, slope in slopes.items():
+                for column, curvature in self.gradient(slope).items():
+                    yield row, column, weight * curvature
 
-    @functools.cached_property
-    def _exact(self) -> Derivatives:
-        cost, constraints = self._first
-        slopes = {index: [slope] for index, slope in cost.items()}
-        for multiplier, row in zip(self._multipliers, constraints, strict=True):
-            for index, slope in row.items():
-                slopes.setdefault(index, []).append(multiplier * slope)
-        return self._compile(
-            (row, column, curvature)
-            for row, terms in slopes.items()
-            for column, curvature in self.gradient(symengine.Add(*terms)).items()
-        )
-
-    @functools.cached_property
-    def _expected(self) -> Derivatives:
-        gradients = [(weight, self.gradient(inner)) for weight, inner in self._fisher]
-        return self._compile(
-            (row, column, weight * gradient[row] * gradient[column])
-            for weight, gradient in gradients
-            for row in gradient
-            for column in gradient
-        )
+    def _products(self, matrix: Matrix) -> Iterator[tuple[int, int, Expr]]:
+        for entries, first in zip(matrix, self._inner_slopes, strict=True):
+            for entry, second in zip(entries, self._inner_slopes, strict=True):
+                if first and second and entry != 0:
+                    weight = self._filled(entry)
+                    for (row, a), (column, b) in itertools.product(first.items(), second.items()):
+                        yield row, column, weight * a * b
 
     def _compile(self, curvatures: Iterator[tuple[int, int, Expr]]) -> Derivatives:
-        cost, constraints = self._first
+        cost, *constraints = self.slopes
         hessian: dict[tuple[int, int], Expr] = {}
         for row, column, term in curvatures:
             if column <= row:
@@ -124,9 +133,17 @@ class Element:
         gradient = [cost.get(index, 0) for index in range(len(self.variables))]
         function = Compiled(
             [*self.constraints, *gradient, *jacobian.values(), *hessian.values()],
-            self.variables + self.data + self._multipliers,
+            self.variables + self.data + self.multipliers,
         )
         return Derivatives(function, _pattern(jacobian), _pattern(hessian))
+
+
+def weighted_sum(weights: Sequence[Expr], gradients: Sequence[Gradient]) -> Gradient:
+    terms: dict[int, list[Expr]] = {}
+    for weight, gradient in zip(weights, gradients, strict=True):
+        for index, slope in gradient.items():
+            terms.setdefault(index, []).append(weight * slope)
+    return {index: symengine.Add(*own) for index, own in terms.items()}
 
 
 def _pattern(entries: dict[tuple[int, int], Expr]) -> Ints:
@@ -172,7 +189,7 @@ class Block:
     def derivatives(
         self, z: Floats, multipliers: Floats, fisher: bool
     ) -> tuple[Floats, Floats, Floats]:
-        """Per place: the gradient, and the entries of the Jacobian and of the Hessian."""
+        """Return each place's gradient, and its entries of the Jacobian and the Hessian."""
         local = self.element.derivatives(fisher)
         n_constraints = len(self.element.constraints)
         multipliers = multipliers.reshape(len(self.index), n_constraints)

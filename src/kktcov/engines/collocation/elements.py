@@ -1,29 +1,36 @@
-"""A model as two kinds of element: an interval, and a measurement of an output.
+"""A model as elements: an interval, a measurement of an output, an initial state and a prior.
 
-Each lists its independent variables first, and last those that its constraints determine.
+Each lists its independent variables first, and last those that its constraints determine. One
+element serves all places of its kind, so the compiled code does not grow with their number.
 """
 
 import functools
+from collections.abc import Sequence
 
+import numpy as np
 import symengine
 
 from kktcov.compiler import Compiled
-from kktcov.engines.collocation.composite import Composite
-from kktcov.engines.collocation.element import Element
-from kktcov.engines.equations import KIND, Equations, numbered
-from kktcov.study import TIME, Expr, Output, likelihood_of
+from kktcov.engines.collocation.element import Block, Element, Gradient
+from kktcov.engines.collocation.layout import Segment
+from kktcov.engines.costs import PriorCosts
+from kktcov.engines.equations import KIND, Equations, chosen, fill_constants, numbered
+from kktcov.engines.estimates import ABSENT, Estimates
+from kktcov.study import TIME, Expr, Output, Study, Unknown, likelihood_of
 from kktcov.study.expressions import steps_in
 from kktcov.study.likelihoods.terms import MEASURED, SIDE, SIGMA, VALUE, terms_of
-from kktcov.study.schemes import DISCRETE, Scheme
+from kktcov.study.priors import PRIOR_SYMBOLS, prior_terms
+from kktcov.study.schemes import DISCRETE, RADAU, SCHEMES, TRAPEZOID, Scheme
+from kktcov.study.terms import Terms
 from kktcov.study.timeline import AMOUNT
 
 
 @functools.lru_cache(maxsize=32)
 def interval_element(equations: Equations, scheme: Scheme, divergence: bool) -> Element:
-    """Variables: first node, parameters, noise, stages, last node.
+    """The variables are the first node, the parameters, the noise, the stages and the last node.
 
-    Data: start time, step, inputs at the start, inputs at the end, constants; and in a model with
-    jumps, the kind and the amount.
+    The data are the start time, the step, the inputs at the start and at the end, the constants,
+    and in a model with jumps their kind and amount.
     """
     states, inputs = equations.states, equations.inputs
     start, step = numbered("interval", 2)
@@ -46,10 +53,8 @@ def interval_element(equations: Equations, scheme: Scheme, divergence: bool) -> 
         midway = {part: part.xreplace(middle) for part in (*timed, *equations.switches)}
         slopes = [slope.xreplace(midway) for slope in slopes]
         spread = symengine.Add(*(slopes[i].diff(states[i]) for i in equations.noisy))
-    kicks = dict.fromkeys(range(len(states)), symengine.Integer(0))
-    kicks |= {
-        i: g * eta for i, g, eta in zip(equations.noisy, equations.diffusion, noise, strict=True)
-    }
+    driven = zip(equations.noisy, equations.diffusion, noise, strict=True)
+    kicks = {i: g * eta for i, g, eta in driven}
 
     places = []
     for fraction, point in zip(scheme.points, points, strict=True):
@@ -64,21 +69,22 @@ def interval_element(equations: Equations, scheme: Scheme, divergence: bool) -> 
 
     first_node = [state.xreplace(places[0]) for state in equations.after_jump]
     constraints = [
-        point[i] - first_node[i] - step * (mean(slopes[i], weights) + fraction * kicks[i])
+        point[i] - first_node[i] - step * (mean(slopes[i], weights) + fraction * kicks.get(i, 0))
         for point, fraction, weights in zip(
             points[1:], scheme.points[1:], scheme.weights, strict=True
         )
         for i in range(len(states))
     ]
     cost = step * symengine.Add(*(eta**2 for eta in noise)) / 2
-    if divergence:
-        cost += step * mean(spread, scheme.weights[-1]) / 2
+    precision = tuple(tuple(step if a == b else 0 for b in noise) for a in noise)
+    terms = Terms(cost, tuple(step * eta for eta in noise), precision, precision)
+    plain_cost = step * mean(spread, scheme.weights[-1]) / 2 if divergence else symengine.S.Zero
     variables = [*points[0], *equations.parameters, *noise, *(x for p in points[1:] for x in p)]
-    return Element(variables, data, cost, constraints, [(step, eta) for eta in noise])
+    return Element(variables, data, terms, {eta: eta for eta in noise}, constraints, plain_cost)
 
 
 class Sensor:
-    """An output. Variables: the states and the parameters. Data: time, inputs, constants.
+    """An output, whose variables are the states and parameters, given time, inputs and constants.
 
     The element's data have the measurement in front, and then its side if it may be `censored`.
     """
@@ -92,15 +98,15 @@ class Sensor:
         terms = terms_of(likelihood_of(output).rounded(rounding), censored)
         data = [MEASURED, *[SIDE] * censored, *self._data]
         inner = {VALUE: output.value, SIGMA: output.sigma}
-        self.element = Composite(self._variables, data, terms, inner)
+        self.element = Element(self._variables, data, terms, inner)
 
     @functools.cached_property
-    def slopes(self) -> dict[int, Expr]:
+    def slopes(self) -> Gradient:
         return self.element.gradient(self._output.value)
 
     @functools.cached_property
     def reading(self) -> Compiled:
-        """[variables, data] to [value, sigma, the value's `slopes`]."""
+        """This maps [variables, data] to [value, sigma, the value's `slopes`]."""
         expressions = [self._output.value, self._output.sigma, *self.slopes.values()]
         return Compiled(expressions, self._variables + self._data)
 
@@ -114,4 +120,80 @@ def sensors(equations: Equations, rounding: float = 0.0) -> tuple[Sensor, ...]:
 @functools.lru_cache(maxsize=32)
 def tracers(equations: Equations) -> tuple[Sensor, ...]:
     """The traced quantities, read as outputs are."""
-    return tuple(Sensor(equations, Output(one, symengine.Integer(1))) for one in equations.traced)
+    return tuple(Sensor(equations, Output(value, symengine.S.One)) for value in equations.traced)
+
+
+def root_block(
+    study: Study, equations: Equations, estimates: Estimates, segments: Sequence[Segment]
+) -> Block:
+    """A place for each experiment, whose constraints are its first node less its initial state.
+
+    Experiments may write an initial state differently. Each of those forms is compiled once, and
+    an experiment's data say which is its own.
+    """
+    states, experiments = study.model.states, study.experiments
+    differing = set(map(str, equations.constants))
+    shared = {name: v for name, v in experiments[0].constants.items() if name not in differing}
+    filled = functools.cache(functools.partial(fill_constants, constants=shared))
+    estimated = numbered("initial estimate", len(estimates.initial))
+    given = numbered("initial value", len(states))
+
+    forms: list[dict[Expr, int]] = [{} for _ in states]
+    values, choices = np.zeros((2, len(experiments), len(states)))
+    for e, experiment in enumerate(experiments):
+        for i, state in enumerate(states):
+            initial = experiment.initial[state]
+            if isinstance(initial, Unknown):
+                form = estimated[estimates.initial.index(state)]
+            elif (form := filled(initial)).is_Number and form.is_real:
+                form, values[e, i] = given[i], float(form)
+            choices[e, i] = forms[i].setdefault(form, len(forms[i]))
+    element = _root_element(
+        (*equations.parameters, *estimated),
+        (*equations.constants, *given),
+        tuple(map(tuple, forms)),
+    )
+
+    nodes = np.array([segment.states[0] for segment in segments], dtype=np.int64)
+    index = np.hstack([estimates.columns, nodes])
+    # An experiment that knows a state does not read its estimate, so any variable can stand there.
+    absent = index == ABSENT
+    index[absent] = np.broadcast_to(nodes[:, :1], index.shape)[absent]
+    constants = np.array([equations.constants_of(experiment) for experiment in experiments])
+    return Block(element, index, element.extend(np.hstack([constants, values, choices])))
+
+
+@functools.lru_cache(maxsize=32)
+def _root_element(
+    estimates: tuple[Expr, ...], data: tuple[Expr, ...], forms: tuple[tuple[Expr, ...], ...]
+) -> Element:
+    """The variables are the estimates and the first node. Each state's choice follows `data`."""
+    nodes, choices = numbered("first node", len(forms)), numbered("initial form", len(forms))
+    constraints = [
+        node - chosen(own, choice) for node, own, choice in zip(nodes, forms, choices, strict=True)
+    ]
+    no_cost = Terms(symengine.S.Zero, (), (), ())
+    return Element([*estimates, *nodes], [*data, *choices], no_cost, {}, constraints)
+
+
+def prior_blocks(unknowns: Sequence[Unknown], rounding: float = 0.0) -> list[Block]:
+    """A block for each kind of prior, with a place for each estimate that has one."""
+    blocks = []
+    for kind, (index, arguments) in PriorCosts(unknowns).by_kind.items():
+        element = _prior_element(kind, rounding)
+        blocks.append(Block(element, index[:, None], element.extend(arguments)))
+    return blocks
+
+
+@functools.cache
+def _prior_element(kind: str, rounding: float) -> Element:
+    """The data are the family's two arguments, and its constant."""
+    estimate, *data = PRIOR_SYMBOLS
+    return Element([estimate], data, prior_terms(kind, rounding), {estimate: estimate})
+
+
+def choose_scheme(study: Study, scheme: Scheme | str | None, equations: Equations) -> Scheme:
+    if study.model.discrete:
+        return DISCRETE
+    scheme = scheme or study.mesh.scheme or (TRAPEZOID if equations.noisy else RADAU)
+    return SCHEMES[scheme] if isinstance(scheme, str) else scheme

@@ -7,19 +7,18 @@ import numpy as np
 
 from kktcov.arrays import Bools, Floats
 from kktcov.arrow import Inverse
-from kktcov.engines.collocation.elements import interval_element
+from kktcov.engines.collocation.elements import choose_scheme, interval_element
 from kktcov.engines.collocation.forecast import check_path, forecast, sample_slopes
 from kktcov.engines.collocation.halving import halve_given, halve_open
 from kktcov.engines.collocation.kalman import filtered
 from kktcov.engines.collocation.laplace import PathLaplace
 from kktcov.engines.collocation.meshes import first_meshes
 from kktcov.engines.collocation.posterior.reference import collocated_reference
-from kktcov.engines.collocation.posterior.slices import hold_path
+from kktcov.engines.collocation.posterior.tables import hold_path
 from kktcov.engines.collocation.problem import Collocated
 from kktcov.engines.collocation.sde import PathSampler
 from kktcov.engines.collocation.solution import CollocatedSolution
 from kktcov.engines.collocation.solver import by_ipopt, by_newton
-from kktcov.engines.collocation.transcription import choose_scheme
 from kktcov.engines.equations import Equations
 from kktcov.engines.flow import Stepper, Steps
 from kktcov.engines.local import ipopt_available

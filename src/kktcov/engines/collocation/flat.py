@@ -14,10 +14,11 @@ from scipy import sparse
 
 from kktcov.arrays import Bools, Floats, Ints
 from kktcov.arrow import Inverse
-from kktcov.arrow.inverse import flat_warnings, undetermined
+from kktcov.arrow.inverse import undetermined
 from kktcov.engines.local import solve
 from kktcov.engines.solution import JointSolution, Refit
 from kktcov.errors import Caveat, ConvergenceError, CovarianceError
+from kktcov.kkt.collinearity import flat_warnings
 
 # A direction is flat if moving its anchor by this share of its size changes the cost by less.
 _PROBE, _LEVEL = 0.1, 1e-3
@@ -27,7 +28,7 @@ _FAR = 100.0
 
 
 def anchored(solution: JointSolution) -> JointSolution:
-    """The same optimum with an anchor for each flat direction. A saddle still raises."""
+    """Give the optimum an anchor for each flat direction. A saddle still raises."""
     problem, held = solution.problem, solution
     while (anchor := _next_anchor(held)) is not None:
         held = _holding(held, anchor, held.z[anchor])
@@ -49,10 +50,9 @@ def _next_anchor(solution: JointSolution) -> int | None:
 
 
 def _holding(solution: JointSolution, index: int, value: float) -> JointSolution:
-    problem = solution.problem
-    lower, upper = problem.lower.copy(), problem.upper.copy()
-    lower[index] = upper[index] = value
-    return solve(problem.with_bounds(lower, upper), solution.z, "newton")
+    bounds = np.array([solution.problem.lower, solution.problem.upper])
+    bounds[:, index] = value
+    return solve(solution.problem.with_bounds(*bounds), solution.z, "newton")
 
 
 def _is_level(solution: JointSolution, index: int) -> bool:
@@ -97,7 +97,7 @@ class AnchoredSolution(JointSolution):
         return np.where(undetermined(regular, drift), np.nan, regular)
 
     def state_variances(self) -> list[Floats]:
-        """These are given the anchors, which a check of the mesh keeps where they are."""
+        """The variances are conditional on the anchors, which a check of the mesh keeps fixed."""
         return self._base.state_variances()
 
     def sample_slopes(self) -> Floats:

@@ -1,4 +1,4 @@
-"""A collocated path that no measurement pulls on, and how it depends on the estimates and the noise.
+"""A collocated path that no measurement pulls on, and how it depends on estimates and noise.
 
 Uncertainty then only runs forward in time, so the Riccati sweep is as well conditioned as the
 simulation itself.
@@ -32,10 +32,8 @@ def forecast(problem: Collocated, estimates: Floats, inverse: Inverse) -> Settle
     def simulated(on: Problem, start: Floats) -> Propagated:
         on, z = _solvable(cast(Collocated, on), start)
         riccati, given = linearised(on, z), np.arange(len(estimates))
-        sensitivity, blocks = (
-            riccati.response(np.eye(len(given))),
-            np.zeros(riccati.arrow.blocks.shape),
-        )
+        sensitivity = riccati.response(np.eye(len(given)))
+        blocks = np.zeros(riccati.arrow.blocks.shape)
         nodes = riccati.node_covariances(blocks)
         if not (np.isfinite(sensitivity).all() and np.isfinite(nodes).all()):
             raise _no_band()
@@ -86,7 +84,7 @@ def _is_adaptable(study: Study) -> bool:
 
 
 def _following(problem: Collocated, start: Floats) -> tuple[Collocated, Floats]:
-    """A mesh that keeps pace with the model along its path, as far as the limit on nodes allows."""
+    """Refine the mesh until it follows the model, as far as the limit on nodes allows."""
     if not _is_adaptable(problem.study) or not len(problem.intervals.index):
         return problem, start
     limit = node_limit(problem) // 4
@@ -104,7 +102,7 @@ def _following(problem: Collocated, start: Floats) -> tuple[Collocated, Floats]:
 
 
 def _solvable(problem: Collocated, start: Floats) -> tuple[Collocated, Floats]:
-    """And its path. Unless the study gives the step, the mesh is cut where one cannot be solved."""
+    """Return the problem and its path. An open mesh is cut wherever a step cannot be solved."""
     shortest = np.diff(problem.meshes[0]).max(initial=0) / _PARTS**_MOST_CUTS
     z = problem.propagate(start)
     for _ in range(_MOST_ATTEMPTS if _is_adaptable(problem.study) else 0):

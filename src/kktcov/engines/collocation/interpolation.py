@@ -43,7 +43,7 @@ def terms(
 
 
 def interpolate(terms: Iterable[Term], z: Floats, size: int) -> Floats:
-    """Term by term, as the matrix would take several times the memory of the whole problem."""
+    """Apply the terms one by one, as their matrix takes several times the problem's memory."""
     moved = np.zeros(size)
     for rows, columns, weights in terms:
         # A node that both meshes have keeps its value, even beside one that is not finite.
@@ -52,10 +52,8 @@ def interpolate(terms: Iterable[Term], z: Floats, size: int) -> Floats:
 
 
 def as_matrix(terms: Iterable[Term], shape: tuple[int, int]) -> sparse.csr_array:
-    entries = list(terms)
-    values = np.concatenate([np.repeat(one.weights, one.rows.shape[1]) for one in entries])
-    rows = np.concatenate([one.rows.ravel() for one in entries])
-    columns = np.concatenate([one.columns.ravel() for one in entries])
+    entries = (np.broadcast_arrays(term.weights[:, None], *term[:2]) for term in terms)
+    values, rows, columns = (np.concatenate(part, axis=None) for part in zip(*entries, strict=True))
     matrix = sparse.csr_array((values, (rows, columns)), shape=shape)
     matrix.eliminate_zeros()
     return matrix

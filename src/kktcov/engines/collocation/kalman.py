@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from kktcov.arrays import Floats, Ints
+from kktcov.arrays import Floats
 from kktcov.compiler import kernel
+from kktcov.engines.collocation.newton.packing import Stages
 from kktcov.engines.collocation.newton.riccati import Riccati
 from kktcov.engines.collocation.newton.variances import carry_covariance
 from kktcov.engines.collocation.problem import Collocated
@@ -14,67 +15,43 @@ from kktcov.study import likelihood_of
 def filtered(
     problem: Collocated, z: Floats, residuals: Floats, first: Floats
 ) -> tuple[Floats, Floats]:
-    """The innovations and their spread, as `Problem.innovations` describes them."""
+    """Return the innovations and their spread, as `Problem.innovations` describes them."""
     states, n_states = problem.study.model.states, len(problem.equations.states)
     first_variances = np.zeros((len(problem.segments), n_states))
     for own, segment in zip(first_variances, problem.segments, strict=True):
         own[list(map(states.index, segment.initial))] = first[list(segment.initial.values())]
-    nodes, variances = np.empty(len(residuals), dtype=np.int64), np.empty(len(residuals))
-    slopes = np.zeros((len(residuals), n_states))
-    places = zip(problem.sensors, problem.equations.outputs, problem.sample_places, strict=True)
-    for sensor, output, (chosen, index, data) in places:
-        reading, noise = sensor.reading(np.hstack([z[index], data])), likelihood_of(output)
+    slopes, variances = np.zeros((len(residuals), n_states)), np.empty(len(residuals))
+    noises = map(likelihood_of, problem.equations.outputs)
+    for noise, (sensor, chosen, _, reading) in zip(noises, problem.readings(z), strict=True):
         unit = noise.unit(reading[:, 0], reading[:, 1])
         for column, variable in enumerate(sensor.slopes, start=2):
             if variable < n_states:
                 slopes[chosen, variable] = reading[:, column] / unit
-        nodes[chosen] = index[:, 0]
         # A heavy-tailed sample counts as a normal one, as wide as its residual suggests.
         variances[chosen] = 1 / noise.weight(residuals[chosen])
-
     slopes[problem.samples.side != 0] = 0.0  # A limit hardly says where the state is.
 
     riccati = Riccati(problem)
     if not riccati.factorise(z, np.zeros(problem.n_constraints), fisher=True, force=True):
         raise CovarianceError("the innovations cannot be computed at this solution")
-    noise_index = np.vstack([segment.noise for segment in problem.segments])
+    path_noise = z[np.vstack([segment.noise for segment in problem.segments])]
     steps = np.concatenate([np.diff(mesh) for mesh in problem.meshes])
-    innovations, spread = np.empty((2, len(residuals)))
-    _kalman(
-        riccati.factor.state_gains,
-        z[noise_index],
-        np.ones(len(steps)) if problem.study.model.discrete else 1 / steps,
-        first_variances,
-        riccati.stages.first_interval,
-        np.concatenate([segment.states[:, 0] for segment in problem.segments]),
-        np.argsort(nodes, kind="stable"),
-        nodes,
-        slopes,
-        residuals,
-        variances,
-        innovations,
-        spread,
-    )
-    return innovations, spread
+    noise_variance = np.ones(len(steps)) if problem.study.model.discrete else 1 / steps
+    intervals = riccati.factor.state_gains, path_noise, noise_variance
+    return _kalman(riccati.stages, first_variances, intervals, (residuals, slopes, variances))
 
 
 @kernel
 def _kalman(
-    gains: Floats,
-    noise: Floats,
-    noise_variance: Floats,
+    stages: Stages,
     first_variance: Floats,
-    first_interval: Ints,
-    all_nodes: Ints,
-    order: Ints,
-    nodes: Ints,
-    slopes: Floats,
-    residuals: Floats,
-    variances: Floats,
-    innovations: Floats,
-    spread: Floats,
-) -> None:
+    intervals: tuple[Floats, Floats, Floats],
+    samples: tuple[Floats, Floats, Floats],
+) -> tuple[Floats, Floats]:
     """The filter's state is the departure from the path, whose own noise is `noise`."""
+    gains, noise, noise_variance = intervals
+    residuals, slopes, variances = samples
+    innovations, spread = np.empty(len(residuals)), np.empty(len(residuals))
     n, n_noise = first_variance.shape[1], noise.shape[1]
     last, first_noise = gains.shape[1] - n, gains.shape[2] - n_noise
     mean, moved, gain = np.empty(n), np.empty(n), np.empty(n)
@@ -85,9 +62,11 @@ def _kalman(
             mean[i] = 0.0
             for j in range(n):
                 covariance[i, j] = first_variance[e, i] if i == j else 0.0
-        for k in range(first_interval[e], first_interval[e + 1] + 1):
-            while cursor < len(order) and nodes[order[cursor]] == all_nodes[k + e]:
-                sample = order[cursor]
+        first, end = stages.first_interval[e], stages.first_interval[e + 1]
+        for k in range(first, end + 1):
+            node = stages.first_node[e] + (k - first) * (n_noise + gains.shape[1])
+            while cursor < len(residuals) and stages.sample_node[cursor] == node:
+                sample = stages.sample_source[cursor]
                 surprise, variance = residuals[sample], variances[sample]
                 for i in range(n):
                     gain[i] = 0.0
@@ -102,7 +81,7 @@ def _kalman(
                 spread[sample] = np.sqrt(variance)
                 innovations[sample] = surprise / spread[sample]
                 cursor += 1
-            if k == first_interval[e + 1]:
+            if k == end:
                 break
             for i in range(n):
                 moved[i] = gains[k, last + i, 0]
@@ -117,3 +96,4 @@ def _kalman(
                     for a in range(first_noise, first_noise + n_noise):
                         kicks = gains[k, last + i, a] * gains[k, last + j, a]
                         covariance[i, j] += kicks * noise_variance[k]
+    return innovations, spread

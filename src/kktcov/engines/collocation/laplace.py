@@ -28,7 +28,7 @@ _SHARPEST = 1e7
 
 @dataclass(frozen=True)
 class PathMode(Mode):
-    """The `path` is solved with the parameters held. Without a sweep, it has its `moves` with them."""
+    """The `path` is solved with the parameters held. Without a sweep, `moves` is its response."""
 
     path: CollocatedSolution
     moves: Floats | None
@@ -48,13 +48,10 @@ class PathMode(Mode):
             changes = np.zeros((count + 1, self.first))
             changes[columns] = self.reduced.lift
             moves = self.path.riccati.response(changes[:-1])
-        owners = (
-            np.searchsorted(problem.first_nodes[:, 0], np.arange(count, len(self.z)), "right") - 1
-        )
+        owners = problem.owners(np.arange(count, len(self.z)))
         pattern = columns[owners, : self.first].ravel(), self.first * np.arange(len(owners) + 1)
-        return sparse.csr_array(
-            (moves[count:].ravel(), *pattern), (len(owners), len(self.parameters))
-        )
+        shape = len(owners), len(self.parameters)
+        return sparse.csr_array((moves[count:].ravel(), *pattern), shape)
 
 
 class PathLaplace(Laplace):
@@ -91,7 +88,7 @@ class PathLaplace(Laplace):
         lower, upper = self.problem.lower.copy(), self.problem.upper.copy()
         lower[: self.count] = upper[: self.count] = parameters
         problem = self.problem.with_bounds(lower, upper)
-        z, multipliers, held, cost, iterations, riccati = minimise(
+        found = minimise(
             problem,
             start,
             multipliers,
@@ -99,14 +96,13 @@ class PathLaplace(Laplace):
             max_iterations=_MAX_ITERATIONS,
             specialised=True,  # A fit takes hundreds of these.
         )
+        z, multipliers, held, cost, _, riccati = found
         # The determinant is differenced, so it must be that of the final point.
         if riccati and not riccati.factorise(z, multipliers):
             riccati = None
         if riccati and np.any(riccati.factor.pivots > _SHARPEST * self._precisions):
             riccati = None
-        path = CollocatedSolution(
-            problem, z, multipliers, held, cost, iterations, "newton", riccati
-        )
+        path = CollocatedSolution(problem, *found._replace(riccati=riccati))
         table, priors = problem.estimates, self._priors(z[: len(held)])
         only = np.array([cost - priors.cost.sum()])
         costs = problem.experiment_costs(z) if len(table.columns) > 1 else only
@@ -137,7 +133,7 @@ class PathLaplace(Laplace):
     def _pivoted(
         self, path: CollocatedSolution, priors: Costs, integrated: Bools, free: Bools
     ) -> tuple[Floats, Reduced, Floats]:
-        """The same from each experiment's sparse factorisation, and z's moves with each column."""
+        """Find the volumes and the reduced cost by sparse factorisations, and z's response too."""
         problem, first, (count, width) = path.problem, self.first, free.shape
         gradient, jacobian, hessian = problem.derivatives(path.z, path.multipliers)
         gradient, by_column = gradient + jacobian.T @ path.multipliers, jacobian.tocsc()
@@ -147,26 +143,16 @@ class PathLaplace(Laplace):
         for e, segment in enumerate(problem.segments):
             outer, present = self.columns[e], np.flatnonzero(self.inner[e] >= 0)
             own = np.arange(segment.states[0, 0], segment.states[-1, -1] + 1)
-            variables, last = (
-                np.concatenate([outer, self.inner[e, present], own]),
-                first + len(present),
-            )
-            constraints, local = (
-                jacobian[np.unique(by_column[:, own].indices)],
-                hessian[variables][:, variables],
-            )
+            variables = np.concatenate([outer, self.inner[e, present], own])
+            last, local = first + len(present), hessian[variables][:, variables]
+            constraints = jacobian[np.unique(by_column[:, own].indices)]
+            names = [problem.names[i] for i in variables[:last]]
             given, whole = _factorised(
-                local,
-                constraints[:, variables],
-                [problem.names[i] for i in variables[:last]],
-                free[e, present],
-                integrated[e, present],
+                local, constraints[:, variables], names, free[e, present], integrated[e, present]
             )
             response = given.sensitivity(np.arange(first))
-            moves[own], reduced.lift[e, np.append(np.arange(first), first + present)] = (
-                response[last:],
-                response[:last],
-            )
+            moves[own] = response[last:]
+            reduced.lift[e, np.append(np.arange(first), first + present)] = response[:last]
             reduced.conditional[e][np.ix_(present, present)] = given.block(np.arange(first, last))
             # The matrices hold all experiments' terms in the shared estimates, which count once.
             counted = self.own | (e == 0)
@@ -174,7 +160,7 @@ class PathLaplace(Laplace):
             repeated += np.diag(priors.hessian[outer] * counted)
             reduced.hessians[e] = response.T @ (local @ response) - repeated
             reduced.gradients[e] = (gradient[outer] - priors.gradient[outer]) * counted
-            # Block triangular, so pivoting within the columns of its transpose stays in each block.
+            # This is block triangular, so pivoting in its transpose's columns stays in each block.
             solved = constraints[:, np.setdiff1d(own, segment.noise)].T.tocsc()
             pivots = splu(solved, permc_spec="NATURAL").U.diagonal()
             volumes[e] = whole.log_determinant / 2 - np.log(abs(pivots)).sum()
@@ -188,7 +174,7 @@ def _factorised(
     free: Bools,
     integrated: Bools,
 ) -> tuple[Covariance, Covariance]:
-    """In the path and the `free` inner estimates, and in the path and the `integrated` ones."""
+    """Factorise over the path and the `free` inner estimates, and again with the `integrated`."""
     labels = [*names, *map(str, range(len(names), hessian.shape[0]))]
 
     def factorise(varied: Bools) -> Covariance:

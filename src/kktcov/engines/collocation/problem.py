@@ -10,16 +10,21 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from kktcov.arrays import Floats, Ints
-from kktcov.engines.collocation.assembly import Assembly
 from kktcov.engines.collocation.element import Block
-from kktcov.engines.collocation.elements import Sensor, interval_element, sensors, tracers
+from kktcov.engines.collocation.elements import (
+    Sensor,
+    choose_scheme,
+    interval_element,
+    prior_blocks,
+    root_block,
+    sensors,
+    tracers,
+)
 from kktcov.engines.collocation.interpolation import Term, as_matrix, interpolate, terms
-from kktcov.engines.collocation.layout import Segment, VariableNames
-from kktcov.engines.collocation.propagation import propagate
-from kktcov.engines.collocation.root import prior_blocks, root_block
-from kktcov.engines.collocation.transcription import choose_scheme, interval_index, lay_out
+from kktcov.engines.collocation.layout import Segment, VariableNames, lay_out
 from kktcov.engines.equations import Equations
 from kktcov.engines.estimates import Estimates
+from kktcov.engines.implicit_step import solve_intervals
 from kktcov.engines.mesh import default_mesh
 from kktcov.engines.problem import Problem, Trace
 from kktcov.engines.samples import Samples
@@ -49,7 +54,7 @@ class Collocated(Problem):
     ) -> Self:
         """The study's negative log density, and its dynamics as constraints.
 
-        `meshes` holds each experiment's node times, counted from its start and including all its rows'.
+        `meshes` holds each experiment's node times, counted from its start, with all its rows'.
         Without `divergence`, an SDE's cost is the density of its noise rather than of its path.
         """
         equations = Equations.of(study)
@@ -77,7 +82,7 @@ class Collocated(Problem):
             priors=prior_blocks(estimates.unknowns),
             intervals=Block(
                 interval,
-                np.vstack([interval_index(segment) for segment in segments]),
+                np.vstack([segment.interval_index() for segment in segments]),
                 interval.extend(np.vstack(interval_data)),
             ),
             sensors=sensors(equations),
@@ -87,8 +92,8 @@ class Collocated(Problem):
         self, meshes: Sequence[Floats], scheme: Scheme | None = None, divergence: bool | None = None
     ) -> Self:
         divergence = self.divergence if divergence is None else divergence
-        recipe = (self.study, scheme or self.scheme, meshes, divergence)
-        return self._rebuild(*recipe, self.samples, self.lower, self.upper)
+        problem = self.of(self.study, scheme or self.scheme, meshes, divergence=divergence)
+        return replace(problem, samples=self.samples, lower=self.lower, upper=self.upper)
 
     def with_samples(self, values: ArrayLike, side: Ints | None = None) -> Self:
         problem = super().with_samples(values, side)
@@ -114,7 +119,7 @@ class Collocated(Problem):
 
     @functools.cached_property
     def measurements(self) -> list[Block]:
-        """A block per output."""
+        """There is a block for each output."""
         blocks = []
         for sensor, (chosen, index, data) in zip(self.sensors, self.sample_places, strict=True):
             side = [self.samples.side[chosen]] * sensor.censored
@@ -124,7 +129,7 @@ class Collocated(Problem):
 
     @property
     def sample_places(self) -> list[tuple[Ints, Ints, Floats]]:
-        """Per output: its positions among the samples, and its sensor's variables and data."""
+        """Each output has its positions among the samples, and its sensor's variables and data."""
         return self.shared(_sample_places)
 
     @property
@@ -133,16 +138,16 @@ class Collocated(Problem):
 
     @property
     def stride(self) -> int:
-        """From one node to the next, in z."""
+        """A node lies this far in z from the one before it."""
         return len(self.intervals.element.constraints) + len(self.equations.noisy)
 
     @property
     def first_nodes(self) -> Ints:
-        """Each experiment's, as indices in z."""
+        """Each experiment's first node is a row of indices in z."""
         return self.root.index[:, self.estimates.columns.shape[1] :]
 
     def initial_states(self, estimates: Floats, experiments: int | slice = slice(None)) -> Floats:
-        """What the estimates make of them: a row for each experiment, or just the one."""
+        """Return the initial states at these estimates, with a row for each experiment."""
         own = estimates[self.estimates.columns[experiments]]
         # With the first nodes at zero, the root's constraints are minus the initial states.
         nodes = np.zeros(self.first_nodes[experiments].shape)
@@ -161,12 +166,15 @@ class Collocated(Problem):
         return float(sum(block.values(z)[0].sum() for block in self.priors))
 
     def experiment_costs(self, z: Floats) -> Floats:
-        """Each one's samples and process noise. With `prior_cost` they add up to the cost."""
-        starts, costs = self.first_nodes[:, 0], np.zeros(len(self.segments))
+        """Return each experiment's cost. With `prior_cost` they add up to the whole."""
+        costs = np.zeros(len(self.segments))
         for block in (self.intervals, *self.measurements):
-            owners = np.searchsorted(starts, block.index[:, 0], "right") - 1
-            costs += np.bincount(owners, block.values(z)[0], len(costs))
+            costs += np.bincount(self.owners(block.index[:, 0]), block.values(z)[0], len(costs))
         return costs
+
+    def owners(self, variables: Ints) -> Ints:
+        """Return the experiment in whose path each of these entries of z lies."""
+        return np.searchsorted(self.first_nodes[:, 0], variables, "right") - 1
 
     def derivatives(
         self, z: Floats, multipliers: Floats, fisher: bool = False
@@ -175,23 +183,29 @@ class Collocated(Problem):
 
         The matrices' patterns never change, so they may store zeros.
         """
-        return self.shared(_assembly, fisher)(self.blocks, z, multipliers)
+        return self.shared(_Assembly, fisher)(self.blocks, z, multipliers)
 
     def expected(self, z: Floats) -> tuple[Floats, Floats]:
         readings = np.empty((2, len(self.samples)))
-        for sensor, (chosen, index, data) in zip(self.sensors, self.sample_places, strict=True):
-            readings[:, chosen] = sensor.reading(np.hstack([z[index], data]))[:, :2].T
+        for _, chosen, _, reading in self.readings(z):
+            readings[:, chosen] = reading[:, :2].T
         return readings[0], readings[1]
+
+    def readings(self, z: Floats) -> Iterator[tuple[Sensor, Ints, Ints, Floats]]:
+        """Yield each sensor, its positions among the samples, and its variables and readings."""
+        for sensor, (chosen, index, data) in zip(self.sensors, self.sample_places, strict=True):
+            yield sensor, chosen, index, sensor.reading(np.hstack([z[index], data]))
 
     def observe(
         self, z: Floats, experiment: int, output: str, at: Literal["rows", "nodes"] = "rows"
     ) -> tuple[Trace, Floats]:
         segment = self.segments[experiment]
         sensor = self.sensors[list(self.study.model.outputs).index(output)]
-        index = segment.sensor_index(
-            segment.row_nodes if at == "rows" else np.arange(len(segment.mesh))
-        )
-        data = segment.row_data if at == "rows" else segment.node_data
+        if at == "rows":
+            return self._read(sensor, z, segment.sensor_index(segment.row_nodes), segment.row_data)
+        return self._read(sensor, z, segment.sensor_index(), segment.node_data)
+
+    def _read(self, sensor: Sensor, z: Floats, index: Ints, data: Floats) -> tuple[Trace, Floats]:
         reading = sensor.reading(np.hstack([z[index], data]))
         gradient = self._sparse_rows(reading[:, 2:], index[:, list(sensor.slopes)])
         return Trace(data[:, 0], reading[:, 0], gradient), reading[:, 1]
@@ -204,14 +218,11 @@ class Collocated(Problem):
             for name, index in zip(model.states, segment.states.T, strict=True)
         }
         for name, sensor in zip(model.traced, tracers(self.equations), strict=True):
-            index = segment.sensor_index(np.arange(len(segment.mesh)))
-            reading = sensor.reading(np.hstack([z[index], segment.node_data]))
-            gradient = self._sparse_rows(reading[:, 2:], index[:, list(sensor.slopes)])
-            traces[name] = Trace(segment.times, reading[:, 0], gradient)
+            traces[name] = self._read(sensor, z, segment.sensor_index(), segment.node_data)[0]
         return traces
 
     def assemble(self, estimates: ArrayLike, paths: Sequence[Floats]) -> Floats:
-        """z from the states at the nodes. Stages lie on straight lines, and the noise is zero."""
+        """Make z from the states at the nodes, with stages on straight lines and no noise."""
         z = np.zeros(self.size)
         z[: len(self.names)] = estimates
         fractions = np.array(self.scheme.points[1:-1])[:, None]
@@ -234,9 +245,15 @@ class Collocated(Problem):
         return terms(len(self.names), pairs, self.scheme, other.scheme)
 
     def propagate(self, z: Floats) -> Floats:
-        """Keep the estimates and the noise, and simulate on the mesh. NaN from where that fails."""
-        z = np.append(z, np.zeros(self.size - len(z)))
-        return propagate(self.intervals, self.first_nodes, self.initial_states(z), z)
+        """Keep the estimates and the noise, and simulate. The path is NaN from where that fails."""
+        guess = np.append(z, np.zeros(self.size - len(z)))
+        z, intervals = guess.copy(), self.intervals
+        z[self.first_nodes] = self.initial_states(guess)
+        local = intervals.element.derivatives(fisher=True)
+        defects = local.function.handle, local.jacobian, local.function.n_outputs
+        n_states, n_solved = len(self.equations.states), len(intervals.element.constraints)
+        solve_intervals(defects, intervals.index, intervals.data, n_states, n_solved, guess, z)
+        return z
 
     def variable_names(self) -> Sequence[str]:
         experiments = [experiment.name for experiment in self.study.experiments]
@@ -250,26 +267,9 @@ class Collocated(Problem):
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Machine code cannot go to another process, so it is compiled again there."""
-        recipe = (self.study, self.scheme.name, self.meshes, self.divergence)
-        return type(self)._rebuild, (*recipe, self.samples, self.lower, self.upper)
-
-    @classmethod
-    def _rebuild(
-        cls,
-        study: Study,
-        scheme: Scheme | str,
-        meshes: Sequence[Floats],
-        divergence: bool,
-        samples: Samples,
-        lower: Floats,
-        upper: Floats,
-    ) -> Self:
-        problem = cls.of(study, scheme, meshes, divergence=divergence)
-        return problem.with_samples(samples.value, samples.side).with_bounds(lower, upper)
-
-
-def _assembly(problem: Collocated, fisher: bool) -> Assembly:
-    return Assembly(problem.blocks, problem.size, fisher)
+        transcribe = functools.partial(self.of, divergence=self.divergence)
+        state = {"samples": self.samples, "lower": self.lower, "upper": self.upper}
+        return transcribe, (self.study, self.scheme.name, self.meshes), state
 
 
 def _sample_places(problem: Collocated) -> list[tuple[Ints, Ints, Floats]]:
@@ -281,3 +281,54 @@ def _sample_places(problem: Collocated) -> list[tuple[Ints, Ints, Floats]]:
         index = np.vstack([s.sensor_index(s.row_nodes[rows]) for s, rows in parts])
         places.append((chosen, index, np.vstack([s.row_data[rows] for s, rows in parts])))
     return places
+
+
+class _Pattern:
+    """Sums entries that may repeat into a CSR matrix, having sorted them once."""
+
+    def __init__(self, entries: Ints, shape: tuple[int, int]) -> None:
+        keys, self._slots = np.unique(entries[0] * shape[1] + entries[1], return_inverse=True)
+        self._columns = keys % shape[1]
+        self._pointers = np.searchsorted(keys, shape[1] * np.arange(shape[0] + 1))
+        self._shape = shape
+
+    def __call__(self, values: Floats) -> sparse.csr_array:
+        summed = np.bincount(self._slots, values, len(self._columns)).astype(float, copy=False)
+        structure = (self._columns.copy(), self._pointers.copy())
+        return sparse.csr_array((summed, *structure), shape=self._shape)
+
+
+class _Assembly:
+    """Sums the blocks' local derivatives into a gradient and two sparse matrices."""
+
+    def __init__(self, problem: Collocated, fisher: bool) -> None:
+        blocks, size, self._fisher = problem.blocks, problem.size, fisher
+        self._offsets = np.cumsum([0] + [block.n_constraints for block in blocks])
+        jacobian, hessian = [], []
+        for block, offset in zip(blocks, self._offsets, strict=False):
+            local = block.element.derivatives(fisher)
+            first_rows = offset + len(block.element.constraints) * np.arange(len(block.index))
+            rows = first_rows[:, None] + local.jacobian[:, 0]
+            jacobian.append([rows.ravel(), block.index[:, local.jacobian[:, 1]].ravel()])
+            hessian.append([block.index[:, side].ravel() for side in local.hessian.T])
+        self._jacobian = _Pattern(np.hstack(jacobian), (int(self._offsets[-1]), size))
+        lower = np.hstack(hessian)
+        self._mirrored = np.flatnonzero(lower[0] != lower[1])
+        self._hessian = _Pattern(np.hstack([lower, lower[::-1, self._mirrored]]), (size, size))
+        self._variables = np.concatenate([block.index.ravel() for block in blocks])
+
+    def __call__(
+        self, blocks: Sequence[Block], z: Floats, multipliers: Floats
+    ) -> tuple[Floats, sparse.csr_array, sparse.csr_array]:
+        local = [
+            block.derivatives(z, multipliers[start:end], self._fisher)
+            for block, start, end in zip(blocks, self._offsets, self._offsets[1:], strict=False)
+        ]
+        gradient, jacobian, hessian = (
+            np.concatenate([part.ravel() for part in parts]) for parts in zip(*local, strict=True)
+        )
+        return (
+            np.bincount(self._variables, gradient, len(z)).astype(float, copy=False),
+            self._jacobian(jacobian),
+            self._hessian(np.concatenate([hessian, hessian[self._mirrored]])),
+        )

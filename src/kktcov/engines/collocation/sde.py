@@ -20,7 +20,7 @@ from kktcov.study.timeline import AMOUNT
 STEPS_PER_INTERVAL = 10
 STEPS_PER_TIME_CONSTANT = 10
 MAX_STEPS = 20_000_000
-_INSIDE = 1e-6  # of a step
+_INSIDE = 1e-6  # The signals are read this share of a step inside their interval.
 
 
 class PathSampler:
@@ -39,12 +39,8 @@ class PathSampler:
         # The signals are the time and the inputs, which are straight lines within an interval.
         first = sum(len(earlier.noise) for earlier in problem.segments[:e])
         data, count = problem.intervals.data[first:][: len(segment.noise)], len(equations.inputs)
-        lengths, before, after = (
-            data[:, 1:2],
-            data[:, 2 : 2 + count],
-            data[:, 2 + count :][:, :count],
-        )
-        self._levels = np.hstack([data[:, :1], before])
+        starts, lengths, before, after, _ = np.hsplit(data, np.cumsum([1, 1, count, count]))
+        self._levels = np.hstack([starts, before])
         self._slopes = np.hstack([lengths, after - before]) / lengths
         self.counts = self._count_steps(lengths[:, 0], step)
 
@@ -84,7 +80,7 @@ class PathSampler:
 
 @functools.lru_cache(maxsize=8)
 def _compile(equations: Equations) -> tuple[Compiled, Compiled, Compiled]:
-    """The drift and the jumps take the states, the signals, and the values that the diffusion takes."""
+    """Compile the drift, the diffusion and the jumps. The diffusion takes only the `values`."""
     values = [*equations.parameters, *equations.constants]
     point = [*equations.states, TIME, *equations.inputs, *values]
     jump = Compiled(equations.after_jump, [*point, KIND, AMOUNT])

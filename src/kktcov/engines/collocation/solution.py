@@ -2,24 +2,22 @@
 
 import functools
 import math
-from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, NamedTuple
+from dataclasses import dataclass, field, fields, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from kktcov.arrays import Bools, Floats, Ints
 from kktcov.arrow import CovarianceBlocks, Inverse
-from kktcov.arrow.blocks import probed_blocks, write_inverse
+from kktcov.arrow.blocks import invert_definite, probed_blocks
 from kktcov.engines.collocation.flat import anchored
 from kktcov.engines.collocation.newton.riccati import Riccati
 from kktcov.engines.collocation.newton.variances import local_variances
 from kktcov.engines.collocation.problem import Collocated
 from kktcov.engines.solution import JointSolution
 from kktcov.errors import Caveat
-
-if TYPE_CHECKING:
-    from kktcov.kkt import Covariance
+from kktcov.kkt import Covariance
 
 # Past this variance inflation, a flat direction must be told from a nearly flat one, and named.
 _MAX_INFLATION = 1e5
@@ -50,8 +48,8 @@ class CollocatedSolution(JointSolution):
     held: Bools
     cost: float
     iterations: int
-    solver: str = field()
     riccati: Riccati | None = None
+    solver: str = "newton"
     fisher: bool = False
 
     def __post_init__(self) -> None:
@@ -59,8 +57,8 @@ class CollocatedSolution(JointSolution):
             self.riccati.release((self.z, self.multipliers))
 
     def unrounded(self, iterations: int) -> "CollocatedSolution":
-        fields = (self.z, self.multipliers, self.held, self.cost, iterations, self.solver)
-        return _restore(self.problem.with_rounding(0.0), *fields, swept=self.riccati is not None)
+        exact = replace(self, problem=self.problem.with_rounding(0.0), iterations=iterations)
+        return exact._factorised_anew() if self.riccati else exact
 
     def with_information(self) -> "CollocatedSolution":
         return replace(self, riccati=None, fisher=True)
@@ -110,7 +108,13 @@ class CollocatedSolution(JointSolution):
     def covariance_blocks(self) -> CovarianceBlocks:
         table = self.problem.estimates
         if self._swept is None:
-            return self._probed_blocks()
+            std, rest = self.kkt.std(np.arange(len(self.held))), len(self.z) - len(self.held)
+
+            def solve(forces: Floats) -> Floats:
+                return self.kkt.solve(np.pad(forces, [(0, rest), (0, 0)]))
+
+            blocks = probed_blocks(solve, table.columns, table.own, np.nan_to_num(std))
+            return CovarianceBlocks(table.columns, table.own, blocks).without(np.isnan(std))
         return CovarianceBlocks(table.columns, table.own, self._swept.blocks).without(self.at_bound)
 
     def estimate_variances(self) -> Floats:
@@ -138,14 +142,10 @@ class CollocatedSolution(JointSolution):
             directions = self.principal_directions()
             std = np.linalg.norm(directions[: len(self.held)], axis=1, keepdims=True)
             unit = np.where(std > 0, std, np.inf) ** -1
-            moves = (
-                directions @ np.linalg.pinv(unit * directions[: len(std)]) @ (unit * changes[:-1])
-            )
+            inverse = np.linalg.pinv(unit * directions[: len(std)])
+            moves = directions @ inverse @ (unit * changes[:-1])
         slopes = np.zeros((len(problem.samples), columns.shape[1]))
-        for sensor, (chosen, index, data) in zip(
-            problem.sensors, problem.sample_places, strict=True
-        ):
-            reading = sensor.reading(np.hstack([self.z[index], data]))
+        for sensor, chosen, index, reading in problem.readings(self.z):
             for column, variable in enumerate(sensor.slopes, start=2):
                 slopes[chosen] += reading[:, column, None] * moves[index[:, variable]]
         return slopes
@@ -174,19 +174,14 @@ class CollocatedSolution(JointSolution):
     def _swept(self) -> _Swept | None:
         if self.riccati is None:
             return None
-        arrow, count = self.riccati.arrow, len(self.held)
-        blocks, variances, inflation = (
-            np.empty(arrow.blocks.shape),
-            np.empty(count),
-            np.empty(count),
-        )
-        if write_inverse(arrow, self.held, blocks, variances, inflation) >= _MAX_INFLATION:
+        blocks, variances, inflation, largest = invert_definite(self.riccati.arrow, self.held)
+        if largest >= _MAX_INFLATION:
             return None
         return _Swept(self.riccati, blocks, variances, inflation)
 
     @functools.cached_property
     def _checked(self) -> _Swept | None:
-        """The same, unless the curvature is an effect of stopping short of the optimum."""
+        """This is `_swept`, unless its curvature is an effect of stopping short of the optimum."""
         if self._swept is None:
             return None
         z, multipliers, probe = self.z, self.multipliers, Riccati(self.problem)
@@ -208,20 +203,9 @@ class CollocatedSolution(JointSolution):
     def _among(self, chosen: Ints) -> Floats:
         return self.covariance_blocks().among(chosen)
 
-    def _probed_blocks(self) -> CovarianceBlocks:
-        std, table, count = self.kkt.std(), self.problem.estimates, len(self.held)
-
-        def solve(forces: Floats) -> Floats:
-            return self.kkt.solve(np.pad(forces, [(0, len(std) - count), (0, 0)]))
-
-        blocks = probed_blocks(solve, table.columns, table.own, np.nan_to_num(std[:count]))
-        return CovarianceBlocks(table.columns, table.own, blocks).without(np.isnan(std[:count]))
-
     @functools.cached_property
-    def kkt(self) -> "Covariance":
+    def kkt(self) -> Covariance:
         """The covariance of all of z, with its diagnoses."""
-        from kktcov.kkt import Covariance
-
         problem, z, multipliers, fisher = self.problem, self.z, self.multipliers, self.fisher
         gradient, jacobian, hessian = problem.derivatives(z, multipliers, fisher)
         residual = np.concatenate([gradient + jacobian.T @ multipliers, problem.evaluate(z)[1]])
@@ -241,24 +225,13 @@ class CollocatedSolution(JointSolution):
             nearby=None if fisher else nearby,
         )
 
+    def _factorised_anew(self) -> "CollocatedSolution":
+        riccati = Riccati(self.problem)
+        is_convex = riccati.factorise(self.z, self.multipliers)
+        return replace(self, riccati=riccati if is_convex else None)
+
     def __reduce__(self) -> tuple[object, ...]:
         """The factorisation holds addresses of machine code, so it is made again on arrival."""
-        fields = (self.problem, self.z, self.multipliers, self.held, self.cost, self.iterations)
-        return _restore, (*fields, self.solver, self.riccati is not None)
-
-
-def _restore(
-    problem: Collocated,
-    z: Floats,
-    multipliers: Floats,
-    held: Bools,
-    cost: float,
-    iterations: int,
-    solver: str,
-    swept: bool,
-) -> CollocatedSolution:
-    riccati = Riccati(problem)
-    swept = swept and riccati.factorise(z, multipliers)
-    return CollocatedSolution(
-        problem, z, multipliers, held, cost, iterations, solver, riccati if swept else None
-    )
+        if self.riccati is not None:
+            return CollocatedSolution._factorised_anew, (replace(self, riccati=None),)
+        return CollocatedSolution, tuple(getattr(self, part.name) for part in fields(self))

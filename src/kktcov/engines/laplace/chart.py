@@ -60,12 +60,12 @@ class Chart:
         return parameters
 
     def change(self, coordinates: Floats, step: Floats) -> Floats:
-        """In the parameters."""
+        """Return the change in the parameters that a step in the coordinates makes."""
         moved = self.parameters(coordinates + step) - self.parameters(coordinates)
         return np.where(self.partial, moved, step)
 
     def slopes(self, coordinates: Floats) -> sparse.csr_array:
-        """Of the parameters."""
+        """Return the slopes of the parameters in the coordinates."""
         slopes = sparse.eye_array(len(coordinates), format="lil")
         for k in np.flatnonzero(self.curved):
             moved = coordinates + 1j * _IMAGINARY * (np.arange(len(coordinates)) == k)

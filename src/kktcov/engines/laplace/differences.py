@@ -17,13 +17,13 @@ from kktcov.arrow import Arrow
 from kktcov.engines.laplace.integral import Laplace
 from kktcov.engines.laplace.mode import Mode
 
-# Of a parameter's scale. The error of a difference is about its square. A long path's determinant
+# A step is this share of a parameter's scale, and errs by about its square. A long path's volume
 # has too much rounding error for the shorter one, which a population gets.
 RELATIVE_STEP, _PRECISE_STEP = 1e-3, 1e-4
 
 
 class Differences:
-    """Around one mode, in the `moving` parameters. Each neighbour is solved when first needed.
+    """Differences the `moving` parameters around a mode, solving each neighbour when needed.
 
     `curvature` is the last Hessian's diagonal, which sizes the steps. A block of the Hessian is
     the exact part, plus the differenced `diagonals` and `cross_terms`.
@@ -60,9 +60,7 @@ class Differences:
         shifts = (values - steps <= lower) * 1 - (values + steps >= upper) * 1
         self._steps = np.where(shifts < 0, -steps, steps) * moving
         self._one_sided = ((shifts != 0) & moving)[columns]
-        self._reciprocals = np.divide(1, self._steps, out=np.zeros(count), where=self._steps != 0)[
-            columns
-        ]
+        self._reciprocals = 1 / np.where(self._steps == 0, np.inf, self._steps)[columns]
         self._moving = np.flatnonzero(moving[columns].any(axis=0)).tolist()
         self._rises: dict[tuple[int, ...], Floats] = {}
 
@@ -100,19 +98,11 @@ class Differences:
         self._solve((side, *which) for which in [*pairs, *zip(self._moving)] for side in {*sides})
         terms, rises = np.zeros(self._exact.shape), self._rises
         for i, j in pairs:
-            ahead, other = (
-                (rises[side, i, j] - rises[side, i] - rises[side, j])[
-                    int(self._whole[[i, j]].any())
-                ]
-                for side in sides
-            )
-            mixed = np.where(
-                self._one_sided[:, i] | self._one_sided[:, j], ahead, (ahead + other) / 2
-            )
-            terms[:, i, j] = terms[:, j, i] = (
-                mixed * self._reciprocals[:, i] * self._reciprocals[:, j]
-            )
-        return terms
+            part = int(self._whole[i] or self._whole[j])
+            ahead, other = ((rises[s, i, j] - rises[s, i] - rises[s, j])[part] for s in sides)
+            mixed = np.where(self._one_sided[:, [i, j]].any(axis=1), ahead, (ahead + other) / 2)
+            terms[:, i, j] = mixed * self._reciprocals[:, i] * self._reciprocals[:, j]
+        return terms + terms.mT
 
     def _solve(self, keys: Iterable[tuple[int, ...]]) -> None:
         """A key is a side and some columns. Beside a bound, the other side is twice the step."""

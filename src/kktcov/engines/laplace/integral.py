@@ -46,7 +46,7 @@ class Laplace(ABC):
         self.vanishing = self.scales & free[: self.count]
         # An initial state counts in the volume even while a bound or a profile holds it, or the
         # cost would jump there.
-        self._integrated = self._of_inner([one.lower < one.upper for one in problem.unknowns])
+        self._integrated = self._of_inner(np.less(*table.bounds))
         self._priors = problem.shared(_prior_costs)
 
     @abstractmethod
@@ -55,7 +55,7 @@ class Laplace(ABC):
 
     @abstractmethod
     def near(self, mode: Mode, change: Floats) -> Mode:
-        """The same, setting out along the mode's tangent if the change is small."""
+        """Find the mode after a change in the parameters, along the tangent if that is small."""
 
     def starting_at(self, z: Floats) -> Mode:
         """The mode at z's parameters, once they are within their bounds."""
@@ -63,30 +63,30 @@ class Laplace(ABC):
         return self.at(np.clip(z[: self.count], *bounds), z)
 
     def toward(self, mode: Mode, coordinates: Floats) -> Mode:
-        """`near`, at a point of the chart."""
+        """Find the mode at a point of the chart, setting out from this one."""
         return self.near(mode, self.chart.parameters(coordinates) - mode.parameters)
 
     def check(self, mode: Mode) -> None:  # noqa: B027
         """Raises ConvergenceError if the search must not go on from this mode."""
 
     def rises(self, mode: Mode, changes: Sequence[Floats]) -> list[Floats]:
-        """For each tiny change: how each experiment's volume rises, and its whole marginal cost."""
+        """Return how each tiny change raises each experiment's volume, and its marginal cost."""
         moved = (self.near(mode, change) for change in changes)
-        pairs = ((one.volumes - mode.volumes, one.costs - mode.costs) for one in moved)
+        pairs = ((other.volumes - mode.volumes, other.costs - mode.costs) for other in moved)
         return [np.cumsum(pair, axis=0) for pair in pairs]
 
     def total(self, local: Floats) -> Floats:
-        """For each parameter, the sum of what the experiments have in its column."""
+        """Sum for each parameter what the experiments have in its column."""
         return np.bincount(self.columns.ravel(), local.ravel(), self.count).astype(float)
 
     def _is_straight(self, mode: Mode, change: Floats) -> bool:
         return bool(np.all((abs(change) <= _STRAIGHT * abs(mode.parameters))[self.scales]))
 
-    def _of_inner(self, flags: Sequence[bool] | Bools) -> Bools:
-        return np.append(np.asarray(flags, dtype=bool), False)[self.inner]
+    def _of_inner(self, flags: Bools) -> Bools:
+        return np.append(flags, False)[self.inner]
 
     def _outer(self, priors: Costs) -> Costs:
-        return Costs(*(one[: self.count] for one in priors))
+        return Costs(*(part[: self.count] for part in priors))
 
 
 def _prior_costs(problem: Problem) -> PriorCosts:
@@ -94,9 +94,9 @@ def _prior_costs(problem: Problem) -> PriorCosts:
 
 
 def _kept_positive(problem: Problem) -> Problem:
-    """With a bound at zero for each factor of a scale, as in `2*s` or `sqrt(q)`.
+    """Put a bound at zero on each factor of a scale, as in `2*s` or `sqrt(q)`.
 
-    So too for a part whose sign is lost, as in `sqrt(a^2 + (b*y)^2)`.
+    A part whose sign is lost gets one too, as in `sqrt(a^2 + (b*y)^2)`.
     """
     positive = problem.shared(_factors) & (problem.lower < 0) & (problem.upper > 0)
     return problem.with_bounds(np.where(positive, 0.0, problem.lower), problem.upper)

@@ -14,28 +14,28 @@ import numpy as np
 from scipy import sparse
 
 from kktcov.arrays import Bools, Floats, Ints
-from kktcov.arrow import flat_error
 from kktcov.engines.costs import Costs
 from kktcov.engines.problem import Problem
 from kktcov.errors import ConvergenceError
+from kktcov.kkt.collinearity import flat_error
 
 # An eigenvalue of a block with a unit diagonal that is nearer to zero than this is zero.
 _FLAT = 1e-12
 
 
 class Blocks(NamedTuple):
-    """For each experiment, in its row of `Estimates.columns`."""
+    """Each experiment's cost has these derivatives in its row of `Estimates.columns`."""
 
     costs: Floats
     gradients: Floats
     hessians: Floats
 
     def with_inner_priors(self, columns: Ints, first: int, priors: Costs) -> "Blocks":
-        cost, gradient, hessian = (np.append(one, 0.0)[columns[:, first:]] for one in priors[:3])
+        inner, own = columns[:, first:], np.arange(first, columns.shape[1])
+        cost, gradient, hessian = (np.append(part, 0.0)[inner] for part in priors[:3])
         gradients, hessians = self.gradients.copy(), self.hessians.copy()
-        inner = np.arange(first, columns.shape[1])
-        gradients[:, inner] += gradient
-        hessians[:, inner, inner] += hessian
+        gradients[:, own] += gradient
+        hessians[:, own, own] += hessian
         return Blocks(self.costs + cost.sum(axis=1), gradients, hessians)
 
 
@@ -55,16 +55,12 @@ class Reduced(NamedTuple):
         count, first = len(free), blocks.gradients.shape[1] - free.shape[1]
         conditional = np.linalg.inv(among(blocks.hessians, free)) * free[:, None] * free[..., None]
         lift = np.empty((count, blocks.gradients.shape[1], first))
-        lift[:, :first], lift[:, first:] = (
-            np.eye(first),
-            -conditional @ blocks.hessians[:, first:, :first],
-        )
+        lift[:, :first] = np.eye(first)
+        lift[:, first:] = -conditional @ blocks.hessians[:, first:, :first]
         hessians, inner = lift.mT @ blocks.hessians @ lift, blocks.gradients[:, first:]
         step = -(conditional @ inner[:, :, None])[:, :, 0]
-        gradients, gains = (
-            (blocks.gradients[:, None] @ lift)[:, 0],
-            -np.sum(inner * step, axis=1) / 2,
-        )
+        gradients = (blocks.gradients[:, None] @ lift)[:, 0]
+        gains = -np.sum(inner * step, axis=1) / 2
         return cls(gradients, (hessians + hessians.mT) / 2, conditional, lift, step, gains)
 
     @property
@@ -99,7 +95,7 @@ class Mode(ABC):
 
     @property
     def first(self) -> int:
-        """The first inner column."""
+        """This is the first inner column."""
         return self.reduced.gradients.shape[1]
 
     def tangent(self, change: Floats) -> Floats:
@@ -123,8 +119,9 @@ class Mode(ABC):
         return sparse.csr_array((0, len(self.parameters)))
 
     def weighed(self, normals: Floats) -> tuple[Floats, Floats] | None:
-        """For a draw of each subject from its approximation, its importance weight and its cost's
-        gradient. None where a whole path would have to be drawn, which has too many dimensions.
+        """Draw each subject from its approximation, and return its weight and its cost's gradient.
+
+        The result is None where a whole path, with its many dimensions, would have to be drawn.
         """
         return None
 
@@ -132,11 +129,8 @@ class Mode(ABC):
     def given_root(self) -> sparse.csr_array:
         """A root of the inner estimates' covariance, given the parameters."""
         inner = self.problem.estimates.columns[:, self.first :]
-        moves, shape = (
-            np.arange(inner.size).reshape(inner.shape),
-            (len(self.problem.names), inner.size),
-        )
-        return scattered(self.reduced.roots, inner, moves, shape)
+        moves = np.arange(inner.size).reshape(inner.shape)
+        return scattered(self.reduced.roots, inner, moves, (len(self.problem.names), inner.size))
 
 
 def among(hessians: Floats, chosen: Bools) -> Floats:

@@ -6,13 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from kktcov.arrays import Bools, Floats
-from kktcov.arrow import Arrow, Inverse, flat_error, invert, step_in_region, write_diagonal
+from kktcov.arrow import Arrow, Inverse, invert, step_in_region, write_diagonal
 from kktcov.engines.laplace.differences import RELATIVE_STEP, Differences
 from kktcov.engines.laplace.integral import Laplace
 from kktcov.engines.laplace.mode import Mode
 from kktcov.engines.laplace.scales import better_off_bound, lift, onto_bounds
 from kktcov.engines.laplace.solution import MarginalSolution
 from kktcov.errors import ConvergenceError, CovarianceError
+from kktcov.kkt.collinearity import flat_error
 from kktcov.words import in_words
 
 _MAX_ITERATIONS = 60

@@ -16,7 +16,7 @@ from kktcov.engines.laplace.mode import Mode
 from kktcov.errors import ConvergenceError
 
 FACTOR, _RUNGS = 4.0, 24
-# Differences in cost: one that is level, one worth leaving a bound for, and one that ends a scan.
+# These differences in cost count as level, are worth leaving a bound for, and end a scan.
 _LEVEL, _GAIN, _WORSE = 1e-2, 2e-3, 3.0
 
 
@@ -41,9 +41,9 @@ def scan(at: Callable[[float], Mode]) -> Mode | None:
 
 def lift(laplace: Laplace, mode: Mode) -> tuple[Mode, Bools]:
     """Raises each scale while that pays. Also returns those too small for their size to matter."""
-    resting = laplace.vanishing & (mode.parameters == 0)
+    on_bound = laplace.vanishing & (mode.parameters == 0)
     for column in laplace.columns.T:  # The experiments' own scales rise together.
-        i = np.unique(column[(laplace.vanishing & ~resting)[column]])
+        i = np.unique(column[(laplace.vanishing & ~on_bound)[column]])
         level: list[Mode] = []
         for higher in _ladder(laplace, mode, i) if len(i) else ():
             if higher.cost < mode.cost - _LEVEL:
@@ -52,14 +52,14 @@ def lift(laplace: Laplace, mode: Mode) -> tuple[Mode, Bools]:
                 level.append(higher)
             else:
                 # One level rung may lie across the optimum, but two cannot.
-                resting[i] = len(level) > 1
+                on_bound[i] = len(level) > 1
                 break
-    diffusions = resting & ~laplace.in_sigma[: laplace.count]
-    return onto_bounds(laplace, mode, diffusions, 0.0) if diffusions.any() else mode, resting
+    diffusions = on_bound & ~laplace.in_sigma[: laplace.count]
+    return onto_bounds(laplace, mode, diffusions, 0.0) if diffusions.any() else mode, on_bound
 
 
 def better_off_bound(laplace: Laplace, mode: Mode, index: int) -> Mode | None:
-    """A better mode, with only this resting scale raised, if there is one."""
+    """A better mode, with only this scale raised from its bound, if there is one."""
     size = mode.z[index] or laplace.problem.guess_sizes[index]
     best = scan(lambda factor: _with(laplace, mode, index, factor * size))
     return best if best and best.cost < mode.cost - _GAIN else None

@@ -65,7 +65,15 @@ class MarginalSolution(Solution):
 
     def _bound_warnings(self) -> list[Caveat]:
         tied = self.at_bound & correlations(self.problem)
-        return bound_warnings(self.named(self.at_bound & ~tied)) + _tied_warnings(self.named(tied))
+        warnings = bound_warnings(self.named(self.at_bound & ~tied))
+        if names := self.named(tied):
+            message = (
+                f"The correlations are on a bound, which leaves {in_words(names)} with no error "
+                "bar: one random effect is wholly determined by the others. Take an effect out of "
+                "`correlated`, or let two parameters share one."
+            )
+            warnings.append(Caveat("at_bound", names, message))
+        return warnings
 
     def estimate_variances(self) -> Floats:
         return self.covariance_blocks().variances
@@ -75,11 +83,8 @@ class MarginalSolution(Solution):
 
     def covariance_blocks(self) -> CovarianceBlocks:
         mode, table = self.mode, self.problem.estimates
-        blocks = (
-            mode.reduced.lift
-            @ self.parameters.blocks(table.columns[:, : mode.first])
-            @ mode.reduced.lift.mT
-        )
+        outer = self.parameters.blocks(table.columns[:, : mode.first])
+        blocks = mode.reduced.lift @ outer @ mode.reduced.lift.mT
         blocks[:, mode.first :, mode.first :] += mode.reduced.conditional
         return CovarianceBlocks(table.columns, table.own, blocks).without(self.at_bound | self.flat)
 
@@ -103,17 +108,6 @@ class MarginalSolution(Solution):
     def _response(self) -> sparse.csr_array:
         """How all of z moves with the parameters."""
         return sparse.vstack([self._estimate_response, self.mode.path_response()], format="csr")
-
-
-def _tied_warnings(names: list[str]) -> list[Caveat]:
-    if not names:
-        return []
-    message = (
-        f"The correlations are on a bound, which leaves {in_words(names)} with no error bar: "
-        "one random effect is wholly determined by the others. Take an effect out of "
-        "`correlated`, or let two parameters share one."
-    )
-    return [Caveat("at_bound", names, message)]
 
 
 def _heavy_tail_warnings(problem: Problem) -> list[Caveat]:

@@ -11,10 +11,11 @@ import numpy as np
 from kktcov.arrays import Bools, Floats, Ints
 from kktcov.arrow import Arrow, CovarianceBlocks
 from kktcov.arrow.blocks import dense
+from kktcov.engines.posterior.bounds import Box
 
 # Up to this many, the warm-up learns the covariance of every pair, and needs two draws for each.
 _MOST_DENSE = 100
-_LEAST_EIGENVALUE = 1e-14  # of a matrix with a unit diagonal
+_LEAST_EIGENVALUE = 1e-14  # This floor is for a matrix with a unit diagonal.
 
 
 class Metric(NamedTuple):
@@ -36,21 +37,18 @@ class Metric(NamedTuple):
         return CovarianceBlocks(self.columns, self.own, self.roots @ self.roots.mT)
 
     def colour(self, white: Floats) -> Floats:
-        """y, given w."""
+        """Return the y of a unit Gaussian w."""
         y = np.zeros(len(white) + 1)
         y[self.columns] = (self.roots @ np.append(white, 0.0)[self.columns, None])[..., 0]
         return y[:-1]
 
 
-def first_metric(hessians: list[Arrow], free: Ints, stretch: Floats, bounded: Bools) -> Metric:
-    """From the first of these Hessians in the estimates that is positive definite in y.
-
-    `stretch` is each free estimate's slope in its y.
-    """
+def first_metric(hessians: list[Arrow], box: Box) -> Metric:
+    """Invert the first of these Hessians in the estimates that is positive definite in y."""
     for hessian in hessians:
-        columns, own, blocks, diagonal = _in_coordinates(hessian, free, stretch)
+        columns, own, blocks, diagonal = _in_coordinates(hessian, box.free, box.stretch)
         # A bound confines y to a width of about 1, however little the data say.
-        diagonal = np.append(diagonal + bounded, 1.0)[columns] / np.where(own, 1, len(columns))
+        diagonal = np.append(diagonal + box.bounded, 1.0)[columns] / np.where(own, 1, len(columns))
         blocks = np.nan_to_num(blocks + diagonal[:, None] * np.eye(len(own)))
 
         scale, values, vectors = _spectrum(blocks[:, own][:, :, own])
@@ -68,15 +66,14 @@ def first_metric(hessians: list[Arrow], free: Ints, stretch: Floats, bounded: Bo
 
 
 def _in_coordinates(hessian: Arrow, free: Ints, stretch: Floats) -> Arrow:
-    """Without the estimates that are held, and as one block if the rest are few."""
+    """Take the Hessian to y, without the held estimates, and as one block if the rest are few."""
     places = np.full(len(hessian.diagonal) + 1, -1)
     places[free] = np.arange(len(free))
     kept = (places[hessian.columns] >= 0).any(axis=0)
     columns = np.ascontiguousarray(places[hessian.columns[:, kept]])
     slopes = np.append(stretch, 0.0)[columns]
-    blocks = (
-        np.nan_to_num(hessian.blocks[:, kept][:, :, kept]) * slopes[:, None] * slopes[..., None]
-    )
+    blocks = np.nan_to_num(hessian.blocks[:, kept][:, :, kept])
+    blocks = blocks * slopes[:, None] * slopes[..., None]
     arrow = Arrow(columns, hessian.own[kept], blocks, hessian.diagonal[free] * stretch**2)
     if len(free) > _MOST_DENSE and len(columns) > 1:
         return arrow

@@ -2,44 +2,23 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from kktcov.arrays import Bools, Floats, Ints
+from kktcov.arrays import Bools, Floats
 from kktcov.arrow import Arrow
 from kktcov.arrow.blocks import log_determinant
+from kktcov.engines.posterior.bounds import Box
 from kktcov.engines.posterior.metric import Metric
 from kktcov.engines.problem import Problem
 from kktcov.errors import InputError
 
+AnyProblem = TypeVar("AnyProblem", bound=Problem)
+
 # The marginal fit's time grows with the square of the parameters.
 MOST_PARAMETERS = 20
 SLICE_ITERATIONS = 50  # A slice starts near its optimum.
-
-
-class Box(NamedTuple):
-    """The estimates that are sampled. Each is its centre plus y, bent to stay within its bounds."""
-
-    free: Ints
-    nearness: Floats  # 1 / the centre's distance from each bound
-    in_log: Bools  # whether the cost is a density in the estimate's logarithm
-
-    @classmethod
-    def around(cls, problem: Problem, centre: Floats) -> "Box":
-        free = np.flatnonzero(problem.lower < problem.upper)
-        room = [centre[free] - problem.lower[free], problem.upper[free] - centre[free]]
-        in_log = np.array([problem.unknowns[index].density_in_log for index in free], dtype=bool)
-        return cls(free, 1 / np.column_stack(room), in_log)
-
-    @property
-    def bounded(self) -> Bools:
-        return np.any(self.nearness, axis=1)
-
-    @property
-    def stretch(self) -> Floats:
-        """The slope of each estimate in its y, at the centre."""
-        return 1 / np.where(self.bounded, self.nearness.sum(axis=1), 1)
 
 
 class Phase(NamedTuple):
@@ -98,23 +77,23 @@ class Reference(ABC):
 
     @abstractmethod
     def density(self) -> Density:
-        """With space of its own to write to."""
+        """Return a density for one chain, with space of its own to write to."""
 
+    @abstractmethod
     def reported_paths(self) -> list[ReportedPath]:
-        """For each experiment, if there is a path to report."""
-        return []
+        """Say what is reported along each experiment."""
 
+    @abstractmethod
     def path(self, z: Floats) -> Floats:
-        """The courses' values, with a row for each of their times and a column for each name."""
-        return np.empty((0, 0))
+        """Return the reported values, with a row for each time and a column for each name."""
 
+    @abstractmethod
     def mesh_changes(self, draws: Floats) -> Floats:
-        """What a finer mesh adds to the cost of each of these draws, if the mesh is open."""
-        return np.zeros(len(draws))
+        """Return what a finer mesh adds to each draw's cost, or zeros if the mesh is given."""
 
+    @abstractmethod
     def refined(self) -> "Reference | None":
-        """The same on that finer mesh."""
-        return None
+        """Return the reference on a finer mesh, if there can be one."""
 
 
 def within_support(problem: Problem) -> tuple[Floats, Floats]:
@@ -125,8 +104,13 @@ def within_support(problem: Problem) -> tuple[Floats, Floats]:
     return np.maximum(problem.lower, lower), np.minimum(problem.upper, upper)
 
 
-def nothing_to_sample() -> InputError:
-    return InputError("the study has no unknown parameter, initial state or path to sample")
+def for_sampling(problem: AnyProblem) -> AnyProblem:
+    """Narrow the problem's bounds to its support, or refuse it if that leaves nothing to sample."""
+    problem = problem.with_bounds(*within_support(problem))
+    has_noise = problem.equations.noisy and max(map(len, problem.meshes)) > 1
+    if (problem.lower >= problem.upper).all() and not has_noise:
+        raise InputError("the study has no unknown parameter, initial state or path to sample")
+    return problem
 
 
 @dataclass(frozen=True)
@@ -138,5 +122,5 @@ class Slice:
     hessian: Arrow
 
     def log_volume(self, free: Bools) -> float:
-        """Of the Gaussian in these estimates, up to a constant. NaN if there is none."""
+        """Return the log volume of the Gaussian in these estimates, or NaN if there is none."""
         return -log_determinant(self.hessian, ~free) / 2

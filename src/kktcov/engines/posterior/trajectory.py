@@ -31,7 +31,7 @@ def draw_momentum(rng: np.random.Generator, size: int) -> Floats:
 
 @bare_kernel
 def kick(metric: Metric, n_free: int, angle: float, phase: Phase) -> float:
-    """Half a step's. Returns the kinetic energy after it."""
+    """Kick the momentum for half a step, and return the kinetic energy after it."""
     (columns, own, roots), (_, gradient, momentum) = metric, phase
     size = math.tan(angle / 2)
     for e in range(len(columns)):

@@ -5,14 +5,17 @@ mesh depends on the estimates alone, which keeps the chain reversible.
 """
 
 import functools
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from kktcov.arrays import Floats
-from kktcov.arrow import Arrow
-from kktcov.engines.posterior.function import FunctionReference, function_reference
-from kktcov.engines.posterior.reference import ReportedPath
+from kktcov.arrow import Arrow, diagonal_of
+from kktcov.engines.posterior.bounds import Box, change_variables, off_bounds, place_estimates
+from kktcov.engines.posterior.metric import Metric, first_metric
+from kktcov.engines.posterior.reference import Phase, Reference, ReportedPath, for_sampling
+from kktcov.engines.posterior.trajectory import DIVERGENT, kick, kick_and_drift
 from kktcov.engines.shooting.maps import READINGS
 from kktcov.engines.shooting.paths import Path
 from kktcov.engines.shooting.problem import Condensed
@@ -22,22 +25,25 @@ _TIGHTER = 16
 
 
 @dataclass(frozen=True)
-class CondensedReference(FunctionReference):
+class CondensedReference(Reference):
     """The path is reported at the nodes of `fitted`, which is on the fit's mesh."""
 
     problem: Condensed
     fitted: Condensed
 
+    def density(self) -> "_Density":
+        return _Density(self)
+
     def reported_paths(self) -> list[ReportedPath]:
-        model, courses = self.problem.study.model, []
+        model, paths = self.problem.study.model, []
         names = [*model.states, *model.algebraic, *model.traced]
         for experiment, nodes in zip(self.problem.study.experiments, self._nodes, strict=True):
             times = experiment.start + nodes
             # Adding the start back may round, and a row's node must show the row's own time.
             rows = np.searchsorted(nodes, experiment.times - experiment.start)
             times[rows.clip(max=len(nodes) - 1)] = experiment.times
-            courses.append(ReportedPath(names, times))
-        return courses
+            paths.append(ReportedPath(names, times))
+        return paths
 
     def path(self, z: Floats) -> Floats:
         """At a jump, the values are those after it."""
@@ -61,8 +67,7 @@ class CondensedReference(FunctionReference):
         return np.array([finer.evaluate(z)[0] - self.problem.evaluate(z)[0] for z in draws])
 
     def refined(self) -> "CondensedReference":
-        finer, start = self._tighter(), (self.centre, self.box, self.metric)
-        return CondensedReference(finer, *start, finer.gradient, self.fitted)
+        return replace(self, problem=self._tighter())
 
     def _tighter(self) -> Condensed:
         return self.problem.adaptive(self.centre, self.problem.mesh.tolerance / _TIGHTER)
@@ -72,13 +77,42 @@ class CondensedReference(FunctionReference):
         return [np.unique(mesh) for mesh in self.fitted.meshes]
 
 
+class _Density:
+    def __init__(self, reference: CondensedReference) -> None:
+        self._reference, self.z = reference, reference.centre.copy()
+
+    def potential(self, position: Floats, gradient: Floats) -> float:
+        box = self._reference.box
+        place_estimates(box, self._reference.centre, position, self.z)
+        if not np.isfinite(self.z).all():
+            return math.inf
+        with np.errstate(all="ignore"):
+            value, slopes = self._reference.problem.gradient(self.z)
+        gradient.fill(0.0)
+        value += change_variables(box, position, self.z, slopes, gradient)
+        return value if math.isfinite(value) else math.inf
+
+    def leapfrog(
+        self, metric: Metric, angle: float, steps: int, value: float, phase: Phase
+    ) -> tuple[float, float, int]:
+        size = len(phase.position)
+        start, gained = value + kick(metric, size, 0.0, phase), 0.0
+        for taken in range(1, steps + 1):
+            kick_and_drift(metric, size, angle, phase)
+            value = self.potential(phase.position, phase.gradient)
+            if not (gained := value + kick(metric, size, angle, phase) - start) < DIVERGENT:
+                return value, math.inf, taken
+        return value, gained, steps
+
+
 def condensed_reference(fitted: Condensed, optimum: Floats) -> CondensedReference:
-    problem = fitted.adaptive(optimum)
-    found = function_reference(
-        problem, optimum, problem.gradient, functools.partial(information, problem)
-    )
-    problem = problem.with_bounds(found.problem.lower, found.problem.upper)
-    return CondensedReference(problem, found.centre, found.box, found.metric, found.cost, fitted)
+    problem = for_sampling(fitted.adaptive(optimum))
+    hessian = information(problem, optimum)
+    steepness = abs(problem.gradient(optimum)[1]) + np.sqrt(abs(diagonal_of(hessian)))
+    centre = off_bounds(problem, optimum, steepness, lambda z: problem.gradient(z)[0])
+    hessian = hessian if centre is optimum else information(problem, centre)
+    box = Box.around(problem, centre)
+    return CondensedReference(problem, centre, box, first_metric([hessian], box), fitted)
 
 
 def information(problem: Condensed, z: Floats) -> Arrow:

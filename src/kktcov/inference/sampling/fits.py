@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from kktcov.arrow import flat_error
 from kktcov.engines.posterior.reference import MOST_PARAMETERS, within_support
 from kktcov.errors import ConvergenceError, CovarianceError
 from kktcov.inference.estimate import Estimate, estimate_study
+from kktcov.kkt.collinearity import flat_error
 from kktcov.search.options import SearchOptions
 from kktcov.study import Study, Unknown
 from kktcov.study.priors import Prior

@@ -91,7 +91,7 @@ def as_float(expression: Expr) -> Expr:
 
 
 def comparisons(expression: Expr) -> list[Expr]:
-    """The conditions of its choices."""
+    """Return the conditions of all the choices in an expression."""
     choices = expression.atoms(symengine.Piecewise)
     return [condition for piecewise in choices for condition in piecewise.args[1::2]]
 
@@ -142,12 +142,12 @@ def _choose(condition: MathNode, then: _Branch, otherwise: _Branch, meaning: Mea
 
 
 def _operate(operation: str, operands: list[SizedExpr]) -> SizedExpr:
-    one = terms.number(1.0)
+    unity = terms.number(1.0)
     match operation, operands:
         case "plus", _:
             return terms.add(operands or [terms.number(0.0)])
         case "times", _:
-            return terms.multiply(operands or [one], [])
+            return terms.multiply(operands or [unity], [])
         case "minus", [x]:
             return terms.negate(x)
         case "minus", [x, y]:
@@ -158,11 +158,11 @@ def _operate(operation: str, operands: list[SizedExpr]) -> SizedExpr:
             # A Hill term of a dose of zero.
             return x if x.expr.is_zero and y.expr.free_symbols else terms.power(x, y)
         case "root", [degree, x]:
-            return terms.power(x, terms.multiply([one], [degree]))
+            return terms.power(x, terms.multiply([unity], [degree]))
         case "min" | "max", [x]:
             return x
         case _, [x] if operation in _OF_RECIPROCAL:
-            return terms.call(_OF_RECIPROCAL[operation], [terms.multiply([one], [x])])
+            return terms.call(_OF_RECIPROCAL[operation], [terms.multiply([unity], [x])])
     if operation in _OF_NUMBERS:
         return _of_numbers(operation, operands)
     if operation not in FUNCTIONS:
@@ -187,3 +187,64 @@ def _of_numbers(operation: str, operands: list[SizedExpr]) -> SizedExpr:
 def _check_count(operation: str, operands: Sequence[object], fewest: int, most: int | None) -> None:
     if not fewest <= len(operands) <= (most or math.inf):
         raise ExpressionError(f"{quoted(operation)} cannot take {len(operands)} arguments")
+
+
+def symbol(name: str) -> SizedExpr:
+    return SizedExpr(symengine.Symbol(name))
+
+
+def is_on(flag: Expr) -> Expr:
+    """The condition that a flag, which is 0 or 1, is 1."""
+    return symengine.Lt(0.5, flag)
+
+
+class LazyScope:
+    """Works out each name's meaning once, by `define(name, scope)`, which may ask for others."""
+
+    def __init__(self, define: Callable[[str, "LazyScope"], SizedExpr]) -> None:
+        self._define = define
+        self._known: dict[str, SizedExpr | None] = {}
+
+    def __call__(self, name: str) -> SizedExpr:
+        if name not in self._known:
+            self._known[name] = None
+            self._known[name] = self._define(name, self)
+        if (term := self._known[name]) is None:
+            raise ExpressionError(f"{quoted(name)} is defined in terms of itself")
+        return term
+
+
+class Constants:
+    """The experiments share one model, so what differs between them goes through constants."""
+
+    def __init__(self, experiments: int) -> None:
+        self.values: list[dict[str, float]] = [{} for _ in range(experiments)]
+        self._selected: dict[tuple[Expr, ...], SizedExpr] = {}
+
+    def select(self, label: str, options: Sequence[SizedExpr]) -> SizedExpr:
+        """One expression that has the value of each option in that option's experiment."""
+        key = tuple(option.expr for option in options)
+        if len(set(key)) == 1:
+            return options[0]
+        if key not in self._selected:
+            self._selected[key] = terms.add(self._parts(label, options))
+        return self._selected[key]
+
+    def _parts(self, label: str, options: Sequence[SizedExpr]) -> list[SizedExpr]:
+        numbers = [float(option.expr) if option.expr.is_Number else 0.0 for option in options]
+        parts = [self._constant(label, numbers)] if any(numbers) else []
+        formulas = {option.expr: option for option in options if not option.expr.is_Number}
+        for count, (expression, term) in enumerate(formulas.items(), 1):
+            chosen = [float(option.expr == expression) for option in options]
+            selector = self._constant(f"{label} is its formula {count}", chosen)
+            if expression.is_Symbol:
+                parts.append(terms.multiply([selector, term], []))
+            else:
+                # Where it is not chosen it may have no value, and zero times that has none either.
+                parts.append(choice(is_on(selector.expr), term, terms.number(0.0)))
+        return parts
+
+    def _constant(self, name: str, values: Sequence[float]) -> SizedExpr:
+        for constants, value in zip(self.values, values, strict=True):
+            constants[name] = value
+        return symbol(name)

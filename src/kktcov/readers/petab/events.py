@@ -14,12 +14,12 @@ from kktcov.readers.petab.evaluation import (
     comparisons,
     evaluate,
     finished,
+    is_on,
     simplified,
     value,
 )
 from kktcov.readers.petab.protocols import Assignments
 from kktcov.readers.petab.sbml import SbmlEvent
-from kktcov.readers.petab.scopes import is_on
 from kktcov.readers.petab.settling import SETTLING
 from kktcov.readers.petab.system import NetworkOde
 from kktcov.readers.petab.trees import MathNode, apply
@@ -169,7 +169,7 @@ def _compares_equal_times(holds: Expr) -> bool:
 
 
 def _crossing(condition: MathNode, meaning: Meaning) -> tuple[Expr | None, str]:
-    """T and the comparison, if the condition can be written as `time COMPARISON T`."""
+    """Return T and the comparison, if the condition can be written as `time COMPARISON T`."""
     operation = condition.operation
     if operation not in _OPPOSITE:
         return None, ""

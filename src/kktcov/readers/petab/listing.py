@@ -49,16 +49,9 @@ def _version_1(document: Entry) -> tuple[Entry, dict[str, Entry]]:
 
 
 def _version_2(document: Entry) -> tuple[Entry, dict[str, Entry]]:
-    fields = document.fields(
-        ("id", "condition_files", "experiment_files", "mapping_files", "extensions"),
-        (
-            "format_version",
-            "parameter_files",
-            "model_files",
-            "observable_files",
-            "measurement_files",
-        ),
-    )
+    optional = ("id", "condition_files", "experiment_files", "mapping_files", "extensions")
+    files = ("parameter_files", "model_files", "observable_files", "measurement_files")
+    fields = document.fields(optional, required=("format_version", *files))
     models = list(fields["model_files"].mapping().values())
     model = _only(fields["model_files"], models).fields((), ("location", "language"))
     if (language := model["language"].text()).lower() != "sbml":

@@ -14,10 +14,9 @@ import numpy as np
 
 from kktcov.arrays import Floats
 from kktcov.readers import terms
-from kktcov.readers.petab.evaluation import Meaning, evaluate, finished
+from kktcov.readers.petab.evaluation import LazyScope, Meaning, evaluate, finished, symbol
 from kktcov.readers.petab.parameters import LOG_UNITS
 from kktcov.readers.petab.protocols import Protocol
-from kktcov.readers.petab.scopes import LazyScope, symbol
 from kktcov.readers.petab.system import NetworkOde
 from kktcov.readers.petab.tables import TsvRow, as_number
 from kktcov.readers.petab.trees import PetabFormula, read_formula

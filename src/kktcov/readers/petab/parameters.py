@@ -9,14 +9,14 @@ from kktcov.readers.spelling import quoted
 from kktcov.study import Unknown
 from kktcov.study.priors import Prior
 
-# How many natural logarithms make one unit of a scale.
+# This many natural logarithms make one unit of a scale.
 LOG_UNITS = {"lin": None, "log": 1.0, "log10": math.log(10)}
 _ESTIMATE = {"1": True, "1.0": True, "true": True, "0": False, "0.0": False, "false": False}
 _PRIOR_COLUMNS = {
     1: ("objectivePriorType", "objectivePriorParameters"),
     2: ("priorDistribution", "priorParameters"),
 }
-# From PEtab's arguments, the last of which is always positive.
+# Each prior is built from so many of PEtab's arguments, the last of which is always positive.
 _PRIORS: dict[str, tuple[int, Callable[..., Prior]]] = {
     "normal": (2, lambda mean, sd: Prior("normal", mean, sd)),
     "laplace": (2, lambda centre, scale: Prior("laplace", centre, scale)),

@@ -1,5 +1,6 @@
 """From a PEtab problem's files to a checked `Study`."""
 
+import math
 import os
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
@@ -11,22 +12,22 @@ import symengine
 from kktcov.errors import InputError
 from kktcov.readers import terms
 from kktcov.readers.entry import Entry
-from kktcov.readers.petab.evaluation import finished
+from kktcov.readers.petab.evaluation import finished, symbol
 from kktcov.readers.petab.events import EventTranslator
-from kktcov.readers.petab.export import PetabTables
 from kktcov.readers.petab.listing import ProblemFiles, read_listing
 from kktcov.readers.petab.observables import Observations
 from kktcov.readers.petab.parameters import read_parameter, with_guess
 from kktcov.readers.petab.protocols import read_protocols
 from kktcov.readers.petab.sbml import Network, read_network
-from kktcov.readers.petab.scopes import symbol
 from kktcov.readers.petab.settling import SETTLING
-from kktcov.readers.petab.steady import check_steady_states
 from kktcov.readers.petab.system import NetworkOde
-from kktcov.readers.petab.tables import TsvRow, by_identifier, parse_table, read_table
+from kktcov.readers.petab.tables import PetabTables, TsvRow, by_identifier, parse_table, read_table
 from kktcov.readers.petab.trees import CLOCK
 from kktcov.readers.spelling import listed, quoted, suggestion
-from kktcov.study import Event, Experiment, Expr, Model, Study, Unknown
+from kktcov.study import TIME, Event, Experiment, Expr, Model, Study, Unknown, value_of, with_values
+
+# The model is looked at again this long after the held time, twice in each decade.
+_WAITS = [0, *(10 ** (power / 2) for power in range(-12, 25))]
 
 
 def load_problem(document: Entry, data: Any = None) -> Study:
@@ -64,7 +65,7 @@ def load_problem(document: Entry, data: Any = None) -> Study:
     if system.preequilibrates and (network.events or _tells_phases_apart(system, model)):
         model = replace(model, dynamics=model.dynamics | {SETTLING: symengine.S.Zero})
     experiments, places = _experiments(system, observations, SETTLING in model.dynamics)
-    notes += check_steady_states(system, model, experiments, measurements)
+    notes += _check_steady_states(system, model, experiments, measurements)
     digests = network.digests() | {"outputs": observations.digests()}
     file = document.file or Path()
     return Study(
@@ -150,7 +151,7 @@ def _notes_on_parameters(unknowns: Mapping[str, Unknown], rows: Mapping[str, Tsv
 
 
 def _species_with_rules(system: NetworkOde) -> dict[str, Expr]:
-    """They are reported beside the states."""
+    """Return the varying species that a rule gives, which are reported beside the states."""
     traced = {}
     for name, quantity in system.network.quantities.items():
         if quantity.kind == "species" and quantity.rule:
@@ -161,11 +162,7 @@ def _species_with_rules(system: NetworkOde) -> dict[str, Expr]:
 
 
 def _tells_phases_apart(system: NetworkOde, model: Model) -> bool:
-    changes = (
-        changes
-        for protocol in system.protocols
-        for changes in (protocol.initial, *protocol.later.values())
-    )
+    changes = (own for plan in system.protocols for own in (plan.initial, *plan.later.values()))
     new = (change[target] for change in changes for target in change if target in system.states)
     expressions = [*model.dynamics.values(), *(system.evaluate_throughout(f).expr for f in new)]
     return any(symengine.Symbol(SETTLING) in expr.free_symbols for expr in expressions)
@@ -197,3 +194,63 @@ def _experiments(
         for measurement, place in zip(protocol.measurements, rows.places, strict=True):
             places[measurement] = (position, *place)
     return tuple(experiments), [places[measurement] for measurement in sorted(places)]
+
+
+def _check_steady_states(
+    system: NetworkOde,
+    model: Model,
+    experiments: Sequence[Experiment],
+    measurements: Sequence[TsvRow],
+) -> list[str]:
+    """Refuses a measurement at steady state that time would still change. Returns notes."""
+    timed = [rate for rate in model.dynamics.values() if TIME in rate.free_symbols]
+    guesses = {name: unknown.guess or 0.0 for name, unknown in model.parameters.items()}
+    held, steady = [], False
+    for protocol, experiment in zip(system.protocols, experiments, strict=True):
+        values = guesses | experiment.constants
+        triggers = [event.when for event in experiment.events if event.when is not None]
+        if protocol.preequilibration is not None and _changes_after(
+            timed, values | {SETTLING: 1.0}, protocol.start
+        ):
+            held.append(experiment.name)
+        if not any(event.settles for event in experiment.events):
+            continue
+        steady, end = True, experiment.times[-1]
+        settled = (measurements[k] for k in protocol.measurements)
+        rows = [row for row in settled if row.number("time") == math.inf]
+        observed = [
+            expression
+            for name, output in model.outputs.items()
+            if name.partition("[")[0] in {row.cells["observableId"] for row in rows}
+            for expression in (output.value, output.sigma)
+        ]
+        pending = any(event.at is not None and float(event.at) > end for event in experiment.events)
+        if pending or _changes_after([*timed, *triggers, *observed], values | {SETTLING: 0}, end):
+            raise rows[0].error(
+                "a measurement at steady state is not supported where the model still depends on "
+                f"time after {end:g}, the experiment's last finite time; give it a late time"
+            )
+    notes = []
+    if held:
+        notes.append(
+            "The model depends on time, which is held at its start during the pre-equilibration "
+            f"of {listed(held)}."
+        )
+    if steady:
+        notes.append(
+            "Measurements at steady state are shown at their experiment's last finite time."
+        )
+    return notes
+
+
+def _changes_after(expressions: Sequence[Expr], values: Mapping[str, float], time: float) -> bool:
+    for expression in expressions:
+        others = sorted(symbol.name for symbol in expression.free_symbols - {TIME})
+        # The states get unequal values, so that no difference of two hides a term.
+        point = {name: values.get(name, 1 + 1 / (k + math.pi)) for k, name in enumerate(others)}
+        of_time = with_values(expression, point)
+        if TIME in of_time.free_symbols:
+            now, *later = (value_of(with_values(of_time, {TIME.name: time + t})) for t in _WAITS)
+            if not all(math.isclose(now, value, rel_tol=1e-12) for value in later):
+                return True
+    return False

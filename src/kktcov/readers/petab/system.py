@@ -11,10 +11,19 @@ from functools import cache, partial
 import symengine
 
 from kktcov.readers import terms
-from kktcov.readers.petab.evaluation import Meaning, choice, comparisons, evaluate, finished
+from kktcov.readers.petab.evaluation import (
+    Constants,
+    LazyScope,
+    Meaning,
+    choice,
+    comparisons,
+    evaluate,
+    finished,
+    is_on,
+    symbol,
+)
 from kktcov.readers.petab.protocols import Assignments, Protocol
 from kktcov.readers.petab.sbml import Network, SbmlQuantity
-from kktcov.readers.petab.scopes import Constants, LazyScope, is_on, symbol
 from kktcov.readers.petab.settling import SETTLING
 from kktcov.readers.petab.trees import CLOCK, PetabFormula
 from kktcov.readers.spelling import quoted, suggestion
@@ -156,14 +165,10 @@ class NetworkOde:
             return self.initial(name)
         if (common := self._common(name, scope)) is not None:
             return common
+        changes = [protocol.initial for protocol in self.protocols]
         if self._version == 1 and self._quantities[name].kind == "parameter":
-            return self._select(
-                name, name, [protocol.initial for protocol in self.protocols], scope
-            )
-        options = [
-            evaluate(protocol.initial[name], scope) if name in protocol.initial else None
-            for protocol in self.protocols
-        ]
+            return self._select(name, name, changes, scope)
+        options = [evaluate(own[name], scope) if name in own else None for own in changes]
         return self.constants.select(name, [option or self.initial(name) for option in options])
 
     def _select(

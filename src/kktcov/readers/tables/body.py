@@ -10,15 +10,14 @@ from kktcov.readers.tables.cells import (
     Cell,
     CellError,
     NumberReader,
+    is_censored,
     is_missing,
     looks_like_value,
     readings,
 )
-from kktcov.readers.tables.censored import is_censored
-from kktcov.readers.tables.comments import is_struck_out
 from kktcov.readers.tables.grid import SPACES, Row, is_rule, too_many_rows
 from kktcov.readers.tables.header import Header, is_time_unit, unit_in
-from kktcov.readers.tables.table import Source
+from kktcov.readers.tables.table import Source, is_struck_out
 from kktcov.readers.tables.times import is_clock, is_moment
 from kktcov.study import limits
 
@@ -191,13 +190,8 @@ def _is_blank(cell: Cell) -> bool:
 
 def _fitted(source: Source, header: Header, row: Row) -> list[Cell]:
     """The cells of a text row that is not as wide as the header, if they can be placed."""
-    cells, width, delimiter = (
-        [str(cell) for cell in row.cells],
-        len(header.names),
-        header.grid.delimiter,
-    )
-    if delimiter == ",":
-        width = max(position for position, name in enumerate(header.names, 1) if name)
+    cells, delimiter = [str(cell) for cell in row.cells], header.grid.delimiter
+    width = header.width if delimiter == "," else len(header.names)
     if delimiter == SPACES and len(cells) > width:
         for k in range(len(cells) - 1):
             if is_clock(cells[k + 1]) and is_moment(cells[k]) and not is_clock(cells[k]):

@@ -7,16 +7,20 @@ import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from kktcov.errors import InputError
 from kktcov.readers.tables.cells import Cell
 from kktcov.study import limits
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 # A spreadsheet's error values start with # too.
 COMMENT = re.compile(r" *(?:#(?!N/A|[A-Z/0]+[!?])#*|%+|//|```) ?")
 SPACES = " "
 _RULE = re.compile(r"[-=_*+:| ]*")
+FRAME = "the DataFrame"
 
 
 class Row(NamedTuple):
@@ -70,3 +74,22 @@ def as_cell(value: object) -> Cell:
 
 def too_many_rows(file: Path | str | None) -> InputError:
     return InputError(f"the data are over the limit of {limits.ROWS:,} rows", file)
+
+
+def frame_grid(frame: "pd.DataFrame") -> Grid:
+    """An index that is more than row numbers becomes the first column. Rows count from 0."""
+    if len(frame) > limits.ROWS:
+        raise too_many_rows(FRAME)
+    index = frame.index
+    names = [name for name in index.names if name is not None]
+    if (names or index.dtype.kind not in "iu") and not set(names) & set(frame.columns):
+        frame = frame.reset_index(names=[name or "" for name in index.names], allow_duplicates=True)
+    header = [str(name[0] if isinstance(name, tuple) else name).strip() for name in frame.columns]
+    values = frame.astype(object).where(frame.notna(), None)
+
+    def rows() -> Iterator[Row]:
+        yield Row(-1, list(header))
+        for number, row in enumerate(values.itertuples(index=False, name=None)):
+            yield Row(number, [as_cell(value) for value in row])
+
+    return Grid(rows)

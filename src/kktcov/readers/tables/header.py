@@ -29,6 +29,11 @@ class Header:
     below: list[list[Cell]] = field(default_factory=list)
 
     @property
+    def width(self) -> int:
+        """The columns are counted up to the last that has a name."""
+        return max((position for position, name in enumerate(self.names, 1) if name), default=0)
+
+    @property
     def first_rows(self) -> list[list[Cell]]:
         return [cells for cells in self.below if any(map(looks_like_value, cells))]
 
@@ -93,15 +98,11 @@ def _supersedes(later: Header, earlier: Header) -> bool:
         return earlier.row.is_comment and len(later.matches) == len(earlier.matches)
     if later.names == earlier.names:
         return False
-    growth = _width(later) - _width(earlier)
+    growth = later.width - earlier.width
     is_units = is_time_unit(next(name for name in later.names if name))
     if len(later.matches) == len(earlier.matches):
         return growth > 0 or not (is_units and later.row.line == earlier.row.line + 1)
     return not is_units and (growth > 0 or (growth < 0 and later.grid.delimiter == SPACES))
-
-
-def _width(header: Header) -> int:
-    return max(position for position, name in enumerate(header.names, 1) if name)
 
 
 def is_time_unit(cell: Cell) -> bool:

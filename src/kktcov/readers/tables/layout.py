@@ -5,9 +5,15 @@ from dataclasses import dataclass, replace
 
 from kktcov.readers.spelling import folded, listed, quoted
 from kktcov.readers.tables import nonmem
-from kktcov.readers.tables.comments import with_labels, with_nonmem_comments
 from kktcov.readers.tables.header import Header, match_columns
-from kktcov.readers.tables.table import Source, no_column, open_table, with_row_names
+from kktcov.readers.tables.table import (
+    Source,
+    no_column,
+    open_table,
+    with_labels,
+    with_nonmem_comments,
+    with_row_names,
+)
 from kktcov.readers.tables.time_column import (
     check_finest_clock,
     check_one_clock,
@@ -23,7 +29,7 @@ from kktcov.study.columns import Columns
 class Wanted:
     """What a study asks of a table. `constants` are the columns that hold some.
 
-    A regression that does not use the time `needs_time` not. A prediction `needs_doses` not.
+    `needs_time` is false for a regression without the time, and `needs_doses` for a prediction.
     """
 
     columns: Columns

@@ -11,8 +11,7 @@ from kktcov.errors import InputError
 from kktcov.readers.spelling import listed, quoted
 from kktcov.readers.tables import nonmem
 from kktcov.readers.tables.body import Body
-from kktcov.readers.tables.cells import CellError
-from kktcov.readers.tables.censored import with_limits, without_signs
+from kktcov.readers.tables.cells import CellError, with_limits, without_signs
 from kktcov.readers.tables.header import Header, without_unit
 from kktcov.readers.tables.layout import ColumnLayout, Wanted, find_layout
 from kktcov.readers.tables.nonmem import Dosing

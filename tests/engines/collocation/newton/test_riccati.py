@@ -96,9 +96,9 @@ def test_the_sweeps_match_a_dense_inverse(scheme, keys, specialised, fisher, exp
     cost, defects = problem.evaluate(z)
     assert merit == pytest.approx((cost, weights @ abs(defects)))
     if fisher:  # Sure to be convex, so that the step is Newton's own.
-        reach = np.full(n, 1e9)
-        pivoted = pivoted_step(problem, z, multipliers, True, reach, Work())
-        for step in (riccati.step(z, reach), pivoted):
+        radii = np.full(n, 1e9)
+        pivoted = pivoted_step(problem, z, multipliers, True, radii, Work())
+        for step in (riccati.step(z, radii), pivoted):
             np.testing.assert_allclose(step.change, change, 1e-6, 1e-8)
             np.testing.assert_allclose(step.multipliers, new_multipliers, 1e-6, 1e-6)
 
@@ -119,12 +119,12 @@ def test_both_factorisations_find_the_same_active_set():
     problem = Collocation.of(awkward_study("trapezoid", **SDE))
     z, multipliers = random_point(problem)
     z[3] = 0.1
-    reach, riccati = np.full(5, 1e9), Riccati(unbounded(problem))
+    radii, riccati = np.full(5, 1e9), Riccati(unbounded(problem))
     riccati.factorise(z, multipliers, fisher=True)
-    room = abs(riccati.step(z, reach).change[:5]) * [0.5, 0, 9, 0.3, 9]
+    room = abs(riccati.step(z, radii).change[:5]) * [0.5, 0, 9, 0.3, 9]
     riccati.problem = problem = problem.with_bounds(z[:5] - room, z[:5] + room)
-    swept = riccati.step(z, reach)
-    pivoted = pivoted_step(problem, z, multipliers, True, reach, Work())
+    swept = riccati.step(z, radii)
+    pivoted = pivoted_step(problem, z, multipliers, True, radii, Work())
     assert swept.held.tolist() == pivoted.held.tolist()
     assert 2 <= swept.held.sum() < 5
     np.testing.assert_allclose(swept.change, pivoted.change, 1e-6, 1e-9)

@@ -70,7 +70,9 @@ def test_a_long_model_has_the_derivatives_of_its_short_form():
     factors = [Riccati(problem, specialised=True) for problem in problems]
     assert all(riccati.factorise(z, multipliers) for riccati in factors)
     for part in ("blocks", "reduced_gradient"):
-        np.testing.assert_allclose(*(getattr(one.factor, part) for one in factors), rtol=1e-6)
+        np.testing.assert_allclose(
+            *(getattr(riccati.factor, part) for riccati in factors), rtol=1e-6
+        )
 
 
 def test_derivatives_past_the_limit_are_refused(monkeypatch):
@@ -93,7 +95,7 @@ def test_a_cost_that_is_not_convex_in_the_noise_is_refused():
 
 
 def test_a_model_too_long_to_unroll_takes_the_general_sweep(monkeypatch):
-    monkeypatch.setattr("kktcov.compiler.unrolling.loop._MOST_INSTRUCTIONS", 20)
+    monkeypatch.setattr("kktcov.compiler.unrolling.tracing._MOST_INSTRUCTIONS", 20)
     problem = problem_of({"x": "-k*x^7"})
     assert not unrolled.eliminator(problem, False).address
     assert_same_factors(problem, *random_point(problem))

@@ -143,7 +143,7 @@ def follow(
     multipliers: Floats,
     decrement: Floats,
 ) -> None:
-    """From the step in `kept`, the first node and the parameters, to the rest of the path's.
+    """Extend the step in `kept`, the first node and the parameters, over the whole interval.
 
     `kept` moves on to the last node, and the noise's share is added to the squared `decrement`.
     """

@@ -1,11 +1,8 @@
 """The staged problem solved by IPOPT, where cyipopt is installed."""
 
 import functools
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from kktcov.arrays import Floats, Ints
 from kktcov.engines.collocation.problem import Collocated
@@ -27,14 +24,12 @@ _OPTIONS = {
     "mu_init": 1e-3,
     "check_derivatives_for_naninf": "yes",
 }
-# Solved; acceptable; and steps below rounding error. The caller checks the point for itself.
+# These statuses mean solved, acceptable, and steps below rounding error. The caller checks again.
 _STOPPED_AT_A_POINT = (0, 1, 3)
 
 
-def run_ipopt(
-    problem: Collocated, start: Floats, max_iterations: int = MAX_ITERATIONS
-) -> tuple[Floats, Floats, int]:
-    """The point, its multipliers, and the number of iterations."""
+def run_ipopt(problem: Collocated, start: Floats, limit: int) -> tuple[Floats, Floats, int]:
+    """Return the point, its multipliers, and the number of iterations, which has this limit."""
     import cyipopt
 
     n, m = len(problem.names), problem.n_constraints
@@ -45,7 +40,7 @@ def run_ipopt(
     nlp = cyipopt.Problem(
         problem.size, m, scaled, lower / scaled.units, upper / scaled.units, zeros, zeros
     )
-    for name, value in (_OPTIONS | {"max_iter": int(max_iterations)}).items():
+    for name, value in (_OPTIONS | {"max_iter": int(limit)}).items():
         nlp.add_option(name, value)
     point, info = nlp.solve(start / scaled.units)
     if scaled.swallowed is not None:
@@ -71,20 +66,6 @@ def _units(problem: Collocated, start: Floats) -> tuple[Floats, Floats]:
     return units, np.tile(states, problem.n_constraints // len(states))
 
 
-def _keeping_exceptions(callback: Callable[..., Any]) -> Callable[..., Any]:
-    """cyipopt swallows what the Hessian's callback raises, Ctrl-C included."""
-
-    @functools.wraps(callback)
-    def kept(self: "_Scaled", *arguments: Any) -> Any:
-        try:
-            return callback(self, *arguments)
-        except BaseException as error:
-            self.swallowed = error
-            raise
-
-    return kept
-
-
 class _Scaled:
     """cyipopt's callbacks, in variables and constraints of about unit size."""
 
@@ -93,16 +74,15 @@ class _Scaled:
         self.units, self.defect_units = _units(problem, start)
         self.iterations = 0
         self.swallowed: BaseException | None = None
-        self._no_multipliers = np.zeros(problem.n_constraints)
-        _, jacobian, hessian = problem.derivatives(start, self._no_multipliers)
-        self._jacobian = _coordinates(jacobian)
+        units, zeros = self.units, np.zeros(problem.n_constraints)
+        _, jacobian, hessian = problem.derivatives(start, zeros)
+        self._jacobian = jacobian.tocoo().coords
         self._jacobian_units = self.units[self._jacobian[1]] / self.defect_units[self._jacobian[0]]
-        rows, columns = _coordinates(hessian)
+        rows, columns = hessian.tocoo().coords
         self._lower = np.flatnonzero(columns <= rows)
         self._hessian = rows[self._lower], columns[self._lower]
         self._hessian_units = self.units[self._hessian[0]] * self.units[self._hessian[1]]
         # Closures over self would be a cycle, and a batch of solves would pile up in memory.
-        units, zeros = self.units, self._no_multipliers
         self._values = functools.lru_cache(1)(
             lambda key: problem.evaluate(np.frombuffer(key) * units)
         )
@@ -129,17 +109,15 @@ class _Scaled:
     def hessianstructure(self) -> tuple[Ints, Ints]:
         return self._hessian
 
-    @_keeping_exceptions
     def hessian(self, point: Floats, multipliers: Floats, cost_factor: float) -> Floats:
-        values = self._problem.derivatives(point * self.units, multipliers / self.defect_units)[2]
-        cost_alone = self._slopes(point.tobytes())[2]
-        combined = values.data + (cost_factor - 1) * cost_alone.data
-        return combined[self._lower] * self._hessian_units
+        try:
+            exact = self._problem.derivatives(point * self.units, multipliers / self.defect_units)
+            combined = exact[2].data + (cost_factor - 1) * self._slopes(point.tobytes())[2].data
+            return combined[self._lower] * self._hessian_units
+        except BaseException as error:  # cyipopt swallows what this one raises, Ctrl-C included.
+            self.swallowed = error
+            raise
 
     def intermediate(self, mode: int, iteration: int, *progress: float) -> bool:
         self.iterations = iteration
         return self.swallowed is None
-
-
-def _coordinates(matrix: sparse.csr_array) -> tuple[Ints, Ints]:
-    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr)), matrix.indices

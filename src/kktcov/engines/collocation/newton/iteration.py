@@ -12,10 +12,9 @@ import numpy as np
 
 from kktcov.arrays import Bools, Floats, Ints
 from kktcov.engines.collocation.newton import packing, unrolled
-from kktcov.engines.collocation.newton.merit import reprice
+from kktcov.engines.collocation.newton.merit import confine, reprice, write_radii
 from kktcov.engines.collocation.newton.pivoted import pivoted_step
-from kktcov.engines.collocation.newton.riccati import Riccati
-from kktcov.engines.collocation.newton.step import Step, confine, write_reach
+from kktcov.engines.collocation.newton.riccati import Riccati, Step
 from kktcov.engines.collocation.problem import Collocated
 from kktcov.engines.work import Work
 from kktcov.errors import ConvergenceError
@@ -113,7 +112,7 @@ class _Iterate:
 
     def step(self, fisher: bool) -> Step | None:
         reach = self.reach
-        write_reach(self.z, self.typical, self.radius, self.magnitudes, reach)
+        write_radii(self.z, self.typical, self.radius, self.magnitudes, reach)
         factorised = self.riccati.factorise(self.z, self.multipliers, fisher)
         self.swept = factorised and self.riccati.is_accurate(self.scales)
         if self.swept:

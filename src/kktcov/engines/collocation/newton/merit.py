@@ -1,11 +1,12 @@
-"""The line search's measure of progress: the cost, plus each defect at a little over its price.
+"""The line search's kernels, which keep it in bounds and measure its progress.
 
-A defect's price is its multiplier, so the merit does not depend on the units of the states.
+The merit is the cost, plus each defect at a little over its price. A defect's price is its
+multiplier, so the merit does not depend on the units of the states.
 """
 
 import numpy as np
 
-from kktcov.arrays import Floats, Ints
+from kktcov.arrays import Bools, Floats, Ints
 from kktcov.compiler import bare_kernel, call, on_stack
 from kktcov.compiler.scratch import window
 from kktcov.compiler.unrolling.tracing import call_unrolled
@@ -14,7 +15,7 @@ from kktcov.engines.collocation.newton.packing import INTERVAL, N_INPUTS, N_OUTP
 from kktcov.engines.collocation.newton.sweeps import call_prior, load_root, load_sample, longest
 
 _MARKUP = 1.1
-_NOTHING = 1e-100  # of the largest state: what rounding leaves of a state that stays at zero
+_NOTHING = 1e-100  # Rounding leaves this share of the largest state in one that stays at zero.
 
 
 @bare_kernel
@@ -75,7 +76,7 @@ def evaluate(
 
 @bare_kernel
 def measure_states(first_node: Ints, stride: int, z: Floats, largest: Floats) -> None:
-    """Each state's largest magnitude over the nodes."""
+    """Write each state's largest magnitude over the nodes."""
     for i in range(len(largest)):
         size = 0.0
         for e in range(len(first_node)):
@@ -105,3 +106,21 @@ def reprice(
             priced += abs(multipliers[row] * constraints[row])
             violation += least * abs(constraints[row])
     return penalty, priced, violation
+
+
+@bare_kernel
+def confine(z: Floats, lower: Floats, upper: Floats, held: Bools) -> None:
+    """Put the estimates within their bounds, and each that is `held` on the nearer one."""
+    for i in range(len(lower)):
+        if z[i] < lower[i] or z[i] > upper[i] or (i < len(held) and held[i]):
+            z[i] = lower[i] if z[i] - lower[i] <= upper[i] - z[i] else upper[i]
+
+
+@bare_kernel
+def write_radii(
+    z: Floats, typical: Floats, radius: float, magnitudes: Floats, radii: Floats
+) -> None:
+    """A kernel, since on so few numbers NumPy's own calls would be much of a small fit's time."""
+    for i in range(len(radii)):
+        magnitudes[i] = max(abs(z[i]), typical[i])
+        radii[i] = radius * magnitudes[i]

@@ -7,9 +7,9 @@ import numpy as np
 from kktcov.arrays import Floats, Ints
 from kktcov.engines.collocation.problem import Collocated
 
-# Rows of `Functions.table`: the elements. The priors' follow the sensors'.
+# `Functions.table` has a row for each element. The priors' rows follow the sensors'.
 ROOT, INTERVAL, SENSORS = 0, 1, 2
-# Its columns: the handle, the lengths of inputs and outputs, and the element's rows of `patterns`.
+# Its columns hold the handle, the numbers of inputs and outputs, and the rows of `patterns`.
 ADDRESS, CLOSURE, N_INPUTS, N_OUTPUTS, JACOBIAN, HESSIAN, END = range(7)
 
 
@@ -89,7 +89,7 @@ def _layout(problem: Collocated) -> Stages:
 
 
 def _stacked(tables: list[Floats]) -> Floats:
-    """One under the other, with zeros to the right of the narrower ones."""
+    """Stack the tables, with zeros to the right of the narrower ones."""
     width = max((table.shape[1] for table in tables), default=0)
     padded = [np.pad(table, [(0, 0), (0, width - table.shape[1])]) for table in tables]
     return np.vstack([np.empty((0, width)), *padded])

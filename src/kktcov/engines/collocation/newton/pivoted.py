@@ -6,7 +6,6 @@ and damping act on that alone, as a force on the estimates, and one more solve c
 """
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
@@ -15,42 +14,40 @@ from kktcov.arrays import Bools, Floats
 from kktcov.arrow import step_in_region
 from kktcov.arrow.blocks import precision_of, probed_blocks
 from kktcov.arrow.matrix import multiply
-from kktcov.engines.collocation.newton.step import Step
+from kktcov.engines.collocation.newton.riccati import Step
 from kktcov.engines.collocation.problem import Collocated
 from kktcov.engines.work import Work
 from kktcov.errors import CovarianceError
+from kktcov.kkt.inverse import KktInverse, invert, kkt_matrix
 
-if TYPE_CHECKING:
-    from kktcov.kkt.inverse import KktInverse
-
-# In units of 1/reach², for a matrix that has no inverse without. The first leaves Newton's step as
-# it is in every direction that the data determine.
+# These ridges, in units of 1/radius², are tried on a matrix that has no inverse without. The slight
+# one leaves Newton's step as it is in every direction that the data determine.
 _SLIGHT_RIDGE = 1e-6
 _RIDGES = (0.0, _SLIGHT_RIDGE, 1.0, 1e6, 1e12)
-# In reaches. A force that takes back a longer step leaves too few of its digits.
+# A force that takes back a step of more than this many radii leaves too few of its digits.
 _LONGEST = 1e4
 
 
 def pivoted_step(
-    problem: Collocated, z: Floats, multipliers: Floats, fisher: bool, reach: Floats, work: Work
+    problem: Collocated, z: Floats, multipliers: Floats, fisher: bool, radii: Floats, work: Work
 ) -> Step | None:
-    """None where the derivatives are not finite, or the exact Hessian is not convex."""
+    """There is no step where the derivatives are not finite, or the exact Hessian is not convex."""
     system = _KktSystem(problem, z, multipliers, fisher, work)
     if not system.finite:
         return None
     for ridge in _RIDGES:
-        if not system.factorise(ridge / reach**2):
+        if not system.factorise(ridge / radii**2):
             if not fisher:
                 return None
-        elif ridge or np.all(abs(system.newton[: len(reach)]) <= _LONGEST * reach):
-            return system.step(reach, is_newtons=ridge <= _SLIGHT_RIDGE)
+        elif ridge or np.all(abs(system.newton[: len(radii)]) <= _LONGEST * radii):
+            return system.step(radii, is_newtons=ridge <= _SLIGHT_RIDGE)
     return None
 
 
 class _KktSystem:
     """`factorise` leaves the `inverse`, and `newton`: the step in z, then the new multipliers."""
 
-    inverse: "KktInverse"
+    inverse: KktInverse
     newton: Floats
     held: Bools
 
@@ -67,10 +64,7 @@ class _KktSystem:
         self.below, self.above = problem.lower - estimates, problem.upper - estimates
 
     def factorise(self, ridge: Floats) -> bool:
-        """Without the estimates that press on their bounds. False if not convex in the rest."""
-        # Imported late: its kernels take a while to load, and most fits never come here.
-        from kktcov.kkt.inverse import invert, kkt_matrix
-
+        """Hold the estimates that press on their bounds, and return whether the rest is convex."""
         n, size = len(ridge), len(self.gradient)
         diagonal = sparse.diags_array(np.pad(ridge, (0, size - n)), format="csr")
         matrix = kkt_matrix(self.hessian + diagonal, self.jacobian)
@@ -91,17 +85,17 @@ class _KktSystem:
             self.held = self.held & ~leaving
         return True
 
-    def step(self, reach: Floats, is_newtons: bool) -> Step | None:
+    def step(self, radii: Floats, is_newtons: bool) -> Step | None:
         size, answer, held, damping = len(self.gradient), self.newton, self.held.copy(), 0.0
-        wanted = answer[: len(reach)]
-        if np.any((wanted < self.below) | (wanted > self.above) | (abs(wanted) > reach)):
+        wanted = answer[: len(radii)]
+        if np.any((wanted < self.below) | (wanted > self.above) | (abs(wanted) > radii)):
             columns, own = self.table.columns, self.table.own
             blocks = probed_blocks(self.inverse.solve, columns, own, self.inverse.std[: len(held)])
             arrow = precision_of(blocks, columns, own)
             gradient, change, force = np.empty((3, len(held)))
             multiply(arrow, -wanted, gradient)
             below, above = (np.where(held, 0.0, room) for room in (self.below, self.above))
-            _, damping = step_in_region(arrow, gradient, below, above, reach, change, held)
+            _, damping = step_in_region(arrow, gradient, below, above, radii, change, held)
             if math.isnan(damping):
                 return None
             offset = self.offset.copy()
@@ -118,6 +112,6 @@ class _KktSystem:
         )
 
     def _solve(self, offset: Floats) -> Floats:
-        """With one pass of iterative refinement."""
+        """Solve for the step, with one pass of iterative refinement."""
         answer = -self.inverse.solve(offset)
         return answer - self.inverse.solve(offset + self.inverse.matrix @ answer)

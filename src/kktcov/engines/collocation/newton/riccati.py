@@ -2,15 +2,16 @@
 
 import functools
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from kktcov.arrays import Bools, Floats
-from kktcov.arrow import Arrow, step_in_region, write_diagonal
+from kktcov.arrow import Arrow, step_in_region
 from kktcov.arrow.blocks import log_determinant
-from kktcov.engines.collocation.newton import entries, packing, unrolled
+from kktcov.compiler import bare_kernel
+from kktcov.engines.collocation.newton import packing, unrolled
 from kktcov.engines.collocation.newton.merit import measure_states
-from kktcov.engines.collocation.newton.step import Step, write_room
 from kktcov.engines.collocation.newton.sweeps import (
     Factor,
     empty_factor,
@@ -33,6 +34,21 @@ _MOST_STORED = 100_000_000
 _NO_STEP = np.empty(0)
 
 
+class Step(NamedTuple):
+    """`decrement` is the length of Newton's own step in standard deviations, inf if it has none.
+
+    `change` is that step, unless `damped`.
+    """
+
+    change: Floats
+    multipliers: Floats
+    held: Bools
+    decrement: float
+    damped: bool
+    gradient: Floats
+    constraints: Floats
+
+
 class Riccati:
     """Holds the factorisation at the last point given to `factorise`.
 
@@ -45,17 +61,17 @@ class Riccati:
         self.problem, self.specialised = problem, specialised
         self.stages = packing.stages(problem)
         self._gain_bytes = problem.shared(_gain_bytes)
-        self._lean = self._gain_bytes > _MOST_STORED and not specialised
+        self._is_compact = self._gain_bytes > _MOST_STORED and not specialised
         self._allocate()
         self._room = np.empty(len(problem.lower)), np.empty(len(problem.lower))
-        self.entries = problem.shared(entries.unchecked) if specialised else entries.CHECKED
+        self.entries = problem.shared(unrolled.unchecked) if specialised else unrolled.CHECKED
         self.fits = problem.intervals.index.shape[1] <= _MAX_INTERVAL
         self._follower = problem.shared(unrolled.follower).address if specialised else 0
 
     def factorise(
         self, z: Floats, multipliers: Floats, fisher: bool = False, force: bool = False
     ) -> bool:
-        """False if the problem is not convex in the noise there, or too large, unless `force`."""
+        """Return False if it is not convex in the noise, or is too large and not forced."""
         if not (self.fits or force):
             return False
         z, multipliers = np.ascontiguousarray(z, float), np.ascontiguousarray(multipliers, float)
@@ -85,7 +101,7 @@ class Riccati:
         return self.factor
 
     def _allocate(self) -> None:
-        self.factor = factor = empty_factor(self.problem, self._lean)
+        self.factor = factor = empty_factor(self.problem, self._is_compact)
         table = self.problem.estimates
         self.arrow = Arrow(table.columns, table.own, factor.blocks, factor.prior_curvature)
 
@@ -104,14 +120,14 @@ class Riccati:
             sampled += own[i] * scale * scale
         return cost_to_go <= _MAX_GROWTH * sampled
 
-    def step(self, z: Floats, reach: Floats) -> Step | None:
-        """None where the derivatives are not finite."""
+    def step(self, z: Floats, radii: Floats) -> Step | None:
+        """Return the step within the trust region, or None if the derivatives are not finite."""
         problem, factor = self.problem, self.factor
         change, multipliers = np.empty(len(z)), np.empty(len(factor.constraints))
-        held, (below, above) = np.empty(len(reach), dtype=np.bool_), self._room
-        write_room(z, problem.lower, problem.upper, below, above)
+        held, (below, above) = np.empty(len(radii), dtype=np.bool_), self._room
+        _write_room(z, problem.lower, problem.upper, below, above)
         squared, damping = step_in_region(
-            self.arrow, factor.reduced_gradient, below, above, reach, change[: len(reach)], held
+            self.arrow, factor.reduced_gradient, below, above, radii, change[: len(radii)], held
         )
         squared += self._complete(change, multipliers)
         if math.isnan(squared):
@@ -120,12 +136,6 @@ class Riccati:
         return Step(
             change, multipliers, held, decrement, damping > 0, factor.gradient, factor.constraints
         )
-
-    def curvatures(self) -> Floats:
-        """The reduced Hessian's diagonal."""
-        diagonal = np.empty_like(self.arrow.diagonal)
-        write_diagonal(self.arrow, diagonal)
-        return diagonal
 
     def follow(self, step: Floats) -> Floats:
         """Complete a step in z whose estimates are given. Returns the multipliers after it."""
@@ -136,7 +146,7 @@ class Riccati:
     def _complete(self, step: Floats, new_multipliers: Floats) -> float:
         sweep = self.entries.sweep_forward if step.flags.c_contiguous else sweep_forward
         squared = sweep(self.stages, self._follower, self.factor, step, new_multipliers)
-        if self._lean:
+        if self._is_compact:
             z, multipliers, fisher = self._point
             functions = self.problem.shared(packing.functions, fisher)
             sweep_back(
@@ -153,7 +163,7 @@ class Riccati:
         return (steps[1:] - steps[0]).T
 
     def node_covariances(self, blocks: Floats) -> Floats:
-        """Of each node's states with [those states, the parameters], given the estimates'."""
+        """Return each node's covariance of its states with [those states, the parameters]."""
         n_experiments, n_states, _ = self.factor.first_gains.shape
         n_nodes = len(self.stages.interval_index) + n_experiments
         nodes = np.empty((n_nodes, n_states, self.factor.first_cost.shape[1]))
@@ -162,15 +172,21 @@ class Riccati:
         return nodes
 
     def noise_log_determinants(self) -> Floats:
-        """For each experiment, of the Hessian in its noise with the estimates held."""
+        """Return log det of each experiment's Hessian in its noise, with the estimates held."""
         counts = np.diff(self.stages.first_interval)
         owners = np.repeat(np.arange(len(counts)), counts)
         return np.bincount(owners, np.log(self.factor.pivots).sum(axis=1), len(counts))
 
     def log_determinant(self, held: Bools) -> float:
-        """Of the reduced Hessian in the noise and the estimates not held; NaN if not convex."""
+        """Return log det of the Hessian in the noise and free estimates, or NaN if not convex."""
         return log_determinant(self.arrow, held) + float(np.log(self.factor.pivots).sum())
 
 
 def _gain_bytes(problem: Collocated) -> int:
     return 8 * sum(map(math.prod, factor_shapes(problem)[:2]))
+
+
+@bare_kernel
+def _write_room(z: Floats, lower: Floats, upper: Floats, below: Floats, above: Floats) -> None:
+    for i in range(len(lower)):
+        below[i], above[i] = lower[i] - z[i], upper[i] - z[i]

@@ -49,20 +49,20 @@ class Factor(NamedTuple):
     stiffness: Floats  # per state: the cost-to-go's largest curvature, and the samples' total
 
 
-def empty_factor(problem: Collocated, lean: bool) -> Factor:
-    """In one block, which the allocator keeps for the next fit. Several would fault in anew.
+def empty_factor(problem: Collocated, compact: bool) -> Factor:
+    """Allocate a factor in one block, which the allocator keeps for the next fit.
 
-    A `lean` factor has room for just one interval's multiplier gains.
+    A `compact` factor has room for just one interval's multiplier gains.
     """
-    shapes, starts = problem.shared(_factor_layout, lean)
+    shapes, starts = problem.shared(_factor_layout, compact)
     block = np.empty(starts[-1])
     parts = zip(shapes, starts, starts[1:], strict=False)
     return Factor._make([block[start:end].reshape(shape) for shape, start, end in parts])
 
 
-def _factor_layout(problem: Collocated, lean: bool) -> tuple[list[tuple[int, ...]], list[int]]:
+def _factor_layout(problem: Collocated, compact: bool) -> tuple[list[tuple[int, ...]], list[int]]:
     shapes = factor_shapes(problem)
-    shapes[1] = (1, *shapes[1][1:]) if lean else shapes[1]
+    shapes[1] = (1, *shapes[1][1:]) if compact else shapes[1]
     return shapes, [0, *itertools.accumulate(map(math.prod, shapes))]
 
 

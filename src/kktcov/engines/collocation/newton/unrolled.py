@@ -1,16 +1,24 @@
-"""The kernels of `interval`, unrolled for a problem's model and scheme."""
+"""The sweeps as a batch runs them: unrolled for its model, and entered without checks."""
 
 import functools
 import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
-from kktcov.compiler.unrolling.loop import Argument
-from kktcov.compiler.unrolling.tracing import Unrolled, unroll
-from kktcov.engines.collocation.element import Element
-from kktcov.engines.collocation.newton import interval
-from kktcov.engines.collocation.newton.sweeps import factor_shapes
+import numba
+import numpy as np
+
+from kktcov.compiler.unrolling.tracing import Argument, Unrolled, unroll
+from kktcov.engines.collocation.element import Derivatives
+from kktcov.engines.collocation.newton import interval, packing
+from kktcov.engines.collocation.newton.merit import evaluate
+from kktcov.engines.collocation.newton.sweeps import (
+    empty_factor,
+    factor_shapes,
+    sweep_back,
+    sweep_forward,
+)
 from kktcov.engines.collocation.problem import Collocated
-
-Arguments = tuple[Argument, ...]
 
 
 class _ArrayLayout:
@@ -35,30 +43,51 @@ def eliminator(problem: Collocated, fisher: bool) -> Unrolled:
     at = _ArrayLayout(problem, -1)
     carried = (Argument((at.n_kept, 1 + at.n_kept)), at.states)
     arguments = (*at.inputs, *carried, at.path, at.parameters, at.solved, *at.gains)
-    return _eliminator(problem.intervals.element, fisher, arguments)
+    return _unrolled(interval.eliminate, arguments, problem.intervals.element.derivatives(fisher))
 
 
 def follower(problem: Collocated) -> Unrolled:
     at = _ArrayLayout(problem, 1)
-    return _follower((*at.gains, Argument((at.n_kept,)), at.path, at.solved, Argument((1,))))
+    arguments = (*at.gains, Argument((at.n_kept,)), at.path, at.solved, Argument((1,)))
+    return _unrolled(interval.follow, arguments)
 
 
 def weigher(problem: Collocated) -> Unrolled:
     at = _ArrayLayout(problem, 1)
-    return _weigher(problem.intervals.element, (*at.inputs, Argument((2,)), at.states))
+    arguments = (*at.inputs, Argument((2,)), at.states)
+    return _unrolled(interval.weigh, arguments, problem.intervals.element.values)
 
 
-@functools.lru_cache(maxsize=32)
-def _eliminator(element: Element, fisher: bool, arguments: Arguments) -> Unrolled:
-    local = element.derivatives(fisher)
-    return unroll(interval.eliminate, (local.function, local.jacobian, local.hessian), arguments)
+@functools.lru_cache(maxsize=96)
+def _unrolled(kernel: Any, arguments: tuple[Argument, ...], *code: Any) -> Unrolled:
+    if code and isinstance(local := code[0], Derivatives):
+        code = local.function, local.jacobian, local.hessian
+    return unroll(kernel, code, arguments)
 
 
-@functools.lru_cache(maxsize=32)
-def _follower(arguments: Arguments) -> Unrolled:
-    return unroll(interval.follow, (), arguments)
+class Entries(NamedTuple):
+    sweep_back: Callable[..., bool]
+    sweep_forward: Callable[..., float]
+    evaluate: Callable[..., tuple[float, float]]
 
 
-@functools.lru_cache(maxsize=32)
-def _weigher(element: Element, arguments: Arguments) -> Unrolled:
-    return unroll(interval.weigh, (element.values,), arguments)
+CHECKED = Entries(sweep_back, sweep_forward, evaluate)
+
+
+def unchecked(problem: Collocated) -> Entries:
+    """Return entry points that check nothing: z and the other vectors must be contiguous floats.
+
+    Numba finds a kernel's version from the types of all its arrays, at every call. For a small
+    model that is a tenth of a whole fit, so a batch finds them once.
+    """
+    stages, factor, vector = packing.stages(problem), empty_factor(problem, False), np.empty(0)
+    functions = problem.shared(packing.functions, None)
+    return Entries(
+        _entry(sweep_back, stages, functions, 0, vector, vector, factor, vector, vector),
+        _entry(sweep_forward, stages, 0, factor, vector, vector),
+        _entry(evaluate, stages, functions.table, 0, vector, vector, vector),
+    )
+
+
+def _entry(kernel: Any, *arguments: object) -> Any:
+    return kernel.compile(tuple(map(numba.typeof, arguments)))

@@ -9,14 +9,14 @@ from kktcov.engines.collocation.newton.packing import Stages
 from kktcov.engines.collocation.newton.sweeps import Factor
 from kktcov.engines.collocation.problem import Collocated
 
-# The rows of `_places`' result.
+# These are the rows of `_places`' result.
 _EXPERIMENT, _NODE, _POSITION = range(3)
 _NONE = -1
 
 
 @inline
 def carry_covariance(gains: Floats, joint: Floats, across: Floats, carried: Floats) -> None:
-    """For y = y° + G s, with `gains` holding [y°, G] and `joint` the covariance of s.
+    """Carry `joint`, the covariance of s, to y = y° + G s, where `gains` holds [y°, G].
 
     Writes y's covariance with s to `across`, and then its own to the first rows and columns of
     `carried`, which may be `joint` itself.
@@ -78,7 +78,7 @@ def propagate_covariance(stages: Stages, factor: Factor, blocks: Floats, nodes: 
 def local_variances(
     problem: Collocated, blocks: Floats, nodes: Floats, gradients: sparse.csr_array
 ) -> Floats:
-    """Of functions of one experiment's estimates, or of one node and the parameters.
+    """Return variances of functions of one experiment's estimates, or a node and the parameters.
 
     A row of `gradients` that reaches further gets NaN.
     """
@@ -90,11 +90,10 @@ def local_variances(
 
 
 def _places(problem: Collocated, variables: Ints) -> Ints:
-    """For entries of z: the experiment, the node, and the position in that block or that node."""
+    """Return the experiment, the node, and the position in its block or node, of entries of z."""
     estimates, starts, first_rows = problem.shared(_layout)
     places = np.empty((3, len(variables)), dtype=np.int64)
-    experiment: Ints = np.searchsorted(starts, variables, "right") - 1
-    places[_EXPERIMENT] = experiment
+    places[_EXPERIMENT] = experiment = problem.owners(variables)
     node, places[_POSITION] = np.divmod(variables - starts[experiment], problem.stride)
     places[_NODE] = first_rows[experiment] + node
     is_estimate = np.flatnonzero(variables < starts[0])

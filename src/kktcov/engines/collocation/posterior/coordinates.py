@@ -1,4 +1,4 @@
-"""WhitenedCoordinates in which the posterior is nearly a unit Gaussian.
+"""Coordinates in which the posterior is nearly a unit Gaussian.
 
 A position is one y per free estimate, then one u per noise variable. An estimate is its centre plus
 y, bent so as to stay within its bounds. A noise variable is
@@ -19,18 +19,17 @@ An uncertain diffusion or sigma would make a funnel of this, and two things wide
 None of these choices changes the posterior, only how quickly it is explored.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 from kktcov.arrays import Floats, Ints
-from kktcov.compiler import bare_kernel, inline
-from kktcov.engines.posterior.reference import Box
+from kktcov.compiler import inline
+from kktcov.engines.posterior.bounds import Box, bend
 
-# The columns of a table's entry that follow the change in K: the change in η°, and the factor on u.
+# In a table's entry, the change in K is followed by the change in η° and the factor on u.
 SHIFT, WIDENING = -2, -1
-# The columns of `locate`'s result.
+# These are the columns of `locate`'s result.
 CELL, FRACTION, RATE = range(3)
 
 
@@ -54,46 +53,9 @@ class WhitenedCoordinates(NamedTuple):
     tolerance: Floats  # per state, on the last correction of that guess
 
 
-@bare_kernel
-def bend(y: float, below: float, above: float) -> tuple[float, float, float]:
-    """An estimate's distance from its centre, the slope of that in y, and of the slope's log.
-
-    With one bound y is the log of the distance from it, and with two the log of the odds.
-    """
-    if below + above == 0.0:
-        return y, 1.0, 0.0
-    growth = math.exp(y)
-    scale = 1.0 / (below + growth * above)
-    stretch = growth * scale * (below + above) * scale
-    return math.expm1(y) * scale, stretch, 1.0 - 2.0 * growth * above * scale
-
-
-@bare_kernel
-def place_estimates(box: Box, centre: Floats, position: Floats, z: Floats) -> None:
-    for i, index in enumerate(box.free):
-        z[index] = centre[index] + bend(position[i], box.nearness[i, 0], box.nearness[i, 1])[0]
-
-
-@bare_kernel
-def change_variables(
-    box: Box, position: Floats, z: Floats, slopes: Floats, gradient: Floats
-) -> float:
-    """Add to `gradient` what the cost's `slopes` in the estimates and the Jacobian give in y.
-
-    Returns the Jacobian's share of the potential.
-    """
-    total = 0.0
-    for i, index in enumerate(box.free):
-        _, stretch, log_stretch_slope = bend(position[i], box.nearness[i, 0], box.nearness[i, 1])
-        total -= math.log(stretch / z[index] if box.in_log[i] else stretch)
-        slope = slopes[index] + (1.0 / z[index] if box.in_log[i] else 0.0)
-        gradient[i] += stretch * slope - log_stretch_slope
-    return total
-
-
 @inline
 def locate(coordinates: WhitenedCoordinates, e: int, position: Floats, places: Floats) -> None:
-    """Where each of an experiment's scales lies in its table, and how fast y moves it.
+    """Write where each of an experiment's scales lies in its table, and how fast y moves it.
 
     A table is level beyond its ends.
     """

@@ -19,6 +19,7 @@ from kktcov.engines.collocation.newton.packing import (
     N_INPUTS,
     N_OUTPUTS,
     ROOT,
+    Functions,
     Stages,
 )
 from kktcov.engines.collocation.newton.sweeps import call_prior, load_root, load_sample, longest
@@ -27,18 +28,11 @@ from kktcov.engines.collocation.posterior.coordinates import (
     WhitenedCoordinates,
     adjoint_of_tables,
     adjusted_noise,
-    change_variables,
     locate,
-    place_estimates,
 )
-from kktcov.engines.collocation.posterior.functions import (
-    DEFECTS,
-    DIFFUSION,
-    FIRST_NODES,
-    AdjointFunctions,
-    Sizes,
-)
+from kktcov.engines.collocation.posterior.functions import DEFECTS, DIFFUSION, FIRST_NODES, Sizes
 from kktcov.engines.implicit_step import newton_correction
+from kktcov.engines.posterior.bounds import change_variables, place_estimates
 from kktcov.engines.posterior.metric import Metric
 from kktcov.engines.posterior.reference import Phase
 from kktcov.engines.posterior.trajectory import DIVERGENT, kick, kick_and_drift
@@ -52,7 +46,7 @@ class Target(NamedTuple):
     """A posterior, and the space that its evaluation writes to."""
 
     stages: Stages
-    functions: AdjointFunctions
+    functions: Functions
     sizes: Sizes
     coordinates: WhitenedCoordinates
     z: Floats  # of the last position
@@ -78,7 +72,7 @@ def leapfrog(
 
 @bare_kernel
 def potential(target: Target, position: Floats, gradient: Floats) -> float:
-    """Up to a constant. Infinite where the model has no value, and then `gradient` has none."""
+    """Return the negative log density and write its gradient, or inf if the model has no value."""
     stages, table, z = target.stages, target.functions.table, target.z
     coordinates, n_states = target.coordinates, len(target.sizes.states)
     n_columns, n_data = stages.columns.shape[1], stages.root_data.shape[1]
@@ -147,12 +141,8 @@ def _simulate(target: Target, e: int, position: Floats) -> bool:
     n_given, last_node = n_kept + n_noise, n_solved - n_states
     data, reference = stages.interval_data, coordinates.reference
     inputs, outputs = on_stack((longest(table, N_INPUTS),)), on_stack((longest(table, N_OUTPUTS),))
-    offset, solved, correction = (
-        on_stack((n_given,)),
-        on_stack((n_solved,)),
-        on_stack((n_solved, 1)),
-    )
-    matrix = on_stack((n_solved, n_solved + 1))
+    offset, solved = on_stack((n_given,)), on_stack((n_solved,))
+    correction, matrix = on_stack((n_solved, 1)), on_stack((n_solved, n_solved + 1))
     diffusion, ratios = on_stack((n_noise, 1 + len(sizes.parameters))), on_stack((n_noise,))
     address, closure = table[DEFECTS, ADDRESS], table[DEFECTS, CLOSURE]
 
@@ -228,7 +218,7 @@ def _simulate(target: Target, e: int, position: Floats) -> bool:
 def _sweep_adjoint(
     target: Target, e: int, sample: int, position: Floats, adjoint: Floats, gradient: Floats
 ) -> tuple[float, int]:
-    """One experiment's cost, and the sample before its own, given its last.
+    """Given an experiment's last sample, return its cost and the sample before its first.
 
     Its slopes in u go to `gradient`, and those in the first node and the parameters to `adjoint`.
     """

@@ -7,37 +7,39 @@ from dataclasses import dataclass
 import numpy as np
 
 from kktcov.arrays import Floats, Ints
+from kktcov.arrow import CovarianceBlocks, diagonal_of
 from kktcov.arrow.blocks import precision_of
 from kktcov.compiler import Compiled
 from kktcov.engines.collocation.elements import tracers
 from kktcov.engines.collocation.newton import packing
 from kktcov.engines.collocation.newton.riccati import Riccati
 from kktcov.engines.collocation.posterior import functions
-from kktcov.engines.collocation.posterior.centre import find_centre
-from kktcov.engines.collocation.posterior.coordinates import WhitenedCoordinates
+from kktcov.engines.collocation.posterior.coordinates import Tables, WhitenedCoordinates
 from kktcov.engines.collocation.posterior.density import Target, leapfrog, potential
-from kktcov.engines.collocation.posterior.slices import hold_path
-from kktcov.engines.collocation.posterior.tables import diffusions, no_tables, tabulate
+from kktcov.engines.collocation.posterior.tables import diffusions, hold_path, tabulate
 from kktcov.engines.collocation.problem import Collocated
-from kktcov.engines.local import solve
+from kktcov.engines.local import solve, solve_marginal
 from kktcov.engines.mesh import halved
+from kktcov.engines.posterior.bounds import Box, off_bounds
 from kktcov.engines.posterior.metric import Metric, first_metric
 from kktcov.engines.posterior.reference import (
-    Box,
+    MOST_PARAMETERS,
     Reference,
     ReportedPath,
-    nothing_to_sample,
-    within_support,
+    for_sampling,
 )
+from kktcov.engines.problem import Problem
 from kktcov.engines.solution import Solution
 from kktcov.errors import ConvergenceError, CovarianceError, InputError
 from kktcov.study.limits import MESH_NODES
 
-# On the last correction of an interval's solve, in standard deviations of the state. What remains
-# is about its cube. Feedback removes an SDE's errors, while an ODE's add up.
+# An interval's solve ends at a correction of this many standard deviations of the state, and leaves
+# about its cube. Feedback removes an SDE's errors, while an ODE's add up.
 _SDE_TOLERANCE, _ODE_TOLERANCE = 2e-2, 1e-4
 # A ridge is too thin to follow at this fraction of its length, or of the estimate itself.
 _THIN, _UNRESOLVED = 1e-4, 1e-10
+# The centre stays this many standard deviations away from a bound.
+_CLEARANCE = 0.5
 
 
 class CompiledDensity:
@@ -75,10 +77,8 @@ class CollocatedReference(Reference):
         )
 
     def reported_paths(self) -> list[ReportedPath]:
-        model = self.problem.study.model
-        return [
-            ReportedPath([*model.states, *model.traced], s.times) for s in self.problem.segments
-        ]
+        names = [*self.problem.study.model.states, *self.problem.study.model.traced]
+        return [ReportedPath(names, segment.times) for segment in self.problem.segments]
 
     def path(self, z: Floats) -> Floats:
         states, index, data, readings = self.problem.shared(_nodes)
@@ -95,7 +95,7 @@ class CollocatedReference(Reference):
 
         def costs(on: Collocated) -> Floats:
             path = on.transfer(problem, self.centre)[draws.shape[1] :]
-            return np.array([on.evaluate(on.propagate(np.append(one, path)))[0] for one in draws])
+            return np.array([on.evaluate(on.propagate(np.append(draw, path)))[0] for draw in draws])
 
         return costs(problem.on_meshes(halved(problem.meshes))) - costs(problem)
 
@@ -104,19 +104,18 @@ class CollocatedReference(Reference):
             return None
         finer = self.problem.on_meshes(halved(self.problem.meshes))
         try:
-            return collocated_reference(
-                finer, solve(finer, finer.transfer(self.problem, self.centre))
-            )
+            start = finer.transfer(self.problem, self.centre)
+            return collocated_reference(finer, solve(finer, start))
         except ConvergenceError:
             return None
 
 
 def _nodes(problem: Collocated) -> tuple[Ints, Ints, Floats, list[Compiled]]:
-    """At all nodes: the states in z, and a sensor's variables and data. And the traced readings."""
+    """Return all nodes' states in z, a sensor's variables and data, and the traced readings."""
     segments = problem.segments
     return (
         np.vstack([segment.states for segment in segments]),
-        np.vstack([segment.sensor_index(np.arange(len(segment.mesh))) for segment in segments]),
+        np.vstack([segment.sensor_index() for segment in segments]),
         np.vstack([segment.node_data for segment in segments]),
         [sensor.reading for sensor in tracers(problem.equations)],
     )
@@ -126,13 +125,10 @@ def collocated_reference(problem: Collocated, solution: Solution) -> CollocatedR
     """Raises InputError for a posterior that cannot be sampled."""
     if problem.equations.noisy:
         problem = problem.on_meshes(problem.meshes, divergence=False)
-    problem = problem.with_bounds(*within_support(problem))
-    if (problem.lower >= problem.upper).all() and not any(s.noise.size for s in problem.segments):
-        raise nothing_to_sample()
-
+    problem = for_sampling(problem)
     expected = _expected(problem, solution.z)
     _refuse_chaos(solution, expected)
-    z, covariance = find_centre(problem, solution, expected)
+    z, covariance = _find_centre(problem, solution, expected)
     everything = np.ones(len(problem.names), dtype=bool)
     found = hold_path(problem, z, everything)
     z = found.z if found else z
@@ -142,7 +138,7 @@ def collocated_reference(problem: Collocated, solution: Solution) -> CollocatedR
     box, hessians = Box.around(problem, z), [riccati.arrow, expected.arrow]
     if covariance is not None:
         hessians.insert(0, precision_of(covariance.blocks, covariance.columns, covariance.own))
-    metric = first_metric(hessians, box.free, box.stretch, box.bounded)
+    metric = first_metric(hessians, box)
 
     factor = riccati.factor
     steps = 1.0 if problem.study.model.discrete else problem.intervals.data[:, 1:2]
@@ -151,7 +147,7 @@ def collocated_reference(problem: Collocated, solution: Solution) -> CollocatedR
         reference=z,
         box=box,
         diffusion=_diffusion(problem, z),
-        tables=no_tables(problem),
+        tables=Tables(np.empty((0, 0), np.int64), np.empty((0,) * 3), np.empty((0,) * 5)),
         noise_gains=factor.noise_gains[:, :, 1:].copy(),
         spread=factor.pivots**-0.5,
         centring=informed / (2 - informed),
@@ -181,7 +177,7 @@ def _refuse_chaos(solution: Solution, expected: Riccati) -> None:
         return
     # Growth alone does no harm: a population may grow a billionfold, and its estimates be plain.
     with np.errstate(divide="ignore"):
-        widths = np.nan_to_num(abs(expected.curvatures()) ** -0.5)
+        widths = np.nan_to_num(abs(diagonal_of(expected.arrow)) ** -0.5)
     lengths = np.zeros(len(widths))
     with contextlib.suppress(CovarianceError):
         lengths = np.sqrt(np.nan_to_num(solution.estimate_variances()))
@@ -198,7 +194,7 @@ def _refuse_chaos(solution: Solution, expected: Riccati) -> None:
 
 
 def _diffusion(problem: Collocated, z: Floats) -> Floats:
-    """Per experiment and noisy state, or no rows where none is estimated."""
+    """Return each experiment's diffusions as a row, or no rows if none is estimated."""
     count = len(problem.intervals.index)
     if not count or not problem.involving(problem.equations.diffusion).any():
         return np.empty((0, len(problem.equations.noisy)))
@@ -222,3 +218,40 @@ def _tolerance(riccati: Riccati, z: Floats, box: Box, metric: Metric) -> Floats:
     scales = riccati.state_scales(z)
     stds = np.fmin(np.sqrt(abs(variances)), scales / 10)
     return (_SDE_TOLERANCE if problem.equations.noisy else _ODE_TOLERANCE) * stds + 1e-13 * scales
+
+
+def _find_centre(
+    problem: Collocated, solution: Solution, expected: Riccati
+) -> tuple[Floats, CovarianceBlocks | None]:
+    """Return a z in the bulk of the posterior, and the estimates' covariance if it is known.
+
+    It lies strictly inside the bounds. `expected` is a factorisation at the solution.
+    """
+    # An SDE's joint mode is biased, by more standard deviations the longer the record.
+    affordable = 0 < problem.n_parameters <= MOST_PARAMETERS
+    if problem.equations.noisy and affordable and problem.study.estimator != "marginal":
+        with contextlib.suppress(ConvergenceError, CovarianceError), np.errstate(all="ignore"):
+            solution = solve_marginal(problem, solution.z)
+    z, covariance = solution.z.copy(), None
+    with contextlib.suppress(CovarianceError):
+        covariance = solution.covariance_blocks()
+        _clear_of_bounds(problem, z[: len(problem.names)], covariance)
+
+    def cost(z: Floats) -> float:
+        found = hold_path(problem, z, np.ones(len(problem.names), dtype=bool))
+        return found.cost if found else np.inf
+
+    steepness = abs(expected.factor.reduced_gradient) + np.sqrt(abs(diagonal_of(expected.arrow)))
+    return off_bounds(problem, z, steepness, cost), covariance
+
+
+def _clear_of_bounds(problem: Problem, estimates: Floats, covariance: CovarianceBlocks) -> None:
+    lower, upper, variances = problem.lower, problem.upper, covariance.variances
+    for index in np.flatnonzero((lower < upper) & (variances > 0)).tolist():
+        gap = min(_CLEARANCE * np.sqrt(variances[index]), (upper[index] - lower[index]) / 4)
+        value = estimates[index]
+        if change := np.clip(value, lower[index] + gap, upper[index] - gap) - value:
+            # The others follow, so as not to leave a ridge.
+            along = np.nan_to_num(covariance.between([index], np.arange(len(estimates)))[0])
+            followed = estimates + along * change / variances[index]
+            np.copyto(estimates, followed, where=(lower < followed) & (followed < upper))

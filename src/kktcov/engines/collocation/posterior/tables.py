@@ -1,35 +1,60 @@
-"""The noise's Gaussian approximation, tabulated along each scale that is uncertain enough."""
+"""The noise's Gaussian approximation at held estimates, tabulated along each uncertain scale."""
+
+import contextlib
+from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
-from kktcov.arrays import Floats
+from kktcov.arrays import Bools, Floats
+from kktcov.engines.collocation.newton.riccati import Riccati
 from kktcov.engines.collocation.posterior import functions
 from kktcov.engines.collocation.posterior.coordinates import (
     SHIFT,
     WIDENING,
     Tables,
     WhitenedCoordinates,
-    bend,
 )
-from kktcov.engines.collocation.posterior.slices import PathSlice, hold_path
 from kktcov.engines.collocation.problem import Collocated
+from kktcov.engines.collocation.solution import CollocatedSolution
+from kktcov.engines.local import solve
+from kktcov.engines.posterior.bounds import bend
+from kktcov.engines.posterior.reference import SLICE_ITERATIONS, Slice
+from kktcov.errors import ConvergenceError
 
 # A table repays its time where the scale's variance in y, times the information that the data
 # hold on the noise, exceeds this.
 _FUNNEL = 0.25
 _MOST_NUMBERS = 30_000_000
-# In standard deviations of y. A scale's tail may run to its lower bound, so the first knot lies
-# further out by `_TAIL` in y, the log of the distance from there.
+# The knots are in standard deviations of y. A scale's tail may run to its lower bound, so the first
+# lies further out by `_TAIL` in y, the log of the distance from there.
 _KNOTS, _CENTRE, _TAIL = np.arange(-5.0, 5.0), 5, 5.0
 
 
-def no_tables(problem: Collocated) -> Tables:
-    shape = len(problem.segments), 0
-    return Tables(np.empty(shape, dtype=np.int64), np.empty((*shape, 0)), np.empty((0,) * 5))
+@dataclass(frozen=True)
+class PathSlice(Slice):
+    riccati: Riccati
+
+
+def hold_path(problem: Collocated, start: Floats, held: Bools) -> PathSlice | None:
+    """Optimise all but the `held` estimates, and integrate the noise out by Laplace's method.
+
+    `problem` is in the noise's density, without the divergence term.
+    """
+    bounds = np.where(held, start[: len(held)], [problem.lower, problem.upper])
+    with contextlib.suppress(ConvergenceError), np.errstate(all="ignore"):
+        fixed = problem.with_bounds(*bounds)
+        solution = solve(fixed, start, "newton", max_iterations=SLICE_ITERATIONS)
+        found = cast(CollocatedSolution, solution)
+        riccati = found.riccati or Riccati(problem)
+        if found.riccati or riccati.factorise(found.z, found.multipliers):
+            cost = found.cost + riccati.noise_log_determinants().sum() / 2
+            return PathSlice(found.z, cost, riccati.arrow, riccati)
+    return None
 
 
 def tabulate(problem: Collocated, coordinates: WhitenedCoordinates, stds: Floats) -> Tables:
-    """`stds` are those of y, and space the knots."""
+    """Make a table for each uncertain scale. `stds` are those of y, and space the knots."""
     places = np.full(len(problem.names), -1)
     places[coordinates.box.free] = np.arange(len(stds))
     information = np.log((1 + coordinates.centring) / (1 - coordinates.centring)).sum()
@@ -62,7 +87,7 @@ def tabulate(problem: Collocated, coordinates: WhitenedCoordinates, stds: Floats
 
 
 def diffusions(problem: Collocated, z: Floats) -> Floats:
-    """Per interval and noisy state."""
+    """Return a row for each interval, with the diffusion of each noisy state."""
     equations, intervals = problem.equations, problem.intervals
     function = functions.diffusion(intervals.element, equations.diffusion, equations.parameters)
     values = function(np.hstack([z[intervals.index], intervals.data]))
