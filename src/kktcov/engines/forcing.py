@@ -63,7 +63,13 @@ class Forcing:
         if not self.is_probed:
             return mesh
         given = np.append(parameters, self._equations.constants_of(experiment))
-        along = functools.partial(_along, self._model, experiment, given)
+        rows, holds = experiment.times - experiment.start, self._model.inputs.items()
+
+        def along(function: Compiled, at: Floats) -> Floats:
+            inputs = [input_limits(rows, experiment.inputs[u], hold, at)[1] for u, hold in holds]
+            columns = [experiment.start + at, *inputs, np.tile(given, (len(at), 1))]
+            return function(np.column_stack(columns))[:, 0]
+
         probes = np.union1d(mesh, np.linspace(0, mesh[-1], count))
         rounding = _rounding(experiment, mesh)
         with np.errstate(all="ignore"):
@@ -127,18 +133,6 @@ def _pieces(part: Expr) -> list[Expr]:
 
     own = functions(part)
     return [branch for branch in part.args[::2] if own and functions(branch) == own]
-
-
-def _along(
-    model: Model, experiment: Experiment, given: Floats, function: Compiled, elapsed: Floats
-) -> Floats:
-    rows = experiment.times - experiment.start
-    inputs = [
-        input_limits(rows, experiment.inputs[name], hold, elapsed)[1]
-        for name, hold in model.inputs.items()
-    ]
-    columns = [experiment.start + elapsed, *inputs, np.tile(given, (len(elapsed), 1))]
-    return function(np.column_stack(columns))[:, 0]
 
 
 def bisect(

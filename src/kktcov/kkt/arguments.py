@@ -80,11 +80,6 @@ def as_hessian(value: Any) -> sparse.csr_array:
     parts = ("indptr", "indices", "data")
     if all(np.array_equal(getattr(matrix, part), getattr(mirror, part)) for part in parts):
         return matrix
-    rows, columns, half = entry_rows(matrix), matrix.indices, matrix.data / 2
-    symmetric = sparse.csr_array(
-        (np.tile(half, 2), (np.concatenate([rows, columns]), np.concatenate([columns, rows]))),
-        shape=matrix.shape,
-    )
     scale = equilibrate(abs(matrix) + abs(mirror))
     gap = (matrix - mirror).tocoo()
     error = abs(gap.data) * scale[gap.row] * scale[gap.col]
@@ -95,7 +90,9 @@ def as_hessian(value: Any) -> sparse.csr_array:
             f"is {matrix[j, i]:.8g}. Pass the full matrix; from a triangle T it is "
             "T + T.T - diag(T)."
         )
-    return symmetric
+    places = np.array(matrix.tocoo().coords)
+    both = np.tile(matrix.data / 2, 2), tuple(np.hstack([places, places[::-1]]))
+    return sparse.csr_array(both, shape=matrix.shape)
 
 
 class Names:

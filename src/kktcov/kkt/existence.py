@@ -120,9 +120,7 @@ def _shares(inverse: KktInverse, change: sparse.csr_array) -> sparse.csr_array:
     """What each entry of a small change to K, or to its leading block, adds to log|det K|."""
     size = change.shape[0]
     scale = sparse.diags_array(inverse.scale[:size])
-    selected = sparse.csr_array(
-        (inverse.inverse_values, inverse.columns, inverse.matrix.indptr), shape=inverse.matrix.shape
-    )
+    selected = inverse.with_values(inverse.inverse_values)
     return (scale @ change @ scale).multiply(selected[:size, :size])
 
 

@@ -89,7 +89,9 @@ class KktInverse:
         self._order = elimination_order(matrix)
         self._strained: sparse.csr_array | None = None
         for remaining in reversed(range(_PASSES)):
-            self.scaled = self._with(values * self.scale[self.rows] * self.scale[self.columns])
+            self.scaled = self.with_values(
+                values * self.scale[self.rows] * self.scale[self.columns]
+            )
             try:
                 self.ldl = Ldl(self.scaled, *self._order)
             except FloatingPointError:
@@ -123,7 +125,7 @@ class KktInverse:
         while np.setdiff1d(suspects, self.ldl.zero_pivots).size:
             reduced = self.without(suspects)
             scale = reduced.scale
-            everything = self._with(self.matrix.data * scale[self.rows] * scale[self.columns])
+            everything = self.with_values(self.matrix.data * scale[self.rows] * scale[self.columns])
             needed = reduced._broken_constraints(everything)[suspects] & self.kept[suspects]
             if not needed.any():
                 return reduced
@@ -199,10 +201,10 @@ class KktInverse:
         # Breaking constraint j by one unit costs the curvature |K⁻¹[j, j]|.
         price = abs(self.ldl.inverse_diagonal)
         price[: self.variables] = 0.0
-        through_constraints = self._with(self.scaled.data**2) @ price
+        through_constraints = self.with_values(self.scaled.data**2) @ price
         return (abs(self.scaled.diagonal()) + through_constraints)[: self.variables]
 
-    def _with(self, values: Floats) -> sparse.csr_array:
+    def with_values(self, values: Floats) -> sparse.csr_array:
         return sparse.csr_array((values, self.columns, self.matrix.indptr), shape=self.matrix.shape)
 
     def _lost(self) -> Bools:

@@ -12,7 +12,7 @@ from matplotlib.lines import Line2D
 
 from kktcov.arrays import Z95, Bools, Floats
 from kktcov.inference.tracks import Track
-from kktcov.readers.petab.settling import SETTLING
+from kktcov.readers.petab import SETTLING
 from kktcov.results.figures import (
     PANELS_PER_FIGURE,
     Figures,

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -11,13 +10,8 @@ from kktcov.arrays import Floats, Ints
 from kktcov.engines.collocation.layout import Segment
 from kktcov.study.schemes import Scheme
 
-
-class Term(NamedTuple):
-    """The new variables `rows` take the old `columns`, each line of them times its weight."""
-
-    rows: Ints
-    columns: Ints
-    weights: Floats
+# The new variables in its rows take the old ones in its columns, each line times its weight.
+Term = tuple[Ints, Ints, Floats]
 
 
 def terms(
@@ -28,7 +22,7 @@ def terms(
 ) -> Iterator[Term]:
     """States follow the polynomial through an interval's nodes and stages; noise is held."""
     estimates = np.arange(n_estimates)[None, :]
-    yield Term(estimates, estimates, np.ones(1))
+    yield estimates, estimates, np.ones(1)
     for new, old in segments:
         steps = np.diff(new.mesh)
         targets = [(new.states, new.mesh)] + [
@@ -36,10 +30,10 @@ def terms(
             for stage, fraction in enumerate(new_scheme.points[1:-1])
         ]
         for rows, times in targets:
-            yield from (Term(rows, *term) for term in _polynomial(old_scheme, old, times))
+            yield from ((rows, *term) for term in _polynomial(old_scheme, old, times))
         if new.noise.size and old.noise.size:
             held = old.noise[enclosing(old.mesh, new.mesh[:-1] + steps / 2)]
-            yield Term(new.noise, held, np.ones(len(held)))
+            yield new.noise, held, np.ones(len(held))
 
 
 def interpolate(terms: Iterable[Term], z: Floats, size: int) -> Floats:
@@ -52,7 +46,7 @@ def interpolate(terms: Iterable[Term], z: Floats, size: int) -> Floats:
 
 
 def as_matrix(terms: Iterable[Term], shape: tuple[int, int]) -> sparse.csr_array:
-    entries = (np.broadcast_arrays(term.weights[:, None], *term[:2]) for term in terms)
+    entries = (np.broadcast_arrays(weights[:, None], new, old) for new, old, weights in terms)
     values, rows, columns = (np.concatenate(part, axis=None) for part in zip(*entries, strict=True))
     matrix = sparse.csr_array((values, (rows, columns)), shape=shape)
     matrix.eliminate_zeros()

@@ -56,11 +56,10 @@ class Segment:
 class VariableNames(Sequence[str]):
     """A name for every entry of z, made when it is asked for."""
 
-    def __init__(
-        self, estimates: list[str], states: list[str], segments: dict[str, Segment]
-    ) -> None:
-        self._estimates, self._states, self._segments = estimates, states, list(segments.items())
-        self._ends = np.array([segment.states[-1, -1] + 1 for segment in segments.values()])
+    def __init__(self, study: Study, estimates: list[str], segments: list[Segment]) -> None:
+        self._estimates, self._states = estimates, study.model.states
+        self._segments = list(zip((e.name for e in study.experiments), segments, strict=True))
+        self._ends = np.array([segment.states[-1, -1] + 1 for segment in segments])
 
     def __len__(self) -> int:
         return int(self._ends[-1])

@@ -256,9 +256,7 @@ class Collocated(Problem):
         return z
 
     def variable_names(self) -> Sequence[str]:
-        experiments = [experiment.name for experiment in self.study.experiments]
-        segments = dict(zip(experiments, self.segments, strict=True))
-        return VariableNames(self.names, self.study.model.states, segments)
+        return VariableNames(self.study, self.names, self.segments)
 
     def _sparse_rows(self, values: Floats, columns: Ints) -> sparse.csr_array:
         pointers = values.shape[1] * np.arange(len(values) + 1)

@@ -62,6 +62,8 @@ class Differences:
         self._one_sided = ((shifts != 0) & moving)[columns]
         self._reciprocals = 1 / np.where(self._steps == 0, np.inf, self._steps)[columns]
         self._moving = np.flatnonzero(moving[columns].any(axis=0)).tolist()
+        # So many gradients with their diagonals cost as much as the rough cross terms.
+        self.patience = (len(self._moving) - 1) / 4
         self._rises: dict[tuple[int, ...], Floats] = {}
 
     def gradient(self, diagonals: Floats) -> Floats:
@@ -85,11 +87,6 @@ class Differences:
             second = np.where(self._one_sided[:, i], other - 2 * ahead, ahead + other)
             diagonals[:, i] = second * self._reciprocals[:, i] ** 2
         return diagonals
-
-    @property
-    def patience(self) -> float:
-        """So many gradients with their diagonals cost as much as the rough cross terms."""
-        return (len(self._moving) - 1) / 4
 
     def cross_terms(self, rough: bool = False) -> Floats:
         """The `rough` ones take half the solves. They serve for a step, but not for error bars."""

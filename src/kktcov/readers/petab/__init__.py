@@ -6,6 +6,9 @@ from kktcov.errors import InputError
 from kktcov.readers.entry import Entry
 from kktcov.study import Study
 
+# This state is 1 during pre-equilibration. The brackets keep its name apart from every ID.
+SETTLING = "(pre-equilibration)"
+
 
 def load_petab(document: Entry, data: Any = None) -> Study:
     """`data`, a file or a DataFrame, replaces the measurement tables."""

@@ -8,6 +8,7 @@ import symengine
 
 from kktcov.arrays import Floats
 from kktcov.readers import terms
+from kktcov.readers.petab import SETTLING
 from kktcov.readers.petab.evaluation import (
     Meaning,
     as_float,
@@ -20,7 +21,6 @@ from kktcov.readers.petab.evaluation import (
 )
 from kktcov.readers.petab.protocols import Assignments
 from kktcov.readers.petab.sbml import SbmlEvent
-from kktcov.readers.petab.settling import SETTLING
 from kktcov.readers.petab.system import NetworkOde
 from kktcov.readers.petab.trees import MathNode, apply
 from kktcov.readers.terms import ExpressionError, SizedExpr

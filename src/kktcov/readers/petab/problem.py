@@ -12,6 +12,7 @@ import symengine
 from kktcov.errors import InputError
 from kktcov.readers import terms
 from kktcov.readers.entry import Entry
+from kktcov.readers.petab import SETTLING
 from kktcov.readers.petab.evaluation import finished, symbol
 from kktcov.readers.petab.events import EventTranslator
 from kktcov.readers.petab.listing import ProblemFiles, read_listing
@@ -19,7 +20,6 @@ from kktcov.readers.petab.observables import Observations
 from kktcov.readers.petab.parameters import read_parameter, with_guess
 from kktcov.readers.petab.protocols import read_protocols
 from kktcov.readers.petab.sbml import Network, read_network
-from kktcov.readers.petab.settling import SETTLING
 from kktcov.readers.petab.system import NetworkOde
 from kktcov.readers.petab.tables import PetabTables, TsvRow, by_identifier, parse_table, read_table
 from kktcov.readers.petab.trees import CLOCK

@@ -11,6 +11,7 @@ from functools import cache, partial
 import symengine
 
 from kktcov.readers import terms
+from kktcov.readers.petab import SETTLING
 from kktcov.readers.petab.evaluation import (
     Constants,
     LazyScope,
@@ -24,7 +25,6 @@ from kktcov.readers.petab.evaluation import (
 )
 from kktcov.readers.petab.protocols import Assignments, Protocol
 from kktcov.readers.petab.sbml import Network, SbmlQuantity
-from kktcov.readers.petab.settling import SETTLING
 from kktcov.readers.petab.trees import CLOCK, PetabFormula
 from kktcov.readers.spelling import quoted, suggestion
 from kktcov.readers.terms import ExpressionError, SizedExpr

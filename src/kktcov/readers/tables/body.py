@@ -85,9 +85,7 @@ class Body:
     def _rows(self, columns: Sequence[int], counted: bool) -> Iterator[tuple[Row, list[Cell]]]:
         """Each row that is no comment, with its cells in the columns."""
         header, short, struck = self.header, [], []
-        for row in header.grid.rows():
-            if row.line <= header.row.line:
-                continue
+        for row in header.later_rows():
             if row.is_comment:
                 if is_struck_out(header, row):
                     struck.append(row.line)

@@ -4,7 +4,7 @@ import functools
 import itertools
 import re
 from collections import Counter
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 
 from kktcov.readers.spelling import folded
@@ -32,6 +32,10 @@ class Header:
     def width(self) -> int:
         """The columns are counted up to the last that has a name."""
         return max((position for position, name in enumerate(self.names, 1) if name), default=0)
+
+    def later_rows(self) -> Iterator[Row]:
+        """Yield all the rows below the header, comments included."""
+        return (row for row in self.grid.rows() if row.line > self.row.line)
 
     @property
     def first_rows(self) -> list[list[Cell]]:

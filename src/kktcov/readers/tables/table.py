@@ -3,7 +3,7 @@
 import itertools
 import re
 import sys
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -118,7 +118,7 @@ def with_row_names(header: Header) -> Header:
     """R's `write.table` numbers the rows in a first column that the header leaves out."""
     if header.grid.delimiter in (None, ",") or header.regularity > 0:
         return header
-    rows = (row for row in header.grid.rows() if row.line > header.row.line and any(row.cells))
+    rows = (row for row in header.later_rows() if any(row.cells))
     for number, row in enumerate(rows, 1):
         if len(row.cells) != len(header.names) + 1 or row.cells[0] != str(number):
             return header
@@ -137,13 +137,11 @@ def with_labels(source: Source, header: Header) -> Header:
     if is_time_name(header.names[0]) or (firsts and all(map(looks_like_value, firsts))):
         return header
     shapes, marked = set(), []
-    for row in header.grid.rows():
-        if row.line <= header.row.line or not row.cells:
-            continue
+    for row in header.later_rows():
         if not row.is_comment:
             if any(map(looks_like_value, row.cells)):
                 shapes.add(_shape(str(row.cells[0])))
-        elif row.mark == "#" and row.cells[0] != "" and is_struck_out(header, row):
+        elif row.mark == "#" and row.cells[:1] not in ([], [""]) and is_struck_out(header, row):
             marked.append(row)
     labels = set()
     for row in marked:
@@ -180,11 +178,8 @@ def with_nonmem_comments(header: Header, wanted: list[str]) -> Header:
 
 
 def _revised(header: Header, revise: Callable[[Row], Row]) -> Header:
-    def rows() -> Iterator[Row]:
-        return map(revise, header.grid.rows())
-
-    below = (row.cells for row in rows() if row.line > header.row.line and not row.is_comment)
-    grid = replace(header.grid, rows=rows)
+    grid = replace(header.grid, rows=lambda: map(revise, header.grid.rows()))
+    below = (row.cells for row in map(revise, header.later_rows()) if not row.is_comment)
     return replace(header, grid=grid, below=list(itertools.islice(below, ROWS_TO_JUDGE)))
 
 

@@ -224,7 +224,7 @@ def _first_cells(header: Header, column: int) -> list[Cell]:
 
 
 def _all_cells(header: Header, column: int) -> list[Cell]:
-    rows = (row for row in header.grid.rows() if row.line > header.row.line and not row.is_comment)
+    rows = (row for row in header.later_rows() if not row.is_comment)
     data = (row.cells for row in rows if sum(map(looks_like_value, row.cells)) > 1)
     return [cells[column] for cells in data if column < len(cells) and cells[column] != ""]
 

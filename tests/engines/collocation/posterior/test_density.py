@@ -77,7 +77,8 @@ def found(request, tmp_path_factory):
     if request.param.startswith("experiments"):
         tables = {"first": data, "second": record(1)[:9]}
         study, data = study | {"data": experiments(tmp_path_factory.mktemp("d"), **tables)}, None
-    found = collocated_reference(estimate_study(load_study(study, data)).solution)
+    solution = estimate_study(load_study(study, data)).solution
+    found = collocated_reference(solution.problem, solution)
     if "g" in study["parameters"]:
         assert len(found.coordinates.tables.entries) >= 2
     return found

@@ -34,12 +34,10 @@ def run_ipopt(problem: Collocated, start: Floats, limit: int) -> tuple[Floats, F
 
     n, m = len(problem.names), problem.n_constraints
     scaled = _Scaled(problem, start)
-    lower, upper = np.full(problem.size, -np.inf), np.full(problem.size, np.inf)
-    lower[:n], upper[:n] = problem.lower, problem.upper
+    bounds = np.repeat([[-np.inf], [np.inf]], problem.size, axis=1)
+    bounds[:, :n] = problem.lower, problem.upper
     zeros = np.zeros(m)
-    nlp = cyipopt.Problem(
-        problem.size, m, scaled, lower / scaled.units, upper / scaled.units, zeros, zeros
-    )
+    nlp = cyipopt.Problem(problem.size, m, scaled, *bounds / scaled.units, zeros, zeros)
     for name, value in (_OPTIONS | {"max_iter": int(limit)}).items():
         nlp.add_option(name, value)
     point, info = nlp.solve(start / scaled.units)

@@ -129,8 +129,7 @@ def collocated_reference(problem: Collocated, solution: Solution) -> CollocatedR
     expected = _expected(problem, solution.z)
     _refuse_chaos(solution, expected)
     z, covariance = _find_centre(problem, solution, expected)
-    everything = np.ones(len(problem.names), dtype=bool)
-    found = hold_path(problem, z, everything)
+    found = hold_path(problem, z)
     z = found.z if found else z
     expected = _expected(problem, z)
     riccati = found.riccati if found else expected
@@ -238,7 +237,7 @@ def _find_centre(
         _clear_of_bounds(problem, z[: len(problem.names)], covariance)
 
     def cost(z: Floats) -> float:
-        found = hold_path(problem, z, np.ones(len(problem.names), dtype=bool))
+        found = hold_path(problem, z)
         return found.cost if found else np.inf
 
     steepness = abs(expected.factor.reduced_gradient) + np.sqrt(abs(diagonal_of(expected.arrow)))

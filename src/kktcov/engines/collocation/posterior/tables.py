@@ -36,12 +36,12 @@ class PathSlice(Slice):
     riccati: Riccati
 
 
-def hold_path(problem: Collocated, start: Floats, held: Bools) -> PathSlice | None:
+def hold_path(problem: Collocated, start: Floats, held: Bools | bool = True) -> PathSlice | None:
     """Optimise all but the `held` estimates, and integrate the noise out by Laplace's method.
 
     `problem` is in the noise's density, without the divergence term.
     """
-    bounds = np.where(held, start[: len(held)], [problem.lower, problem.upper])
+    bounds = np.where(held, start[: len(problem.names)], [problem.lower, problem.upper])
     with contextlib.suppress(ConvergenceError), np.errstate(all="ignore"):
         fixed = problem.with_bounds(*bounds)
         solution = solve(fixed, start, "newton", max_iterations=SLICE_ITERATIONS)
@@ -78,7 +78,7 @@ def tabulate(problem: Collocated, coordinates: WhitenedCoordinates, stds: Floats
             for knot in range(_CENTRE + side, end, side):
                 start = z.copy()
                 start[own] = coordinates.reference[own] + knots[:, j, knot]
-                found = hold_path(problem, start, np.ones(len(places), dtype=bool))
+                found = hold_path(problem, start)
                 if found:
                     z, table[knot] = found.z, _entries(problem, coordinates, found)
                 else:
