@@ -117,7 +117,7 @@ C,1,0.2,.,.,2,.,.,.,0,0,99
 )
 def test_a_nonmem_file_reads_unchanged(load, text):
     study = load(text, DOSED, doses=ROUTES, group="ID")
-    first, second = study.experiments
+    first, _ = study.experiments
     assert_rows(first, [0, 0, 0.3, 0.35, 0.38, 0.38, 1.38], [0.5, NAN, 0.1, NAN, NAN, NAN, 2])
     tablets = Dose("gut", 0, 100, row=1, interval=0.1, further=5)
     assert first.doses == (
