@@ -26,13 +26,13 @@ _CONSTRAINTS_FIRST = 256
 _TOLERATED_CANCELLATION = 1e6
 _SUSPICIOUS_PRICE = 1e7
 _PASSES = 6
-_NO_DRIFT = 1e6  # a range of the variables' scales
+_NO_DRIFT = 1e6  # Variables' scales that span less than this have not drifted.
 _NUMBERS_AT_ONCE = 2_000_000
 _EPSILON = np.finfo(float).eps
 
 
 def kkt_matrix(hessian: sparse.csr_array, jacobian: sparse.csr_array) -> sparse.csr_array:
-    """[[H, Jᵀ], [J, 0]], with the stored zeros of both."""
+    """Return [[H, Jᵀ], [J, 0]], with the stored zeros of both."""
     rows, variables = jacobian.shape
     top = sparse.hstack([hessian, jacobian.T.tocsr()], format="csr")
     bottom = sparse.csr_array(
@@ -89,7 +89,9 @@ class KktInverse:
         self._order = elimination_order(matrix)
         self._strained: sparse.csr_array | None = None
         for remaining in reversed(range(_PASSES)):
-            self.scaled = self._with(values * self.scale[self.rows] * self.scale[self.columns])
+            self.scaled = self.with_values(
+                values * self.scale[self.rows] * self.scale[self.columns]
+            )
             try:
                 self.ldl = Ldl(self.scaled, *self._order)
             except FloatingPointError:
@@ -123,7 +125,7 @@ class KktInverse:
         while np.setdiff1d(suspects, self.ldl.zero_pivots).size:
             reduced = self.without(suspects)
             scale = reduced.scale
-            everything = self._with(self.matrix.data * scale[self.rows] * scale[self.columns])
+            everything = self.with_values(self.matrix.data * scale[self.rows] * scale[self.columns])
             needed = reduced._broken_constraints(everything)[suspects] & self.kept[suspects]
             if not needed.any():
                 return reduced
@@ -131,7 +133,7 @@ class KktInverse:
         return self
 
     def solve(self, rhs: Floats) -> Floats:
-        """K⁻¹ rhs; a shorter right-hand side is continued with zeros."""
+        """Return K⁻¹ rhs. A shorter right-hand side is continued with zeros."""
         full = np.zeros((len(self.scale), *rhs.shape[1:]))
         full[: len(rhs)] = rhs
         full[~self.kept] = 0.0
@@ -199,10 +201,10 @@ class KktInverse:
         # Breaking constraint j by one unit costs the curvature |K⁻¹[j, j]|.
         price = abs(self.ldl.inverse_diagonal)
         price[: self.variables] = 0.0
-        through_constraints = self._with(self.scaled.data**2) @ price
+        through_constraints = self.with_values(self.scaled.data**2) @ price
         return (abs(self.scaled.diagonal()) + through_constraints)[: self.variables]
 
-    def _with(self, values: Floats) -> sparse.csr_array:
+    def with_values(self, values: Floats) -> sparse.csr_array:
         return sparse.csr_array((values, self.columns, self.matrix.indptr), shape=self.matrix.shape)
 
     def _lost(self) -> Bools:

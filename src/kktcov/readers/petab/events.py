@@ -8,19 +8,19 @@ import symengine
 
 from kktcov.arrays import Floats
 from kktcov.readers import terms
+from kktcov.readers.petab import SETTLING
 from kktcov.readers.petab.evaluation import (
     Meaning,
     as_float,
     comparisons,
     evaluate,
     finished,
+    is_on,
     simplified,
     value,
 )
 from kktcov.readers.petab.protocols import Assignments
 from kktcov.readers.petab.sbml import SbmlEvent
-from kktcov.readers.petab.scopes import is_on
-from kktcov.readers.petab.settling import SETTLING
 from kktcov.readers.petab.system import NetworkOde
 from kktcov.readers.petab.trees import MathNode, apply
 from kktcov.readers.terms import ExpressionError, SizedExpr
@@ -169,7 +169,7 @@ def _compares_equal_times(holds: Expr) -> bool:
 
 
 def _crossing(condition: MathNode, meaning: Meaning) -> tuple[Expr | None, str]:
-    """T and the comparison, if the condition can be written as `time COMPARISON T`."""
+    """Return T and the comparison, if the condition can be written as `time COMPARISON T`."""
     operation = condition.operation
     if operation not in _OPPOSITE:
         return None, ""

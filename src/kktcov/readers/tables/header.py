@@ -4,7 +4,7 @@ import functools
 import itertools
 import re
 from collections import Counter
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 
 from kktcov.readers.spelling import folded
@@ -27,6 +27,15 @@ class Header:
     names: list[str]
     matches: dict[str, list[int]]
     below: list[list[Cell]] = field(default_factory=list)
+
+    @property
+    def width(self) -> int:
+        """The columns are counted up to the last that has a name."""
+        return max((position for position, name in enumerate(self.names, 1) if name), default=0)
+
+    def later_rows(self) -> Iterator[Row]:
+        """Yield all the rows below the header, comments included."""
+        return (row for row in self.grid.rows() if row.line > self.row.line)
 
     @property
     def first_rows(self) -> list[list[Cell]]:
@@ -93,15 +102,11 @@ def _supersedes(later: Header, earlier: Header) -> bool:
         return earlier.row.is_comment and len(later.matches) == len(earlier.matches)
     if later.names == earlier.names:
         return False
-    growth = _width(later) - _width(earlier)
+    growth = later.width - earlier.width
     is_units = is_time_unit(next(name for name in later.names if name))
     if len(later.matches) == len(earlier.matches):
         return growth > 0 or not (is_units and later.row.line == earlier.row.line + 1)
     return not is_units and (growth > 0 or (growth < 0 and later.grid.delimiter == SPACES))
-
-
-def _width(header: Header) -> int:
-    return max(position for position, name in enumerate(header.names, 1) if name)
 
 
 def is_time_unit(cell: Cell) -> bool:
