@@ -18,15 +18,15 @@ if TYPE_CHECKING:
     from kktcov.commands.tracker import Tracker as Tracker
     from kktcov.kkt import Covariance as Covariance
     from kktcov.kkt import covariance as covariance
-    from kktcov.results.calibration.result import Calibration as Calibration
-    from kktcov.results.comparison.result import Comparison as Comparison
-    from kktcov.results.design.result import Design as Design
+    from kktcov.results.calibration import Calibration as Calibration
+    from kktcov.results.comparison import Comparison as Comparison
+    from kktcov.results.design import Design as Design
     from kktcov.results.fit import Fit as Fit
-    from kktcov.results.posterior.result import Posterior as Posterior
+    from kktcov.results.posterior import Posterior as Posterior
     from kktcov.results.prediction import Prediction as Prediction
-    from kktcov.results.profile.result import Profile as Profile
+    from kktcov.results.profile import Profile as Profile
     from kktcov.results.simulation import Simulation as Simulation
-    from kktcov.results.tracking.result import Tracking as Tracking
+    from kktcov.results.tracking import Tracking as Tracking
 
 # These are imported on first use, so that `kktcov --help` and a Snakefile need not wait for Numba.
 _HOMES = {
@@ -45,12 +45,12 @@ _HOMES = {
     "Fit": "results.fit",
     "Prediction": "results.prediction",
     "Simulation": "results.simulation",
-    "Profile": "results.profile.result",
-    "Posterior": "results.posterior.result",
-    "Calibration": "results.calibration.result",
-    "Comparison": "results.comparison.result",
-    "Design": "results.design.result",
-    "Tracking": "results.tracking.result",
+    "Profile": "results.profile",
+    "Posterior": "results.posterior",
+    "Calibration": "results.calibration",
+    "Comparison": "results.comparison",
+    "Design": "results.design",
+    "Tracking": "results.tracking",
 }
 
 __all__ = ["Caveat", "ConvergenceError", "CovarianceError", "InputError", "KktcovError"]

@@ -4,6 +4,7 @@ import os
 import shutil
 import sys
 import time
+from typing import Any
 
 from tqdm import tqdm
 
@@ -13,6 +14,11 @@ _TERMINAL_PAUSE, _LOG_PAUSE = 0.2, 2.0
 
 class Progress(tqdm):
     monitor_interval = 0  # Its thread would stay on, and make forking unsafe.
+
+
+def passing_bar(shown: bool, delay: float = 2, **options: Any) -> Progress:
+    """A bar that only a terminal shows, from `delay` seconds on and until the work is done."""
+    return Progress(delay=delay, leave=False, disable=None if shown else True, **options)
 
 
 class Status:

@@ -10,7 +10,7 @@ from kktcov.cli import main
 from kktcov.commands.calibrate import calibrate
 from kktcov.errors import ConvergenceError, InputError
 from kktcov.inference.calibration.runs import Runs, Setup
-from kktcov.results.calibration.result import Calibration
+from kktcov.results.calibration import Calibration
 
 TIMES = np.arange(8.0)
 LINE = {"states": {"x": "b"}, "outputs": {"y": {"value": "x", "sigma": "s"}}}

@@ -11,7 +11,7 @@ from scipy import stats
 import kktcov
 from kktcov.cli import main
 from kktcov.engines.collocation.engine import Collocation
-from kktcov.inference.simulation.censoring import limits_of
+from kktcov.inference.simulation.simulator import limits_of
 from kktcov.readers.load import load_study
 
 DECAY = {

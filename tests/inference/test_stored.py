@@ -90,7 +90,10 @@ def test_a_fit_stored_by_blocks_predicts_as_the_whole_matrix_does(tmp_path, monk
     document = json.loads((tmp_path / "blocks/fit.json").read_text())
     assert (document["format"], "matrix" in document["covariance"]) == (2, False)
     assert_allclose(
-        as_stored(tmp_path / "blocks").covariance, fit.covariance.fillna(0), 1e-8, 1e-20
+        as_stored(tmp_path / "blocks").block(list(fit.covariance)),
+        fit.covariance.fillna(0),
+        1e-8,
+        1e-20,
     )
 
     later = study | {"data": experiments(tmp_path / "whole", a=TIMES)}

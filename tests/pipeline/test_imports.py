@@ -1,6 +1,6 @@
 import pytest
 
-from kktcov.pipeline.imports import sources
+from kktcov.pipeline.stamps import sources
 
 LIBRARY = {
     "__init__.py": "def __getattr__(name):\n    from lib import unrelated",

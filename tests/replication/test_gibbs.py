@@ -139,7 +139,9 @@ def test_both_readings_scales_are_those_of_the_dense_matrix(model):
 
 def test_a_variables_room_is_that_of_the_dense_matrix(model):
     precisions = np.linalg.inv(dense_covariance(model[0])).diagonal()[len(model[0].estimates) :]
-    np.testing.assert_allclose(HybridSampler(model[0]).room.ravel(), precisions**-0.5, rtol=1e-5)
+    np.testing.assert_allclose(
+        HybridSampler(model[0]).conditional_stds.ravel(), precisions**-0.5, rtol=1e-5
+    )
 
 
 def test_a_full_step_has_the_covariance_of_the_dense_matrix(model):

@@ -3,7 +3,7 @@ from pathlib import Path
 import pytest
 
 from kktcov.pipeline.config import read_yaml
-from kktcov.replication.article.setting import departures, source_departures
+from kktcov.replication.article.results import departures, source_departures
 
 WORKFLOW = Path(__file__).parents[2] / "workflow"
 

@@ -5,7 +5,7 @@ import pytest
 from scipy.signal import lfilter
 
 from kktcov.inference.sampling.diagnostics import summarise
-from kktcov.replication.article.uncertain import concise, concise_percent, percent_plus_minus
+from kktcov.pipeline.tex import concise, concise_percent, percent_plus_minus
 from kktcov.replication.chains import Chains
 from kktcov.replication.figures.duffing_samplers import autocorrelation
 from kktcov.replication.sampling_error import (

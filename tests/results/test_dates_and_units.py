@@ -51,7 +51,9 @@ def test_the_last_column_of_the_outputs_is_the_date(logged):
 
 def test_axes_have_dates_in_their_places_and_units(logged, monkeypatch, tmp_path):
     drawn: list[Figure] = []
-    monkeypatch.setattr("kktcov.results.figures.save", lambda figure, *_: drawn.append(figure))
+    monkeypatch.setattr(
+        "kktcov.results.report.panels.save", lambda figure, *_: drawn.append(figure)
+    )
     figures = Figures(tmp_path, "fit", logged[0].tracks)
     figures.outputs(), figures.states(), figures.inputs()
 

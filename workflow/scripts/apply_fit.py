@@ -11,20 +11,21 @@ from kktcov.commands.predict import predict
 from kktcov.commands.simulate import simulate
 from kktcov.commands.track import track
 from kktcov.pipeline.study_outcomes import fit_folder, record
-from kktcov.results import layout
-from kktcov.results.design import result as designing
-from kktcov.results.tracking import result as tracking
+from kktcov.results.design import Design
+from kktcov.results.prediction import Prediction
+from kktcov.results.simulation import Simulation
+from kktcov.results.tracking import Tracking
 
 params, analysis = snakemake.params, snakemake.wildcards.analysis
-command, files = {
-    "predict": (partial(predict, solver=params.solver), layout.PREDICTION_FILES),
-    "simulate": (partial(simulate, seed=params.seed), layout.simulation_files(petab=True)),
-    "track": (track, tracking.FILES),
-    "design": (design, designing.FILES),
+command, kind = {
+    "predict": (partial(predict, solver=params.solver), Prediction),
+    "simulate": (partial(simulate, seed=params.seed), Simulation),
+    "track": (track, Tracking),
+    "design": (design, Design),
 }[analysis]
 record(
     snakemake,
     analysis,
-    files,
+    kind,
     lambda: command(params.study, fit=fit_folder(*snakemake.input.fit), **params.options),
 )

@@ -7,7 +7,7 @@ from kktcov.errors import KktcovError
 from kktcov.inference.calibration.runs import Runs
 from kktcov.pipeline import job
 from kktcov.pipeline.study_outcomes import record
-from kktcov.results.calibration.result import FILES, Calibration
+from kktcov.results.calibration import Calibration
 
 
 def finish():
@@ -18,4 +18,4 @@ def finish():
 
 
 job(snakemake)
-record(snakemake, "calibrate", FILES, finish)
+record(snakemake, "calibrate", Calibration, finish)

@@ -3,10 +3,10 @@
 from kktcov.commands.fit import fit
 from kktcov.pipeline import job
 from kktcov.pipeline.study_outcomes import record
-from kktcov.results.layout import FIT_FILES, PETAB_FILES
+from kktcov.results.fit import Fit
 
 if __name__ == "__main__":  # Without fork, each worker process imports this script.
     job(snakemake)
     params = snakemake.params
     options = {"solver": params.solver, "processes": snakemake.threads, **params.options}
-    record(snakemake, "fit", FIT_FILES + PETAB_FILES, lambda: fit(params.study, **options))
+    record(snakemake, "fit", Fit, lambda: fit(params.study, **options))

@@ -6,8 +6,8 @@ job(snakemake)
 
 from kktcov.commands.profile import profile
 from kktcov.pipeline.study_outcomes import record
-from kktcov.results.profile.result import FILES
+from kktcov.results.profile import Profile
 
 params = snakemake.params
 options = {"solver": params.solver, **params.options}
-record(snakemake, "profile", FILES, lambda: profile(params.study, **options))
+record(snakemake, "profile", Profile, lambda: profile(params.study, **options))

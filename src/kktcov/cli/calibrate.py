@@ -31,7 +31,5 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from kktcov.results.calibration.result import FILES
-
-    check_out_folder(arguments, FILES)
+    check_out_folder(arguments, kktcov.Calibration.FILES)
     call_and_save(kktcov.calibrate, arguments, "calibration.html", progress=True)

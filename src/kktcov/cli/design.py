@@ -19,7 +19,5 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from kktcov.results.design.result import FILES
-
-    check_out_folder(arguments, FILES)
+    check_out_folder(arguments, kktcov.Design.FILES)
     call_and_save(kktcov.design, arguments, "design.html", "design.json", progress=True)

@@ -33,8 +33,8 @@ def run(arguments: argparse.Namespace) -> None:
 
     from kktcov.processes import usable_cores
     from kktcov.readers.load import is_petab_file
-    from kktcov.results.layout import FIT_FILES, PETAB_FILES
 
-    check_out_folder(arguments, FIT_FILES + (PETAB_FILES if is_petab_file(arguments.study) else ()))
+    of_petab = kktcov.Fit.PETAB_FILES if is_petab_file(arguments.study) else ()
+    check_out_folder(arguments, kktcov.Fit.FILES + of_petab)
     arguments.processes = arguments.processes or usable_cores()
     call_and_save(kktcov.fit, arguments, "report.html", "fit.json", progress=True)

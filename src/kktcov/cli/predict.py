@@ -16,8 +16,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from kktcov.results.layout import PREDICTION_FILES, refuse_folder_of_fit
-
-    check_out_folder(arguments, PREDICTION_FILES)
-    refuse_folder_of_fit(arguments.out)
+    check_out_folder(arguments, kktcov.Prediction.FILES)
+    kktcov.Prediction.check_folder(arguments.out)
     call_and_save(kktcov.predict, arguments, "report.html", "outputs.csv")

@@ -22,8 +22,5 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     announce(arguments)
-
-    from kktcov.results.profile.result import FILES
-
-    check_out_folder(arguments, FILES)
+    check_out_folder(arguments, kktcov.Profile.FILES)
     call_and_save(kktcov.profile, arguments, "profile.html", progress=True)

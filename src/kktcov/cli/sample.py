@@ -41,8 +41,5 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     announce(arguments)
-
-    from kktcov.results.posterior.result import FILES
-
-    check_out_folder(arguments, FILES)
+    check_out_folder(arguments, kktcov.Posterior.FILES)
     call_and_save(kktcov.sample, arguments, "sample.html", "sample.json", progress=True)

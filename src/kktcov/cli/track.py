@@ -30,8 +30,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from kktcov.results.tracking.result import FILES, refuse_folder_of_states
-
-    check_out_folder(arguments, FILES)
-    refuse_folder_of_states(arguments.out)
+    check_out_folder(arguments, kktcov.Tracking.FILES)
+    kktcov.Tracking.check_folder(arguments.out)
     call_and_save(kktcov.track, arguments, "track.html", "states.csv", progress=True)

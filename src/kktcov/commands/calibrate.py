@@ -1,17 +1,18 @@
 """`kktcov.calibrate`: check the error bars by simulation, with the fit as the truth."""
 
 from dataclasses import replace
+from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from kktcov.commands.arguments import DataSource, StudySource, as_study
+from kktcov.commands.arguments import DataSource, StudySource, open_study
 from kktcov.errors import ConvergenceError, CovarianceError, InputError
 from kktcov.inference.calibration.monte_carlo import MonteCarlo
 from kktcov.inference.checks import fit_warnings
+from kktcov.inference.design.plan_file import as_if_run
 from kktcov.inference.estimate import Estimate, estimate_study, explaining_failure
 from kktcov.inference.simulation.simulator import Simulator
-from kktcov.results.calibration.result import Calibration
-from kktcov.results.design.plan_file import as_if_run
+from kktcov.results.calibration import Calibration
 from kktcov.search.options import SearchOptions, check_count
 from kktcov.study import Study
 
@@ -38,44 +39,27 @@ def calibrate(
     `audit` has IPOPT check every hundredth fit. Runs that fail are counted in the result;
     ConvergenceError is raised if fewer than two finish. `starts` and `allow_flat` are as in `fit`.
     """
-    check_count("runs", runs, 2)
-    if runs > MAX_RUNS:
-        raise InputError(f"runs is {runs:,}, over the limit of {MAX_RUNS:,}")
-    if processes is not None:
-        check_count("processes", processes, 1)
-    plan = plan_calibration(
-        study,
-        data,
-        seed=seed,
-        covariance=covariance,
-        solver=solver,
-        audit=audit,
-        starts=starts,
-        allow_flat=allow_flat,
-        processes=processes,
-    )
+    check_count("runs", runs, 2, MAX_RUNS)
+    search = {"starts": starts, "allow_flat": allow_flat, "processes": processes}
+    plan = plan_calibration(study, data, seed, covariance, solver, audit, **search)
     return Calibration(plan.run(range(runs), processes=processes, progress=progress))
 
 
 def plan_calibration(
     study: StudySource,
     data: DataSource = None,
-    *,
     seed: int = 0,
     covariance: str | None = None,
     solver: str = "auto",
     audit: bool = False,
-    starts: int | None = None,
-    allow_flat: bool = False,
-    processes: int | None = None,
+    **of_search: Any,
 ) -> MonteCarlo:
     """The first half of `calibrate`, for those who run the rest in chunks."""
     check_count("seed", seed, 0)
-    study = as_study(study, data)
+    search, (study, _) = SearchOptions(**of_search), open_study(study, data)
     covariance = study.covariance if covariance is None else covariance
     # With threads, the truth's last digits would depend on the number of cores.
     with threadpool_limits(1), explaining_failure(study):
-        search = SearchOptions(starts=starts, processes=processes, allow_flat=allow_flat)
         fit, assumed = _fit_or_plan(study, covariance, solver, seed, search)
         problem = fit.solution.problem
         if not problem.names:
@@ -89,7 +73,7 @@ def plan_calibration(
         solver=solver,
         covariance=covariance,
         audit=audit,
-        allow_flat=allow_flat or study.allow_flat,
+        allow_flat=search.allow_flat or study.allow_flat,
         warnings=[
             replace(w, message=f"In the fit taken as the truth: {w.message}") for w in warnings
         ],

@@ -3,12 +3,13 @@
 from collections.abc import Iterable, Mapping
 from os import PathLike
 from pathlib import Path
+from typing import cast
 
-from kktcov.commands.arguments import FitSource
+from kktcov.commands.arguments import FitSource, as_stored
 from kktcov.errors import InputError
-from kktcov.inference.candidates import Candidate, parse_candidate, read_candidate
+from kktcov.inference.candidates import Candidate, parse_candidate, read_outputs
 from kktcov.inference.tracks import output_columns
-from kktcov.results.comparison.result import Comparison
+from kktcov.results.comparison import Comparison
 from kktcov.results.fit import Fit
 
 
@@ -30,7 +31,7 @@ def compare(
 
 
 def _named(fits: list[FitSource]) -> dict[str, FitSource]:
-    """By title or folder. Where those repeat, by the path as given, or else with a number."""
+    """Name fits by title or folder; where those repeat, by the path or else with a number."""
     for fit in fits:
         if not isinstance(fit, Fit | str | PathLike):
             raise InputError(f"a fit is a Fit or its folder, not {type(fit).__name__}")
@@ -46,6 +47,7 @@ def _named(fits: list[FitSource]) -> dict[str, FitSource]:
 
 
 def _candidate(name: str, fit: FitSource) -> Candidate:
-    if isinstance(fit, Fit):
-        return parse_candidate(name, fit.as_stored(), output_columns(fit.tracks), None)
-    return read_candidate(name, Path(fit))
+    stored = as_stored(fit)
+    if stored.file:
+        return parse_candidate(name, stored, read_outputs(stored.file.with_name("outputs.csv")))
+    return parse_candidate(name, stored, output_columns(cast(Fit, fit).tracks))

@@ -1,19 +1,12 @@
 """`kktcov.design`: the error bars that a planned experiment would give."""
 
-from kktcov.commands.arguments import (
-    DataSource,
-    FitSource,
-    StudySource,
-    as_stored,
-    as_study,
-    input_files,
-)
+from kktcov.commands.arguments import DataSource, FitSource, StudySource, as_stored, open_study
 from kktcov.inference.design.choice import choose_plan
 from kktcov.inference.design.information import knowledge, precision_of_plan
 from kktcov.inference.design.plans import as_plan
-from kktcov.inference.stored import check_same_model, inherited_warnings
-from kktcov.progress import Progress
-from kktcov.results.design.result import Design
+from kktcov.inference.stored import stored_fit_warnings
+from kktcov.progress import passing_bar
+from kktcov.results.design import Design
 from kktcov.search.options import check_count
 
 
@@ -33,13 +26,12 @@ def design(
     """
     check_count("starts", starts, 1)
     check_count("seed", seed, 0)
-    loaded = as_study(study, data, require_measurements=False)
+    loaded, inputs = open_study(study, data, require_measurements=False)
     stored = None if fit is None else as_stored(fit)
-    warnings = [*check_same_model(stored, loaded), *inherited_warnings(stored)] if stored else []
+    warnings = stored_fit_warnings(stored, loaded)
     known = knowledge(loaded, stored)
     planned, best = precision_of_plan(as_plan(loaded), known), None
     if loaded.design:
-        hidden = None if progress else True
-        with Progress(total=starts, desc="starts", delay=2, leave=False, disable=hidden) as bar:
+        with passing_bar(progress, total=starts, desc="starts") as bar:
             best = choose_plan(planned, loaded.design, known, starts, seed, bar)
-    return Design(known, planned, best, warnings, input_files(study, data))
+    return Design(known, planned, best, warnings, inputs)

@@ -1,6 +1,6 @@
 """`kktcov.fit`: estimate a study's parameters and path."""
 
-from kktcov.commands.arguments import DataSource, StudySource, as_study, input_files
+from kktcov.commands.arguments import DataSource, StudySource, open_study
 from kktcov.inference.estimate import estimate_study, explaining_failure
 from kktcov.results.fit import Fit
 from kktcov.search.options import SearchOptions
@@ -29,9 +29,9 @@ def fit(
     `seed` and not on `processes`. After `time_limit` seconds the best optimum so far is taken. With
     `allow_flat`, what the data do not determine has no std, and the rest is reported as usual.
     """
-    loaded = as_study(study, data)
+    loaded, inputs = open_study(study, data)
     search = SearchOptions(starts, seed, processes, time_limit, allow_flat, progress)
     covariance = loaded.covariance if covariance is None else covariance
     with explaining_failure(loaded):
         estimate = estimate_study(loaded, covariance=covariance, solver=solver, search=search)
-        return Fit(estimate, covariance, input_files(study, data))
+        return Fit(estimate, covariance, inputs)

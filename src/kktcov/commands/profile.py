@@ -2,13 +2,12 @@
 
 import numpy as np
 
-from kktcov.commands.arguments import DataSource, StudySource, input_files
+from kktcov.commands.arguments import DataSource, StudySource
 from kktcov.commands.fit import fit
 from kktcov.errors import InputError
-from kktcov.inference.profile import walk
-from kktcov.progress import Progress
-from kktcov.results.profile.curve import ProfileCurve
-from kktcov.results.profile.result import Profile
+from kktcov.inference.profile import ProfileCurve, walk
+from kktcov.progress import passing_bar
+from kktcov.results.profile import Profile
 
 
 def profile(
@@ -39,8 +38,7 @@ def profile(
     if not free:
         raise InputError("the study estimates nothing, so there is no profile to follow")
     with np.errstate(all="ignore"):
-        hidden = None if progress else True
-        for i in Progress(free, "profiles", delay=2, leave=False, disable=hidden):
+        for i in passing_bar(progress, iterable=free, desc="profiles"):
             sides = (walk(solution, i, stds[i], direction, solver) for direction in (-1, 1))
             curves[problem.names[i]] = ProfileCurve(float(solution.z[i]), float(stds[i]), *sides)
-    return Profile(fitted, curves, input_files(study, data))
+    return Profile(fitted, curves)

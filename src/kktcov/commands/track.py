@@ -2,20 +2,15 @@
 
 from dataclasses import replace
 
-from kktcov.commands.arguments import (
-    DataSource,
-    FitSource,
-    StudySource,
-    as_study,
-    fit_document,
-    input_files,
-)
+from kktcov.commands.arguments import DataSource, FitSource, StudySource, as_stored, open_study
 from kktcov.inference.errorbars.inputs import hold_warnings
-from kktcov.inference.stored import parse_fit
+from kktcov.inference.stored import stored_fit_warnings
 from kktcov.inference.tracking.history import follow_rows
-from kktcov.inference.tracking.judgement import check_horizon, reuse_warnings, stored_fit_warnings
-from kktcov.progress import Progress
-from kktcov.results.tracking.result import Tracking
+from kktcov.inference.tracking.horizon import LONGEST_HORIZON
+from kktcov.inference.tracking.judgement import reuse_warnings
+from kktcov.progress import passing_bar
+from kktcov.results.tracking import Tracking
+from kktcov.search.options import check_count
 
 
 def track(
@@ -27,20 +22,17 @@ def track(
     progress: bool = False,
 ) -> Tracking:
     """Run a `Tracker` over each experiment's rows, so that each estimate uses only the past."""
-    check_horizon(horizon)
-    loaded = as_study(study, data)
-    document, file = (None, None) if fit is None else fit_document(fit)
-    stored = None if fit is None else parse_fit(document, file)
-    warnings = [*stored_fit_warnings(stored, loaded, check_time=True), *hold_warnings(loaded)]
-    warnings += reuse_warnings(document, loaded) if stored else []
+    check_count("horizon", horizon, 1, LONGEST_HORIZON)
+    loaded, inputs = open_study(study, data)
+    stored = None if fit is None else as_stored(fit)
+    warnings = [*stored_fit_warnings(stored, loaded), *hold_warnings(loaded)]
+    warnings += reuse_warnings(stored, loaded) if stored else []
     histories, rows = [], sum(len(one.times) for one in loaded.experiments)
-    hidden = None if progress else True
-    with Progress(total=rows, unit=" rows", delay=2, leave=False, disable=hidden) as bar:
+    with passing_bar(progress, total=rows, unit=" rows") as bar:
         for experiment in loaded.experiments:
-            history, own = follow_rows(
-                replace(loaded, experiments=(experiment,)), stored, horizon, bar
-            )
+            single = replace(loaded, experiments=(experiment,))
+            history, own = follow_rows(single, stored, horizon, bar)
             where = f"In {experiment.name}: " if len(loaded.experiments) > 1 else ""
             warnings += [replace(one, message=where + one.message) for one in own]
             histories.append(history)
-    return Tracking(loaded, histories, horizon, warnings, input_files(study, data))
+    return Tracking(loaded, histories, horizon, warnings, inputs)

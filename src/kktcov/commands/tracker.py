@@ -2,6 +2,7 @@
 
 import uuid
 from collections.abc import Mapping
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any, Self
@@ -9,20 +10,16 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from kktcov.commands.arguments import fit_document
+from kktcov.commands.arguments import FitSource, as_stored
 from kktcov.errors import Caveat, InputError
-from kktcov.inference.stored import parse_fit, read_json
-from kktcov.inference.tracking.horizon import Memory, MovingHorizon
-from kktcov.inference.tracking.judgement import (
-    check_horizon,
-    stored_fit_warnings,
-    tracking_warnings,
-)
+from kktcov.inference.stored import StoredFit, parse_fit, read_json, stored_fit_warnings
+from kktcov.inference.tracking.horizon import LONGEST_HORIZON, Memory, MovingHorizon
+from kktcov.inference.tracking.judgement import tracking_warnings
 from kktcov.inference.tracking.samples import SampleReader
 from kktcov.inference.tracking.stored import read_memory
 from kktcov.readers.bare import load_bare
-from kktcov.results.fit import Fit
 from kktcov.results.report import write_json
+from kktcov.search.options import check_count
 from kktcov.verdict import Colour, verdict_of
 
 _FORMATS = (1, 2)
@@ -39,18 +36,17 @@ class Tracker:
     def __init__(
         self,
         study: str | PathLike[str] | Mapping[str, Any],
-        fit: Fit | str | PathLike[str] | None = None,
+        fit: FitSource | None = None,
         horizon: int = 20,
     ) -> None:
-        document, file = (None, None) if fit is None else fit_document(fit)
-        self._prepare(study, document, file, horizon)
+        self._prepare(study, None if fit is None else as_stored(fit), horizon)
 
-    def _prepare(self, study: Any, fit: Any, file: Path | None, horizon: int) -> None:
-        check_horizon(horizon)
+    def _prepare(self, study: Any, stored: StoredFit | None, horizon: int) -> None:
+        check_count("horizon", horizon, 1, LONGEST_HORIZON)
         self.study, source = load_bare(study)
-        self._origin = {"study": source, "fit": fit, "horizon": int(horizon)}
-        stored = None if fit is None else parse_fit(fit, file)
-        self._inherited = stored_fit_warnings(stored, self.study, check_time=False)
+        self._origin = {"study": source, "fit": stored and stored.document, "horizon": int(horizon)}
+        # Without a data file, the time has no label to check.
+        self._inherited = stored_fit_warnings(stored and replace(stored, time_label=""), self.study)
         self._estimator = MovingHorizon(self.study, stored, int(horizon))
         self._memory: Memory | None = None
         self._figures = np.empty((0, 2))
@@ -59,12 +55,12 @@ class Tracker:
 
     @property
     def time(self) -> float | None:
-        """Of the last sample that was taken."""
+        """The time of the last sample that was taken."""
         return None if self._memory is None else float(self._memory.window.rows[-1, 0])
 
     @property
     def warnings(self) -> list[Caveat]:
-        """About the latest estimates, and about all the samples so far."""
+        """The warnings about the latest estimates, and about all the samples so far."""
         if self._memory is None:
             return list(self._inherited)
         return self._inherited + tracking_warnings(self._estimator, self._memory, self._figures)
@@ -88,7 +84,7 @@ class Tracker:
         return pd.DataFrame(self._figures, self._index.view(), _COLUMNS.view(), copy=True)
 
     def save(self, path: str | PathLike[str]) -> None:
-        """One JSON file, which holds the study too. An earlier one is replaced at a stroke."""
+        """Write one JSON file, which holds the study too. An earlier one is replaced at a stroke."""
         document: dict[str, Any] = {"tracker": _FORMATS[-1], **self._origin, "memory": None}
         if memory := self._memory:
             parts = {"window": memory.window._asdict(), "anchors": memory.anchors}
@@ -110,7 +106,8 @@ class Tracker:
         if not isinstance(document, dict) or document.get("tracker") not in _FORMATS:
             raise InputError("this is not a saved tracker of format 1 or 2", file)
         try:
-            tracker._prepare(dict(document["study"]), document["fit"], file, document["horizon"])
+            stored = None if document["fit"] is None else parse_fit(document["fit"], file)
+            tracker._prepare(dict(document["study"]), stored, document["horizon"])
             if document["memory"] is not None:
                 tracker._restore(document)
         except InputError:

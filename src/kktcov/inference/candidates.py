@@ -2,6 +2,7 @@
 
 import csv
 import hashlib
+import itertools
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,8 +11,8 @@ import numpy as np
 
 from kktcov.arrays import Floats, Ints
 from kktcov.engines import Problem, Samples
-from kktcov.errors import Caveat, InputError
-from kktcov.inference.stored import fit_file, parse_fit, read_json
+from kktcov.errors import InputError
+from kktcov.inference.stored import StoredFit
 from kktcov.inference.tracks import TableColumns
 from kktcov.study import Study
 
@@ -32,15 +33,13 @@ class Candidate:
     measurements: Measurements
     estimator: str
     has_process_noise: bool
-    warnings: list[Caveat]
     terms: "ModelTerms"
     outputs: TableColumns
-    time_label: str
-    file: Path | None
+    stored: StoredFit
 
 
 class ModelTerms(NamedTuple):
-    """On which the fit was made. `noise` are the estimates that only set the size of a noise."""
+    """The terms on which a fit was made. The `noise` estimates only set the size of a noise."""
 
     bounds: dict[str, list[float | None]]
     constants: dict[str, float]
@@ -49,7 +48,7 @@ class ModelTerms(NamedTuple):
 
 
 def digest(times: Floats, values: Floats, sides: Ints) -> Measurements:
-    """Of the measurements in the order of time, so names, groups and the time's unit are free."""
+    """The measurements go in the order of time, so names, groups and the time's unit are free."""
     table = np.column_stack([values + 0.0, sides])[np.lexsort((sides, values, times))]
     return Measurements(len(values), hashlib.sha256(table.astype("<f8").tobytes()).hexdigest())
 
@@ -59,14 +58,12 @@ def measurements_of(study: Study, samples: Samples) -> Measurements:
 
 
 def comparison_entry(problem: Problem) -> dict[str, Any]:
-    """fit.json's `comparison`."""
-    model, (first, *others) = problem.study.model, problem.study.experiments
-    outputs = model.outputs.values()
-    noise = problem.involving([*(one.sigma for one in outputs), *model.diffusion.values()])
-    noise &= ~problem.involving([*model.dynamics.values(), *(one.value for one in outputs)])
+    """The `comparison` entry of fit.json."""
+    study, (first, *others) = problem.study, problem.study.experiments
     # Experiments' own estimates have the same terms, so each is listed once, by its plain name.
     names = [plain_name(name) for name in problem.names]
     limits = zip(names, problem.lower.tolist(), problem.upper.tolist(), strict=True)
+    has_prior = [unknown.prior and not unknown.random for unknown in problem.unknowns]
     terms = ModelTerms(
         bounds={name: [low, high] for name, low, high in limits if np.isfinite([low, high]).any()},
         constants={
@@ -74,38 +71,19 @@ def comparison_entry(problem: Problem) -> dict[str, Any]:
             for name, value in first.constants.items()
             if all(other.constants.get(name) == value for other in others)
         },
-        priors=sorted(
-            {
-                name
-                for name, u in zip(names, problem.unknowns, strict=True)
-                if u.prior and not u.random
-            }
-        ),
-        noise=sorted({names[index] for index in np.flatnonzero(noise)}),
+        priors=sorted(set(itertools.compress(names, has_prior))),
+        noise=sorted(set(itertools.compress(names, problem.involving(study.roles.noise)))),
     )
-    return {
-        "measurements": measurements_of(problem.study, problem.samples),
-        **terms._asdict(),
-    }
+    return {"measurements": measurements_of(study, problem.samples), **terms._asdict()}
 
 
 def plain_name(estimate: str) -> str:
-    """Without the experiment's name."""
+    """An estimate's name without its experiment's."""
     return estimate.partition("[")[0]
 
 
-def read_candidate(name: str, path: Path) -> Candidate:
-    """From a folder written by `kktcov fit`, or from its fit.json."""
-    file = fit_file(path)
-    document = read_json(file)
-    parse_fit(document, file)  # A damaged fit is named ahead of its table.
-    return parse_candidate(name, document, _read_outputs(file.with_name("outputs.csv")), file)
-
-
-def parse_candidate(
-    name: str, document: Any, outputs: TableColumns, file: Path | None
-) -> Candidate:
-    stored = parse_fit(document, file)
+def parse_candidate(name: str, stored: StoredFit, outputs: TableColumns) -> Candidate:
+    document = stored.document
     try:
         log_likelihood = float(document["log_likelihood"])
         if entry := document.get("comparison"):
@@ -121,7 +99,7 @@ def parse_candidate(
             terms = ModelTerms({}, {}, [], [])
     except (KeyError, TypeError, ValueError, AttributeError):
         cause = "the stored fit is damaged: `log_likelihood` or `comparison` is malformed"
-        raise InputError(f"{cause}; fit again", file) from None
+        raise InputError(f"{cause}; fit again", stored.file) from None
     return Candidate(
         name=name,
         log_likelihood=log_likelihood,
@@ -130,15 +108,13 @@ def parse_candidate(
         measurements=measurements,
         estimator=str(document.get("estimator", "joint")),
         has_process_noise=any(np.any(g != 0) for g in stored.model.get("diffusion", {}).values()),
-        warnings=stored.warnings,
         terms=terms,
         outputs=outputs,
-        time_label=stored.time_label or "t",
-        file=file,
+        stored=stored,
     )
 
 
-def _read_outputs(file: Path) -> TableColumns:
+def read_outputs(file: Path) -> TableColumns:
     try:
         with file.open(encoding="utf-8", newline="") as stream:
             rows = list(csv.DictReader(stream))

@@ -8,7 +8,7 @@ import numpy as np
 import symengine
 from scipy.sparse import csr_array
 
-from kktcov.arrays import Floats
+from kktcov.arrays import Z95, Floats
 from kktcov.compiler import Compiled
 from kktcov.engines import Problem, Solution
 from kktcov.errors import Caveat
@@ -26,6 +26,11 @@ class Quantity:
     std: float
     lower95: float = np.nan
     upper95: float = np.nan
+
+    @classmethod
+    def normal(cls, value: float, std: float) -> "Quantity":
+        """Its interval is ±1.96 standard deviations."""
+        return cls(value, std, value - Z95 * std, value + Z95 * std)
 
 
 @dataclass(frozen=True)
@@ -61,7 +66,7 @@ def derive(uncertainty: Uncertainty, intervals: Intervals) -> dict[str, Quantity
 def evaluate_derived(
     problem: Problem, estimates: Floats
 ) -> Iterator[tuple[str, list[int], Floats]]:
-    """Each one's name, the estimates that it depends on, and its value then its slopes in those.
+    """Yield each quantity's name, the estimates that it uses, and its value and slopes in those.
 
     `estimates` may have leading axes. A quantity that differs between experiments is given for
     each, as `name[EXPERIMENT]`.
@@ -103,15 +108,16 @@ def _interval(
 
     columns = solution.problem.estimates.columns[formula.experiment]
     gradient = (columns[:, None] == which) @ np.where(solution.held[which], 0.0, slopes)
-    reach = std * intervals.reach(intervals.freedom.of_gradient(formula.experiment, gradient))[0]
+    factors = intervals.freedom.of_gradient(formula.experiment, gradient)
+    half_width = std * intervals.half_width(factors)[0]
     positive = (solution.problem.lower[which] >= 0) | (ends[0] > 0)
     symbols = {*itertools.compress(formula.varied, positive)}
     symbols |= {symbol for symbol, constant in formula.constants.items() if constant > 0}
     if not (value > 0 and _is_positive(formula.expression, symbols)):
-        return value + np.array([-reach, reach])
+        return value + np.array([-half_width, half_width])
     if any(formula.expression.diff(x).free_symbols & {*formula.varied} for x in formula.varied):
-        return around(np.array(value), np.array(reach))
-    return np.array([max(value - reach, 0.0), value + reach])
+        return around(np.array(value), np.array(half_width))
+    return np.array([max(value - half_width, 0.0), value + half_width])
 
 
 def _is_positive(expression: Expr, positive: set[Expr]) -> bool:

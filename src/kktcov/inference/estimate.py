@@ -7,17 +7,15 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from kktcov.arrays import Floats
-from kktcov.arrow import CovarianceBlocks
 from kktcov.engines import JointSolution, Problem, Solution, alternative, solve, solve_marginal
 from kktcov.engines.local import SOLVERS
 from kktcov.errors import Caveat, ConvergenceError, CovarianceError, InputError
-from kktcov.inference.dispersion import advice_on_dispersion
 from kktcov.inference.errorbars.evenness import evenness_warnings
 from kktcov.inference.errorbars.innovations import Innovations
 from kktcov.inference.errorbars.kinds import COVARIANCES, Uncertainty
+from kktcov.inference.errorbars.misfit import advice_on_dispersion
 from kktcov.inference.intervals.ends import Intervals
 from kktcov.inference.joint import JointBias, joint_bias
 from kktcov.inference.jumps import advice_on_corners, jump_warnings
@@ -47,17 +45,6 @@ class Estimate:
     assumes_sigmas: bool = False  # so that residuals of unequal size deserve a warning
     search: Summary = field(default_factory=Summary)
 
-    @property
-    def covariance(self) -> Floats:
-        return self.uncertainty.covariance
-
-    @property
-    def blocks(self) -> CovarianceBlocks:
-        return self.uncertainty.blocks
-
-    def variances(self, gradients: csr_array) -> Floats:
-        return self.uncertainty.variances(gradients)
-
     @cached_property
     def intervals(self) -> Intervals:
         uncertainty = self.uncertainty
@@ -78,7 +65,7 @@ class Estimate:
     @cached_property
     def joint_bias(self) -> JointBias | None:
         """This takes a marginal fit, so a Monte Carlo run does not ask for it."""
-        return joint_bias(self.solution, np.sqrt(self.blocks.variances))
+        return joint_bias(self.solution, np.sqrt(self.uncertainty.blocks.variances))
 
     @cached_property
     def warnings(self) -> list[Caveat]:

@@ -15,6 +15,7 @@ from kktcov.arrays import Floats
 from kktcov.compiler import Compiled
 from kktcov.errors import InputError
 from kktcov.study import Event, Expr, Study
+from kktcov.study.expressions import symbols_in
 from kktcov.study.records import LookUp
 
 _PROBES = 3
@@ -138,7 +139,7 @@ def _agree(first: Floats, second: Floats) -> bool:
 def _probe(expressions: Mapping[str, Expr]) -> dict[str, Floats]:
     if not expressions:
         return {}
-    symbols = sorted({s for one in expressions.values() for s in one.free_symbols}, key=str)
+    symbols = sorted(symbols_in(expressions.values()), key=str)
     points = [
         [0.1 + 0.8 * _fraction(f"{probe} {symbol}") for symbol in symbols]
         for probe in range(_PROBES)

@@ -14,7 +14,7 @@ from kktcov.errors import Caveat, ConvergenceError, CovarianceError
 from kktcov.inference.derived import Quantity
 from kktcov.search.marginal import optimise_marginal
 
-# In standard deviations. At this bias a 95% interval covers 83%.
+# At a bias of so many standard deviations, a 95% interval covers 83%.
 NOTABLE_BIAS = 1.0
 _QUOTED = 4
 
@@ -29,7 +29,7 @@ class JointBias:
 
 
 def joint_bias(solution: Solution, stds: Floats) -> JointBias | None:
-    """None where there is no process noise, no free parameter, or no joint estimate."""
+    """This is None where there is no process noise, no free parameter, or no joint estimate."""
     problem = solution.problem
     free = np.flatnonzero((problem.lower < problem.upper)[: problem.n_parameters])
     joint = problem.study.model.diffusion and problem.study.estimator == "joint"

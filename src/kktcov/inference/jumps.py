@@ -26,7 +26,7 @@ _REMEDY = (
 
 
 def jump_warnings(problem: Problem, z: Floats) -> list[Caveat]:
-    """Only where the path crosses the step, and the expression is not continuous there."""
+    """Warn only where the path crosses a step, and the expression is not continuous there."""
     equations = problem.equations
     symbols = [*equations.arguments, *map(symengine.Symbol, problem.study.model.algebraic)]
     found: dict[str, None] = {}
@@ -83,18 +83,14 @@ def advice_on_corners(study: Study) -> str:
 
 
 def _movable_steps(study: Study, equations: Equations) -> list[tuple[Expr, Expr, list[str]]]:
-    """Each with the expression that it is in, and the names that move it.
+    """List each step with the expression that it is in, and the names that move it.
 
     A state moves a step only in continuous time. At a sample or a row, it is on one side of it.
     Radau's steps follow a switch of an ODE at an estimated time, so that is left out.
     """
     parameters = set(equations.parameters)
-    followed = (
-        ()
-        if study.model.diffusion or study.mesh.scheme not in (None, "radau")
-        else equations.dynamics
-    )
-    varying = study.model.varying
+    by_radau = not study.model.diffusion and study.mesh.scheme in (None, "radau")
+    followed, varying = equations.dynamics if by_radau else (), study.model.varying
     moving = parameters if study.model.discrete else {*parameters, *equations.states}
     places = [(rate, moving) for rate in equations.dynamics]
     places += [(output.value, parameters) for output in equations.outputs]

@@ -1,13 +1,22 @@
-"""What a population's fit says of its subjects, and of the population without them."""
+"""What a population's fit says of its subjects, and how far Laplace's approximation is off."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from kktcov.arrays import Floats
+from kktcov.arrays import Bools, Floats
 from kktcov.arrow import CovarianceBlocks
 from kktcov.compiler import Compiled
-from kktcov.engines import Problem
+from kktcov.engines import Problem, Solution
+from kktcov.engines.laplace.solution import MarginalSolution
+from kktcov.errors import Caveat
+from kktcov.study.expressions import symbols_in
+from kktcov.words import in_words
+
+# Each pair is a draw and its mirror image. The batches' scatter gives the Monte Carlo error.
+_BATCHES, _PAIRS = 8, 5
+# A shift is worth a warning from this many standard deviations, if it is so many times its error.
+_NOTICEABLE, _CERTAIN = 0.5, 3.0
 
 
 @dataclass(frozen=True)
@@ -31,21 +40,17 @@ class Effects:
 def subject_effects(problem: Problem, z: Floats, covariance: CovarianceBlocks) -> Effects:
     """The standard deviations hold an estimate that lies on a bound there."""
     model, experiments = problem.study.model, problem.study.experiments
-    parameters, columns = problem.equations.parameters, problem.estimates.columns
-    count, effects = len(parameters), list(model.random.values())
-    used = {symbol for one in effects for symbol in one.value.free_symbols}
-    constants = sorted(used - set(parameters), key=str)
+    parameters, effects = problem.equations.parameters, list(model.random.values())
+    count, columns = len(parameters), problem.estimates.columns[:, : len(parameters)]
+    constants = sorted(symbols_in(one.value for one in effects) - set(parameters), key=str)
     rows = [[one.value, one.deviation, *map(one.value.diff, parameters)] for one in effects]
     function = Compiled([entry for row in rows for entry in row], [*parameters, *constants])
     given = np.array([[one.constants[str(name)] for name in constants] for one in experiments])
-    table = function(np.hstack([z[columns[:, :count]], given])).reshape(len(given), len(rows), -1)
+    table = function(np.hstack([z[columns], given])).reshape(len(given), len(rows), -1)
 
     slopes, blocks = table[:, :, 2:], covariance.blocks[:, :count, :count]
     variances = np.sum(slopes @ np.nan_to_num(blocks) * slopes, axis=2)
-    estimates = z[columns[:, :count]]
-    inside = (problem.lower[columns[:, :count]] < estimates) & (
-        estimates < problem.upper[columns[:, :count]]
-    )
+    inside = (problem.lower[columns] < z[columns]) & (z[columns] < problem.upper[columns])
     flat = np.isnan(blocks.diagonal(axis1=1, axis2=2)) & inside
     variances[(flat[:, None] & (slopes != 0)).any(axis=2)] = np.nan
     return Effects(table[:, :, 0], np.sqrt(variances.clip(0)), table[:, :, 1])
@@ -54,3 +59,69 @@ def subject_effects(problem: Problem, z: Floats, covariance: CovarianceBlocks) -
 def typical_subjects(problem: Problem, z: Floats) -> Floats:
     """z with every random effect at zero, and no process noise."""
     return problem.propagate(np.where(problem.estimates.reported, z[: len(problem.names)], 0.0))
+
+
+@dataclass(frozen=True)
+class ImportanceCheck:
+    """What the exact integral would add to the log-likelihood and, in stds, to each parameter."""
+
+    log_likelihood: float
+    log_likelihood_error: float
+    shifts: dict[str, float]
+    shift_errors: dict[str, float]
+
+    @property
+    def warnings(self) -> list[Caveat]:
+        off = {
+            name: abs(shift)
+            for name, shift in self.shifts.items()
+            if abs(shift) > max(_NOTICEABLE, _CERTAIN * self.shift_errors[name])
+        }
+        if not off:
+            return []
+        message = (
+            f"Laplace's approximation is poor here: importance sampling moves {in_words([*off])} "
+            f"by up to {max(off.values()):.1f} standard deviations, and the log-likelihood by "
+            f"{self.log_likelihood:+.1f}. Each subject has few data, or they depend on its effects "
+            "far from linearly. `kktcov sample` needs no such approximation."
+        )
+        return [Caveat("approximate_likelihood", [*off], message)]
+
+
+def importance_check(solution: Solution) -> ImportanceCheck | None:
+    """Check a population of ODEs. An SDE gets None, since its path has too many dimensions.
+
+    The draws come from the approximation itself. By Fisher's identity their weighted gradients are
+    the true marginal likelihood's, and a Newton step with that says how far the estimates are off.
+    """
+    problem = solution.problem
+    if not isinstance(solution, MarginalSolution):
+        return None
+    mode, rng, roots = solution.mode, np.random.default_rng(0), solution.mode.reduced.roots
+    normals = rng.standard_normal((_BATCHES, _PAIRS, *roots.shape[:2]))
+    normals = np.concatenate([normals, -normals], axis=1) * roots.any(axis=1)
+    with np.errstate(all="ignore"):
+        found = list(filter(None, map(mode.weighed, np.concatenate(normals))))
+    if not found:
+        return None
+    weights = np.array([weight for weight, _ in found]).reshape(normals.shape[:3])
+    pulls = np.array([weight[:, None] * slope for weight, slope in found])
+    pulls = pulls.reshape(*normals.shape[:3], mode.first)
+    count, root = len(mode.parameters), solution.parameters.root
+    stds = np.sqrt(solution.estimate_variances()[:count])
+
+    def estimate(batches: Bools) -> Floats:
+        total = weights[batches].sum(axis=(0, 1))
+        local = pulls[batches].sum(axis=(0, 1)) / total[:, None]
+        columns = problem.estimates.columns[:, : mode.first]
+        gradient = np.bincount(columns.ravel(), local.ravel(), count) + mode.priors.gradient
+        shifts = np.divide(-root @ (root.T @ gradient), stds, out=np.zeros(count), where=stds > 0)
+        return np.append(shifts, np.log(total / (2 * _PAIRS * batches.sum())).sum())
+
+    with np.errstate(all="ignore"):
+        *shifts, gain = estimate(np.ones(_BATCHES, dtype=bool)).tolist()
+        jackknife = np.array([estimate(~left) for left in np.eye(_BATCHES, dtype=bool)])
+        *errors, gain_error = (np.sqrt(_BATCHES - 1) * jackknife.std(axis=0)).tolist()
+    names = problem.names[:count]
+    by_name = (dict(zip(names, values, strict=True)) for values in (shifts, errors))
+    return ImportanceCheck(gain, gain_error, *by_name)

@@ -6,6 +6,7 @@ deviations where the cost is quadratic, and seldom far from straight where it is
 
 import contextlib
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
@@ -15,7 +16,7 @@ from kktcov.arrays import Z95, Floats
 from kktcov.engines import Problem, Solution, solve, solve_marginal
 from kktcov.engines.mesh import halved
 from kktcov.engines.refinement import Halving, refine
-from kktcov.errors import ConvergenceError, CovarianceError
+from kktcov.errors import Caveat, ConvergenceError, CovarianceError
 
 _STRIDE, _BEYOND = 0.4, 2.4  # of the root: between points, and where a plot may end
 _ROOT_TOLERANCE, _MESH_TOLERANCE, _REFINEMENTS = 1e-4, 5e-3, 3
@@ -26,6 +27,13 @@ _LEVEL = 1e-3  # of the root, over much of what is left of the way to a bound
 
 
 End = Literal["closed", "bound", "flat", "unresolved"]
+_ENDS = {
+    "bound": "reaches its bound before the likelihood has fallen far enough",
+    "flat": "has no {side} limit: the likelihood levels off",
+    "unresolved": "could not be followed to its {side} limit, which is unknown",
+}
+# A limit this many standard deviations from the quadratic one, and twice the cost this much lower.
+_ASYMMETRIC, _BETTER = 0.5, 0.02
 
 
 class _Point(NamedTuple):
@@ -50,6 +58,41 @@ class Side:
 
 # A walk sets out from an optimum, and has a side and the point that decided it.
 Walk = tuple[Solution, Side, _Point]
+
+
+@dataclass(frozen=True)
+class ProfileCurve:
+    value: float
+    std: float
+    lower: Side
+    upper: Side
+
+    @property
+    def points(self) -> tuple[Floats, Floats]:
+        """The values tried, in order, and twice the cost's rise at each."""
+        values = np.concatenate([self.lower.values[:0:-1], self.upper.values])
+        return values, np.concatenate([self.lower.rises[:0:-1], self.upper.rises])
+
+    @property
+    def is_quadratic(self) -> bool:
+        half_widths = np.array([self.value - self.lower.limit, self.upper.limit - self.value])
+        return bool(np.all(abs(half_widths / self.std - Z95) < _ASYMMETRIC))
+
+    def warnings(self, name: str) -> Iterator[Caveat]:
+        for word, side in (("lower", self.lower), ("upper", self.upper)):
+            if side.end != "closed":
+                kind = "unresolved_interval" if side.end == "unresolved" else "open_interval"
+                reason = _ENDS[side.end].format(side=word)
+                reached = f"followed to {side.values[-1]:.4g}"
+                yield Caveat(kind, [name], f"The interval of {name} {reason} ({reached}).")
+        values, rises = self.points
+        if rises.min() < -_BETTER:
+            yield Caveat(
+                "other_optimum",
+                [name],
+                f"With {name} = {values[rises.argmin()]:.4g} the log likelihood is higher by "
+                f"{-rises.min() / 2:.2f}, so the fit is only a local optimum. Start from there.",
+            )
 
 
 def walk(best: Solution, index: int, std: float, direction: int, solver: str) -> Side:

@@ -56,7 +56,7 @@ def refuse_incomparable(fits: Sequence[Candidate]) -> None:
                 "is a joint fit with process noise, whose cost is no likelihood of the data; "
                 "fit it again with `estimator: marginal`"
             )
-        elif any(warning.kind == "search_cut_short" for warning in fit.warnings):
+        elif any(warning.kind == "search_cut_short" for warning in fit.stored.warnings):
             cause = "has not converged: its search was cut short; fit it again with more time"
         elif fit.measurements != first.measurements:
             own, other = fit.measurements.count, first.measurements.count
@@ -64,7 +64,7 @@ def refuse_incomparable(fits: Sequence[Candidate]) -> None:
             cause = f"is a fit of different data than {first.name} ({how})"
         else:
             continue
-        raise InputError(f"{fit.name} {cause}", fit.file)
+        raise InputError(f"{fit.name} {cause}", fit.stored.file)
 
 
 def rank(fits: Sequence[Candidate]) -> list[Rank]:
@@ -85,7 +85,7 @@ def rank(fits: Sequence[Candidate]) -> list[Rank]:
 def ranking_warnings(fits: Sequence[Candidate], ranks: Sequence[Rank]) -> Iterator[Caveat]:
     for fit in fits:
         kinds = _OF_ANY | _OF_THE_BEST if fit.name == ranks[0].name else _OF_ANY
-        for warning in fit.warnings:
+        for warning in fit.stored.warnings:
             if warning.kind in kinds:
                 yield replace(warning, message=f"In {fit.name}: {warning.message}")
     if names := [one.name for one in ranks if math.isinf(one.aicc)]:
@@ -137,7 +137,7 @@ def _ratio_test(smaller: Candidate, larger: Candidate) -> RatioTest:
 
 def _on_bound(smaller: Candidate, larger: Candidate) -> list[tuple[str, bool]]:
     """The added estimates that the smaller model may hold on a bound, and whether it is sure to."""
-    ended = {name for one in larger.warnings if one.kind == "at_bound" for name in one.names}
+    ended = {name for one in larger.stored.warnings if one.kind == "at_bound" for name in one.names}
     kept, found = set(map(plain_name, smaller.estimates)), []
     for name in larger.estimates:
         plain = plain_name(name)

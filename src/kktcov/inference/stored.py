@@ -1,8 +1,7 @@
 """Reading fit.json back, and telling whether it belongs to a model."""
 
 import json
-from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -43,13 +42,10 @@ class StoredFit:
     starts: dict[str, StoredStart]
     time_label: str
     file: Path | None
-    inverse: Inverse | None = None  # only where some directions are flat
-    intervals: dict[str, tuple[float, float]] = field(default_factory=dict)
-    reaches: dict[str, IntervalWidth] = field(default_factory=dict)
-
-    @property
-    def covariance(self) -> Floats:
-        return self.block(list(self.values))
+    inverse: Inverse | None  # only where some directions are flat
+    intervals: dict[str, tuple[float, float]]
+    band_widths: dict[str, IntervalWidth]
+    document: dict[str, Any]  # the whole content of the file
 
     def block(self, names: list[str]) -> Floats:
         return self.blocks.among([self._positions[name] for name in names])
@@ -70,10 +66,6 @@ class StoredFit:
     @cached_property
     def _positions(self) -> dict[str, int]:
         return {name: index for index, name in enumerate(self.values)}
-
-
-def fit_file(path: Path) -> Path:
-    return path / "fit.json" if path.is_dir() else path
 
 
 def read_json(file: Path, what: str = "fit") -> Any:
@@ -108,7 +100,7 @@ def parse_fit(document: Any, file: Path | None = None) -> StoredFit:
             if one.get("lower95") is not None
         }
         part = "reaches"
-        reaches = {
+        band_widths = {
             name: IntervalWidth(_number(one["value"]), _number(one["noise"]))
             for name, one in document.get("reaches", {}).items()
         }
@@ -143,8 +135,20 @@ def parse_fit(document: Any, file: Path | None = None) -> StoredFit:
         file,
         inverse,
         intervals,
-        reaches,
+        band_widths,
+        document,
     )
+
+
+def stored_fit_warnings(stored: StoredFit | None, study: Study) -> list[Caveat]:
+    """What has changed since the fit, and those of its own warnings that bear on its use."""
+    if stored is None:
+        return []
+    return check_same_model(stored, study) + [
+        replace(warning, message=f"In the stored fit: {warning.message}")
+        for warning in stored.warnings
+        if warning.kind not in _NOT_INHERITED
+    ]
 
 
 def check_same_model(stored: StoredFit, study: Study) -> list[Caveat]:
@@ -178,9 +182,3 @@ def _number(item: Any) -> float:
 def _start(entry: Any) -> StoredStart:
     dates = entry.get("dates") and Dates(*(str(entry["dates"][k]) for k in ("origin", "start")))
     return StoredStart(_number(entry["start"]), dates or None)
-
-
-def inherited_warnings(stored: StoredFit) -> Iterator[Caveat]:
-    for warning in stored.warnings:
-        if warning.kind not in _NOT_INHERITED:
-            yield replace(warning, message=f"In the stored fit: {warning.message}")

@@ -14,7 +14,7 @@ from pathlib import Path
 
 from kktcov.errors import KktcovError
 from kktcov.pipeline.jobs import atomic
-from kktcov.pipeline.misspelling import misspelling
+from kktcov.readers.spelling import nearest
 
 MAIN = "paper.tex"
 ENGINES = ("latexmk", "tectonic")
@@ -39,6 +39,10 @@ _FAULT = re.compile(
     re.MULTILINE,
 )
 _ERROR = re.compile(r"^(?:! |error: |\S+:\d+: ).*", re.MULTILINE)
+_UNKNOWN_KEY = re.compile(r"The pipeline computed no (\w+) named (.*)\.$", re.MULTILINE)
+# TeX breaks the line of its error just after the macro that it does not know.
+_UNKNOWN_MACRO = re.compile(r"Undefined control sequence.*\n.*(\\[A-Za-z]+) *$", re.MULTILINE)
+_DEFINITION = re.compile(r"\\(?:newcommand|providecommand|def)\*?\{?(\\[A-Za-z]+)(?![A-Za-z@])")
 
 
 class LatexError(KktcovError):
@@ -76,7 +80,7 @@ def typeset(main: Path, engine: str, *, strict: bool = True) -> Path:
     print(result.stdout)
     if result.returncode:
         error = _ERROR.search(result.stdout)
-        cause = error[0] + misspelling(result.stdout, main.parent) if error else "see the log"
+        cause = error[0] + _misspelling(result.stdout, main.parent) if error else "see the log"
         raise LatexError(f"{engine} failed on {main.name}: {cause}")
     log = main.with_suffix(".log").read_text(encoding="utf-8", errors="replace")
     if faults := _FAULT.findall(log) + (_MISFIT.findall(log) if strict else []):
@@ -149,3 +153,18 @@ def _run(engine: str, main: Path, *, fixed_date: bool = True) -> subprocess.Comp
 
 if __name__ == "__main__":
     sys.exit(not works(sys.argv[1]))
+
+
+def _misspelling(output: str, folder: Path) -> str:
+    """Suggest the macro or the key that was meant, where TeX stopped at an unknown one."""
+    files = sorted(file for pattern in ("*.tex", "*.sty") for file in folder.rglob(pattern))
+    sources = "\n".join(file.read_text(encoding="utf-8", errors="replace") for file in files)
+    if unknown := _UNKNOWN_KEY.search(output):
+        kind, key = unknown.groups()
+        keys = re.findall(rf"^\\define{kind}\{{(.*?)\}}", sources, re.MULTILINE)
+        match = nearest(key, keys, cutoff=0)
+        return f" Did you mean {match}?" if match else ""
+    if unknown := _UNKNOWN_MACRO.search(output):
+        match = nearest(unknown[1], _DEFINITION.findall(sources))
+        return f" It is {unknown[1]}" + (f"; did you mean {match}?" if match else ".")
+    return ""

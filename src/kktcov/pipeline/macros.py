@@ -1,11 +1,11 @@
 """A result's JSON file as LaTeX: a macro for each of its figures, and its table."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 from kktcov.pipeline import tex
-from kktcov.results.report import rounded, significant
+from kktcov.results.report import OPEN_ENDS, rounded, significant
 from kktcov.results.report.latex import latex_number, latex_text
 from kktcov.results.report.rounding import span
 
@@ -43,23 +43,6 @@ _COLUMNS = {
 }
 # Fields on the estimate's own scale, which are rounded to the place of its standard deviation.
 _LOCATIONS = ("value", "truth", "mean", "median", "lower95", "upper95")
-_FORMATS = {
-    "mean_reported_std": lambda number: _error_bar(number),
-    "p_value": lambda number: _digits(number, 2),
-    "coverage95": tex.percent,
-    "interval_coverage95": tex.percent,
-    "acceptance": tex.percent,
-    "ess": tex.count,
-    **dict.fromkeys(("bias", "rmse"), lambda number: _digits(number)),
-    **dict.fromkeys(("rhat", "r_squared", "weight"), lambda number: tex.fixed(number, 3)),
-    **dict.fromkeys(
-        ("log_likelihood", "aic", "aicc", "bic", "statistic"), lambda number: tex.fixed(number, 2)
-    ),
-    **dict.fromkeys(("estimates", "dof"), tex.count),
-    **dict.fromkeys(("runs", "failed", "chains", "draws", "divergences", "samples"), tex.count),
-}
-# What stands for the end of a profile interval that has no limit.
-_ENDS = {"bound": "open", "flat": "open", "unresolved": "unknown"}
 
 
 def macros(document: Document) -> Iterator[tuple[tuple[str, ...], str]]:
@@ -132,7 +115,7 @@ def _fields(entry: Document) -> dict[str, str]:
         if len(ends := span(numbers["lower95"], numbers["upper95"], place).split(" to ")) == 2:
             fields["lower95"], fields["upper95"] = map(_number, ends)
         for side in ("lower", "upper"):
-            if word := _ENDS.get(entry.get(f"{side}_end", "")):
+            if word := OPEN_ENDS.get(entry.get(f"{side}_end", "")):
                 fields[f"{side}95"] = rf"\textrm{{{word}}}"
         fields["interval"] = rf"\ensuremath{{[{fields['lower95']}, {fields['upper95']}]}}"
     return fields | _formatted(entry)
@@ -158,3 +141,20 @@ def _error_bar(std: float | None) -> str:
 
 def _digits(number: float | None, count: int = 3) -> str:
     return _number(significant(math.nan if number is None else number, count))
+
+
+_FORMATS: dict[str, Callable[[float], str]] = {
+    "mean_reported_std": _error_bar,
+    "p_value": lambda number: _digits(number, 2),
+    "coverage95": tex.percent,
+    "interval_coverage95": tex.percent,
+    "acceptance": tex.percent,
+    "ess": tex.count,
+    **dict.fromkeys(("bias", "rmse"), _digits),
+    **dict.fromkeys(("rhat", "r_squared", "weight"), lambda number: tex.fixed(number, 3)),
+    **dict.fromkeys(
+        ("log_likelihood", "aic", "aicc", "bic", "statistic"), lambda number: tex.fixed(number, 2)
+    ),
+    **dict.fromkeys(("estimates", "dof"), tex.count),
+    **dict.fromkeys(("runs", "failed", "chains", "draws", "divergences", "samples"), tex.count),
+}

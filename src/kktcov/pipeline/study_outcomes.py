@@ -13,11 +13,12 @@ from kktcov.errors import KktcovError
 from kktcov.pipeline.files import load_json, save_json
 from kktcov.results.report import Table, rounded
 from kktcov.results.report.tables import summary
+from kktcov.results.result import Result
 
-Result = TypeVar("Result")
-Outcome = dict[str, Any]
+Done = TypeVar("Done")
+StudyOutcome = dict[str, Any]
 
-_NOTHING: Outcome = {"estimates": {}, "warnings": [], "error": ""}
+_NOTHING: StudyOutcome = {"estimates": {}, "warnings": [], "error": ""}
 _CALIBRATION_COLUMNS = {
     "calibration_runs": "runs",
     "calibration_std": "std",
@@ -32,7 +33,7 @@ _IN_THE_CONFIG = {
 }
 
 
-def attempt(work: Callable[[], Result]) -> Result | str:
+def attempt(work: Callable[[], Done]) -> Done | str:
     """The result, or why there is none."""
     try:
         return work()
@@ -47,9 +48,9 @@ def attempt(work: Callable[[], Result]) -> Result | str:
         return f"a bug in kktcov, traced in the job's log: {type(error).__name__}: {error}"
 
 
-def record(job: Any, analysis: str, files: Sequence[str], work: Callable[[], Any]) -> None:
-    """Do a Snakemake job's analysis, save its `files`, and write the outcome to its output."""
-    folder = Path(job.output[0]).parents[1]
+def record(job: Any, analysis: str, kind: type[Result], work: Callable[[], Result]) -> None:
+    """Do a Snakemake job's analysis, save that `kind` of result, and write the outcome."""
+    folder, files = Path(job.output[0]).parents[1], kind.FILES + kind.PETAB_FILES
     main = folder / files[0]
     outcome = _NOTHING | {"study": job.wildcards[0], "analysis": analysis, "file": main.as_posix()}
     result = attempt(work)
@@ -78,9 +79,9 @@ def fit_folder(outcome: str | None = None) -> Path | None:
     return Path(outcome).parents[1] if outcome else None
 
 
-def summary_rows(outcomes: Sequence[Outcome]) -> list[dict[str, Any]]:
+def summary_rows(outcomes: Sequence[StudyOutcome]) -> list[dict[str, Any]]:
     """A row for each estimate and derived quantity, or a single one for a study without a fit."""
-    studies: dict[str, dict[str, Outcome]] = {}
+    studies: dict[str, dict[str, StudyOutcome]] = {}
     for outcome in outcomes:
         studies.setdefault(outcome["study"], {})[outcome["analysis"]] = outcome
     calibrated = any("calibrate" in analyses for analyses in studies.values())

@@ -33,7 +33,7 @@ def acceptance_table(
                 for chain in range(_CHAINS)
             ]
             rates = np.array([chain.acceptance for chain in chains])
-            ratios = tuning["gibbs_scale"] * sampler.scales(reading)[1] / sampler.room
+            ratios = tuning["gibbs_scale"] * sampler.scales(reading)[1] / sampler.conditional_stds
             rows[step, reading] = {
                 "step": step,
                 "reading": reading,

@@ -67,7 +67,7 @@ def compare_covariances(simulator: Simulator, seed: int, runs: int) -> pd.DataFr
         realisation = simulator.realise(seed, index)
         try:
             fit = estimate(realisation.problem, realisation.z.copy(), batch=True)
-            both = fit.covariance, COVARIANCES["coloured"](fit.solution).covariance
+            both = fit.uncertainty.covariance, COVARIANCES["coloured"](fit.solution).covariance
             warned.append(bool(whiteness_warnings(realisation.problem, fit.residuals, False)))
         except (ConvergenceError, CovarianceError) as error:
             print(f"run {index} failed: {error}")

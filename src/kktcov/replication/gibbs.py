@@ -49,12 +49,8 @@ class HybridSampler:
         self._leading = [index for i in self._noisy if (index := initial[i]) is not None]
         self._trailing = [i for i in range(len(problem.names)) if i not in self._leading]
         self._cost, self._gaussian = PathCost(problem), GaussianPath(solution)
+        self.conditional_stds = self._gaussian.conditional_stds
         self.scales = functools.cache(self._scales)
-
-    @property
-    def room(self) -> Floats:
-        """The standard deviation of each noisy state after the first node, with the rest held."""
-        return self._gaussian.conditional_stds
 
     def _scales(self, reading: str) -> tuple[Floats, Floats]:
         """The scales of the estimates' steps, and of the noisy states' after the first node."""

@@ -47,11 +47,11 @@ class GaussianPath:
             self._gains[k] = -noise[k] @ total[stage:, :stage]
             later = total[:stage, :stage] + total[:stage, stage:] @ self._gains[k]
             later = (later + later.T) / 2
-            # The same sum, with the later noisy states held still in place of following.
+            # This sum holds the later noisy states still, where the one above lets them follow.
             total = curvature[k] + self._moves[k].T @ held @ self._moves[k]
             held, precisions[k] = total[:stage, :stage], total.diagonal()[stage:]
+        # Each noisy state after the first node has this std, given all other independent variables.
         self.conditional_stds: Floats = precisions**-0.5
-        """Of each noisy state after the first node, given all other independent variables."""
         self._noise_roots = np.linalg.cholesky(noise)
         self._first_stage = np.vstack([np.eye(count), -jacobian[:states, :count].toarray()])
         self._root = np.linalg.cholesky(solution.estimate_covariance())

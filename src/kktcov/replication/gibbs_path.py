@@ -46,11 +46,8 @@ class PathCost:
         path[0] = problem.initial_states(estimates, 0)
         constants = self._constants(estimates[self._parameters])
         first = self._first_cost(np.concatenate([path[0], constants, self._node.data[0]]))[0]
-        return ChainState(
-            estimates,
-            path,
-            problem.prior_cost(estimates) + first + self._cost_from(1, constants, path),
-        )
+        cost = problem.prior_cost(estimates) + first + self._cost_from(1, constants, path)
+        return ChainState(estimates, path, cost)
 
     def sweep(self, point: ChainState, jumps: Floats, thresholds: Floats) -> int:
         """Try each jump in turn on its noisy value after the first node, changing `point`.

@@ -1,24 +1,22 @@
-"""What a fit and a prediction have in common: tables, printing and saving."""
+"""What the results that have a path share: its tables, its scores and its files."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
 
-from kktcov.errors import Caveat
+import numpy as np
+
+from kktcov.errors import Caveat, InputError
 from kktcov.inference.derived import Quantity
 from kktcov.inference.tracks import TableColumns, Track, output_columns, state_columns
-from kktcov.results.labels import date_column
-from kktcov.results.report import Table, rounded, write_csv
+from kktcov.results.report import Section, Table, rounded, write_csv
+from kktcov.results.report.page import Listing
 from kktcov.results.report.rounding import span
-from kktcov.results.result import Result
+from kktcov.results.result import Frame, Result, frame
 from kktcov.results.scores import Score, score, score_table
 from kktcov.study import Study
 from kktcov.study.columns import account_of
 from kktcov.words import counted
-
-if TYPE_CHECKING:
-    from pandas import DataFrame
 
 
 class PathResult(Result):
@@ -30,32 +28,36 @@ class PathResult(Result):
         tracks: Sequence[Track],
         estimates: dict[str, Quantity],
         warnings: Iterable[Caveat],
+        inputs: list[Path],
     ) -> None:
-        self.study, self.warnings = study, list(warnings)
+        self.study, self.warnings, self._inputs = study, list(warnings), inputs
         self.tracks, self._estimates = tracks, estimates
 
     @cached_property
-    def estimates(self) -> "DataFrame":
+    def estimates(self) -> Frame:
         """Indexed by name: `value` and `std`, which is NaN on a bound."""
         return quantity_frame(self._estimates)
 
     @cached_property
-    def states(self) -> "DataFrame":
+    def states(self) -> Frame:
         """As states.csv: `experiment`, `t`, then `NAME` and `NAME_std`, at every mesh node."""
         return frame(state_columns(self.tracks))
 
     @cached_property
-    def outputs(self) -> "DataFrame":
+    def outputs(self) -> Frame:
         """As outputs.csv: each output at each row of the data, with bands and residuals."""
         return frame(self._output_columns())
 
     @cached_property
-    def scores(self) -> "DataFrame":
+    def scores(self) -> Frame:
         """How closely each measured output is followed, in each experiment."""
         return frame(list(map(vars, self._scores)), columns=list(Score.__annotations__))
 
     def _notes(self) -> Sequence[str]:
-        return [*account_of(self.study.readings), *self.study.notes]
+        return reading_notes(self.study)
+
+    def _files(self) -> tuple[str, ...]:
+        return self.FILES + (self.PETAB_FILES if self.study.exchange else ())
 
     @cached_property
     def _scores(self) -> list[Score]:
@@ -64,38 +66,33 @@ class PathResult(Result):
     def _score_table(self) -> Table:
         return score_table(self._scores, named=len(self.tracks) > 1)
 
+    def _study_section(self) -> Section:
+        return Section("Study", [Listing(self.study.written)] if self.study.written else [])
+
     def _extent(self) -> str:
-        """Such as "48 measurements of 3 outputs in 2 experiments"."""
+        """The amount of data in words, such as "48 measurements of 3 outputs in 2 experiments"."""
         samples = sum(one.samples for one in self._scores)
         outputs = len({one.output for one in self._scores})
         text = counted(samples, "measurement") if samples else "no measurements"
         text += f" of {outputs} outputs" if outputs > 1 else ""
         return text + (f" in {len(self.tracks)} experiments" if len(self.tracks) > 1 else "")
 
-    def _write_paths(self, folder: Path) -> None:
+    def _write_tables(self, folder: Path) -> None:
         write_csv(folder / "states.csv", state_columns(self.tracks))
         write_csv(folder / "outputs.csv", self._output_columns())
-
-    def _output_columns(self) -> TableColumns:
-        return output_columns(self.tracks) | date_column(self.tracks)
-
-    def _write_exchange(self, folder: Path) -> None:
-        if self.study.exchange:
+        if self.study.exchange and self.PETAB_FILES:
             values = {name: quantity.value for name, quantity in self._estimates.items()}
             self.study.exchange.write(
                 folder, values, lambda e, name: self.tracks[e].outputs[name].fitted.value
             )
 
-
-def frame(content: Any, **labels: Any) -> "DataFrame":
-    from pandas import DataFrame
-
-    return DataFrame(content, **labels)
+    def _output_columns(self) -> TableColumns:
+        return output_columns(self.tracks) | _date_column(self.tracks)
 
 
 def quantity_frame(
     quantities: Mapping[str, Quantity], columns: tuple[str, ...] = ("value", "std")
-) -> "DataFrame":
+) -> Frame:
     rows = [[getattr(quantity, name) for name in columns] for quantity in quantities.values()]
     table = frame(rows, index=list(quantities), columns=list(columns), dtype=float)
     return table.rename_axis("name")
@@ -107,3 +104,24 @@ def quantity_table(title: str, quantities: Mapping[str, Quantity]) -> Table:
         for name, one in quantities.items()
     ]
     return Table([title, "value", "std", "95% interval"], rows)
+
+
+def reading_notes(study: Study) -> list[str]:
+    return [*account_of(study.readings), *study.notes]
+
+
+def refuse_folder_of_fit(folder: Path, what: str) -> None:
+    if (folder / "fit.json").exists():
+        raise InputError(
+            f"this folder holds a fit, whose tables {what} would overwrite; choose another",
+            folder,
+        )
+
+
+def _date_column(tracks: Sequence[Track]) -> TableColumns:
+    """The last column of outputs.csv, if any record has dates."""
+    if not any(track.experiment.epoch for track in tracks):
+        return {}
+    rows = [(t.experiment.epoch, one.fitted.times) for t in tracks for one in t.outputs.values()]
+    dates = [epoch.written(times) if epoch else np.full(len(times), "") for epoch, times in rows]
+    return {"date": np.concatenate(dates).astype(object)}

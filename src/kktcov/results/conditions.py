@@ -3,7 +3,6 @@
 from collections import defaultdict
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -14,16 +13,14 @@ from kktcov.arrays import Z95, Bools, Floats
 from kktcov.inference.tracks import Track
 from kktcov.readers.petab.settling import SETTLING
 from kktcov.results.figures import (
-    PANELS_PER_FIGURE,
     Figures,
     Parts,
     Residuals,
-    batches,
     draw_output,
     finish_time_axis,
     left_out,
 )
-from kktcov.results.report.panels import draw_points, label, panel_grid
+from kktcov.results.report.panels import PANELS_PER_FIGURE, batches, draw_points, label, panel_grid
 from kktcov.results.report.style import BLUE, COLOURS, GREY, INK, PAGE_WIDTH
 from kktcov.results.smoothing import smoothed
 
@@ -34,11 +31,6 @@ _LEVELS_PER_PANEL = 14
 _LEGEND_SHARE, _LEGEND_LETTERS, _LEGEND_SIZE = 0.36, 22, 5.5
 # Positive values that span more than this factor get a logarithmic axis.
 _WIDE_RANGE = 300
-
-
-def figures_of(folder: Path, prefix: str, tracks: Sequence[Track]) -> Figures:
-    kind = ConditionFigures if tracks and tracks[0].problem.study.exchange else Figures
-    return kind(folder, prefix, tracks)
 
 
 @dataclass(frozen=True)
@@ -52,11 +44,11 @@ class _MeasuredRows:
 
 @dataclass(frozen=True)
 class _Panel:
-    """Time courses, or else levels: what is measured at a single time, or at steady state."""
+    """It shows curves if it is `timed`, or else levels: the values at one time or at rest."""
 
     title: str
     records: list[_MeasuredRows]
-    courses: bool
+    timed: bool
 
     @property
     def names(self) -> list[str]:
@@ -77,8 +69,8 @@ class ConditionFigures(Figures):
     def outputs(self) -> Parts:
         """Each observable is drawn only under the conditions that measure it."""
         panels = _panels(self.tracks)
-        timed = (one for panel in panels[:MOST_PANELS] if panel.courses for one in panel.records)
-        positions = sorted({one.track.position for one in timed})
+        records = (one for panel in panels[:MOST_PANELS] if panel.timed for one in panel.records)
+        positions = sorted({one.track.position for one in records})
         smooth = {one.position: one for one in smoothed([self.tracks[k] for k in positions])}
         blocks: Parts = [left_out(len(panels), MOST_PANELS, "panels")]
         for number, batch in batches(panels[:MOST_PANELS], PANELS_PER_FIGURE):
@@ -88,23 +80,23 @@ class ConditionFigures(Figures):
                 if len(self.tracks) > 1 or len(panel.records) > 1:
                     left, bottom, width, height = axes.get_position().bounds
                     axes.set_position((left, bottom, width * (1 - _LEGEND_SHARE), height))
-                if panel.courses:
-                    _draw_courses(axes, panel, smooth, named=len(self.tracks) > 1)
+                if panel.timed:
+                    _draw_curves(axes, panel, smooth, named=len(self.tracks) > 1)
                 else:
                     _draw_levels(axes, panel)
             blocks.append(self._save(figure, f"outputs{number}", "The observables and their data"))
-        if any(panel.courses and len(panel.records) > 1 for panel in panels):
+        if any(panel.timed and len(panel.records) > 1 for panel in panels):
             blocks.append("Where curves share a panel, no band includes noise.")
-        if not all(panel.courses for panel in panels):
+        if not all(panel.timed for panel in panels):
             blocks.append("What is measured at one time only has a row, with the fit as a tick.")
         return blocks
 
     def inputs(self) -> Parts:
-        """They are only the numbers that override placeholders."""
+        """No input is drawn, since these are only the numbers that override placeholders."""
         return []
 
     def states(self, without: Collection[str] = (SETTLING,)) -> Parts:
-        """Of as many experiments as there are colours."""
+        """Only as many experiments are drawn as there are colours."""
         counts = [np.isfinite([*one.experiment.measured.values()]).sum() for one in self.tracks]
         richest = np.sort(np.argsort(np.negative(counts), kind="stable")[: len(COLOURS)])
         shown = [self.tracks[position] for position in richest]
@@ -145,14 +137,14 @@ def _panels(tracks: Sequence[Track]) -> list[_Panel]:
                 if own.any():
                     key = _observable(output) + suffix, bool(np.ptp(times[own]))
                     records[key].append(_MeasuredRows(track, output, own))
-    for title, courses in [key for key, own in records.items() if len(own) == 1 and not key[1]]:
+    for title, timed in [key for key, own in records.items() if len(own) == 1 and not key[1]]:
         kind = "At steady state" if title.endswith(" at steady state") else "At one time"
-        records[kind, courses] += records.pop((title, courses))
+        records[kind, timed] += records.pop((title, timed))
     panels = []
-    for (title, courses), group in records.items():
-        count = -(-len(group) // (len(COLOURS) if courses else _LEVELS_PER_PANEL))
+    for (title, timed), group in records.items():
+        count = -(-len(group) // (len(COLOURS) if timed else _LEVELS_PER_PANEL))
         for part in np.array_split(np.arange(len(group)), count):
-            panels.append(_Panel(title, [group[k] for k in part], courses))
+            panels.append(_Panel(title, [group[k] for k in part], timed))
     return panels
 
 
@@ -166,7 +158,7 @@ def _labels(names: Sequence[str], letters: int) -> list[str]:
     return [label(name, letters) for name in names]
 
 
-def _draw_courses(axes: Axes, panel: _Panel, smooth: dict[int, Track], named: bool) -> None:
+def _draw_curves(axes: Axes, panel: _Panel, smooth: dict[int, Track], named: bool) -> None:
     tracks = [smooth[one.track.position] for one in panel.records]
     colours = COLOURS[: len(tracks)]
     for record, track, colour in zip(panel.records, tracks, colours, strict=True):
@@ -208,7 +200,7 @@ def _draw_levels(axes: Axes, panel: _Panel) -> None:
 
 
 def _strip_figure(strips: dict[str, Floats]) -> Figure:
-    """In inches: a row for each strip, a margin for its name, and one for the axis."""
+    """Each strip has a row, with a margin for its name and one for the axis, all in inches."""
     row, margin, below = 0.2, 2.2, 0.45
     height = row * len(strips) + below + 0.05
     figure = Figure(figsize=(PAGE_WIDTH, height))

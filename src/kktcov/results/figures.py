@@ -1,6 +1,6 @@
 """The figures of a fit or a prediction, drawn as PDF for papers and as PNG for the report."""
 
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from pathlib import Path
@@ -14,15 +14,23 @@ from matplotlib.ticker import MaxNLocator
 from kktcov.arrays import Z95, Floats
 from kktcov.inference.errorbars.whiteness import autocorrelation
 from kktcov.inference.tracks import Curve, Track
-from kktcov.results.labels import unit_of
 from kktcov.results.report import Picture
 from kktcov.results.report.dates import show_dates
-from kktcov.results.report.panels import draw_band, draw_line, draw_points, label, panel_grid
-from kktcov.results.report.style import BLUE, COLOURS, GREY, INK, PAGE_WIDTH, save
+from kktcov.results.report.panels import (
+    PANELS_PER_FIGURE,
+    batches,
+    draw_band,
+    draw_line,
+    draw_points,
+    label,
+    panel_grid,
+    save_picture,
+)
+from kktcov.results.report.style import BLUE, COLOURS, GREY, INK, PAGE_WIDTH
 from kktcov.results.smoothing import smoothed
+from kktcov.study import Study
 
-PANELS_PER_FIGURE = 12
-# What is drawn at most. The report says when it leaves something to the tables.
+# No more than this is drawn. The report says when it leaves something to the tables.
 MOST_NAMES, MOST_EXPERIMENTS, MOST_CORRELATED = 36, 24, 40
 MOST_LAGS = 40
 _ROUNDING = 1e-15
@@ -46,7 +54,7 @@ class Figures:
         return self._paths("outputs", names, draw_output, "The outputs and their measurements")
 
     def states(self, without: Collection[str] = ()) -> Parts:
-        """With the algebraic variables, and the quantities derived along the path."""
+        """The algebraic variables and the quantities derived along the path are drawn too."""
         if not (names := [name for name in self.tracks[0].states if name not in without]):
             return []
         sizes = {
@@ -140,15 +148,7 @@ class Figures:
         return [0.0] * len(tracks), name
 
     def _save(self, figure: Figure, name: str, description: str) -> Picture:
-        picture = self.folder / f"{self.prefix}-{name}.png"
-        save(figure, picture, picture.with_suffix(".pdf"))
-        return Picture(picture, description)
-
-
-def batches(items: list, size: int) -> Iterator[tuple[str, list]]:
-    """Each with the suffix of its file's name: none, "-2", "-3"."""
-    for number, first in enumerate(range(0, len(items), size), start=1):
-        yield "" if number == 1 else f"-{number}", items[first : first + size]
+        return save_picture(figure, self.folder / f"{self.prefix}-{name}", description)
 
 
 def left_out(count: int, most: int, what: str) -> str:
@@ -156,8 +156,7 @@ def left_out(count: int, most: int, what: str) -> str:
 
 
 def finish_time_axis(axes: Axes, tracks: Sequence[Track], origins: list[float], name: str) -> None:
-    """Logarithmic where a linear one would put half of the rows on its zero; else dated, if the
-    experiments share their dates."""
+    """The axis is logarithmic if half of the rows would lie on zero, or else dated if it can be."""
     axes.set_xlabel(name)
     epoch = tracks[0].experiment.epoch
     times = np.unique(
@@ -221,17 +220,17 @@ def _draw_autocorrelation(axes: Axes, runs: list[Floats]) -> None:
     lags = min(MOST_LAGS, max(1, max(map(len, runs)) // 2))
     values = autocorrelation(runs, lags)
     chance = Z95 / np.sqrt(sum(map(len, runs)))
-    reach = min(1.0, 1.5 * max(chance, np.abs(values).max()))
+    limit = min(1.0, 1.5 * max(chance, np.abs(values).max()))
     axes.axhspan(-chance, chance, color=BLUE, alpha=0.12, linewidth=0)
     axes.axhline(0, color=GREY, linewidth=0.6)
     axes.vlines(np.arange(1, lags + 1), 0, values, color=INK, linewidth=1.5)
-    axes.set(xlim=(0.3, lags + 0.7), ylim=(-reach, reach))
+    axes.set(xlim=(0.3, lags + 0.7), ylim=(-limit, limit))
     axes.set(xlabel="lag in samples", ylabel="autocorrelation")
     axes.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10], integer=True, min_n_ticks=1))
 
 
 def _correlation_figure(labels: list[str], correlation: Floats) -> Figure:
-    """The part below the diagonal, with its numbers where there is room."""
+    """Only the part below the diagonal is drawn, with its numbers where there is room."""
     count = len(labels) - 1
     margin = 0.25 + 0.062 * max(map(len, labels))
     side = min(0.42 * count, PAGE_WIDTH - margin - 0.9)
@@ -260,3 +259,12 @@ def _correlation_figure(labels: list[str], correlation: Floats) -> Figure:
     box = ((margin + side + 0.25) / width, bottom / height, 0.1 / width, bar_height / height)
     figure.colorbar(cells, figure.add_axes(box), ticks=[-1, 0, 1])
     return figure
+
+
+def unit_of(study: Study, kind: str, name: str) -> str:
+    """`kind` is outputs, inputs or states. A state has the unit of an output that equals it."""
+    columns = study.columns
+    if kind != "states":
+        return (columns.output_units if kind == "outputs" else columns.input_units).get(name, "")
+    measuring = (key for key, output in study.model.outputs.items() if str(output.value) == name)
+    return next(filter(None, map(columns.output_units.get, measuring)), "")

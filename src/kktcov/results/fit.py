@@ -1,11 +1,10 @@
 """What `kktcov.fit` returns."""
 
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import cached_property
-from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -16,28 +15,40 @@ from kktcov.errors import CovarianceError
 from kktcov.inference.candidates import comparison_entry
 from kktcov.inference.checks import fit_warnings
 from kktcov.inference.derived import Quantity, derive, derived_warnings
-from kktcov.inference.dispersion import advice_on_dispersion
+from kktcov.inference.errorbars.misfit import advice_on_dispersion
 from kktcov.inference.estimate import Estimate
 from kktcov.inference.fingerprint import fingerprint
 from kktcov.inference.intervals.doubts import interval_warnings
 from kktcov.inference.stored_covariance import covariance_entry, format_for, inverse_entry
 from kktcov.inference.tracks import TableColumns, Track, typical_reaches
-from kktcov.results.base import PathResult, frame, quantity_frame, quantity_table
-from kktcov.results.layout import FIT_FILES, PETAB_FILES
+from kktcov.results.base import PathResult, quantity_frame, quantity_table, reading_notes
 from kktcov.results.method import mesh_facts, mesh_text, method_table
 from kktcov.results.population import Population
-from kktcov.results.report import ResultFolder, Table, latex_table, write_csv, write_json
+from kktcov.results.prediction import Prediction
+from kktcov.results.report import (
+    Section,
+    Table,
+    write_csv,
+    write_latex,
+)
 from kktcov.results.report.files import json_text
-from kktcov.results.result import Headlines
+from kktcov.results.result import Frame, Headlines, Report, frame
 from kktcov.words import in_words
-
-if TYPE_CHECKING:
-    from pandas import DataFrame
 
 
 class Fit(PathResult):
     """A converged fit: `estimates`, `derived`, `intervals`, `covariance`, `states`, `outputs`."""
 
+    # A fit replaces an earlier prediction whole, as their tables have the same names.
+    FILES = (
+        "fit.json",
+        "estimates.tex",
+        "random.csv",
+        "figures/fit-*.pdf",
+        "figures/fit-*.png",
+        *Prediction.FILES,
+    )
+    PETAB_FILES = ("parameters.tsv", "simulations.tsv")
     log_likelihood: float
     solution: Solution
     _HEADLINES = Headlines(
@@ -47,7 +58,7 @@ class Fit(PathResult):
     )
 
     def __init__(self, estimate: Estimate, covariance_kind: str, inputs: list[Path]) -> None:
-        self._estimate, self._covariance_kind, self._inputs = estimate, covariance_kind, inputs
+        self._estimate, self._covariance_kind = estimate, covariance_kind
         self.solution = solution = estimate.solution
         problem = solution.problem
         _check_variances(estimate)
@@ -58,8 +69,8 @@ class Fit(PathResult):
         self._derived = derive(estimate.uncertainty, intervals)
         self.log_likelihood = estimate.log_likelihood
         tracks = [
-            Track(problem, solution.z, estimate.variances, e, reaches)
-            for e, reaches in enumerate(intervals.bands())
+            Track(problem, solution.z, estimate.uncertainty.variances, e, widths)
+            for e, widths in enumerate(intervals.bands())
         ]
         self._population = Population(estimate, tracks) if problem.study.model.random else None
         check = self._population.check if self._population else None
@@ -69,50 +80,42 @@ class Fit(PathResult):
             *interval_warnings(intervals),
             *derived_warnings(self._derived),
         ]
-        super().__init__(problem.study, tracks, estimates, warnings)
+        super().__init__(problem.study, tracks, estimates, warnings, inputs)
 
     @cached_property
-    def derived(self) -> "DataFrame":
+    def derived(self) -> Frame:
         """The study's derived quantities, indexed by name: `value` and `std`."""
         return quantity_frame(self._derived)
 
     @cached_property
-    def intervals(self) -> "DataFrame":
+    def intervals(self) -> Frame:
         """`lower95` and `upper95`, indexed by the estimates and then the derived quantities."""
         return quantity_frame(self._estimates | self._derived, ("lower95", "upper95"))
 
     @cached_property
-    def covariance(self) -> "DataFrame":
-        """Of the estimates, with NaN in the row and column of one on a bound."""
+    def covariance(self) -> Frame:
+        """The estimates' covariance, with NaN in the row and column of any that is on a bound."""
         names = list(self._estimates)
         return frame(self._covariance().copy(), index=names, columns=names)
 
     @cached_property
-    def random(self) -> "DataFrame":
+    def random(self) -> Frame:
         """As random.csv: `experiment`, `name`, `value` and `std` of each random effect."""
         columns = self._population.effect_columns() if self._population else None
         return frame(columns, columns=["experiment", "name", "value", "std"])
 
-    def save(self, folder: str | PathLike[str], *, report: bool = True) -> None:
-        """Write what `kktcov fit` writes. If that fails, the folder stays as it was."""
-        files = FIT_FILES + (PETAB_FILES if self.study.exchange else ())
-        with ResultFolder(Path(folder), files, self._inputs) as staging:
-            write_json(staging / "fit.json", self._document())
-            self._write_paths(staging)
-            self._write_exchange(staging)
-            if self._population:
-                write_csv(staging / "random.csv", self._population.effect_columns())
-            table = quantity_table("Quantity", self._estimates | self._derived)
-            header = ["Quantity", "Estimate", "Standard deviation", "95% interval"]
-            latex = latex_table(Table(header, table.rows))
-            (staging / "estimates.tex").write_text(latex, encoding="ascii", newline="\n")
-            if report:
-                self._write_report(staging)
+    def _write_tables(self, folder: Path) -> None:
+        super()._write_tables(folder)
+        if self._population:
+            write_csv(folder / "random.csv", self._population.effect_columns())
+        table = quantity_table("Quantity", self._estimates | self._derived)
+        header = ["Quantity", "Estimate", "Standard deviation", "95% interval"]
+        write_latex(folder / "estimates.tex", Table(header, table.rows))
 
     def _document(self) -> dict[str, Any]:
-        """fit.json."""
         names, estimate = list(self._estimates), self._estimate
         covariance = covariance_entry(names, self._covariance, self._blocks)
+        gap = estimate.joint_bias
         if self.solution.flat.any() and not self._population:
             covariance |= inverse_entry(names, estimate.uncertainty.generalised_inverse())
         return {
@@ -125,7 +128,7 @@ class Fit(PathResult):
             **({"random": self._population.document()} if self._population else {}),
             **self._judgement(),
             "estimator": self.study.estimator,
-            **self._bias_facts(),
+            **({"joint_bias": {"marginal": gap.marginal, "in_stds": gap.bias}} if gap else {}),
             "solver": {"name": self.solution.solver, "iterations": self.solution.iterations},
             "search": self._estimate.search,
             "mesh": mesh_facts(self._estimate),
@@ -142,12 +145,12 @@ class Fit(PathResult):
         }
 
     def _blocks(self) -> CovarianceBlocks:
-        return self._estimate.blocks.only(self.solution.problem.estimates.reported)
+        return self._estimate.uncertainty.blocks.only(self.solution.problem.estimates.reported)
 
     def _covariance(self) -> Floats:
         if self._population:
             return self._blocks().among(np.arange(len(self._estimates)))
-        return self._estimate.covariance
+        return self._estimate.uncertainty.covariance
 
     def _output_columns(self) -> TableColumns:
         columns = super()._output_columns()
@@ -157,33 +160,42 @@ class Fit(PathResult):
         return columns
 
     def as_stored(self) -> Any:
-        """fit.json, as it would be read back."""
+        """The content of fit.json, as it would be read back."""
         return json.loads(json_text(self._document()))
 
-    def _bias_facts(self) -> dict[str, Any]:
-        check = self._estimate.joint_bias
-        return {"joint_bias": {"marginal": check.marginal, "in_stds": check.bias}} if check else {}
+    def _report(self, folder: Path) -> Report:
+        from kktcov.results import pages, zoom
 
-    def _write_report(self, folder: Path) -> None:
-        from kktcov.results.pages import fit_sections
-
-        sections = fit_sections(
-            self._estimate,
-            self.tracks,
-            self._estimates,
-            self._derived,
-            self._score_table(),
-            method_table(self._estimate, self._covariance_kind),
-            folder / "figures",
-            self._population,
+        estimate, population = self._estimate, self._population
+        figures = pages.figures_of(folder, "fit", self.tracks)
+        derived = quantity_table("derived", self._derived)
+        tables = [pages.estimate_table(self.solution, self._estimates), derived]
+        sections = pages.side_by_side(
+            lambda: Section("Estimates", [table for table in tables if table.rows]),
+            lambda: Section("Notes", reading_notes(self.study)),
+            lambda: Section("Data and fit", [pages.BANDS, *figures.outputs(), self._score_table()]),
+            lambda: zoom.zoom_section(self.tracks),
+            lambda: population.section(folder) if population else Section("Population", []),
+            lambda: Section("Inputs", figures.inputs()),
+            lambda: pages.state_section(figures),
+            lambda: pages.residual_section(estimate, figures),
+            lambda: pages.correlation_section(estimate, figures),
+            lambda: pages.search_section(estimate.search, folder),
+            lambda: Section("Method", [method_table(estimate, self._covariance_kind)]),
+            self._study_section,
         )
-        subtitle = f"A kktcov fit to {self._extent()}"
-        self._write_page(folder / "report.html", self.study.title, subtitle, sections)
+        return Report(self.study.title, f"A kktcov fit to {self._extent()}", sections)
 
     def _notes(self) -> Sequence[str]:
-        lacking = [name for name, one in self._estimates.items() if np.isnan(one.std)]
-        advice = filter(None, [advice_on_dispersion(self.study, lacking)])
-        return [*super()._notes(), *_outside_notes(self._estimates), *advice]
+        notes, estimates = reading_notes(self.study), self._estimates.items()
+        if outside := [name for name, q in estimates if q.value < q.lower95 or q.value > q.upper95]:
+            notes.append(
+                f"The value of {in_words(outside)} lies outside its interval. With so many "
+                "estimates the most likely noise is smaller than the true one, and the interval "
+                "corrects that."
+            )
+        lacking = [name for name, quantity in estimates if np.isnan(quantity.std)]
+        return [*notes, *filter(None, [advice_on_dispersion(self.study, lacking)])]
 
     def _detail(self) -> str:
         if self.warnings:
@@ -210,18 +222,7 @@ class Fit(PathResult):
 
 def _check_variances(estimate: Estimate) -> None:
     """Only an estimate on a bound, or on a flat direction, may go without a standard deviation."""
-    solution, variances = estimate.solution, estimate.blocks.variances
+    solution, variances = estimate.solution, estimate.uncertainty.blocks.variances
     faulty = ~(solution.at_bound | solution.flat | (np.isfinite(variances) & (variances >= 0)))
-    if names := [solution.problem.names[index] for index in np.flatnonzero(faulty)]:
+    if names := solution.named(faulty):
         raise CovarianceError(f"no variance exists for {', '.join(names)}", names)
-
-
-def _outside_notes(estimates: dict[str, Quantity]) -> Iterator[str]:
-    outside = [
-        n for n, one in estimates.items() if one.value < one.lower95 or one.value > one.upper95
-    ]
-    if outside:
-        yield (
-            f"The value of {in_words(outside)} lies outside its interval. With so many estimates "
-            "the most likely noise is smaller than the true one, and the interval corrects that."
-        )

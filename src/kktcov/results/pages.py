@@ -1,139 +1,49 @@
-"""The sections of report.html, for a fit and for a prediction."""
+"""The sections that make up the report of a fit, a prediction or a simulation."""
 
-import threading
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
+from matplotlib.ticker import MaxNLocator
 
-from kktcov.arrays import Floats
-from kktcov.engines import Problem, Solution
+from kktcov.engines import Solution
 from kktcov.inference.derived import Quantity
 from kktcov.inference.estimate import Estimate
 from kktcov.inference.stored_covariance import WHOLE, format_for
 from kktcov.inference.tracks import Track
-from kktcov.processes import START_METHOD, map_in_processes
+from kktcov.processes import can_fork, map_in_processes
 from kktcov.results.base import quantity_table
-from kktcov.results.conditions import figures_of
-from kktcov.results.figures import Figures, Residuals
-from kktcov.results.population import Population
-from kktcov.results.report import Section, Table
-from kktcov.results.report.page import Listing
-from kktcov.results.report.style import style
-from kktcov.results.waterfall import search_section
-from kktcov.results.zoom import zoom_section
-from kktcov.study import Study, likelihood_of
-from kktcov.study.columns import account_of
+from kktcov.results.conditions import ConditionFigures
+from kktcov.results.figures import Figures
+from kktcov.results.report import Picture, Section, Table
+from kktcov.results.report.panels import draw_points, panel_grid, save_picture
+from kktcov.results.report.style import BLUE, GREY
+from kktcov.search.summary import Summary
+from kktcov.study import likelihood_of
+from kktcov.words import counted
 
-_BANDS = (
+BANDS = (
     "The darker band holds the true output with 95% confidence. "
     "The lighter one adds the noise, so 95% of the measurements should lie in it."
 )
-_NOISE_BAND = "The line is the model, and its noise keeps 95% of the measurements in the band."
+NOISE_BAND = "The line is the model, and its noise keeps 95% of the measurements in the band."
 _STATES = "Each band holds the state with 95% confidence, the parameters' uncertainty included."
 
 
-def fit_sections(
-    estimate: Estimate,
-    tracks: Sequence[Track],
-    estimates: dict[str, Quantity],
-    derived: dict[str, Quantity],
-    scores: Table,
-    method: Table,
-    folder: Path,
-    population: Population | None = None,
-) -> list[Section]:
-    """The figures are written to `folder`."""
-    figures, study = figures_of(folder, "fit", tracks), estimate.solution.problem.study
-    tables = [
-        _interval_table("estimate", estimates, _remarks(estimate.solution)),
-        _interval_table("derived", derived),
-    ]
-    drawn = _side_by_side(
-        lambda: Section("Data and fit", [_BANDS, *figures.outputs(), scores]),
-        lambda: population.section(folder) if population else Section("Population", []),
-        lambda: Section("Inputs", figures.inputs()),
-        lambda: _state_section(figures),
-        lambda: _residual_section(estimate, figures),
-        lambda: _correlation_section(estimate, figures),
-        lambda: search_section(estimate.search, folder),
-    )
-    return [
-        Section("Estimates", [table for table in tables if table.rows]),
-        Section("Notes", [*account_of(study.readings), *study.notes]),
-        drawn[0],
-        zoom_section(tracks),
-        *drawn[1:],
-        Section("Method", [method]),
-        study_section(study),
-    ]
+def side_by_side(*draw: Callable[[], Section]) -> list[Section]:
+    """Make the sections in several processes, since drawing is most of a small fit's time."""
+    processes = None if can_fork() else 1
+    return list(map_in_processes(lambda part: draw[part](), range(len(draw)), processes))
 
 
-def prediction_sections(
-    study: Study,
-    tracks: Sequence[Track],
-    estimates: dict[str, Quantity],
-    held: dict[str, Quantity],
-    scores: Sequence[str | Table],
-    folder: Path,
-) -> list[Section]:
-    """The figures are written to `folder`."""
-    figures = figures_of(folder, "predict", tracks)
-    own = [_interval_table("estimate", estimates)] if estimates else []
-    drawn = _side_by_side(
-        lambda: Section("Outputs", [_BANDS, *figures.outputs(), *scores]),
-        lambda: Section("Inputs", figures.inputs()),
-        lambda: _state_section(figures),
-    )
-    return [
-        Section("Notes", [*account_of(study.readings), *study.notes]),
-        drawn[0],
-        zoom_section(tracks),
-        *drawn[1:],
-        Section("Estimated from the new data", own),
-        Section("Held at their stored values", [quantity_table("name", held)] if held else []),
-        study_section(study),
-    ]
-
-
-def simulation_sections(
-    study: Study,
-    drawn: Sequence[Track],
-    own: Sequence[Track],
-    facts: Sequence[str | Table],
-    folder: Path,
-) -> list[Section]:
-    """The tracks have the simulated measurements, and the study's `own` if it has any."""
-    figures = figures_of(folder, "simulation", drawn)
-    beside = figures_of(folder, "simulation-measured", own)
-    sections = _side_by_side(
-        lambda: Section("Simulated data", [_NOISE_BAND, *figures.outputs()]),
-        lambda: Section("The study's own measurements", beside.outputs() if own else []),
-        lambda: Section("Inputs", figures.inputs()),
-        lambda: Section("States", figures.states()),
-    )
-    return [*sections, Section("Values", facts), study_section(study)]
-
-
-def _side_by_side(*draw: Callable[[], Section]) -> list[Section]:
-    """Drawing is most of a small fit's time. Forking is safe on Linux with no other thread."""
-    processes = None if START_METHOD == "fork" and threading.active_count() == 1 else 1
-    with style():
-        return list(map_in_processes(lambda part: draw[part](), range(len(draw)), processes))
-
-
-def _state_section(figures: Figures) -> Section:
+def state_section(figures: Figures) -> Section:
     drawn = figures.states()
     return Section("States", [_STATES, *drawn] if drawn else [])
 
 
-def study_section(study: Study) -> Section:
-    return Section("Study", [Listing(study.written)] if study.written else [])
-
-
-def _remarks(solution: Solution) -> dict[str, str]:
-    """What has shaped an estimate, other than the data."""
-    problem, remarks = solution.problem, {}
+def estimate_table(solution: Solution, estimates: dict[str, Quantity]) -> Table:
+    """A further column names what has shaped an estimate, other than the data."""
+    problem, table, remarks = solution.problem, quantity_table("estimate", estimates), {}
     for name, unknown, value, at_bound in zip(
         problem.names, problem.unknowns, solution.estimates, solution.at_bound, strict=True
     ):
@@ -142,58 +52,83 @@ def _remarks(solution: Solution) -> dict[str, str]:
             remarks[name] = f"on its {side} bound"
         elif prior := unknown.prior:
             remarks[name] = str(prior)
-    return remarks
-
-
-def _interval_table(
-    title: str, quantities: dict[str, Quantity], remarks: dict[str, str] | None = None
-) -> Table:
-    table = quantity_table(title, quantities)
-    if not remarks:
-        return table
     rows = [[*row, remarks.get(row[0], "")] for row in table.rows]
-    return Table([*table.header, "remark"], rows, (0, 4))
+    return Table([*table.header, "remark"], rows, (0, 4)) if remarks else table
 
 
-def _residual_section(estimate: Estimate, figures: Figures) -> Section:
+def residual_section(estimate: Estimate, figures: Figures) -> Section:
     text = (
         "With the right model and white noise, the residuals show no pattern, "
         "and about 95% of the points and of the bars stay within the shading."
     )
-    if estimate.solution.problem.study.model.diffusion:
-        text = f"These are the errors of predicting each sample from those before it. {text}"
     problem = estimate.solution.problem
-    if problem.samples.side.any() or any(
-        likelihood_of(y).counts for y in problem.equations.outputs
-    ):
+    samples, study, times = problem.samples, problem.study, problem.samples.times(problem.study)
+    if study.model.diffusion:
+        text = f"These are the errors of predicting each sample from those before it. {text}"
+    if samples.side.any() or any(likelihood_of(y).counts for y in problem.equations.outputs):
         text += " A count or a censored sample stands for a range, in which it is placed at random."
-    residuals = _by_output(estimate.solution.problem, estimate.residuals)
+    residuals, later = {}, range(1, len(study.experiments))
+    for position, name in enumerate(study.model.outputs):
+        own = np.flatnonzero((samples.output == position) & np.isfinite(estimate.residuals))
+        runs = np.split(own, np.searchsorted(samples.experiment[own], later))
+        residuals[name] = [(times[run], estimate.residuals[run]) for run in runs]
     return Section("Residuals", [text, *figures.residuals(residuals)])
 
 
-def _by_output(problem: Problem, residuals: Floats) -> Residuals:
-    samples, experiments = problem.samples, problem.study.experiments
-    split: Residuals = {}
-    for position, name in enumerate(problem.study.model.outputs):
-        own = np.flatnonzero((samples.output == position) & np.isfinite(residuals))
-        runs = np.split(own, np.searchsorted(samples.experiment[own], range(1, len(experiments))))
-        split[name] = [
-            (experiment.times[samples.row[run]], residuals[run])
-            for experiment, run in zip(experiments, runs, strict=True)
-        ]
-    return split
-
-
-def _correlation_section(estimate: Estimate, figures: Figures) -> Section:
-    stds, table = np.sqrt(estimate.blocks.variances), estimate.solution.problem.estimates
+def correlation_section(estimate: Estimate, figures: Figures) -> Section:
+    stds, table = (
+        np.sqrt(estimate.uncertainty.blocks.variances),
+        estimate.solution.problem.estimates,
+    )
     whole = format_for(table.names) == WHOLE
     free = np.arange(len(stds)) if whole else table.columns[0, table.columns[0] >= 0]
     free = free[(stds[free] > 0) & table.reported[free]]
     if len(free) < 2:
         return Section("Correlations", [])
-    covariance = estimate.covariance[np.ix_(free, free)] if whole else estimate.blocks.among(free)
+    covariance = (
+        estimate.uncertainty.covariance[np.ix_(free, free)]
+        if whole
+        else estimate.uncertainty.blocks.among(free)
+    )
     correlation = covariance / stds[free] / stds[free, None]
     names = [estimate.solution.problem.names[index] for index in free]
     text = "Near 1 or −1, the data fix a combination of two estimates far better than either alone."
     text += "" if whole else " These are the shared estimates and the first experiment's."
     return Section("Correlations", [text, *figures.correlation(names, correlation)])
+
+
+def search_section(search: Summary, folder: Path) -> Section:
+    """Say where the starts ended, the best first. A single start needs no plot."""
+    if search.starts < 2:
+        return Section("Search", [])
+    best, *others = search.optima
+    elsewhere = sum(level.hits for level in others)
+    failed = search.starts - best.hits - elsewhere
+    text = f"Of {counted(search.starts, 'start')}, {best.hits} ended at the reported optimum"
+    text += f", {elsewhere} elsewhere" * (elsewhere > 0) + f", and {failed} at none" * (failed > 0)
+    text += ". Each level below is an optimum. A long first one is evidence that none is better."
+    return Section("Search", [text, _waterfall(search, folder / "fit-starts")])
+
+
+def _waterfall(search: Summary, stem: Path) -> Picture:
+    best = search.optima[0]
+    gaps = [max(best.log_likelihood - level.log_likelihood, 0) for level in search.optima]
+    hits = [level.hits for level in search.optima]
+    gap = np.repeat(gaps, hits)
+    gap[best.hits :].sort()
+    rank = np.arange(1.0, len(gap) + 1)
+    figure, (axes,) = panel_grid(1, height=1.9)
+    axes.plot(rank, gap, color=GREY, linewidth=0.6, drawstyle="steps-mid")
+    draw_points(axes, rank[best.hits :], gap[best.hits :], GREY)
+    draw_points(axes, rank[: best.hits], gap[: best.hits], BLUE)
+    # Differences under one matter little, and those of poor optima run to thousands.
+    axes.set_yscale("symlog", linthresh=1, linscale=0.6)
+    axes.set(xlim=(0.5, len(gap) + 0.5), ylim=(-0.3, max(10, 2 * gap.max())))
+    axes.set(xlabel="converged starts, in order", ylabel="log-likelihood lost")
+    axes.xaxis.set_major_locator(MaxNLocator(8, integer=True, min_n_ticks=1))
+    return save_picture(figure, stem, "How far each start ended below the reported optimum")
+
+
+def figures_of(folder: Path, prefix: str, tracks: Sequence[Track]) -> Figures:
+    kind = ConditionFigures if tracks and tracks[0].problem.study.exchange else Figures
+    return kind(folder, prefix, tracks)

@@ -11,8 +11,7 @@ import numpy as np
 from kktcov.arrays import Floats
 from kktcov.errors import ConvergenceError
 from kktcov.inference.estimate import Estimate
-from kktcov.inference.importance import importance_check
-from kktcov.inference.population import subject_effects, typical_subjects
+from kktcov.inference.population import importance_check, subject_effects, typical_subjects
 from kktcov.inference.stored_covariance import covariance_entry, format_for, inverse_entry
 from kktcov.inference.tracks import TableColumns, Track
 from kktcov.results.report import MISSING, Picture, Section, Table, rounded
@@ -28,7 +27,7 @@ class Population:
         self._estimate, self.tracks = estimate, tracks
         self._problem, self._z = estimate.solution.problem, estimate.solution.z
         self._names = list(self._problem.study.model.random)
-        self._effects = subject_effects(self._problem, self._z, estimate.blocks)
+        self._effects = subject_effects(self._problem, self._z, estimate.uncertainty.blocks)
         self.check = importance_check(estimate.solution)
 
     def effect_columns(self) -> TableColumns:
@@ -58,10 +57,12 @@ class Population:
     def document(self) -> dict[str, Any]:
         """fit.json's `random`. A known subject is predicted from `standard`."""
         estimate, names = self._estimate, self._problem.names
-        covariance = covariance_entry(names, lambda: estimate.covariance, lambda: estimate.blocks)
+        covariance = covariance_entry(
+            names, lambda: estimate.uncertainty.covariance, lambda: estimate.uncertainty.blocks
+        )
         if estimate.solution.flat.any():
             covariance |= inverse_entry(names, estimate.uncertainty.generalised_inverse())
-        values, stds = estimate.solution.estimates, np.sqrt(estimate.blocks.variances)
+        values, stds = estimate.solution.estimates, np.sqrt(estimate.uncertainty.blocks.variances)
         standard = np.flatnonzero(~self._problem.estimates.reported)
         return {
             "shrinkage": dict(zip(self._names, self._effects.shrinkage.tolist(), strict=True)),

@@ -11,8 +11,7 @@ from kktcov.engines import Problem
 from kktcov.inference.population import Effects
 from kktcov.inference.tracks import Track
 from kktcov.results.report import Picture
-from kktcov.results.report.panels import draw_band, draw_points, label
-from kktcov.results.report.sheets import draw_each
+from kktcov.results.report.panels import draw_band, draw_each, draw_points, label
 from kktcov.results.report.style import BLUE, GREY, INK, VERMILION
 
 _PERCENTILES = (10, 50, 90)
@@ -23,10 +22,10 @@ _PER_BIN, _MOST_BINS = 12, 14
 def draw_effects(names: list[str], effects: Effects, folder: Path) -> list[Picture]:
     def draw(axes: Axes, k: int) -> None:
         order = np.argsort(effects.values[:, k], kind="stable")
-        values, reach = effects.values[order, k], Z95 * effects.stds[order, k]
+        values, half_width = effects.values[order, k], Z95 * effects.stds[order, k]
         ranks = np.arange(1.0, len(order) + 1)
         axes.axhline(0, color=GREY, linewidth=0.6)
-        axes.vlines(ranks, values - reach, values + reach, color=BLUE, alpha=0.5)
+        axes.vlines(ranks, values - half_width, values + half_width, color=BLUE, alpha=0.5)
         draw_points(axes, ranks, values, BLUE)
         axes.set(title=label(names[k], 30), xlabel="subjects, in order")
 
@@ -55,11 +54,7 @@ def draw_predictions(
 
 
 def draw_predictive_check(problem: Problem, repetitions: Floats, folder: Path) -> list[Picture]:
-    samples, experiments = problem.samples, problem.study.experiments
-    firsts = np.cumsum([0, *(len(one.times) for one in experiments)])
-    times = np.concatenate([one.times for one in experiments])[
-        firsts[samples.experiment] + samples.row
-    ]
+    samples, times = problem.samples, problem.samples.times(problem.study)
     measured, names = np.unique(samples.output), list(problem.study.model.outputs)
 
     def draw(axes: Axes, position: int) -> None:

@@ -1,16 +1,15 @@
 """What `kktcov.predict` returns."""
 
 from collections.abc import Iterator, Sequence
-from os import PathLike
 from pathlib import Path
+from typing import Any
 
 from kktcov.errors import Caveat
 from kktcov.inference.derived import Quantity
 from kktcov.inference.tracks import Track
-from kktcov.results.base import PathResult, quantity_table
-from kktcov.results.layout import PREDICTION_FILES, refuse_folder_of_fit
-from kktcov.results.report import ResultFolder, Table, write_json
-from kktcov.results.result import Headlines
+from kktcov.results.base import PathResult, quantity_table, refuse_folder_of_fit
+from kktcov.results.report import Section, Table
+from kktcov.results.result import Headlines, Report
 from kktcov.results.scores import Score
 from kktcov.study import Study
 from kktcov.words import counted
@@ -22,6 +21,14 @@ POOR_COVERAGE, POOR_CHANCE = 0.8, 1e-3
 class Prediction(PathResult):
     """`states`, `outputs`, `scores` and `warnings`; `estimates` has what the new data gave."""
 
+    FILES = (
+        "predict.json",
+        "states.csv",
+        "outputs.csv",
+        "report.html",
+        "figures/predict-*.pdf",
+        "figures/predict-*.png",
+    )
     _HEADLINES = Headlines(
         green="The stored fit is consistent with these data",
         amber="The stored fit is consistent with these data, but read the warnings",
@@ -36,18 +43,18 @@ class Prediction(PathResult):
         held: dict[str, Quantity],
         warnings: list[Caveat],
         inputs: list[Path],
-        covariance_kind: str = "hessian",
+        covariance_kind: str,
     ) -> None:
-        super().__init__(study, tracks, estimates, warnings)
-        self._held, self._inputs, self._covariance_kind = held, inputs, covariance_kind
+        super().__init__(study, tracks, estimates, warnings, inputs)
+        self._held, self._covariance_kind = held, covariance_kind
         self.warnings += poor_predictions(self._scores, named=len(tracks) > 1)
 
-    def save(self, folder: str | PathLike[str], *, report: bool = True) -> None:
-        """Write what `kktcov predict` writes. If that fails, the folder stays as it was."""
-        result_folder = ResultFolder(Path(folder), PREDICTION_FILES, self._inputs)
-        refuse_folder_of_fit(Path(folder))
-        document = {
-            "format": 1,
+    @classmethod
+    def check_folder(cls, folder: Path) -> None:
+        refuse_folder_of_fit(folder, "a prediction")
+
+    def _document(self) -> dict[str, Any]:
+        return {
             "study": self.study.title,
             "held": self._held,
             "estimates": self._estimates,
@@ -57,21 +64,26 @@ class Prediction(PathResult):
             "data": self.study.readings,
             "notes": self.study.notes,
         }
-        with result_folder as staging:
-            write_json(staging / "predict.json", document)
-            self._write_paths(staging)
-            if report:
-                self._write_report(staging)
 
-    def _write_report(self, folder: Path) -> None:
-        from kktcov.results.pages import prediction_sections
+    def _report(self, folder: Path) -> Report:
+        from kktcov.results import pages, zoom
 
+        figures = pages.figures_of(folder, "predict", self.tracks)
         scores = self._score_table(), self._remark_on_scores()
-        sections = prediction_sections(
-            self.study, self.tracks, self._estimates, self._held, scores, folder / "figures"
+        own = [quantity_table("estimate", self._estimates)] if self._estimates else []
+        held = [quantity_table("name", self._held)] if self._held else []
+        sections = pages.side_by_side(
+            lambda: Section("Notes", self._notes()),
+            lambda: Section("Outputs", [pages.BANDS, *figures.outputs(), *scores]),
+            lambda: zoom.zoom_section(self.tracks),
+            lambda: Section("Inputs", figures.inputs()),
+            lambda: pages.state_section(figures),
+            lambda: Section("Estimated from the new data", own),
+            lambda: Section("Held at their stored values", held),
+            self._study_section,
         )
         subtitle = f"A kktcov prediction from a stored fit, with {self._extent()}"
-        self._write_page(folder / "report.html", self.study.title, subtitle, sections)
+        return Report(self.study.title, subtitle, sections)
 
     def _headline(self) -> str:
         if any(warning.kind == "poor_prediction" for warning in self.warnings):
@@ -92,13 +104,13 @@ class Prediction(PathResult):
         return f"The 95% prediction band holds {inside:,} of {counted(samples, 'measurement')}."
 
     def _summary(self) -> list[str | Table]:
-        parts: list[str | Table] = [
+        return [
             f"Prediction of {self.study.title}, with {self._extent()}",
             quantity_table("held", self._held),
             quantity_table("estimate", self._estimates),
             self._score_table(),
+            self._remark_on_scores(),
         ]
-        return [*parts, self._remark_on_scores()]
 
     def _remark_on_scores(self) -> str:
         if self._scores and self.study.model.diffusion:

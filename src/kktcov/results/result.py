@@ -1,16 +1,22 @@
-"""What every command's result has: warnings, the verdict on them, and one way to show both."""
+"""What every command's result has: warnings, the verdict on them, and one way to show and save."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from os import PathLike
 from pathlib import Path
-from typing import Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, TypeAlias
 
 from kktcov.errors import Caveat
-from kktcov.results.report import Section, Table, printable
+from kktcov.results.report import ResultFolder, Section, Table, printable, write_json
 from kktcov.results.report.page import Verdict, notebook_html, write_page
 from kktcov.results.report.tables import summary
 from kktcov.verdict import Colour, colour_of, verdict_of
 
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+# pandas is slow to import, so a result waits until one of its tables is asked for.
+Frame: TypeAlias = "DataFrame"
 # Longer tables are cut short on a screen; the files hold everything.
 SHOWN_ROWS = 40
 
@@ -23,12 +29,23 @@ class Headlines(NamedTuple):
     red: str
 
 
-class Result(ABC):
-    """A subclass supplies `warnings`, `_summary` and a headline for each colour."""
+class Report(NamedTuple):
+    title: str
+    subtitle: str
+    sections: Sequence[Section]
 
+
+class Result(ABC):
+    """`FILES` are glob patterns for all that `save` writes, with the JSON file first."""
+
+    FILES: ClassVar[tuple[str, ...]]
+
+    # These are written for a PEtab problem only. Beside any other study they are the user's own.
+    PETAB_FILES: ClassVar[tuple[str, ...]] = ()
     warnings: list[Caveat]
     _HEADLINES: ClassVar[Headlines]
     _covariance_kind = "hessian"
+    _inputs: Sequence[Path] = ()  # Saving must not overwrite these files.
 
     @property
     def verdict(self) -> Colour:
@@ -41,6 +58,20 @@ class Result(ABC):
         place = "" if written is None else f"Wrote {written}\n"
         return f"{body}\n\n{place}{printable(self._verdict_line())}"
 
+    def save(self, folder: str | PathLike[str], *, report: bool = True) -> None:
+        """Write what the command writes. If that fails, the folder stays as it was."""
+        result_folder = ResultFolder(Path(folder), self._files(), self._inputs)
+        self.check_folder(result_folder.path)
+        with result_folder as staging:
+            write_json(staging / self.FILES[0], {"format": 1} | self._document())
+            self._write_tables(staging)
+            if report:
+                self._write_report(staging)
+
+    @classmethod  # noqa: B027
+    def check_folder(cls, folder: Path) -> None:
+        """Refuse a folder in which saving would overwrite the files of another kind of result."""
+
     def __repr__(self) -> str:
         return self.text()
 
@@ -51,6 +82,20 @@ class Result(ABC):
     @abstractmethod
     def _summary(self) -> list[str | Table]:
         """The paragraphs and tables for a terminal or a notebook."""
+
+    @abstractmethod
+    def _document(self) -> dict[str, Any]:
+        """The content of the JSON file."""
+
+    @abstractmethod
+    def _report(self, folder: Path) -> Report:
+        """The content of the HTML page, whose figures are drawn into the folder."""
+
+    def _write_tables(self, folder: Path) -> None:  # noqa: B027
+        """Write the files that are neither the JSON nor a part of the report."""
+
+    def _files(self) -> tuple[str, ...]:
+        return self.FILES
 
     def _notes(self) -> Sequence[str]:
         return ()
@@ -66,14 +111,17 @@ class Result(ABC):
         """The keys that every result's JSON has."""
         return {"verdict": self.verdict, "warnings": self.warnings}
 
-    def _write_page(
-        self, path: Path, title: str, subtitle: str, sections: Sequence[Section]
-    ) -> None:
+    def _write_report(self, folder: Path) -> None:
+        from kktcov.results.report.style import style
+
+        with style():
+            title, subtitle, sections = self._report(folder / "figures")
         red_first = sorted(
             self.warnings, key=lambda warning: colour_of(warning, self._covariance_kind) != "red"
         )
         verdict = Verdict(self.verdict, self._headline(), self._detail(), red_first)
-        write_page(path, title, subtitle, verdict, sections)
+        (name,) = (name for name in self.FILES if name.endswith(".html"))
+        write_page(folder / name, title, subtitle, verdict, sections)
 
     def _verdict_line(self) -> str:
         return f"Verdict: {self.verdict}. {self._headline()}."
@@ -87,3 +135,9 @@ class Result(ABC):
             else:
                 parts.append(part)
         return parts
+
+
+def frame(content: Any, **labels: Any) -> Frame:
+    from pandas import DataFrame
+
+    return DataFrame(content, **labels)

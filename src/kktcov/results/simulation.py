@@ -3,27 +3,22 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 
 from kktcov.engines import Samples
-from kktcov.errors import Caveat
+from kktcov.errors import Caveat, InputError
 from kktcov.inference.derived import Quantity
 from kktcov.inference.simulation.trial import Trial
 from kktcov.inference.tracks import Track
 from kktcov.readers.writing import data_table
-from kktcov.results.base import PathResult, frame
-from kktcov.results.layout import refuse_folder_of_fit, refuse_foreign_data, simulation_files
-from kktcov.results.report import ResultFolder, Table, significant, write_csv, write_json
-from kktcov.results.result import Headlines
+from kktcov.results.base import PathResult, refuse_folder_of_fit
+from kktcov.results.report import Section, Table, significant, write_csv
+from kktcov.results.result import Frame, Headlines, Report, frame
 from kktcov.study import Study
 from kktcov.words import counted
-
-if TYPE_CHECKING:
-    from pandas import DataFrame
 
 
 class Simulation(PathResult):
@@ -32,6 +27,16 @@ class Simulation(PathResult):
     That is None if it has none. `estimates` holds the values that were used.
     """
 
+    FILES = (
+        "simulation.json",
+        "data.csv",
+        "states.csv",
+        "outputs.csv",
+        "report.html",
+        "figures/simulation-*.pdf",
+        "figures/simulation-*.png",
+    )
+    PETAB_FILES = ("parameters.tsv", "simulations.tsv", "measurements.tsv")
     log_likelihood: float | None
     _HEADLINES = Headlines(
         green="The model ran to the end",
@@ -49,23 +54,27 @@ class Simulation(PathResult):
         inputs: list[Path],
     ) -> None:
         values = {name: Quantity(value, np.nan) for name, value in trial.values.items()}
-        super().__init__(study, _tracks(trial, study), values, warnings)
+        super().__init__(study, _tracks(trial, study), values, warnings, inputs)
         self.log_likelihood = trial.log_likelihood
-        self._trial, self._source, self._seed, self._inputs = trial, source, seed, inputs
+        self._trial, self._source, self._seed = trial, source, seed
 
     @cached_property
-    def data(self) -> "DataFrame":
+    def data(self) -> Frame:
         """As data.csv: noisy measurements, in a table that `fit` reads with the same study."""
         return frame(data_table(self._trial.drawn))
 
-    def save(self, folder: str | PathLike[str], *, report: bool = True) -> None:
-        """Write what `kktcov simulate` writes. If that fails, the folder stays as it was."""
-        exchange, drawn = self.study.exchange, self._trial.drawn
-        result_folder = ResultFolder(Path(folder), simulation_files(bool(exchange)), self._inputs)
-        refuse_folder_of_fit(Path(folder), "a simulation")
-        refuse_foreign_data(Path(folder))
-        document = {
-            "format": 1,
+    @classmethod
+    def check_folder(cls, folder: Path) -> None:
+        """Real measurements often have the very name that the simulated ones get."""
+        refuse_folder_of_fit(folder, "a simulation")
+        for file in (folder / "data.csv", folder / "measurements.tsv"):
+            if file.exists() and not (folder / "simulation.json").exists():
+                raise InputError(
+                    "a simulation would overwrite this file; choose another --out", file
+                )
+
+    def _document(self) -> dict[str, Any]:
+        return {
             "study": self.study.title,
             "values": self._trial.values,
             "seed": self._seed,
@@ -74,26 +83,31 @@ class Simulation(PathResult):
             "time": {"label": self.study.time_label},
             "notes": self._notes(),
         }
-        with result_folder as staging:
-            write_json(staging / "simulation.json", document)
-            self._write_paths(staging)
-            self._write_exchange(staging)
-            if exchange:
-                exchange.write_measurements(staging, lambda e, y: drawn.experiments[e].measured[y])
-            else:
-                write_csv(staging / "data.csv", data_table(drawn), drawn.columns.encoding)
-            if report:
-                self._write_report(staging)
 
-    def _write_report(self, folder: Path) -> None:
-        from kktcov.results.pages import simulation_sections
+    def _write_tables(self, folder: Path) -> None:
+        super()._write_tables(folder)
+        exchange, drawn = self.study.exchange, self._trial.drawn
+        if exchange:
+            exchange.write_measurements(folder, lambda e, y: drawn.experiments[e].measured[y])
+        else:
+            write_csv(folder / "data.csv", data_table(drawn), drawn.columns.encoding)
+
+    def _report(self, folder: Path) -> Report:
+        from kktcov.results import pages
 
         own = self.tracks if self.log_likelihood is not None else []
-        drawn = _tracks(self._trial, self._trial.drawn)
-        facts: list[str | Table] = [self._values(), self._likelihood(), *self._notes()]
-        sections = simulation_sections(self.study, drawn, own, facts, folder / "figures")
+        figures = pages.figures_of(folder, "simulation", _tracks(self._trial, self._trial.drawn))
+        beside = pages.figures_of(folder, "simulation-measured", own)
+        sections = pages.side_by_side(
+            lambda: Section("Simulated data", [pages.NOISE_BAND, *figures.outputs()]),
+            lambda: Section("The study's own measurements", beside.outputs() if own else []),
+            lambda: Section("Inputs", figures.inputs()),
+            lambda: Section("States", figures.states()),
+            lambda: Section("Values", [self._values(), self._likelihood(), *self._notes()]),
+            self._study_section,
+        )
         subtitle = f"A kktcov simulation at {self._source}, with seed {self._seed}"
-        self._write_page(folder / "report.html", self.study.title, subtitle, sections)
+        return Report(self.study.title, subtitle, sections)
 
     def _notes(self) -> Sequence[str]:
         return [*self.study.notes, *self._trial.notes]

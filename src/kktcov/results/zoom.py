@@ -8,18 +8,18 @@ import numpy as np
 
 from kktcov.arrays import Floats
 from kktcov.inference.tracks import Track
-from kktcov.results.labels import unit_of
+from kktcov.results.figures import unit_of
 from kktcov.results.report import Section, printable
 from kktcov.results.report.page import Zoom
-from kktcov.results.report.panels import SLICES
+from kktcov.results.report.panels import SLICES, extremes
 
 MOST_PANELS = 12
-# In all panels together. A row takes up to 43 bytes of the page, which should open at once.
+# All panels together hold so many rows. One takes up to 43 bytes, and the page should open at once.
 MOST_ROWS = 250_000
 
 
 def zoom_section(tracks: Sequence[Track]) -> Section:
-    """Empty unless a record has more rows than its figure has room to show."""
+    """The section is empty unless a record has more rows than its figure has room to show."""
     long = [track for track in tracks if len(track.experiment.times) > SLICES]
     model = tracks[0].problem.study.model
     signals = [*(("outputs", n) for n in model.outputs), *(("inputs", n) for n in model.inputs)]
@@ -74,12 +74,8 @@ def _thinned(values: Floats, most: int) -> np.ndarray:
     """All rows, or the lowest and the highest of each of so many slices that `most` remain."""
     if len(values) <= most:
         return np.arange(len(values))
-    size = -(-2 * len(values) // (most - 2))
-    slices = np.pad(values, (0, -len(values) % size), mode="edge").reshape(-1, size)
-    lowest = np.nan_to_num(slices, nan=np.inf).argmin(axis=1)
-    highest = np.nan_to_num(slices, nan=-np.inf).argmax(axis=1)
-    first = np.arange(0, len(values), size)
-    return np.unique(np.r_[0, first + lowest, first + highest, len(values) - 1])
+    low, high = (np.nan_to_num(values, nan=missing) for missing in (np.inf, -np.inf))
+    return extremes(low, high, -(-2 * len(values) // (most - 2)))
 
 
 def _packed(values: Floats, width: int) -> str:

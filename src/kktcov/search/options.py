@@ -27,9 +27,11 @@ class SearchOptions:
             raise InputError(f"the time limit must be a positive number of seconds, not {limit!r}")
 
 
-def check_count(name: str, value: int, least: int) -> None:
+def check_count(name: str, value: int, least: int, most: int | None = None) -> None:
     if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
+    if most is not None and value > most:
+        raise InputError(f"{name} is {value:,}, over the limit of {most:,}")
 
 
 DEFAULT_SEARCH = SearchOptions()

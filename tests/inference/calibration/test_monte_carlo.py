@@ -1,4 +1,5 @@
 import dataclasses
+import pickle
 
 import numpy as np
 import pytest
@@ -28,13 +29,11 @@ def assert_same(one, other):
 
 
 def tamper(monkeypatch, change):
-    """Pass the result of each fit, and the solver asked for, through `change`."""
-    fit = MonteCarlo._fit
-
-    def tampered(self, problem, start, solver, **options):
-        return change(*fit(self, problem, start, solver, **options), asked=solver)
-
-    monkeypatch.setattr(MonteCarlo, "_fit", tampered)
+    """Pass the values and the stds of each fit, and its solver, through `change`."""
+    figures = monte_carlo._figures
+    monkeypatch.setattr(
+        monte_carlo, "_figures", lambda fit: change(*figures(fit), fit.solution.solver)
+    )
 
 
 @pytest.mark.parametrize(
@@ -59,10 +58,10 @@ def test_neither_processes_nor_chunks_change_a_bit(line, tmp_path):
     plan = MonteCarlo(line, seed=1, start="data")
     whole = plan.run(range(60))
     assert_same(plan.run(range(60), processes=3), whole)
-    plan.save(tmp_path / "plan")
+    pickled = pickle.dumps(plan)
     chunks = {"c": range(41, 60), "a": range(1), "b": range(1, 41)}
     for name, indices in chunks.items():
-        MonteCarlo.load(tmp_path / "plan").run(indices).save(tmp_path / name)
+        pickle.loads(pickled).run(indices).save(tmp_path / name)
     assert_same(Runs.load(*(tmp_path / name for name in chunks)), whole)
 
 
@@ -86,10 +85,10 @@ def test_failed_runs_are_kept_with_their_reason(line, monkeypatch, tmp_path, err
     sound = MonteCarlo(line, seed=1).run(range(30))
     steep = sound.estimates[:, 0] > 0.5
 
-    def fail_if_steep(values, stds, solver, asked):
+    def fail_if_steep(values, stds, solver):
         if values[0] > 0.5:
             raise error("too steep")
-        return values, stds, solver
+        return values, stds
 
     tamper(monkeypatch, fail_if_steep)
     MonteCarlo(line, seed=1).run(range(30)).save(tmp_path / "runs")
@@ -111,10 +110,10 @@ def test_the_audit_takes_every_hundredth_run(line):
 def test_the_audit_fails_on_a_disagreement(line, monkeypatch, shift, stretch):
     pytest.importorskip("cyipopt")
 
-    def spoil(values, stds, solver, asked):
-        if asked == "ipopt":
-            return values, stds, solver
-        return values + shift * stds * [0, 1, 0], stds * [1, stretch, 1], solver
+    def spoil(values, stds, solver):
+        if solver == "ipopt":
+            return values, stds
+        return values + shift * stds * [0, 1, 0], stds * [1, stretch, 1]
 
     tamper(monkeypatch, spoil)
     with pytest.raises(

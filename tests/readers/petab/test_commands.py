@@ -15,8 +15,7 @@ from scipy.optimize import curve_fit
 
 import kktcov
 from kktcov.cli import main
-from kktcov.results import figures
-from kktcov.results.conditions import figures_of
+from kktcov.results.pages import figures_of
 
 TIMES = np.linspace(0, 6, 25)
 SIGMA = 0.05
@@ -170,7 +169,9 @@ def test_the_report_draws_an_observable_only_where_it_is_measured(tmp_path, monk
         measurement=["observableId|simulationConditionId|time|measurement", *rows],
     )
     fit, saved = kktcov.fit(problem, starts=1), []
-    monkeypatch.setattr(figures, "save", lambda figure, *paths: saved.append(figure))
+    monkeypatch.setattr(
+        "kktcov.results.report.panels.save", lambda figure, *paths: saved.append(figure)
+    )
     figures_of(tmp_path, "fit", fit.tracks).outputs()
     panels = saved[0].axes
     assert [one.get_title("left") for one in panels] == 2 * ["y"] + 3 * ["z at steady state"]

@@ -1,10 +1,8 @@
 """Fits to many realisations. Run i depends on the seed and on i alone, so any split will do."""
 
-import pickle
 import sys
 from collections.abc import Callable, Iterable
 from contextlib import closing
-from pathlib import Path
 from typing import Literal
 
 import numpy as np
@@ -20,9 +18,9 @@ from kktcov.processes import map_in_processes, usable_cores
 from kktcov.progress import Progress
 
 AUDIT_PERIOD = 100
-# In standard deviations. A batch fit's covariance comes from one short step before its optimum.
+# These are in standard deviations. A batch fit's covariance is from a step before its optimum.
 AUDIT_TOLERANCE, AUDIT_STD_TOLERANCE = 1e-4, 2e-3
-# Short enough for even loads and a moving progress bar, long enough to hide the messaging.
+# Chunks are short enough for even loads and a moving bar, and long enough to hide the messaging.
 CHUNKS_PER_PROCESS, LONGEST_CHUNK = 25, 200
 
 Observer = Callable[[Estimate], None]
@@ -84,15 +82,6 @@ class MonteCarlo:
                         bar.update(len(chunk.index))
         return runs
 
-    def save(self, path: str | Path) -> None:
-        """Store the plan for the jobs that will run its chunks."""
-        Path(path).write_bytes(pickle.dumps(self))
-
-    @staticmethod
-    def load(path: str | Path) -> "MonteCarlo":
-        """Read a plan that you saved. It is a pickle: do not load a stranger's."""
-        return pickle.loads(Path(path).read_bytes())
-
     def run_here(self, indices: range, observe: Observer | None = None) -> Runs:
         """Do these runs in this process, showing each finished fit to `observe`."""
         runs = Runs.blank(self.setup, indices)
@@ -101,11 +90,11 @@ class MonteCarlo:
                 realisation = self.simulator.realise(self.setup.seed, index)
                 problem = realisation.problem
                 start = problem.first_guess() if self.setup.start == "data" else realisation.z
-                fits: list[Estimate] = []
-                values, stds, solver = self._fit(problem, start, self.setup.solver, keep=fits)
-                (low, high), truth = fits[0].intervals.ends, self.simulator.truth
+                fit = self._fit(problem, start, self.setup.solver)
+                (values, stds), solver = _figures(fit), fit.solution.solver
+                (low, high), truth = fit.intervals.ends, self.simulator.truth
                 if observe:
-                    observe(fits[0])
+                    observe(fit)
             except (ConvergenceError, CovarianceError) as error:
                 runs.failures[index] = str(error)
                 continue
@@ -116,15 +105,8 @@ class MonteCarlo:
                 runs.audits[row] = self._audit(index, problem, start, values, stds)
         return runs
 
-    def _fit(
-        self,
-        problem: Problem,
-        start: Floats,
-        solver: str,
-        polish: bool = True,
-        keep: list[Estimate] | None = None,
-    ) -> tuple[Floats, Floats, str]:
-        fit = estimate(
+    def _fit(self, problem: Problem, start: Floats, solver: str, polish: bool = True) -> Estimate:
+        return estimate(
             problem,
             start.copy(),
             covariance=self.setup.covariance,
@@ -133,9 +115,6 @@ class MonteCarlo:
             polish=polish,
             allow_flat=self.allow_flat,
         )
-        if keep is not None:
-            keep.append(fit)
-        return fit.solution.estimates, np.sqrt(fit.intervals.variances), fit.solution.solver
 
     def _audit(
         self, index: int, problem: Problem, start: Floats, values: Floats, stds: Floats
@@ -143,7 +122,7 @@ class MonteCarlo:
         """The estimates' greatest distance from IPOPT's, in standard deviations."""
         failed = f"the audit of run {index} failed"
         try:
-            other_values, other_stds, _ = self._fit(problem, start, "ipopt", polish=False)
+            other_values, other_stds = _figures(self._fit(problem, start, "ipopt", polish=False))
         except (ConvergenceError, CovarianceError) as error:
             raise KktcovError(f"{failed}: IPOPT did not confirm the fit: {error}") from None
         units = np.where(stds > 0, stds, np.inf)
@@ -161,3 +140,7 @@ class MonteCarlo:
                     f"over the limit of {limit:g}"
                 )
         return float(distances.max())
+
+
+def _figures(fit: Estimate) -> tuple[Floats, Floats]:
+    return fit.solution.estimates, np.sqrt(fit.intervals.variances)

@@ -40,13 +40,12 @@ class Criterion:
             raise InputError(f"design.criterion: {quoted(name)} is unknown{hint}")
         # Where the given plan says nothing, an estimate's own size sets the scale.
         sizes = np.where(known.values == 0, 1.0, abs(known.values))
-        typical = np.where(
-            planned.information.diagonal() > 0, planned.information.diagonal(), sizes**-2
-        )
+        diagonal = planned.information.diagonal()
+        typical = np.where(diagonal > 0, diagonal, sizes**-2)
         return cls(name, free, targets, _RIDGE * typical[free])
 
     def loss(self, information: Floats) -> Floats:
-        """Of one matrix or of a stack, in the free estimates. It is infinite for one with a NaN."""
+        """The loss of a matrix in the free estimates, or of a stack. A NaN makes it infinite."""
         scaled, units = self._scaled(information)
         usable = np.isfinite(scaled).all(axis=(-2, -1))
         scaled = np.where(usable[..., None, None], scaled, np.eye(len(self.ridge)))
@@ -68,7 +67,7 @@ class Criterion:
         return along @ root.mT / np.linalg.norm(along, axis=(-2, -1), keepdims=True)
 
     def _scaled(self, information: Floats) -> tuple[Floats, Floats]:
-        """To a unit diagonal. A plan far better than the typical one needs a ridge of its own."""
+        """Scale to a unit diagonal. A plan far better than the typical one needs its own ridge."""
         ridged = information + np.diag(self.ridge)
         with np.errstate(all="ignore"):
             units = ridged.diagonal(axis1=-2, axis2=-1) ** -0.5

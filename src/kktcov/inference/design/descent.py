@@ -29,24 +29,22 @@ def descend(
     columns, own, nothing = np.arange(size)[None], np.zeros(size, dtype=bool), np.zeros(size)
     for _ in range(_MOST_ROUNDS):
         for k in moved.tolist():
-            model, room = (
-                Arrow(columns, own, hessians[k, None], nothing),
-                (0 - points[k], 1 - points[k]),
-            )
+            model = Arrow(columns, own, hessians[k, None], nothing)
+            room = 0 - points[k], 1 - points[k]
             step_in_region(model, gradients[k], *room, nothing + 1e3, steps[k], held)
-        hopes = -np.sum(gradients[going] * steps[going], axis=1)
+        predicted = -np.sum(gradients[going] * steps[going], axis=1)
         least = np.maximum(_NO_GAIN, _HOPELESS * (losses[going] - losses.min()))
-        kept = (np.maximum(hopes, gains[going]) > least) & (hopes > _NO_GAIN**2)
-        going, hopes = going[kept], hopes[kept]
+        kept = (np.maximum(predicted, gains[going]) > least) & (predicted > _NO_GAIN**2)
+        going, predicted = going[kept], predicted[kept]
         if not len(going):
             break
         trials = (points[going] + steps[going]).clip(0, 1)
-        ceilings = losses[going] - _SUFFICIENT * hopes
+        ceilings = losses[going] - _SUFFICIENT * predicted
         new_losses, new_gradients = objective(trials, ceilings)
         gains[going] = gained = losses[going] - new_losses
         better = new_losses < ceilings
         # A step that fails is cut back to the lowest point of a parabola.
-        cuts = hopes[~better] / (2 * (hopes - gained)[~better])
+        cuts = predicted[~better] / (2 * (predicted - gained)[~better])
         steps[going[~better]] *= cuts.clip(0.1, 0.5)[:, None]
         moved = going[better]
         changes = new_gradients[better] - gradients[moved]
@@ -57,7 +55,7 @@ def descend(
 
 
 def _updated(hessians: Floats, steps: Floats, changes: Floats) -> Floats:
-    """Damped, since the loss is often concave on the way to a corner."""
+    """The update is damped, since the loss is often concave on the way to a corner."""
     s, y = steps[:, :, None], changes[:, :, None]
     expected = hessians @ s
     assumed, seen = s.mT @ expected, s.mT @ y

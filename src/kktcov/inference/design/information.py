@@ -58,9 +58,8 @@ def knowledge(study: Study, stored: StoredFit | None) -> Knowledge:
     precisions = np.zeros(len(values))
     for index, prior in enumerate(unknown.prior for unknown in table.unknowns):
         if prior:
-            precisions[index] = (
-                prior.sd * (values[index] if prior.family.logarithmic else 1)
-            ) ** -2
+            std = prior.sd * (values[index] if prior.family.logarithmic else 1)
+            precisions[index] = std**-2
     if names := [table.names[index] for index in np.flatnonzero(np.isnan(values))]:
         raise InputError(
             f"a plan needs a value to assume for {in_words(names)}: give it one under `initial`, "
@@ -69,10 +68,8 @@ def knowledge(study: Study, stored: StoredFit | None) -> Knowledge:
     information, held = np.diag(precisions), np.zeros(len(values), dtype=bool)
     if stored:
         shared = stored.determined(study.model)
-        places, covariance = (
-            np.array(list(map(table.names.index, shared)), int),
-            stored.block(shared),
-        )
+        places = np.array(list(map(table.names.index, shared)), int)
+        covariance = stored.block(shared)
         stds = np.sqrt(covariance.diagonal())
         held[places[stds == 0]], units = True, np.outer(stds[stds > 0], stds[stds > 0])
         # The fit's covariance has these parameters' priors in it already.
@@ -82,7 +79,7 @@ def knowledge(study: Study, stored: StoredFit | None) -> Knowledge:
 
 
 def plan_problem(plan: Study, nodes: int) -> Problem:
-    """With at least so many steps, since states at rest would get too few for their slopes."""
+    """It has at least so many steps, since states at rest would get too few for their slopes."""
     rows = [default_mesh(experiment, None) for experiment in plan.experiments]
     even = [np.linspace(0, mesh[-1], nodes + 1) for mesh in rows]
     # A node within rounding error of a row would make a step of no length.
@@ -147,8 +144,7 @@ def precision_of_plan(plan: Study, known: Knowledge) -> PlanPrecision:
     problem = plan_problem(plan, _FINE)
     found = readings(problem, known.values)
     for k in np.flatnonzero(~np.isfinite(found.weights @ found.slopes).all(axis=(1, 2)))[:1]:
-        samples = problem.samples
-        time = plan.experiments[samples.experiment[k]].times[samples.row[k]]
+        samples, time = problem.samples, problem.samples.times(plan)[k]
         raise InputError(
             f"at the guesses, {list(plan.model.outputs)[samples.output[k]]} has the value "
             f"{found.values[k, 0]:.3g} and the sigma {found.values[k, 1]:.3g} at t = {time:.15g}, "
@@ -167,7 +163,7 @@ def precision_of_plan(plan: Study, known: Knowledge) -> PlanPrecision:
 
 
 def expected_measurements(problem: Problem, estimates: Floats) -> Floats:
-    """Without noise, but for what a file of that output could not hold."""
+    """The samples without noise, and NaN for what a file of that output could not hold."""
     value, sigma = problem.expected(problem.propagate(estimates))
     expected = np.empty(len(value))
     for likelihood, own in by_likelihood(problem.equations.outputs, problem.samples.output):

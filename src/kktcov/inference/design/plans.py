@@ -52,8 +52,7 @@ def with_settings(plan: Study, constants: Mapping[str, float], levels: Levels) -
     switches = np.unique(np.concatenate([[], *(starts[1:] for starts, _ in levels.values())]))
     ramps = any(model.inputs[name] == "linear" for name in levels) and not model.discrete
     experiments = []
-    for given in plan.experiments:
-        experiment = given
+    for experiment in plan.experiments:
         added = switches[(switches <= experiment.times[-1]) & (not model.discrete)]
         added = added[~np.isin(added, experiment.times)]
         first = [experiment.start] if levels and experiment.start < experiment.times[0] else []

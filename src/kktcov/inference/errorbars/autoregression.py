@@ -27,7 +27,7 @@ _PREDICTABLE = 1e-6
 _NEEDLESS_MODELS = 0.2
 
 
-class _Series(NamedTuple):
+class _NoiseGroup(NamedTuple):
     """The samples that share a noise model, and where each experiment's begin and end."""
 
     output: int
@@ -35,7 +35,7 @@ class _Series(NamedTuple):
     ends: Ints
 
     @classmethod
-    def of(cls, output: int, runs: list[Ints]) -> "_Series":
+    def of(cls, output: int, runs: list[Ints]) -> "_NoiseGroup":
         return cls(output, np.concatenate(runs), np.cumsum([0, *map(len, runs)]))
 
 
@@ -47,7 +47,7 @@ class NoiseGroups:
         self._groups = [one for pair in enumerate(outputs) for one in _alike(*pair, residuals)]
 
     def covariance_of_sum(self, weights: Floats, noise: Floats) -> Floats:
-        """Of Σ weights[i]·e[i], where e is correlated as `noise` was before the fit.
+        """The covariance of Σ weights[i]·e[i], with e correlated as `noise` was before the fit.
 
         The weights' columns are orthonormal, but for what priors contribute. No two outputs share
         an autoregression; the white noises that drive them may be correlated within a row.
@@ -70,11 +70,11 @@ def _places(problem: Problem) -> tuple[Ints, list[list[Ints]]]:
     return rows, [runs for runs in found if runs]
 
 
-def _alike(output: int, runs: list[Ints], noise: Floats) -> list[_Series]:
+def _alike(output: int, runs: list[Ints], noise: Floats) -> list[_NoiseGroup]:
     """Experiments share a model, but for those whose noise it does not whiten."""
     groups = []
     while len(runs) > 1 and (long := sum(len(run) >= LONG_RUN for run in runs)):
-        pooled = _Series.of(output, runs)
+        pooled = _NoiseGroup.of(output, runs)
         coefficients, _ = fit_autoregression(noise[pooled.own, None], pooled.ends)
         apart = [
             len(run) >= LONG_RUN
@@ -85,7 +85,7 @@ def _alike(output: int, runs: list[Ints], noise: Floats) -> list[_Series]:
             break
         groups += [[run] for run in itertools.compress(runs, apart)]
         runs = list(itertools.compress(runs, np.logical_not(apart)))
-    return [_Series.of(output, group) for group in [*groups, runs] if group]
+    return [_NoiseGroup.of(output, group) for group in [*groups, runs] if group]
 
 
 def _driver(noise: Floats, coefficients: Floats) -> Floats:
@@ -93,7 +93,7 @@ def _driver(noise: Floats, coefficients: Floats) -> Floats:
     return np.convolve(noise, [1, *coefficients])[len(coefficients) : len(noise)]
 
 
-def _levels(groups: list[_Series], noise: Floats) -> list[tuple[float, float]]:
+def _levels(groups: list[_NoiseGroup], noise: Floats) -> list[tuple[float, float]]:
     """For each group: the size of its output's noise, and its own sum of squares in that unit.
 
     An output's noise has the size that its sigma states, and a group keeps its part of that.
@@ -110,7 +110,7 @@ def _levels(groups: list[_Series], noise: Floats) -> list[tuple[float, float]]:
 
 def _given_absorbed(
     rows: Ints,
-    groups: list[_Series],
+    groups: list[_NoiseGroup],
     levels: list[tuple[float, float]],
     weights: Floats,
     noise: Floats,
@@ -212,7 +212,7 @@ def _filter_backwards(values: Floats, coefficients: Floats) -> None:
 
 
 def _correlation(drivers: Floats) -> Floats:
-    """Between the outputs' driving noises; the identity unless some pair's is beyond doubt."""
+    """The driving noises' correlation, which is the identity unless a pair's is beyond doubt."""
     if len(drivers) == 1:
         return np.ones((1, 1))
     products = drivers @ drivers.T

@@ -44,7 +44,7 @@ def evenness_warnings(problem: Problem, residuals: Floats) -> list[Caveat]:
 
 
 def _size_ratio(residuals: Floats, level: float) -> float:
-    """Of the largest part to the smallest, or 1 if chance may explain it.
+    """The largest part's size over the smallest one's, or 1 if chance may explain it.
 
     Kruskal and Wallis's test goes by ranks, so heavy tails raise no alarm.
     """

@@ -9,7 +9,7 @@ from kktcov.inference.errorbars.innovations import Innovations
 
 _STEP = 1e-4  # in standard deviations, or as a share of an estimate's size if that is less
 
-# For the value and for sigma: each sample's weights, and its noise.
+# The value and the sigma each have a channel, with every sample's weights and its noise.
 Channels = list[tuple[Floats, Floats]]
 
 
@@ -26,12 +26,9 @@ class Influence:
         innovations = Innovations(solution)
         self.residuals = innovations(z)[0]
         count = len(problem.names)
-        guesses = problem.guess_sizes
-        reach = np.max(
-            abs(directions[:count].T) / np.maximum(abs(z[:count]), guesses), 1, initial=1
-        )
-
-        moves = directions * (steps := _STEP / reach)
+        sizes = np.maximum(abs(z[:count]), problem.guess_sizes)
+        steps = _STEP / np.max(abs(directions[:count].T) / sizes, 1, initial=1)
+        moves = directions * steps
         if innovations.filtered:
             self.channels = _filtered_channels(innovations, z, moves, steps)
         else:
@@ -39,10 +36,6 @@ class Influence:
         precisions = PriorCosts(problem.unknowns)(solution.estimates).information
         rows = directions[:count] * np.where(solution.held, 0.0, precisions)[:, None] ** 0.5
         self.prior_information: Floats = rows.T @ rows
-
-    @property
-    def scores(self) -> Floats:
-        return np.sum([weights * noise[:, None] for weights, noise in self.channels], axis=0)
 
     @property
     def information(self) -> Floats:
@@ -53,9 +46,8 @@ def _channels(problem: Problem, z: Floats, moves: Floats, steps: Floats) -> Chan
     costs = sample_costs(problem.equations.outputs, problem.samples, *problem.expected(z), 1)
     slopes = np.empty((2, len(problem.samples), len(steps)))
     for j, (move, step) in enumerate(zip(moves.T, steps, strict=True)):
-        slopes[..., j] = (
-            np.subtract(problem.expected(z + move), problem.expected(z - move)) / 2 / step
-        )
+        ahead, behind = problem.expected(z + move), problem.expected(z - move)
+        slopes[..., j] = np.subtract(ahead, behind) / 2 / step
     roots = np.sqrt(costs.information.diagonal(axis1=1, axis2=2)).T
     noises = np.divide(costs.gradient.T, roots, out=np.zeros(roots.shape), where=roots > 0)
     return [(slopes[k] * roots[k, :, None], noises[k]) for k in range(2)]

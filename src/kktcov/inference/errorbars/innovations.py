@@ -32,18 +32,14 @@ class Innovations:
         residuals, units = np.empty(len(samples)), np.array(sigma)
         uniform = problem.shared(_uniform)
         for likelihood, own in by_likelihood(problem.equations.outputs, samples.output):
-            measured, side, expected = (
-                samples.value[own],
-                samples.side[own],
-                (value[own], sigma[own]),
-            )
+            measured, side = samples.value[own], samples.side[own]
+            expected = value[own], sigma[own]
             residuals[own] = likelihood.residual(measured, side, *expected, uniform[own])
             if likelihood.counts:
                 units[own] = likelihood.unit(*expected)
             elif self.filtered:
-                residuals[own] = np.where(
-                    side, residuals[own], likelihood.standardise(measured, *expected)
-                )
+                standardised = likelihood.standardise(measured, *expected)
+                residuals[own] = np.where(side, residuals[own], standardised)
         if not self.filtered:
             return residuals, units
         innovations, spread = problem.innovations(z, residuals, self._first)
@@ -51,6 +47,6 @@ class Innovations:
 
 
 def _uniform(problem: Problem) -> Floats:
-    """Evenly spread, in an order that is always the same, so that residuals can be reproduced."""
+    """Evenly spread numbers, always in the same order, so that residuals can be reproduced."""
     count = len(problem.samples)
     return (np.random.default_rng(0).permutation(count) + 0.5) / max(count, 1)

@@ -6,7 +6,8 @@ from kktcov.arrays import Floats
 from kktcov.engines import Problem
 from kktcov.errors import Caveat
 from kktcov.inference.errorbars.whiteness import FALSE_ALARMS, levelled, series_of
-from kktcov.study import Experiment, Study
+from kktcov.study import Experiment, Model, Study
+from kktcov.study.expressions import symbols_in
 from kktcov.words import in_words
 
 # A switch moves an input by this share of its range, which rounding a slow signal does not, and by
@@ -26,8 +27,7 @@ _NEGLIGIBLE = 0.01
 def hold_warnings(study: Study) -> list[Caveat]:
     """Inputs that are read as ramps only because the study names no hold, and look switched."""
     model = study.model
-    driving = {str(s) for f in (model.dynamics | model.algebraic).values() for s in f.free_symbols}
-    driving |= {delay.input for delay in model.delays.values()}
+    driving = _driving(model)
     return [
         Caveat(
             "input_hold",
@@ -42,6 +42,12 @@ def hold_warnings(study: Study) -> list[Caveat]:
         and not model.discrete
         and any(looks_switched(one.times, one.inputs[name]) for one in study.experiments)
     ]
+
+
+def _driving(model: Model) -> set[str]:
+    """The names that the model's equations use, at once or after a delay."""
+    used = symbols_in((model.dynamics | model.algebraic).values())
+    return {*map(str, used), *(delay.input for delay in model.delays.values())}
 
 
 def looks_switched(times: Floats, values: Floats) -> bool:
@@ -67,14 +73,10 @@ def input_residual_warnings(problem: Problem, residuals: Floats) -> list[Caveat]
         return []  # A regression has no past, and its rows need not be in the order of time.
     level = FALSE_ALARMS / max(len(model.outputs) * len(model.inputs), 1)
     # The model has no response to an input that only gives each row's sigma.
-    sigmas = {output.sigma for output in model.outputs.values()}
-    parts = [*model.dynamics.values(), *model.algebraic.values()]
-    parts += [output.value for output in model.outputs.values()]
-    felt = {str(symbol) for part in parts for symbol in part.free_symbols}
-    felt |= {delay.input for delay in model.delays.values()}
-    unfelt = {str(symbol) for sigma in sigmas for symbol in sigma.free_symbols} - felt
+    in_values = symbols_in(output.value for output in model.outputs.values())
+    only_in_sigmas = set(map(str, problem.study.roles.sigmas - in_values)) - _driving(model)
     warnings = []
-    for name in (name for name in model.inputs if name not in unfelt):
+    for name in (name for name in model.inputs if name not in only_in_sigmas):
         shares = {
             output: share
             for position, output in enumerate(model.outputs)
@@ -94,7 +96,7 @@ def input_residual_warnings(problem: Problem, residuals: Floats) -> list[Caveat]
 def _share_foretold(
     problem: Problem, residuals: Floats, output: int, name: str, level: float
 ) -> float:
-    """Of what the residuals' own past leaves unexplained; zero if chance could give as much."""
+    """The share is of what the residuals' own past leaves, and is 0 if chance could give it."""
     from scipy.special import fdtrc
 
     series = [own[np.isfinite(residuals[own])] for own in series_of(problem, output)]
@@ -125,7 +127,7 @@ def _share_foretold(
 
 
 def _acts_at_once(study: Study, output: int, name: str) -> bool:
-    """Otherwise a row's input may rightly follow that row's noise, as under a thermostat."""
+    """An input that does not may rightly follow its own row's noise, as under a thermostat."""
     model = study.model
     value = list(model.outputs.values())[output].value
     ramps = model.inputs[name] == "linear" and not model.discrete

@@ -1,6 +1,5 @@
 """The kinds of covariance."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
@@ -23,68 +22,40 @@ from kktcov.words import in_words
 _COLLAPSED = 1e-9
 
 
-class Uncertainty(ABC):
-    """What a kind of covariance supplies. Only `covariance` may be quadratic in the experiments.
+class Uncertainty:
+    """The inverse Hessian, which is the leading block of the inverse KKT matrix.
 
-    Its variances may hold an `allowance` for the lost degrees of freedom, or be measured
-    `from_residuals` whatever the sigmas are.
+    The other kinds of covariance start from it. Their variances may hold an `allowance` for the
+    lost degrees of freedom, or be measured `from_residuals` whatever the sigmas are.
     """
 
-    allowance = 1.0
     from_residuals = False
 
-    @property
-    @abstractmethod
-    def covariance(self) -> Floats:
-        """Of the estimates, with NaN in the row and column of one on a bound."""
-
-    @property
-    @abstractmethod
-    def blocks(self) -> CovarianceBlocks:
-        """The same, for each experiment's estimates."""
-
-    @abstractmethod
-    def variances(self, gradients: csr_array) -> Floats:
-        """Of functions of all the unknowns, given the gradient of each as a row."""
-
-    @abstractmethod
-    def generalised_inverse(self) -> Inverse:
-        """In the estimates, for a solution that has flat directions."""
-
-    def estimate_variances(self) -> Floats:
-        return self.blocks.variances
-
-
-class InverseHessian(Uncertainty):
-    """The leading block of the inverse KKT matrix."""
-
-    def __init__(self, solution: Solution) -> None:
-        self._curved = solution
+    def __init__(self, solution: Solution, allowance: float = 1.0) -> None:
+        self._solution, self.allowance = solution, allowance
 
     @cached_property
     def covariance(self) -> Floats:
-        return self.allowance * self._curved.estimate_covariance()
+        """The estimates' covariance, with NaN in the row and column of any that is on a bound."""
+        return self.allowance * self._solution.estimate_covariance()
 
     @cached_property
     def blocks(self) -> CovarianceBlocks:
-        plain = self._curved.covariance_blocks()
+        """The covariance of each experiment's estimates, which takes only linear space."""
+        plain = self._solution.covariance_blocks()
         return replace(plain, blocks=self.allowance * plain.blocks)
 
     def variances(self, gradients: csr_array) -> Floats:
-        return self.allowance * self._curved.variances(gradients)
+        """The variances of functions of all the unknowns, given the gradient of each as a row."""
+        return self.allowance * self._solution.variances(gradients)
 
     def estimate_variances(self) -> Floats:
-        return self.allowance * self._curved.estimate_variances()
+        return self.allowance * self._solution.estimate_variances()
 
     def generalised_inverse(self) -> Inverse:
-        return replace(self._curved.inverse, root=self.allowance**0.5 * self._curved.inverse.root)
-
-
-class InverseInformation(InverseHessian):
-    """The inverse of the expected Hessian, with the degrees of freedom of least squares."""
-
-    def __init__(self, solution: JointSolution) -> None:
-        self._curved, self.allowance = solution.with_information(), _freedom_factor(solution)
+        """This stands in for the estimates' covariance where some directions are flat."""
+        inverse = self._solution.inverse
+        return replace(inverse, root=self.allowance**0.5 * inverse.root)
 
 
 class Corrected(Uncertainty):
@@ -96,29 +67,26 @@ class Corrected(Uncertainty):
     def __init__(
         self, solution: Solution, directions: Floats, spread: Floats, allowance: float | None = None
     ) -> None:
-        self.allowance, self.from_residuals = allowance or 1.0, allowance is None
-        self._solution, self._directions, self._spread = solution, directions, spread
+        super().__init__(solution, allowance or 1.0)
+        self.from_residuals, self._directions, self._spread = allowance is None, directions, spread
         self._whole = not solution.problem.equations.noisy
         plain, own = solution.estimate_covariance(), directions[: len(solution.held)]
         covariance = plain + own @ (spread - np.eye(len(spread))) @ own.T
-        self._covariance = (covariance + covariance.T) / 2
-        collapsed = np.diag(self.covariance) < _COLLAPSED * np.diag(plain)
-        if collapsed.any():
-            names = [solution.problem.names[i] for i in np.flatnonzero(collapsed)]
+        self.covariance = (covariance + covariance.T) / 2
+        if names := solution.named(np.diag(self.covariance) < _COLLAPSED * np.diag(plain)):
             raise CovarianceError(
                 f"the residuals cannot show how uncertain {in_words(names)} is, since the fit "
                 "passes through every sample that bears on it; take the `hessian` covariance",
                 names,
             )
 
-    @property
-    def covariance(self) -> Floats:
-        return self._covariance
-
     @cached_property
     def blocks(self) -> CovarianceBlocks:
         table = self._solution.problem.estimates
         return CovarianceBlocks.of(self.covariance, table.columns, table.own)
+
+    def estimate_variances(self) -> Floats:
+        return self.blocks.variances
 
     def variances(self, gradients: csr_array) -> Floats:
         along = gradients @ self._directions
@@ -134,8 +102,9 @@ class Corrected(Uncertainty):
 
 
 def gauss_newton(solution: Solution) -> Uncertainty:
+    """The inverse of the expected Hessian, with the degrees of freedom of least squares."""
     if isinstance(solution, JointSolution):
-        return InverseInformation(solution)
+        return Uncertainty(solution.with_information(), _freedom_factor(solution))
     influence = Influence(solution)
     allowance = _freedom_factor(solution)
     spread = allowance * _power(influence.information, -1.0)
@@ -145,10 +114,9 @@ def gauss_newton(solution: Solution) -> Uncertainty:
 def sandwich(solution: Solution) -> Uncertainty:
     """A prior has no scatter to measure, so its information joins the scores' as it stands."""
     influence = Influence(solution)
-    scores = influence.scores
-    return Corrected(
-        solution, influence.directions, scores.T @ scores + influence.prior_information
-    )
+    scores = np.sum([weights * noise[:, None] for weights, noise in influence.channels], axis=0)
+    spread = scores.T @ scores + influence.prior_information
+    return Corrected(solution, influence.directions, spread)
 
 
 def coloured(solution: Solution) -> Uncertainty:
@@ -166,7 +134,7 @@ def coloured(solution: Solution) -> Uncertainty:
 
 
 COVARIANCES: dict[str, Callable[[Solution], Uncertainty]] = {
-    "hessian": InverseHessian,
+    "hessian": Uncertainty,
     "gauss-newton": gauss_newton,
     "sandwich": sandwich,
     "coloured": coloured,
@@ -174,7 +142,7 @@ COVARIANCES: dict[str, Callable[[Solution], Uncertainty]] = {
 
 
 def shortfall_warnings(problem: Problem, kind: str, residuals: Floats) -> list[Caveat]:
-    """Where an SDE's residuals call for the correction, which `Corrected` makes only in part."""
+    """Warn where an SDE's residuals call for a correction that is made only in part."""
     if not problem.equations.noisy or not (
         (kind == "coloured" and whiteness_warnings(problem, residuals, allowed_for=True))
         or (kind == "sandwich" and evenness_warnings(problem, residuals))

@@ -1,14 +1,14 @@
-"""Residuals that are larger than the stated noise allows."""
+"""Residuals that are larger than the stated noise allows, and counts that scatter less."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 import numpy as np
 
 from kktcov.arrays import Floats
 from kktcov.engines import Problem
 from kktcov.errors import Caveat
-from kktcov.study import Output, likelihood_of
-from kktcov.words import counted
+from kktcov.study import Output, Study, likelihood_of
+from kktcov.words import counted, in_words
 
 # Residuals are a misfit when their root mean square is this many sigmas, and that is no accident.
 MISFIT_RATIO, MISFIT_CHANCE = 1.5, 1e-4
@@ -44,3 +44,19 @@ def misfit_warning(
         "misses something."
     )
     return [Caveat("misfit", [name], message)]
+
+
+def advice_on_dispersion(study: Study, names: Collection[str]) -> str:
+    """The advice is empty unless one of these estimates, which have no variance, is a dispersion."""
+    parameters = {name.partition("[")[0] for name in names}
+    outputs = [
+        name
+        for name, output in study.model.outputs.items()
+        if likelihood_of(output).size_power < 0 and str(output.sigma) in parameters
+    ]
+    if not outputs:
+        return ""
+    return (
+        f"If the counts of {in_words(outputs)} scatter no more than Poisson's, their dispersion "
+        "grows without end: take `noise: poisson`."
+    )

@@ -27,7 +27,7 @@ def series_of(problem: Problem, output: int) -> list[Ints]:
 
 
 def autocorrelation(runs: Sequence[Floats], lags: int) -> Floats:
-    """At 1 to `lags` samples apart, pooled over runs but never pairing two of them."""
+    """The values at lags from 1 to `lags`, pooled over runs but never pairing two of them."""
     sums = np.array([sum(run[lag:] @ run[:-lag] for run in runs) for lag in range(1, lags + 1)])
     return sums / (sum(run @ run for run in runs) or np.inf)
 
@@ -76,7 +76,7 @@ def absorbed_share(problem: Problem) -> float:
 def _colour_of(
     problem: Problem, output: int, residuals: Floats, level: float
 ) -> tuple[int, float, str] | None:
-    """In all experiments together, or else in one whose colour the others dilute or cancel."""
+    """Look at all experiments together, and then at each, as the others may dilute its colour."""
     series, absorbed = series_of(problem, output), absorbed_share(problem)
     long = [own for own in series if len(own) >= LONG_RUN] if len(series) > 1 else []
     level /= 2 if long else 1
@@ -114,9 +114,9 @@ def _strongest_correlation(
 
 
 def levelled(run: Floats) -> Floats:
-    """Divided by its local size, or the few largest samples of unequal noise decide the test."""
-    reach, places = max(_NEIGHBOURS, len(run) // 100), np.arange(len(run))
-    first, last = np.maximum(places - reach, 0), np.minimum(places + reach + 1, len(run))
+    """Divide a run by its local size, or a few large samples of unequal noise decide the test."""
+    radius, places = max(_NEIGHBOURS, len(run) // 100), np.arange(len(run))
+    first, last = np.maximum(places - radius, 0), np.minimum(places + radius + 1, len(run))
     sums = np.append(0.0, np.cumsum(run**2))
     sizes = np.sqrt((sums[last] - sums[first]) / (last - first))
     return run / np.where(sizes > 0, sizes, np.inf)

@@ -26,7 +26,7 @@ _ROUGHEST_NOISE = 0.4
 def interval_warnings(intervals: Intervals) -> Iterator[Caveat]:
     problem = intervals.solution.problem
     free = (intervals.variances > 0) & problem.estimates.reported
-    if names := _named(intervals, free & _too_few(intervals)):
+    if names := intervals.solution.named(free & _too_few(intervals)):
         message = (
             f"The data are too few for a simple interval of {in_words(names)}, which may hold the "
             "truth less often than 95%. `kktcov profile` follows the likelihood itself, and "
@@ -34,7 +34,7 @@ def interval_warnings(intervals: Intervals) -> Iterator[Caveat]:
         )
         yield Caveat("few_data", names, message)
     low, high = intervals.unconfined
-    if names := _named(intervals, free & ((low < problem.lower) | (high > problem.upper))):
+    if names := intervals.solution.named(free & ((low < problem.lower) | (high > problem.upper))):
         message = (
             f"The interval of {in_words(names)} was cut at a bound, so the true one is lopsided. "
             "`kktcov profile` finds it."
@@ -45,9 +45,9 @@ def interval_warnings(intervals: Intervals) -> Iterator[Caveat]:
 def _too_few(intervals: Intervals) -> Bools:
     solution, freedom = intervals.solution, intervals.freedom
     problem, grouping = solution.problem, freedom.grouping
-    dof = np.where(grouping.sets_noise, np.inf, intervals.width.dof)
+    dof = np.where(grouping.sets_noise, np.inf, intervals.factors.dof)
     few = dof < (_FEWEST_FOR_RESIDUALS if intervals.from_residuals else _FEWEST_DOF)
-    few |= intervals.width.inflation > _MOST_INFLATION
+    few |= intervals.factors.inflation > _MOST_INFLATION
 
     spare = len(problem.samples) - np.count_nonzero(~solution.held)
     low, high = np.sort(intervals.unconfined * np.sign(solution.estimates), axis=0)
@@ -59,7 +59,3 @@ def _too_few(intervals: Intervals) -> Bools:
             which = problem.estimates.columns[:, group.columns]
             few[which] |= rough[which]
     return few
-
-
-def _named(intervals: Intervals, chosen: Bools) -> list[str]:
-    return [intervals.solution.problem.names[index] for index in np.flatnonzero(chosen)]

@@ -7,12 +7,14 @@ import numpy as np
 
 from kktcov.arrays import Z95, Bools, Floats
 from kktcov.engines import Problem, Solution
-from kktcov.inference.intervals.freedom import Freedom, Width
-from kktcov.inference.intervals.plain import plain_ends
+from kktcov.inference.intervals.freedom import Freedom, VarianceFactors
+from kktcov.inference.intervals.groups import Scale, grouping_of
 from kktcov.inference.tracks import IntervalWidth
 
 # No end in a logarithm lies further out than this, so that it stays a positive number.
 _LONGEST_LOG = 200.0
+_TAILS = np.array([0.025, 0.975])
+_SIDES = np.array([[-1.0], [1.0]])
 
 
 @dataclass(frozen=True)
@@ -29,15 +31,15 @@ class Intervals:
         return Freedom(self.solution, self.variances / self.allowance, self.from_residuals)
 
     @cached_property
-    def width(self) -> Width:
-        """Of each estimate."""
+    def factors(self) -> VarianceFactors:
+        """The inflation and the degrees of freedom of each estimate's variance."""
         return self.freedom.of_estimates()
 
     @cached_property
     def unconfined(self) -> Floats:
         """The lower ends and the upper ends, whatever the bounds. NaN where there is no std."""
         usual = self.allowance == 1 and not self.from_residuals
-        ends = plain_ends(self.solution, self.variances) if usual else None
+        ends = _plain_ends(self.solution, self.variances) if usual else None
         return self._unconfined(1.0) if ends is None else ends
 
     @cached_property
@@ -47,9 +49,8 @@ class Intervals:
 
     def widened(self, factor: Floats) -> Floats:
         """`ends`, for standard deviations that are so many times as large."""
-        return self._unconfined(factor).clip(
-            self.solution.problem.lower, self.solution.problem.upper
-        )
+        problem = self.solution.problem
+        return self._unconfined(factor).clip(problem.lower, problem.upper)
 
     @property
     def in_logarithm(self) -> Bools:
@@ -58,13 +59,14 @@ class Intervals:
         noise = self.freedom.grouping.sets_noise & (problem.lower >= 0)
         return (noise | problem.shared(_logarithmic)) & (self.solution.estimates > 0)
 
-    def reach(self, width: Width) -> Floats:
-        """In reported standard deviations."""
-        return width.reach / self.allowance**0.5
+    def half_width(self, factors: VarianceFactors) -> Floats:
+        """Half of a 95% interval, in the standard deviations that are reported."""
+        return factors.half_width / self.allowance**0.5
 
     def bands(self) -> list[dict[str, IntervalWidth]]:
-        """For each experiment, by output."""
-        values, noises = self.reach(self.freedom.of_bands()), self.freedom.noise.reach / Z95
+        """The widths of each experiment's bands, by output."""
+        values = self.half_width(self.freedom.of_bands())
+        noises = self.freedom.noise.half_width / Z95
         outputs = self.solution.problem.study.model.outputs
         groups = list(zip(outputs, self.freedom.grouping.of_output.tolist(), strict=True))
         return [
@@ -75,7 +77,7 @@ class Intervals:
     def _unconfined(self, factor: Floats | float) -> Floats:
         values, freedom = self.solution.estimates, self.freedom
         stds, logs = factor * np.sqrt(self.variances / self.allowance), self.in_logarithm
-        centres, reach = values.copy(), self.width.reach * stds
+        centres, half_width = values.copy(), self.factors.half_width * stds
         exact = []
         for g, group in enumerate(freedom.grouping.groups):
             which = self.solution.problem.estimates.columns[:, group.columns]
@@ -86,15 +88,15 @@ class Intervals:
             else:
                 growth = np.sqrt(freedom.noise.inflation[:, g, None])
                 centres[which] = values[which] * np.where(logs[which], growth, 1.0)
-                reach[which] = freedom.noise.reach[:, g, None] * stds[which]
-        ends = centres + np.array([-reach, reach])
-        ends[:, logs] = around(centres[logs], reach[logs])
+                half_width[which] = freedom.noise.half_width[:, g, None] * stds[which]
+        ends = centres + np.array([-half_width, half_width])
+        ends[:, logs] = around(centres[logs], half_width[logs])
         for which, own in exact:
             ends[:, which] = own
         return np.where(self.variances > 0, ends, values + self.variances)
 
     def _noise_ends(self, group: int) -> Floats:
-        """Of the logarithm of the noise's size over its estimate, from χ². It may be -inf."""
+        """χ²'s ends for the logarithm of the noise's size over its estimate. One may be -inf."""
         from scipy.special import chdtri
 
         count, dof = self.freedom.count[:, group], self.freedom.dof[:, group]
@@ -105,15 +107,40 @@ class Intervals:
         return ends if scale and scale.power > 0 else ends[::-1]
 
 
-def around(value: Floats, reach: Floats) -> Floats:
+def around(value: Floats, half_width: Floats) -> Floats:
     """The ends of an interval taken in the logarithm."""
-    return value * _exp(np.array([-reach, reach]) / value)
-
-
-def _exp(exponent: Floats) -> Floats:
-    return np.exp(exponent.clip(-_LONGEST_LOG, _LONGEST_LOG))
+    exponents = np.array([-half_width, half_width]) / value
+    return value * np.exp(exponents.clip(-_LONGEST_LOG, _LONGEST_LOG))
 
 
 def _logarithmic(problem: Problem) -> Bools:
     unknowns = problem.unknowns
     return np.array([u.log or bool(u.prior and u.prior.family.logarithmic) for u in unknowns], bool)
+
+
+def _plain_ends(solution: Solution, variances: Floats) -> Floats | None:
+    """The ends by Student's t and χ² if one parameter is every sample's sigma, or else None.
+
+    This is the commonest case, which a Monte Carlo study meets thousands of times.
+    """
+    from scipy.special import chdtri, stdtrit
+
+    problem, values = solution.problem, solution.estimates
+    sigma = problem.shared(_lone_sigma)
+    if sigma is None or not variances.min() > 0:
+        return None
+    count = float(values[sigma] ** 2 / (2 * variances[sigma]))
+    dof = count - (len(values) - 1) * min(count / len(problem.samples), 1)
+    if dof < 1:
+        return None
+    ends = values + _SIDES * stdtrit(dof, 0.975) * np.sqrt(count / dof * variances)
+    ends[:, sigma] = values[sigma] * np.sqrt(count / chdtri(dof, _TAILS))
+    return ends
+
+
+def _lone_sigma(problem: Problem) -> int | None:
+    (group, *others) = problem.shared(grouping_of).groups
+    special = any(problem.equations.censored) or any(u.log or u.prior for u in problem.unknowns)
+    if others or special or group.own or group.has_corner or group.scale != Scale(1, False, False):
+        return None
+    return int(problem.estimates.columns[0, group.columns[0]])

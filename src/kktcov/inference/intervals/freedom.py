@@ -21,15 +21,15 @@ _LEAST_FREEDOM = 0.5
 _MEAN_ABSOLUTE = (2 / np.pi) ** 0.5
 
 
-class Width(NamedTuple):
+class VarianceFactors(NamedTuple):
     """What a variance must be multiplied by, and its degrees of freedom."""
 
     inflation: Floats
     dof: Floats
 
     @property
-    def reach(self) -> Floats:
-        """Half of a 95% interval, in the standard deviations that were reported."""
+    def half_width(self) -> Floats:
+        """Half of a 95% interval, in maximum-likelihood standard deviations."""
         from scipy.special import stdtrit
 
         return stdtrit(self.dof, 0.975) * np.sqrt(self.inflation)
@@ -77,11 +77,11 @@ class Freedom:
         with np.errstate(invalid="ignore"):
             dof = self.count - lost * np.minimum(self.count / np.maximum(sizes, 1), 1)
             self.dof = np.maximum(dof, np.minimum(_LEAST_FREEDOM, self.count))
-            self.noise = Width(np.nan_to_num(self.count / self.dof, nan=1.0), self.dof)
+            self.noise = VarianceFactors(np.nan_to_num(self.count / self.dof, nan=1.0), self.dof)
         if self._shares:
             self._parts, self._part_dof = self._split(self._shares)
 
-    def of_estimates(self) -> Width:
+    def of_estimates(self) -> VarianceFactors:
         if self._shares is None:
             return self._even(len(self._table.names))
         roots = self._shares.roots[:, None]
@@ -89,18 +89,18 @@ class Freedom:
         found = _combined(parts, np.sum(roots[:, 0] ** 2, axis=-1), self._part_dof[:, None])
         widths = np.empty((2, len(self._table.names) + 1))  # The last takes the absent columns.
         widths[:, self._table.columns] = found
-        return Width(*widths[:, :-1])
+        return VarianceFactors(*widths[:, :-1])
 
-    def of_gradient(self, experiment: int, gradient: Floats) -> Width:
-        """Of one quantity, given its slope in each of an experiment's columns."""
+    def of_gradient(self, experiment: int, gradient: Floats) -> VarianceFactors:
+        """The factors of one quantity, given its slope in each of an experiment's columns."""
         if self._shares is None:
             return self._even(1)
         along = gradient @ self._shares.roots[experiment]
         parts = self._parts[experiment] @ along @ along
         return _combined(parts[None], along[None] @ along, self._part_dof[experiment])
 
-    def of_bands(self) -> Width:
-        """For each experiment and group: that of the fitted values, on average over its samples."""
+    def of_bands(self) -> VarianceFactors:
+        """The fitted values' factors, on average over the samples of each experiment's groups."""
         if self._shares is None:
             return self.noise
         own = self._shares.information
@@ -109,19 +109,19 @@ class Freedom:
         parts = np.einsum("egij,epij->egp", own, self._parts, optimize=True)
         return _combined(parts, own.trace(axis1=2, axis2=3), self._part_dof[:, None])
 
-    def _even(self, count: int) -> Width:
+    def _even(self, count: int) -> VarianceFactors:
         """Where all the samples are one group, every quantity has its width.
 
         In a population, the subjects are the samples.
         """
         if self._subjects:
             dof = max(self._subjects - 1, _LEAST_FREEDOM)
-            return Width(np.full(count, self._subjects / dof), np.full(count, dof))
+            return VarianceFactors(np.full(count, self._subjects / dof), np.full(count, dof))
         inflation, dof = self.noise.inflation.max(), self.dof.min()
-        return Width(np.full(count, inflation), np.full(count, dof))
+        return VarianceFactors(np.full(count, inflation), np.full(count, dof))
 
     def _totals(self, experiment: Ints, terms: Floats | Bools) -> Floats:
-        """Over the samples of each experiment's groups, some of which all experiments share."""
+        """Sum over the samples of each experiment's groups, some of which all experiments share."""
         shape = len(self._table.columns), len(self.grouping.groups)
         places = experiment * shape[1] + self.grouping.of_sample
         totals = np.bincount(places, terms, shape[0] * shape[1]).reshape(shape).astype(float)
@@ -133,7 +133,7 @@ class Freedom:
         far = shares.of_others(shares.information)
         near = shares.information + far * ~own[:, None, None]
         plain = (shares.information + far).sum(axis=1, keepdims=True)
-        # Where groups compete, the estimates also feel the error of their weights (Meier, 1953).
+        # Where groups compete, the estimates also carry the error of their weights (Meier, 1953).
         near = near + (4 / self.dof)[..., None, None] * (near - near @ near)
         near *= (self.noise.inflation * self.roughness)[..., None, None]
         known = np.isinf(self.dof[:, own])
@@ -143,14 +143,16 @@ class Freedom:
         return np.hstack(parts), np.hstack([self.dof, pooled, np.full((len(near), 1), np.inf)])
 
 
-def _combined(parts: Floats, plain: Floats, dof: Floats) -> Width:
+def _combined(parts: Floats, plain: Floats, dof: Floats) -> VarianceFactors:
     """Satterthwaite's rule, over the last axis."""
     parts = parts.clip(0)
     total = parts.sum(axis=-1)
     with np.errstate(all="ignore"):
         combined = 1 / np.sum((parts / total[..., None]) ** 2 / dof, axis=-1)
         inflation = np.maximum(total / plain, 1)
-    return Width(np.where(plain > 0, inflation, 1.0), np.where(total > 0, combined, np.inf))
+    return VarianceFactors(
+        np.where(plain > 0, inflation, 1.0), np.where(total > 0, combined, np.inf)
+    )
 
 
 def _needs_shares(solution: Solution, grouping: Grouping, count: Floats) -> bool:
@@ -177,12 +179,16 @@ def _counts(
         free, size = variances[which] > 0, np.maximum(sizes[:, g], 1)
         units = 1.0 if group.scale and group.scale.exponential else solution.z[which]
         power = group.scale.power if group.scale else 1.0
-        told = np.sum((units / power) ** 2 / np.where(free, 2 * variances[which], np.inf), axis=1)
+        implied = np.sum(
+            (units / power) ** 2 / np.where(free, 2 * variances[which], np.inf), axis=1
+        )
         if not group.scale:
             # Several parameters in one sigma divide its samples among them.
             parted = size / np.maximum(free.sum(axis=1), 1)
-            told = np.clip(told, 1, size) if solution.problem.equations.noisy else parted
+            implied = np.clip(implied, 1, size) if solution.problem.equations.noisy else parted
         if from_residuals:
-            told = np.where(free.any(axis=1), np.minimum(told, size), size)
-        counts[:, g] = np.where((free.any(axis=1) | from_residuals) & (told > 0), told, np.inf)
+            implied = np.where(free.any(axis=1), np.minimum(implied, size), size)
+        counts[:, g] = np.where(
+            (free.any(axis=1) | from_residuals) & (implied > 0), implied, np.inf
+        )
     return counts

@@ -61,7 +61,7 @@ class Shares:
         return cls(roots, information, np.sum(rows**2, axis=1), table.own)
 
     def of_others(self, matrices: Floats) -> Floats:
-        """For each experiment, the sum of all the others' matrices, where it can feel them."""
+        """For each experiment, the sum of all the others' matrices, in the shared columns."""
         return (matrices.sum(axis=0) - matrices) * np.outer(~self.own, ~self.own)
 
 
@@ -70,7 +70,7 @@ def _prior_costs(problem: Problem) -> PriorCosts:
 
 
 def _roots(blocks: Floats, own: Bools) -> Floats:
-    """Of the inverse of the arrow matrix that the blocks add up to."""
+    """Each experiment's root of the inverse of the arrow matrix that the blocks add up to."""
     first, second = np.flatnonzero(own), np.flatnonzero(~own)
     own_root = _inverse_root(blocks[:, first[:, None], first])
     across = blocks[:, first[:, None], second]

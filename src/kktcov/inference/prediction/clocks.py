@@ -10,10 +10,11 @@ from kktcov.errors import Caveat
 from kktcov.inference.prediction.held import own_name
 from kktcov.inference.stored import StoredFit
 from kktcov.study import TIME, Model, Study, Unknown
+from kktcov.study.expressions import symbols_in
 
 
 def clock_warnings(study: Study, stored: StoredFit, poor: bool) -> Iterator[Caveat]:
-    """For a one-experiment study, against the stored one of its name, or else what all share."""
+    """Compare the one experiment's start with the stored one of its name, or else the only one."""
     (now,) = study.experiments
     starts = {stored.starts[now.name]} if now.name in stored.starts else {*stored.starts.values()}
     if len(starts) != 1:
@@ -60,4 +61,4 @@ def _carried_over(study: Study, stored: StoredFit, poor: bool) -> list[str]:
 def _depends_on_time(model: Model) -> bool:
     outputs = [part for one in model.outputs.values() for part in (one.value, one.sigma)]
     equations = [*model.dynamics.values(), *model.algebraic.values(), *outputs]
-    return any(TIME in one.free_symbols for one in equations)
+    return TIME in symbols_in(equations)

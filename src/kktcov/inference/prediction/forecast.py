@@ -11,55 +11,52 @@ from typing import cast
 import numpy as np
 import symengine
 
+from kktcov.arrays import Z95, Floats
 from kktcov.engines import JointSolution, Solution, settle_mesh, solve, transcribe
 from kktcov.engines.solution import Propagated
 from kktcov.errors import Caveat, CovarianceError
 from kktcov.inference.derived import Quantity
 from kktcov.inference.errorbars.kinds import COVARIANCES
-from kktcov.inference.prediction.continuation import (
-    Continued,
-    handover,
-    informed_rows,
-    rest,
-)
+from kktcov.inference.intervals.ends import Intervals
+from kktcov.inference.prediction.continuation import Continued, handover, informed_rows, rest
 from kktcov.inference.prediction.held import Held
-from kktcov.inference.prediction.widths import estimated_widths
+from kktcov.inference.stored import StoredFit
 from kktcov.inference.tracks import IntervalWidth, Track, Variances
 from kktcov.search.optimise import optimise
 from kktcov.study import Model, Study, refusal
 
 
 def forecast(
-    study: Study, held: Held, solver: str, covariance: str, reaches: Mapping[str, IntervalWidth]
+    study: Study, held: Held, solver: str, stored: StoredFit
 ) -> tuple[Track, dict[str, Quantity], list[Caveat]]:
     """The track of a one-experiment study, the estimates made from its data, and warnings.
 
-    Those estimates get the stored fit's kind of `covariance`. `reaches` are its bands'.
+    Those estimates get the stored fit's kind of covariance, and no band is narrower than its own.
     """
-    (experiment,) = study.experiments
+    (experiment,), widths = study.experiments, stored.band_widths
     if not experiment.is_measured.any() or (held.covers(study) and not study.model.diffusion):
         track, warnings = _simulate(study, held)
-        track = replace(track, reaches=reaches)
+        track = replace(track, reaches=widths)
         return track, {}, [*warnings, *_band_warnings(track, experiment.start)]
     informed = informed_rows(experiment)
     first = replace(study, experiments=(experiment.first_rows(informed),))
     solution, warnings = _estimate(first, held, solver)
-    head = _estimated(solution, held, _own_variances(solution, covariance))
+    head = _estimated(solution, held, _own_variances(solution, stored.kind))
     stds = np.where(solution.at_bound, np.nan, np.sqrt(head.estimate_variances()))
-    found, reaches = estimated_widths(solution, stds, reaches)
+    found, widths = _estimated_widths(solution, stds, widths)
     estimates = {name: quantity for name, quantity in found.items() if name not in held.values}
     if informed == len(experiment.times):
-        return Track(head.problem, head.z, head.variances, reaches=reaches), estimates, warnings
+        return Track(head.problem, head.z, head.variances, reaches=widths), estimates, warnings
     since = experiment.times[informed - 1]
     # The last state sums up the past, unless an ODE has a dose, a delay or the like under way.
     if study.model.diffusion or study.model.discrete or not refusal(study, "scheme"):
         tail, remarks = _simulate(rest(study, informed), handover(solution, head, True))
         track = Continued(
-            head.problem, head.z, head.variances, reaches=reaches, whole=experiment, tail=tail
+            head.problem, head.z, head.variances, reaches=widths, whole=experiment, tail=tail
         )
     else:
         track, remarks = _simulate(study, handover(solution, head, False))
-        track, since = replace(track, reaches=reaches), np.nextafter(since, np.inf)
+        track, since = replace(track, reaches=widths), np.nextafter(since, np.inf)
     return track, estimates, [*warnings, *remarks, *_band_warnings(track, since)]
 
 
@@ -132,3 +129,21 @@ def _estimated(solution: JointSolution, held: Held, own: Variances | None = None
     given = held.positions(solution.problem)
     sensitivity, own = solution.sensitivity(given), own or solution.variances
     return Propagated(solution.problem, solution.z, sensitivity, held.inverse, given, own)
+
+
+def _estimated_widths(
+    solution: Solution, stds: Floats, stored: Mapping[str, IntervalWidth]
+) -> tuple[dict[str, Quantity], dict[str, IntervalWidth]]:
+    """The estimates and the bands' widths, as wide as the new data or the stored fit demand."""
+    intervals, values = Intervals(solution, stds**2), solution.estimates
+    least = Z95 * max((one.noise for one in stored.values()), default=1.0)
+    widening = np.where(
+        intervals.freedom.grouping.sets_noise, 1, least / intervals.factors.half_width
+    )
+    ends = intervals.widened(np.maximum(widening, 1))
+    rows = np.column_stack([values, stds, *ends]).tolist()
+    widths = {
+        name: IntervalWidth(*map(max, own, stored.get(name, own)))
+        for name, own in intervals.bands()[0].items()
+    }
+    return dict(zip(solution.problem.names, (Quantity(*row) for row in rows), strict=True)), widths

@@ -1,7 +1,7 @@
 """What a prediction takes from the stored fit, for one experiment."""
 
-import dataclasses
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -28,7 +28,7 @@ class Held:
         return cls(values, Inverse.of(np.zeros((len(values), len(values)))))
 
     def __add__(self, other: "Held") -> "Held":
-        """The two are independent."""
+        """Join two sets of values that are independent of each other."""
         root = sparse.block_diag([self.inverse.root, other.inverse.root], format="csr")
         flat = sparse.block_diag([self.inverse.flat, other.inverse.flat], format="csr")
         return Held(self.values | other.values, Inverse(root, flat))
@@ -50,33 +50,28 @@ class Held:
         (experiment,) = study.experiments
 
         def fixed(name: str, unknown: Unknown) -> Unknown:
-            value = self.values.get(name)
-            return (
-                unknown
-                if value is None
-                else Unknown(value, value, value, None, unknown.per_experiment)
-            )
+            is_own = unknown.per_experiment or name not in study.model.parameters
+            if (value := self.values.get(own_name(name, experiment) if is_own else name)) is None:
+                return unknown
+            return Unknown(value, value, value, None, unknown.per_experiment)
 
-        parameters = {
-            name: fixed(own_name(name, experiment) if one.per_experiment else name, one)
-            for name, one in study.model.parameters.items()
-        }
-        initial = {
-            state: fixed(own_name(f"{state}(0)", experiment), one)
-            if isinstance(one, Unknown)
-            else one
-            for state, one in experiment.initial.items()
-        }
-        return dataclasses.replace(
-            study,
-            model=dataclasses.replace(study.model, parameters=parameters),
-            experiments=(dataclasses.replace(experiment, initial=initial),),
-            estimator="joint",
-        )
+        return replace(with_unknowns(study, fixed), estimator="joint")
+
+
+def with_unknowns(study: Study, change: Callable[[str, Unknown], Unknown]) -> Study:
+    """Pass each parameter and each estimated initial state, with its name, through `change`."""
+    parameters = {name: change(name, unknown) for name, unknown in study.model.parameters.items()}
+    experiments = []
+    for experiment in study.experiments:
+        given = experiment.initial.items()
+        initial = {x: change(f"{x}(0)", u) if isinstance(u, Unknown) else u for x, u in given}
+        experiments.append(replace(experiment, initial=initial))
+    model = replace(study.model, parameters=parameters)
+    return replace(study, model=model, experiments=tuple(experiments))
 
 
 def hold(study: Study, stored: StoredFit) -> Held:
-    """The shared parameters; and with no measurements to estimate them, the experiment's own."""
+    """Hold the shared parameters, and the experiment's own too if it has no measurements."""
     (experiment,) = study.experiments
     parameters = study.model.parameters
     sources = {name: name for name, one in parameters.items() if not one.per_experiment}
@@ -103,11 +98,13 @@ def own_diffusions(study: Study, held: Held, solver: str) -> Held:
     names = [own_name(name, study.experiments[0]) for name in own]
     if all(name in held.values for name in names):
         return Held.exactly({})
-    marginal = dataclasses.replace(held.apply(study), estimator="marginal")
+    marginal = replace(held.apply(study), estimator="marginal")
     found = estimate_study(marginal, solver=solver)
     which = [found.solution.problem.names.index(name) for name in names]
     values = dict(zip(names, found.solution.estimates[which].tolist(), strict=True))
-    return Held(values, Inverse.of(np.nan_to_num(found.covariance[np.ix_(which, which)])))
+    return Held(
+        values, Inverse.of(np.nan_to_num(found.uncertainty.covariance[np.ix_(which, which)]))
+    )
 
 
 def own_name(name: str, experiment: Experiment) -> str:

@@ -13,8 +13,8 @@ from kktcov.engines.posterior.trajectory import draw_momentum
 from kktcov.errors import ConvergenceError
 
 MAX_STEPS = 256
-# In radians of a unit Gaussian's orbit. A quarter turn gives an independent draw, and a little more
-# makes up for the rejections.
+# These are radians of a unit Gaussian's orbit. A quarter turn gives an independent draw, and a
+# little more makes up for the rejections.
 _TURN, _LONGEST_STEP = 1.95, 1.4
 # Lengths vary by this fraction, so that no direction's orbit keeps closing on itself.
 _JITTER = 0.2
@@ -49,11 +49,11 @@ class ChainRecord:
 
 def misjudged(records: list[ChainRecord]) -> bool:
     """Whether the chains that took the posterior for Gaussian met tails that it does not have."""
-    hasty = [record for record in records if record.seemed_gaussian]
-    if not hasty:
+    shortened = [record for record in records if record.seemed_gaussian]
+    if not shortened:
         return False
-    rough = np.mean([record.acceptance < math.exp(-_LARGE_GAIN) for record in hasty])
-    return bool(rough > _RARE) or any(record.diverging.any() for record in hasty)
+    rough = np.mean([record.acceptance < math.exp(-_LARGE_GAIN) for record in shortened])
+    return bool(rough > _RARE) or any(record.diverging.any() for record in shortened)
 
 
 class Chain:
@@ -98,7 +98,7 @@ class Chain:
         )
 
     def _start(self, dimension: int) -> None:
-        """Twice as far out as the Gaussian approximation's draws, so that R-hat can tell."""
+        """Start twice as far out as the Gaussian approximation's draws, so that R-hat can tell."""
         n_free, self._gradient = self._metric.size, np.empty(dimension)
         centre = self._density.potential(np.zeros(dimension), self._gradient)
         for attempt in range(40):

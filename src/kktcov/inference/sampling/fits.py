@@ -10,6 +10,7 @@ from kktcov.arrow import flat_error
 from kktcov.engines.posterior.reference import MOST_PARAMETERS, within_support
 from kktcov.errors import ConvergenceError, CovarianceError
 from kktcov.inference.estimate import Estimate, estimate_study
+from kktcov.inference.prediction.held import with_unknowns
 from kktcov.search.options import SearchOptions
 from kktcov.study import Study, Unknown
 from kktcov.study.priors import Prior
@@ -27,8 +28,7 @@ def starting_fits(study: Study, solver: str, search: SearchOptions) -> tuple[Est
     model, joint = study.model, None
     if not model.diffusion or study.estimator == "marginal":
         return (fit := _estimate(study, solver, search)), fit
-    symbols = {str(symbol) for g in model.diffusion.values() for symbol in g.free_symbols}
-    if symbols.isdisjoint(model.parameters):
+    if not any(map(model.is_estimated, study.roles.diffusions)):
         with contextlib.suppress(ConvergenceError, CovarianceError):
             joint = _estimate(replace(study, estimator_is_assumed=False), solver, search)
     fixed_mesh = study.mesh.step or model.discrete
@@ -50,28 +50,19 @@ def _estimate(study: Study, solver: str, search: SearchOptions) -> Estimate:
     except CovarianceError:
         if study.estimator == "marginal":  # That has no fit without curvature.
             with contextlib.suppress(ConvergenceError, CovarianceError):
-                return estimate_study(_with_wide_priors(study), solver=solver, search=search)
+                curved = with_unknowns(study, _with_wide_prior)
+                return estimate_study(curved, solver=solver, search=search)
         raise
     problem, flat = fit.solution.problem, fit.solution.flat
     lower, upper = within_support(problem)
     confined = np.isfinite(upper - lower) | np.array([u.prior for u in problem.unknowns], bool)
     if flat.any() and not (confined[flat].any() or search.allow_flat):
-        raise flat_error([problem.names[index] for index in np.flatnonzero(flat)])
+        raise flat_error(fit.solution.named(flat))
     return fit
 
 
-def _with_wide_priors(study: Study) -> Study:
-    def curved(unknown: Unknown) -> Unknown:
-        width = unknown.upper - unknown.lower
-        if unknown.prior or not 0 < width < math.inf:
-            return unknown
-        return replace(unknown, prior=Prior("normal", unknown.lower + width / 2, _WIDE * width))
-
-    parameters = {name: curved(unknown) for name, unknown in study.model.parameters.items()}
-    experiments = []
-    for experiment in study.experiments:
-        given = experiment.initial.items()
-        initial = {state: curved(u) if isinstance(u, Unknown) else u for state, u in given}
-        experiments.append(replace(experiment, initial=initial))
-    model = replace(study.model, parameters=parameters)
-    return replace(study, model=model, experiments=tuple(experiments))
+def _with_wide_prior(name: str, unknown: Unknown) -> Unknown:
+    width = unknown.upper - unknown.lower
+    if unknown.prior or not 0 < width < math.inf:
+        return unknown
+    return replace(unknown, prior=Prior("normal", unknown.lower + width / 2, _WIDE * width))

@@ -15,7 +15,7 @@ from kktcov.engines import Problem
 from kktcov.engines.posterior.reference import Reference, Slice
 from kktcov.errors import Caveat
 
-# In standard deviations: the first and the last distance, and the ratio of each to the one before.
+# The distances run between these many standard deviations, each so many times the one before.
 _NEAREST, _FARTHEST, _RATIO = 4.0, 1e5, 4.0
 # Nearly every likelihood levels off somewhere. Behind a valley this deep in log mass, no chain will
 # reach the plateau, and any prior that ends it within reason gives the same draws.
@@ -92,7 +92,7 @@ def _masses(
     last, growth, distance = centre, 0.0, _NEAREST
     while distance < _FARTHEST:
         value = centre.z[index] + distance * std
-        found = _reach(problem, last.z, held, index, value)
+        found = _walk_to(problem, last.z, held, index, value)
         if found and np.isfinite(volume := found.log_volume(~held) - first_volume):
             growth = volume
         # With the others left where they were, the mass can only be underestimated.
@@ -103,8 +103,8 @@ def _masses(
         last, distance = found, distance * _RATIO
 
 
-def _reach(problem: Problem, z: Floats, held: Bools, index: int, value: float) -> Slice | None:
-    """At once, or failing that in four strides."""
+def _walk_to(problem: Problem, z: Floats, held: Bools, index: int, value: float) -> Slice | None:
+    """Move the estimate to this value at once, or failing that in four strides."""
     found = problem.held_at(_moved(z, index, value), held)
     for stop in () if found else np.linspace(z[index], value, 5)[1:]:
         found = problem.held_at(_moved(z, index, stop), held)

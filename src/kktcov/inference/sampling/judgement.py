@@ -10,7 +10,7 @@ from kktcov.errors import Caveat
 from kktcov.inference.sampling.chain import MAX_STEPS
 from kktcov.words import in_words
 
-# As Vehtari et al. (2021) recommend for four chains.
+# Vehtari et al. (2021) recommend these limits for four chains.
 LEAST_ESS, LARGEST_RHAT = 400, 1.01
 # A sigma whose 2.5% quantile is below this share of its median has a tail that reaches zero.
 _NEAR_ZERO = 1 / 3

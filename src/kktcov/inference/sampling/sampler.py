@@ -1,23 +1,49 @@
 """Several chains, on a mesh that is fine enough for their draws."""
 
 import time
-from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
+from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
 
+from kktcov.engines import Solution
 from kktcov.engines.posterior.reference import Reference
 from kktcov.engines.refinement import Halving, refine
-from kktcov.errors import Caveat
+from kktcov.errors import Caveat, InputError
 from kktcov.inference.sampling.chain import Chain, ChainRecord, misjudged
 from kktcov.inference.sampling.improper import improper_warnings
 from kktcov.processes import map_in_processes
-from kktcov.progress import Progress
+from kktcov.progress import passing_bar
+from kktcov.search.options import check_count
 
+FEWEST_DRAWS, MOST_DRAWS, MOST_CHAINS = 10, 10_000_000, 1000
 # The fit's mesh suits the optimum. It suits the posterior if halving it changes the log density of
 # the draws by less than this, which bounds the shift of any mean in standard deviations.
 _MESH_ERROR, _CHECKED_DRAWS, _REFINEMENTS = 0.03, 100, 3
+
+
+@dataclass(frozen=True)
+class ChainOptions:
+    """These are the arguments of `kktcov.sample` that concern the chains."""
+
+    draws: int = 1000
+    chains: int = 4
+    seed: int = 0
+    acceptance: float | None = None
+    processes: int | None = None
+    progress: bool = False
+
+    def __post_init__(self) -> None:
+        check_count("draws", self.draws, FEWEST_DRAWS)
+        check_count("chains", self.chains, 1, MOST_CHAINS)
+        check_count("draws times chains", int(self.draws) * int(self.chains), 1, MOST_DRAWS)
+        check_count("seed", self.seed, 0)
+        check_count("processes", 1 if self.processes is None else self.processes, 1)
+        wanted = self.acceptance
+        if wanted is not None and not (isinstance(wanted, Real) and 0.5 <= wanted < 1):
+            raise InputError(f"acceptance must be at least 0.5 and below 1, not {wanted!r}")
 
 
 class ChainRun(NamedTuple):
@@ -30,13 +56,9 @@ class ChainRun(NamedTuple):
     warnings: list[Caveat]
 
 
-def run_chains(
-    first: Reference,
-    run: Callable[[Reference, bool, int], ChainRecord],
-    count: int,
-    processes: int | None,
-) -> ChainRun:
-    """`run` is `run_chain` with its options."""
+def run_chains(solution: Solution, options: ChainOptions) -> ChainRun:
+    first, run = solution.problem.posterior(solution), partial(_run_chain, options)
+    count, processes = options.chains, options.processes
 
     def sampled(reference: Reference, before: ChainRun) -> ChainRun:
         Chain(reference, np.random.default_rng(0), lambda: None).transition()  # This compiles.
@@ -68,27 +90,14 @@ def run_chains(
     return halving.result
 
 
-def run_chain(
-    reference: Reference,
-    thorough: bool,
-    index: int,
-    *,
-    draws: int,
-    seed: int,
-    acceptance: float | None,
-    progress: bool,
+def _run_chain(
+    options: ChainOptions, reference: Reference, thorough: bool, index: int
 ) -> ChainRecord:
-    rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=[index]))
-    with Progress(
-        desc=f"chain {index}, warm-up",
-        unit=" draws",
-        position=index % 8,
-        delay=1,
-        leave=False,
-        disable=None if progress else True,
-    ) as bar:
+    rng = np.random.default_rng(np.random.SeedSequence(options.seed, spawn_key=[index]))
+    draws, title = options.draws, f"chain {index}, warm-up"
+    with passing_bar(options.progress, 1, desc=title, unit=" draws", position=index % 8) as bar:
         chain = Chain(reference, rng, bar.update)
-        chain.warm_up(draws, acceptance, thorough)
+        chain.warm_up(draws, options.acceptance, thorough)
         bar.n, bar.total, bar.desc = 0, draws, f"chain {index}"
         bar.last_print_n = 0
         return chain.draw(draws)

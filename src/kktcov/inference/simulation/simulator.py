@@ -2,13 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from kktcov.arrays import Bools, Floats
+from kktcov.arrays import Bools, Floats, Ints
 from kktcov.engines import Problem, transcribe
 from kktcov.errors import ConvergenceError, InputError
-from kktcov.inference.simulation.censoring import limits_of
+from kktcov.inference.errorbars.whiteness import series_of
 from kktcov.study import MeshOptions, likelihood_of
 
 # This is the tolerance of an ODE's steps. The path's own error is about a hundredth of it.
@@ -141,3 +142,43 @@ class Simulator:
                 )
         values[~possible] = sigmas[~possible] = 1.0
         return _Truth(start, values, sigmas, z, possible)
+
+
+class Limits(NamedTuple):
+    """Each sample's limits of detection, which are infinite where it has none."""
+
+    lower: Floats
+    upper: Floats
+
+    def applied(self, measured: Floats) -> tuple[Floats, Ints]:
+        """The measurements as they would be recorded, and their sides."""
+        side = (measured > self.upper).astype(np.int64) - (measured < self.lower)
+        return measured.clip(self.lower, self.upper), side
+
+
+def limits_of(problem: Problem) -> Limits:
+    """A censored sample shows its own. Any other takes the commonest of its experiment, or else of
+    the study, or else the output's `limit`; unless it was itself measured beyond that.
+    """
+    samples, study = problem.samples, problem.study
+    ends = {side: np.full(len(samples), side * np.inf) for side in (-1, 1)}
+    for position, name in enumerate(study.model.outputs):
+        own = np.flatnonzero(samples.output == position)
+        stated = study.columns.outputs[name].limits if name in study.columns.outputs else ()
+        if len(stated) == 1:
+            above = ((samples.side[own] > 0) & (samples.value[own] == stated[0])).any()
+            stated = (-np.inf, *stated) if above else (*stated, np.inf)
+        for (side, limits), given in zip(ends.items(), stated or (-np.inf, np.inf), strict=True):
+            shown = own[samples.side[own] == side]
+            limits[own] = _commonest(samples.value[shown]) if len(shown) else given
+            for part in series_of(problem, position) if len(shown) else ():
+                if len(cells := part[samples.side[part] == side]):
+                    limits[part] = _commonest(samples.value[cells])
+            limits[own[side * samples.value[own] > side * limits[own]]] = side * np.inf
+            limits[shown] = samples.value[shown]
+    return Limits(ends[-1], ends[1])
+
+
+def _commonest(values: Floats) -> float:
+    different, counts = np.unique(values, return_counts=True)
+    return float(different[counts.argmax()])

@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kktcov.arrays import Floats, Ints
+from kktcov.arrays import Floats
 from kktcov.engines import Estimates, Problem, Samples, sample_costs, transcribe
 from kktcov.engines.estimates import first_samples
 from kktcov.errors import ConvergenceError, CovarianceError, InputError
+from kktcov.inference.candidates import plain_name
 from kktcov.inference.estimate import estimate_study
 from kktcov.inference.prediction.held import Held
 from kktcov.inference.simulation.simulator import Simulator
@@ -33,7 +34,7 @@ class Trial:
 
 
 def run_trial(study: Study, stored: StoredFit | None, seed: int) -> Trial:
-    """At the stored fit's values, or else at the guesses."""
+    """Simulate at the stored fit's values, or else at the guesses."""
     values, notes = _values(study, stored)
     planned = study.with_blanks_marked()
     if not (study.model.diffusion or study.model.discrete):
@@ -41,7 +42,8 @@ def run_trial(study: Study, stored: StoredFit | None, seed: int) -> Trial:
     simulator = Simulator(transcribe(planned, fitting=False), values, strict=False)
     problem, realisation = simulator.precise, simulator.realise(seed, 0)
     z, samples = realisation.exact, realisation.problem.samples
-    for name in _outputs_with(study, samples.output[np.isnan(samples.value)]):
+    for position in np.unique(samples.output[np.isnan(samples.value)]):
+        name = list(study.model.outputs)[position]
         notes.append(
             f"Some cells of {name} are left empty in the simulated data, where its value or its "
             f"sigma is not possible with {study.model.outputs[name].noise} noise."
@@ -60,11 +62,11 @@ def _values(study: Study, stored: StoredFit | None) -> tuple[dict[str, float], l
     table, known = Estimates.of(study), stored.values if stored else {}
     alike: dict[str, list[float]] = {}
     for name, value in known.items():
-        alike.setdefault(name.partition("[")[0], []).append(value)
+        alike.setdefault(plain_name(name), []).append(value)
     firsts = first_samples(study)
     values, guessed, measured = {}, [], []
     for index, (name, unknown) in enumerate(zip(table.names, table.unknowns, strict=True)):
-        others = alike.get(name.partition("[")[0], [])
+        others = alike.get(plain_name(name), [])
         if unknown.random:  # The simulator draws it.
             values[name] = 0.0
         elif name in known or len(others) == 1:
@@ -84,10 +86,6 @@ def _values(study: Study, stored: StoredFit | None) -> tuple[dict[str, float], l
         (measured, "There is no guess for {}, so the first measurement is taken."),
     )
     return values, [text.format(in_words(names)) for names, text in reasons if names]
-
-
-def _outputs_with(study: Study, outputs: Ints) -> list[str]:
-    return [list(study.model.outputs)[position] for position in np.unique(outputs)]
 
 
 def _log_likelihood(study: Study, problem: Problem, z: Floats, values: dict[str, float]) -> float:

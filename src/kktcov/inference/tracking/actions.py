@@ -165,11 +165,8 @@ class Actions:
         window = Window._make(part[~loose] for part in window)
 
         forms, row_times = pending[:, FORM].astype(int), window.rows[:, 0]
-        times, is_moving, end = (
-            pending[:, WHEN] + lags[forms],
-            self._is_moving[forms],
-            row_times[-1],
-        )
+        times, end = pending[:, WHEN] + lags[forms], row_times[-1]
+        is_moving = self._is_moving[forms]
         is_due = np.where(is_moving, times < end, times <= end + _ROUNDING * abs(end))
         due = np.flatnonzero(is_due)[np.argsort(times[is_due], kind="stable")]
         last = len(row_times) - 1
@@ -194,9 +191,8 @@ class Actions:
 
     def _switch(self, time: Expr) -> Changes:
         """A switch at an estimated time raises a state from 0 to 1, which then picks the branch."""
-        return (
-            ((f"<after {time}>", symengine.Integer(1)),) if self._model.is_estimated(time) else ()
-        )
+        raised = f"<after {time}>", symengine.Integer(1)
+        return (raised,) if self._model.is_estimated(time) else ()
 
     def _knot(self, name: str) -> Changes:
         """A delayed input's value, and the slope of one that is interpolated."""

@@ -14,6 +14,7 @@ from kktcov.inference.tracking.system import TrackedModel
 from kktcov.inference.tracking.window import SOLVED, UNDEFINED, solve_window
 from kktcov.study import Study, require
 
+LONGEST_HORIZON = 100_000
 # With flat priors, this many rows are kept at first whatever the horizon. A row that leaves the
 # window keeps its linearisation for good, and the first few are poor.
 _SETTLING_ROWS = 50

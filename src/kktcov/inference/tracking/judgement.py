@@ -1,44 +1,22 @@
 """What a tracker has to warn about."""
 
-from dataclasses import replace
-from typing import Any
-
 import numpy as np
 
 from kktcov.arrays import Floats
 from kktcov.engines import Samples
-from kktcov.errors import Caveat, InputError
+from kktcov.errors import Caveat
 from kktcov.inference.candidates import measurements_of
 from kktcov.inference.errorbars.misfit import misfit_warning
-from kktcov.inference.stored import StoredFit, check_same_model, inherited_warnings
+from kktcov.inference.stored import StoredFit
 from kktcov.inference.tracking.horizon import Memory, MovingHorizon
-from kktcov.search.options import check_count
 from kktcov.study import Study
 from kktcov.words import in_words
 
-LONGEST_HORIZON = 100_000
 
-
-def check_horizon(horizon: int) -> None:
-    check_count("horizon", horizon, 1)
-    if horizon > LONGEST_HORIZON:
-        raise InputError(f"horizon is {horizon:,}, over the limit of {LONGEST_HORIZON:,}")
-
-
-def stored_fit_warnings(
-    stored: StoredFit | None, study: Study, *, check_time: bool
-) -> list[Caveat]:
-    """Refuses a fit of another model. Without a data file, the time has no label to check."""
-    if stored is None:
-        return []
-    checked = stored if check_time else replace(stored, time_label="")
-    return [*check_same_model(checked, study), *inherited_warnings(stored)]
-
-
-def reuse_warnings(fit: Any, study: Study) -> list[Caveat]:
-    """`fit` is the content of fit.json."""
+def reuse_warnings(stored: StoredFit, study: Study) -> list[Caveat]:
     here = vars(measurements_of(study, Samples.of(study)))
-    if not isinstance(entry := fit.get("comparison"), dict) or entry.get("measurements") != here:
+    entry = stored.document.get("comparison")
+    if not isinstance(entry, dict) or entry.get("measurements") != here:
         return []
     message = (
         "The fit was made to these very measurements, so they count twice, and the parameters' "

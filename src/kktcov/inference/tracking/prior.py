@@ -99,7 +99,7 @@ class FirstPrior:
         self.gaussian[np.ix_(places, 1 + places[: root.shape[1]])] = root
 
     def anchors(self, measured: Floats) -> Anchors:
-        """Given the first row's measurements, which are all that shows the states' size."""
+        """The first row's measurements are all that shows the size of the states."""
         model = self._study.model
         outputs, first = model.outputs.values(), len(model.states) + len(model.parameters)
         seen = {str(o.value): y for o, y in zip(outputs, measured, strict=True) if not np.isnan(y)}

@@ -30,9 +30,8 @@ class SampleReader:
         self.blank = np.full(1 + len(model.inputs) + len(model.outputs), np.nan)
         names = list(enumerate([*model.inputs, *model.outputs], 1))
         headers = [*columns.inputs.values(), *(column.name for column in columns.outputs.values())]
-        compartments = [None] * len(model.inputs) + [
-            c.compartment for c in columns.outputs.values()
-        ]
+        compartments: list[str | None] = [None] * len(model.inputs)
+        compartments += [column.compartment for column in columns.outputs.values()]
         self._places: dict[str, list[tuple[int, str | None]]] = {}
         for (place, _), header, compartment in zip(names, headers, compartments, strict=True):
             self._places.setdefault(header, []).append((place, compartment))

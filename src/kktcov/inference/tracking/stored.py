@@ -42,10 +42,8 @@ def _from_format_1(stored: Any, tracker: MovingHorizon, reader: SampleReader) ->
     points, arrival = np.insert(window["points"], at, 0, 1), np.insert(stored["arrival"], at, 0, 0)
     arrival = np.insert(arrival, 1 + at, 0, 1)
     flows = np.pad(np.insert(window["flows"], 1 + at, 0, 2), [(0, 0), (0, len(at)), (0, len(at))])
-    lags, pending = (
-        actions.lags(points[-1], arrival[:, 1:])[0],
-        reader.from_start(window["rows"][-1]),
-    )
+    lags = actions.lags(points[-1], arrival[:, 1:])[0]
+    pending = reader.from_start(window["rows"][-1])
     # A switch that came before the window has raised its state. The others are still to be placed.
     is_past = (lags <= window["rows"][0, 0]) & (window["parts"][0] != START)
     for form, number in actions.forms.items():
@@ -53,17 +51,8 @@ def _from_format_1(stored: Any, tracker: MovingHorizon, reader: SampleReader) ->
             points[:, gate] = arrival[gate, 0] = flows[:, gate, 0] = is_past[number]
             flows[:, gate, 1 + gate] = 1.0
             pending = pending[~(is_past[number] & (pending[:, FORM] == number))]
-    window |= {
-        "points": points,
-        "flows": flows,
-        "readings": np.insert(window["readings"], 2 + at, 0, 2),
-    }
+    readings = np.insert(window["readings"], 2 + at, 0, 2)
+    window.update(points=points, flows=flows, readings=readings)
     window["actions"] = np.zeros((len(points), pending.shape[1]))
     stds = np.insert(stored["stds"], at, 0)
-    return stored | {
-        "window": window,
-        "arrival": arrival,
-        "stds": stds,
-        "pending": pending,
-        "lags": lags,
-    }
+    return dict(stored, window=window, arrival=arrival, stds=stds, pending=pending, lags=lags)

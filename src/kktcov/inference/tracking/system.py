@@ -26,13 +26,11 @@ class TrackerCode(NamedTuple):
     steps: Steps
     start: Ints  # This takes s to each initial state and its gradient.
     jump: Ints  # This takes s, a row and its action to each state after that, and its gradient.
-    sensor: (
-        Ints  # This takes s and a row to each term's slope of the cost, information and gradient.
-    )
+    # This takes s and a row to each term's slope of the cost, information and gradient.
+    sensor: Ints
     term_outputs: Ints
-    learnt: (
-        Ints  # Under process noise, these places in s are parameters, or states that only drift.
-    )
+    # Under process noise, these places in s are parameters, or states that only drift.
+    learnt: Ints
 
 
 class TrackedModel:

@@ -76,28 +76,23 @@ def solve_window(
 
 @kernel
 def _from_the_past(system: TrackerCode, window: Window, sweep: Sweep, path: Floats) -> Sweep:
-    """The filter. At the start, where it knows too little, it is told the estimates."""
+    """Return the filter. At the start, where it knows too little, it is given the estimates."""
     if not len(system.learnt) or window.parts[0] != START:
         return sweep
     count, size = path.shape
-    told, given = (
-        empty_sweep(count, size, system.steps.n_states, sweep.updates.shape[1]),
-        np.zeros((size, 1 + size)),
-    )
+    informed = empty_sweep(count, size, system.steps.n_states, sweep.updates.shape[1])
+    given = np.zeros((size, 1 + size))
     for i in range(size):
         given[i, 0] = path[0, i]
-    forward(window, given, told)
-    return told
+    forward(window, given, informed)
+    return informed
 
 
 @kernel
 def _take_past_slopes(system: TrackerCode, window: Window, k: int, past: Sweep) -> None:
     """The samples' slopes from before they were seen, and the flow's from just after."""
-    point, flow, reading = (
-        window.points[k].copy(),
-        window.flows[k].copy(),
-        window.readings[k].copy(),
-    )
+    point, flow = window.points[k].copy(), window.flows[k].copy()
+    reading = window.readings[k].copy()
     for gaussian, of_samples in ((past.arrivals[k], True), (past.filtered[k], False)):
         for i in range(system.steps.n_states):
             point[i] = gaussian[i, 0]
@@ -153,13 +148,8 @@ def _move(system: TrackerCode, window: Window, k: int, step: Floats, stds: Float
 
 @kernel
 def _linearise(system: TrackerCode, window: Window, k: int, stds: Floats, adapt: bool) -> bool:
-    """Whether the model has a value there."""
-    point, row, flow, reading = (
-        window.points[k],
-        window.rows[k],
-        window.flows[k],
-        window.readings[k],
-    )
+    """Linearise the model at row k's point, and return whether it has a value there."""
+    point, flow = window.points[k], window.flows[k]
     size = len(point)
     if window.parts[k] == START:
         start = np.empty((len(flow), 1 + size))
@@ -172,7 +162,7 @@ def _linearise(system: TrackerCode, window: Window, k: int, stds: Floats, adapt:
         integrate(system.steps, point, window.rows[k : k + 2], window.parts[k], flow)
     if k + 1 < len(window.rows):
         _jump(system, window, k + 1, point, flow)
-    return is_finite(flow) and _read(system, point, row, reading)
+    return is_finite(flow) and _read(system, point, window.rows[k], window.readings[k])
 
 
 @kernel

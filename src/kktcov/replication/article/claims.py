@@ -14,7 +14,7 @@ from kktcov.replication.article.results import DRIFT, DYNAMICS, ArticleResults, 
 from kktcov.replication.sampling_error import NOMINAL, coverage_allowance
 
 _SAME_STD = 0.05  # An error bar that is off by this share moves a coverage by about a point.
-_SIMILAR_STD = 0.10  # The same, with room for the Monte Carlo error of a few thousand draws.
+_SIMILAR_STD = 0.10  # This leaves room for the Monte Carlo error of a few thousand draws.
 _UNDERCOVERS = 0.90  # An interval then misses twice as often as it claims to.
 _MIXED, _UNMIXED = 1.01, 1.1  # The R-hat that Vehtari and others ask for, and the older, lax one.
 

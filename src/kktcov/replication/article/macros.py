@@ -7,11 +7,27 @@ import pandas as pd
 
 from kktcov.pipeline.config import read_yaml
 from kktcov.pipeline.files import load_json
-from kktcov.pipeline.tex import count, exact, fixed, how_many, macros, percent, scientific, upwards
+from kktcov.pipeline.tex import (
+    count,
+    exact,
+    fixed,
+    how_many,
+    macros,
+    percent,
+    percent_plus_minus,
+    plus_minus,
+    scientific,
+    upwards,
+)
 from kktcov.replication.article.claims import Claim
-from kktcov.replication.article.results import DRIFT, DYNAMICS, ArticleResults, largest
-from kktcov.replication.article.setting import Departure, departures
-from kktcov.replication.article.uncertain import percent_plus_minus, plus_minus
+from kktcov.replication.article.results import (
+    DRIFT,
+    DYNAMICS,
+    ArticleResults,
+    Departure,
+    departures,
+    largest,
+)
 from kktcov.replication.sampling_error import NOMINAL, coverage_allowance, share_error
 from kktcov.replication.symbols import symbol
 

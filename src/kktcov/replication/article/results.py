@@ -1,19 +1,20 @@
 """The results that a rule was given, and the figures that both the text and its checks use."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from kktcov.pipeline.config import read_yaml
 from kktcov.pipeline.files import load_table
-from kktcov.replication.article.setting import Departure, source_departures
 from kktcov.replication.sampling_error import NOMINAL, coverage_allowance
 
 DRIFT = ["a", "b", "d"]
 DYNAMICS = ["k", "x(0)"]  # of the decay
+# The checks allow for Monte Carlo error, so other seeds and solvers are the same setting.
+_FREE = ("quick", "seed", "chain_seed", "solver")
 
 
 class ArticleResults:
@@ -34,7 +35,7 @@ class ArticleResults:
         return {name: read_yaml(self.files[f"{name}_study"]) for name in self.published["studies"]}
 
     @cached_property
-    def source_departures(self) -> list[Departure]:
+    def source_departures(self) -> list["Departure"]:
         return source_departures(self.settings, self.studies, self.published)
 
     def as_published(self, *keys: str) -> bool:
@@ -112,3 +113,37 @@ def largest(gaps: pd.DataFrame) -> tuple[float, float]:
 
 def _relative_gap(ours: pd.Series, reference: pd.Series, error: pd.Series) -> pd.DataFrame:
     return pd.DataFrame({"gap": ours / reference - 1, "error": error / reference})
+
+
+class Departure(NamedTuple):
+    key: str
+    used: Any
+    wanted: Any
+
+
+def source_departures(
+    settings: Mapping[str, Any], studies: Mapping[str, Any], published: Mapping[str, Any]
+) -> list[Departure]:
+    """The departures from the source paper's experiments, in the config or the study files."""
+    return [
+        *_differences(settings, published["setting"]),
+        *_differences(studies, published["studies"]),
+    ]
+
+
+def departures(
+    settings: Mapping[str, Any], defaults: Mapping[str, Any], source: list[Departure]
+) -> list[Departure]:
+    """The departures from the source paper, then from the defaults of all that we add to it."""
+    own = {key: value for key, value in defaults.items() if key in settings and key not in _FREE}
+    listed = {departure.key for departure in source}
+    return source + [other for other in _differences(settings, own) if other.key not in listed]
+
+
+def _differences(used: Any, wanted: Any, *place: str) -> Iterator[Departure]:
+    """In the upper two levels, a key that `wanted` lacks is none of its business."""
+    if isinstance(wanted, Mapping) and isinstance(used, Mapping):
+        for key in wanted if len(place) < 2 else {**wanted, **used}:
+            yield from _differences(used.get(key), wanted.get(key), *place, key)
+    elif used != wanted:
+        yield Departure(".".join(place), used, wanted)

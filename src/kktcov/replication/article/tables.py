@@ -1,19 +1,29 @@
-"""The article's tables. A Monte Carlo error follows its figure in brackets."""
+"""The article's tables, each a function of its name. Brackets hold a Monte Carlo error."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import pandas as pd
 
-from kktcov.pipeline.tex import RULE, count, exact, fixed, scientific, spans, tabular
+from kktcov.pipeline.tex import (
+    RULE,
+    concise,
+    concise_percent,
+    count,
+    exact,
+    fixed,
+    percent_plus_minus,
+    scientific,
+    spans,
+    tabular,
+)
 from kktcov.replication.article.results import ArticleResults
-from kktcov.replication.article.uncertain import concise, concise_percent, percent_plus_minus
 from kktcov.replication.symbols import symbol
 
 _TABLE_1 = ["std", "mean_reported_std", "std_reported_std"]
 _GAP = r"\addlinespace[2pt]"
 _SAMPLERS = {"gibbs_marginal": "marginal", "gibbs_cholesky": "Cholesky", "hmc": "HMC"}
 
-Rows = list[Sequence[str] | str]
+TabularRows = list[Sequence[str] | str]
 
 
 def _figure(row: pd.Series, column: str, decimals: int) -> str:
@@ -58,7 +68,7 @@ def operations(results: ArticleResults) -> str:
 
 def van_der_pol(results: ArticleResults) -> str:
     published = results.read("comparison", "quantity", "name")["published"]
-    rows: Rows = []
+    rows: TabularRows = []
     for name, ours in results.read("van_der_pol", "estimate").iterrows():
         figures = [_figure(ours, column, 6) for column in _TABLE_1]
         rows.append([symbol(name), "ours", *figures, _share(ours)])
@@ -113,7 +123,7 @@ def estimators(results: ArticleResults) -> str:
 
 
 def coloured_noise(results: ArticleResults) -> str:
-    rows: Rows = []
+    rows: TabularRows = []
     for name, table in results.read("coloured_noise", "estimate").groupby("noise", sort=False):
         parts = results.settings["noises"][name].items()
         process = [f"{kind.upper()}({', '.join(map(exact, values))})" for kind, values in parts]
@@ -125,20 +135,3 @@ def coloured_noise(results: ArticleResults) -> str:
         rows.append(_GAP)
     header = ["noise", "flagged", "", "truth", "Hessian", "corrected"]
     return tabular("lrlrrr", [header], *rows[:-1])
-
-
-TABLES: dict[str, Callable[[ArticleResults], str]] = {
-    table.__name__: table
-    for table in (
-        theorem_check,
-        operations,
-        van_der_pol,
-        loose_truth,
-        duffing_setup,
-        acceptance,
-        samplers,
-        duffing,
-        estimators,
-        coloured_noise,
-    )
-}

@@ -41,10 +41,8 @@ def draw(files: Any, outputs: Iterable[str]) -> None:
             traces.plot(draws[name][0, :length], color=colour, linewidth=width, label=label)
             memory.plot(autocorrelation(draws[name], lags), color=colour, linewidth=0.8)
             rows = mixing.loc[sampler]
-            rate, factor = (
-                rows["ess"] / rows["evaluations"],
-                np.exp(rows["ess_error"] / rows["ess"]),
-            )
+            rate = rows["ess"] / rows["evaluations"]
+            factor = np.exp(rows["ess_error"] / rows["ess"])
             yields.plot(range(len(rows)), rate, "o", color=colour, markersize=3)
             for place, ends in enumerate(zip(rate / factor, rate * factor, strict=True)):
                 if np.isfinite(ends).all():

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from pathlib import Path
 
 from kktcov.results.report.rounding import MISSING
 from kktcov.results.report.tables import Table, printable
@@ -55,6 +56,10 @@ def latex_table(table: Table) -> str:
         lines.append(" & ".join(cells) + r" \\")
     begin, end = rf"\begin{{tabular}}{{{columns}}}", r"\end{tabular}"
     return "\n".join([begin, r"\hline", *lines, r"\hline", end, ""])
+
+
+def write_latex(path: Path, table: Table) -> None:
+    path.write_text(latex_table(table), encoding="ascii", newline="\n")
 
 
 def latex_text(text: str) -> str:

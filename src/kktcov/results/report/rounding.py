@@ -4,6 +4,8 @@ import math
 from decimal import Context, Decimal
 
 MISSING = "-"
+# These words stand for the end of a profile interval that has no limit.
+OPEN_ENDS = {"bound": "open", "flat": "open", "unresolved": "unknown"}
 
 # Wide enough that shifting the point of a double never rounds it.
 _EXACT = Context(prec=800)

@@ -13,20 +13,13 @@ import matplotlib
 from cycler import cycler
 from matplotlib.figure import Figure
 
-# Inches: one column of a two-column article, and both.
+# One column of a two-column article, and both, are so many inches wide.
 COLUMN_WIDTH, PAGE_WIDTH = 3.4, 7.0
 
-# Okabe and Ito's palette, which colour-blind readers can tell apart.
-BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY = COLOURS = (
-    "#0072B2",
-    "#D55E00",
-    "#009E73",
-    "#E69F00",
-    "#CC79A7",
-    "#56B4E9",
-)
+# This is Okabe and Ito's palette, which colour-blind readers can tell apart.
+BLUE, VERMILION, SKY = "#0072B2", "#D55E00", "#56B4E9"
+COLOURS = (BLUE, VERMILION, "#009E73", "#E69F00", "#CC79A7", SKY)
 INK, GREY = "#222222", "#888888"
-BAND_ALPHA = 0.25
 
 SETTINGS: dict[Any, Any] = {
     "figure.figsize": (COLUMN_WIDTH, 2.3),

@@ -11,52 +11,47 @@ from kktcov.arrays import Ints
 from kktcov.inference.candidates import Candidate
 from kktcov.inference.selection import Rank
 from kktcov.results.report import Picture
-from kktcov.results.report.panels import draw_line, draw_points, label, panel_grid
-from kktcov.results.report.style import BLUE, COLOURS, GREY, PAGE_WIDTH, save, style
+from kktcov.results.report.panels import draw_line, draw_points, label, panel_grid, save_picture
+from kktcov.results.report.style import BLUE, COLOURS, GREY, PAGE_WIDTH
 
 _MOST_SERIES = 6
 
 
 def draw_weights(ranks: Sequence[Rank], folder: Path) -> Picture:
-    path = folder / "compare-weights.png"
-    with style():
-        figure = Figure(figsize=(PAGE_WIDTH, 0.6 + 0.25 * len(ranks)), layout="constrained")
-        axes = figure.subplots()
-        names = [label(one.name, 30) for one in ranks]
-        axes.barh(range(len(ranks)), [one.weight for one in ranks], color=BLUE, tick_label=names)
-        axes.set(xlim=(0, 1), xlabel="Akaike weight")
-        axes.invert_yaxis()
-        save(figure, path, path.with_suffix(".pdf"))
-    return Picture(path, "Each fit's weight")
+    figure = Figure(figsize=(PAGE_WIDTH, 0.6 + 0.25 * len(ranks)), layout="constrained")
+    axes = figure.subplots()
+    names = [label(one.name, 30) for one in ranks]
+    axes.barh(range(len(ranks)), [one.weight for one in ranks], color=BLUE, tick_label=names)
+    axes.set(xlim=(0, 1), xlabel="Akaike weight")
+    axes.invert_yaxis()
+    return save_picture(figure, folder / "compare-weights", "Each fit's weight")
 
 
 def draw_fits(fits: Sequence[Candidate], folder: Path) -> list[str | Picture]:
     """For each series of the best fit: the data under every fit, and every fit's residuals."""
-    path, drawn = folder / "compare-fits.png", fits[: len(COLOURS)]
+    stem, drawn = folder / "compare-fits", fits[: len(COLOURS)]
     series = [_series(fit) for fit in drawn]
     shown = list(series[0])[:_MOST_SERIES]
     several = len(set(fits[0].outputs["experiment"])) > 1
-    with style():
-        figure, panels = panel_grid(2 * len(shown), 2, 2.1, legend=True)
-        for key, left, right in zip(shown, panels[::2], panels[1::2], strict=True):
-            table, rows = fits[0].outputs, series[0][key]
-            times = table["t"][rows]
-            draw_points(left, times, table["measured"][rows], GREY)
-            for place, (fit, own) in enumerate(zip(drawn, series, strict=True)):
-                if key in own:
-                    _draw_fit(left, right, fit, own[key], times, place)
-            title = table["output"][rows[0]] + (f", {table['experiment'][rows[0]]}" * several)
-            left.set_title(label(title, 45), y=1)
-            right.set_title("residuals", y=1)
-            right.axhline(0, color=GREY, linewidth=0.6)
-            for axes in (left, right):
-                axes.set_xlabel(label(fits[0].time_label, 45))
-        figure.legend(*panels[0].get_legend_handles_labels(), loc="upper center", ncols=len(drawn))
-        save(figure, path, path.with_suffix(".pdf"))
+    figure, panels = panel_grid(2 * len(shown), 2, 2.1, legend=True)
+    for key, left, right in zip(shown, panels[::2], panels[1::2], strict=True):
+        table, rows = fits[0].outputs, series[0][key]
+        times = table["t"][rows]
+        draw_points(left, times, table["measured"][rows], GREY)
+        for place, (fit, own) in enumerate(zip(drawn, series, strict=True)):
+            if key in own:
+                _draw_fit(left, right, fit, own[key], times, place)
+        title = table["output"][rows[0]] + (f", {table['experiment'][rows[0]]}" * several)
+        left.set_title(label(title, 45), y=1)
+        right.set_title("residuals", y=1)
+        right.axhline(0, color=GREY, linewidth=0.6)
+        for axes in (left, right):
+            axes.set_xlabel(label(fits[0].stored.time_label or "t", 45))
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="upper center", ncols=len(drawn))
     text = "Each line joins one fit's values at the samples."
     if len(drawn) < len(fits) or len(shown) < len(series[0]):
         text += f" The best {len(drawn)} fits and the first {len(shown)} series are drawn."
-    return [text, Picture(path, "The fits over the measurements, and their residuals")]
+    return [text, save_picture(figure, stem, "The fits over the measurements, and their residuals")]
 
 
 def _draw_fit(

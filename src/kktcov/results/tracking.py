@@ -2,38 +2,31 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 
-from kktcov.arrays import Z95
 from kktcov.errors import Caveat, InputError
 from kktcov.inference.derived import Quantity
 from kktcov.inference.tracking.history import History
 from kktcov.inference.tracks import UNNAMED, TableColumns, free_column
-from kktcov.results.base import frame, quantity_frame, quantity_table
-from kktcov.results.report import ResultFolder, Section, Table, latex_table, write_csv, write_json
-from kktcov.results.result import Headlines, Result
+from kktcov.results.base import quantity_frame, quantity_table, reading_notes
+from kktcov.results.report import (
+    Section,
+    Table,
+    write_csv,
+    write_latex,
+)
+from kktcov.results.result import Frame, Headlines, Report, Result, frame
 from kktcov.study import Study
-from kktcov.study.columns import account_of
 from kktcov.words import counted
-
-if TYPE_CHECKING:
-    from pandas import DataFrame
-
-FILES = ("track.json", "states.csv", "track.tex", "track.html", "figures/track-*")
-
-
-def refuse_folder_of_states(folder: Path) -> None:
-    if (folder / "states.csv").exists() and not (folder / "track.json").exists():
-        raise InputError("this folder has another result's states.csv; choose another", folder)
 
 
 class Tracking(Result):
     """`states` has every row's estimates, given the rows up to it; `estimates` has the last."""
 
+    FILES = ("track.json", "states.csv", "track.tex", "track.html", "figures/track-*")
     _HEADLINES = Headlines(
         green="The model kept up with the samples",
         amber="Usable, once you have read the warnings",
@@ -52,62 +45,57 @@ class Tracking(Result):
         self._histories, self._inputs = histories, inputs
         self._names = [*study.model.states, *study.model.parameters]
         self._latest = {
-            f"{name}[{one.name}]" if one.name else name: Quantity(
-                value, std, value - Z95 * std, value + Z95 * std
-            )
+            f"{name}[{one.name}]" if one.name else name: Quantity.normal(value, std)
             for one in histories
             for name, (value, std) in zip(self._names, one.figures[-1].tolist(), strict=True)
         }
 
     @cached_property
-    def states(self) -> "DataFrame":
+    def states(self) -> Frame:
         """As states.csv: `experiment`, `t`, then `NAME` and `NAME_std` of states and parameters."""
         return frame(self._columns())
 
     @cached_property
-    def estimates(self) -> "DataFrame":
+    def estimates(self) -> Frame:
         """The `value` and `std` of the states and the parameters at the last row."""
         return quantity_frame(self._latest)
 
-    def save(self, folder: str | PathLike[str], *, report: bool = True) -> None:
-        """Write what `kktcov track` writes. If that fails, the folder stays as it was."""
-        refuse_folder_of_states(Path(folder))
-        document = {
-            "format": 1,
+    @classmethod
+    def check_folder(cls, folder: Path) -> None:
+        if (folder / "states.csv").exists() and not (folder / "track.json").exists():
+            raise InputError("this folder has another result's states.csv; choose another", folder)
+
+    def _document(self) -> dict[str, Any]:
+        return {
             "study": self.study.title,
             "horizon": self.horizon,
             "estimates": self._latest,
             **self._judgement(),
             "notes": self._notes(),
         }
-        with ResultFolder(Path(folder), FILES, self._inputs) as staging:
-            write_json(staging / "track.json", document)
-            write_csv(staging / "states.csv", self._columns())
-            latex = latex_table(self._table())
-            (staging / "track.tex").write_text(latex, encoding="ascii", newline="\n")
-            if report:
-                self._write_report(staging)
 
-    def _write_report(self, folder: Path) -> None:
-        from kktcov.results.tracking.figures import draw_histories, draw_surprises
+    def _write_tables(self, folder: Path) -> None:
+        write_csv(folder / "states.csv", self._columns())
+        write_latex(folder / "track.tex", self._table())
+
+    def _report(self, folder: Path) -> Report:
+        from kktcov.results.estimate_figures import draw_histories, draw_surprises
 
         runs = [(one.times, one.figures) for one in self._histories]
         surprises = [(one.times, one.surprises) for one in self._histories]
-        label, figures = self.study.time_label, folder / "figures"
+        label, outputs = self.study.time_label, list(self.study.model.outputs)
         bands = "Each point uses only the samples up to it. The band is ±1.96 standard deviations."
         errors = (
             "The errors of predicting each sample from those before it, in standard deviations. "
             "With the right model they show no pattern, and 95% stay within the shading."
         )
-        outputs = list(self.study.model.outputs)
         sections = [
             Section("At the last sample", [self._table()]),
             Section("Notes", self._notes()),
-            Section("Estimates", [bands, *draw_histories(self._names, runs, label, figures)]),
-            Section("Innovations", [errors, *draw_surprises(outputs, surprises, label, figures)]),
+            Section("Estimates", [bands, *draw_histories(self._names, runs, label, folder)]),
+            Section("Innovations", [errors, *draw_surprises(outputs, surprises, label, folder)]),
         ]
-        subtitle = f"A kktcov tracker over {self._extent()}"
-        self._write_page(folder / "track.html", self.study.title, subtitle, sections)
+        return Report(self.study.title, f"A kktcov tracker over {self._extent()}", sections)
 
     def _columns(self) -> TableColumns:
         labels = np.array([one.name or UNNAMED for one in self._histories], dtype=object)
@@ -127,7 +115,7 @@ class Tracking(Result):
         return quantity_table("at the last sample", self._latest)
 
     def _notes(self) -> Sequence[str]:
-        return [*account_of(self.study.readings), *self.study.notes]
+        return reading_notes(self.study)
 
     def _summary(self) -> list[str | Table]:
         return [f"Tracking of {self.study.title} over {self._extent()}", self._table()]

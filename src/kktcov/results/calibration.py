@@ -1,44 +1,45 @@
 """A finished calibration: its table, its warnings and its files."""
 
+import math
+from collections import Counter
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
+from scipy.special import betainc
 
 from kktcov.errors import Caveat, ConvergenceError
 from kktcov.inference.calibration.runs import OUTCOMES, Runs
-from kktcov.results.calibration.judgement import describe_failures, judge
 from kktcov.results.report import (
     MISSING,
-    Picture,
-    ResultFolder,
     Section,
     Table,
-    latex_table,
     rounded,
     significant,
     write_csv,
-    write_json,
+    write_latex,
 )
-from kktcov.results.result import Headlines, Result
+from kktcov.results.result import Frame, Headlines, Report, Result
 from kktcov.words import counted
 
-if TYPE_CHECKING:
-    import pandas as pd
-
-FILES = (
-    "calibration.json",
-    "calibration-runs.csv",
-    "calibration.tex",
-    "calibration.html",
-    "figures/calibration-*",
-)
+# A first-order interval misses 95% by a point or two, which is no cause for alarm.
+ACCEPTABLE_COVERAGE = 0.925, 0.98
+FALSE_ALARM_RATE = 0.01
+NOTABLE_BIAS = 0.5  # standard deviations
+NOTABLE_RATIO = 1.1
 
 
 class Calibration(Result):
     """How the estimates of many simulated experiments scatter, beside their reported stds."""
 
+    FILES = (
+        "calibration.json",
+        "calibration-runs.csv",
+        "calibration.tex",
+        "calibration.html",
+        "figures/calibration-*",
+    )
     _HEADLINES = Headlines(
         green="No poor coverage found",
         amber="No poor coverage found, but read the warnings",
@@ -47,34 +48,16 @@ class Calibration(Result):
 
     def __init__(self, runs: Runs) -> None:
         if runs.failures and runs.finished.sum() < 2:
-            raise ConvergenceError(f"too few runs finished to calibrate: {describe_failures(runs)}")
+            raise ConvergenceError(
+                f"too few runs finished to calibrate: {_describe_failures(runs)}"
+            )
         self.runs, self._covariance_kind = runs, runs.setup.covariance
+        self.failed, self.warnings = len(runs.failures), _judge(runs)
 
     @cached_property
-    def estimates(self) -> "pd.DataFrame":
+    def estimates(self) -> Frame:
         """By name: truth, mean, std, mean_reported_std, std_reported_std, coverage95, counts."""
         return self.runs.summary()
-
-    @property
-    def failed(self) -> int:
-        return len(self.runs.failures)
-
-    @cached_property
-    def warnings(self) -> list[Caveat]:  # type: ignore[override]
-        return judge(self.runs)
-
-    def save(self, folder: str | Path | ResultFolder) -> None:
-        """Write the files of `kktcov calibrate`: all of them, or none."""
-        from kktcov.results.calibration.figures import draw_histograms
-
-        if not isinstance(folder, ResultFolder):
-            folder = ResultFolder(folder, FILES)
-        with folder as staging:
-            write_json(staging / "calibration.json", self._content())
-            write_csv(staging / "calibration-runs.csv", self._columns())
-            (staging / "calibration.tex").write_text(latex_table(self._table()), encoding="ascii")
-            pictures = draw_histograms(self.runs, staging / "figures")
-            self._write_report(staging / "calibration.html", pictures)
 
     def _summary(self) -> list[str | Table]:
         return [self._counts(), self._table(), self._precision()]
@@ -89,10 +72,9 @@ class Calibration(Result):
             "" if self.warnings else "That holds if the model and its noise are as the study says."
         )
 
-    def _content(self) -> dict[str, object]:
+    def _document(self) -> dict[str, Any]:
         setup, counts = self.runs.setup, self.runs.counts()
         return {
-            "format": 1,
             "runs": counts["runs"],
             "failed": counts["failed"],
             "finished_by": {"newton": counts["newton"], "ipopt": counts["ipopt"]},
@@ -104,7 +86,7 @@ class Calibration(Result):
             **self._judgement(),
         }
 
-    def _columns(self) -> dict[str, np.ndarray]:
+    def _write_tables(self, folder: Path) -> None:
         runs = self.runs
         columns = {"run": runs.index, "outcome": np.array(OUTCOMES, dtype=object)[runs.outcomes]}
         # No estimate's name ends in these words, so none can clash with another column.
@@ -112,7 +94,9 @@ class Calibration(Result):
             columns[f"{name} value"] = runs.estimates[:, column]
             columns[f"{name} std"] = runs.stds[:, column]
         reasons = [runs.failures.get(index, "") for index in runs.index.tolist()]
-        return columns | {"failure": np.array(reasons, dtype=object)}
+        columns["failure"] = np.array(reasons, dtype=object)
+        write_csv(folder / "calibration-runs.csv", columns)
+        write_latex(folder / "calibration.tex", self._table())
 
     def _counts(self) -> str:
         counts = self.runs.counts()
@@ -147,7 +131,9 @@ class Calibration(Result):
         header = ["estimate", "truth", "mean", "std", "mean reported std", "its std", "coverage"]
         return Table(header, rows)
 
-    def _write_report(self, path: Path, pictures: list[Picture]) -> None:
+    def _report(self, folder: Path) -> Report:
+        from kktcov.results.estimate_figures import draw_histograms
+
         setup = self.runs.setup
         legend = (
             "Blue: the runs. Red line: the truth. Black curve: the normal distribution that the "
@@ -155,10 +141,69 @@ class Calibration(Result):
         )
         sections = [
             Section("Scatter and coverage", self._summary()),
-            Section("Histograms", [legend, *pictures]),
+            Section("Histograms", [legend, *draw_histograms(self.runs, folder)]),
         ]
         subtitle = (
             f"Calibration of the {setup.covariance} covariance, "
             f"{setup.estimator} estimator, seed {setup.seed}"
         )
-        self._write_page(path, setup.title, subtitle, sections)
+        return Report(setup.title, subtitle, sections)
+
+
+def _judge(runs: Runs) -> list[Caveat]:
+    """The warnings that were known beforehand come first, and then those about the runs."""
+    found = list(runs.setup.warnings)
+    if runs.failures:
+        found.append(Caveat("failed_runs", [], _describe_failures(runs)))
+    flat = {name for one in found if one.kind == "not_identifiable" for name in one.names}
+    for name, figures in runs.statistics().items():
+        if figures["at_bound"]:
+            ending = "was undetermined" if name in flat else "ended on a bound"
+            message = (
+                f"{name} {ending} in {figures['at_bound']:,} of {figures['runs']:,} "
+                "finished runs. These report no interval for it, so its reported std and its "
+                "coverage are those of the other runs."
+            )
+            found.append(Caveat("at_bound", [name], message))
+        if _miscovers(figures, FALSE_ALARM_RATE / len(runs.names)):
+            found.append(Caveat("poor_coverage", [name], _describe_coverage(name, figures)))
+    return found
+
+
+def _describe_failures(runs: Runs) -> str:
+    [(reason, _)] = Counter(runs.failures.values()).most_common(1)
+    example = min(index for index, why in runs.failures.items() if why == reason)
+    return (
+        f"{len(runs.failures):,} of {len(runs.index):,} runs failed. They are left out of the "
+        f"figures, and may be the ones with the worst estimates. Run {example}: {reason}"
+    )
+
+
+def _miscovers(figures: dict[str, float], level: float) -> bool:
+    """An exact binomial test against each end of the acceptable range."""
+    count = figures["runs"] - figures["at_bound"]
+    if not count:
+        return False
+    hits = round(figures["interval_coverage95"] * count)
+    low, high = ACCEPTABLE_COVERAGE
+    so_few, so_many = (
+        betainc(count - hits, hits + 1, 1 - low),
+        betainc(hits, count - hits + 1, high),
+    )
+    return bool(so_few < level or so_many < level)
+
+
+def _describe_coverage(name: str, figures: dict[str, float]) -> str:
+    spread, reported = figures["std"], figures["mean_reported_std"]
+    offset = figures["mean"] - figures["truth"]
+    causes = []
+    if abs(offset) > NOTABLE_BIAS * spread:
+        size = f" by {abs(offset) / spread:.2g} of their standard deviations" if spread else ""
+        causes.append(f"are biased {'up' if offset > 0 else 'down'}wards{size}")
+    if spread and abs(math.log(spread / reported)) > math.log(NOTABLE_RATIO):
+        causes.append(f"scatter {spread / reported:.2g} times as much as reported")
+    cause = "the reported std varies too much from run to run"
+    if causes:
+        cause = "the estimates " + " and ".join(causes)
+    coverage = figures["interval_coverage95"]
+    return f"The 95% interval of {name} held the truth in {coverage:.1%} of the runs: {cause}."

@@ -2,44 +2,32 @@
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
-from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from kktcov.arrays import Bools, Floats
-from kktcov.engines import Problem, Solution
-from kktcov.engines.posterior.reference import ReportedPath
+from kktcov.arrays import Floats
+from kktcov.engines import Solution
 from kktcov.errors import Caveat, KktcovError
 from kktcov.inference.derived import evaluate_derived
-from kktcov.inference.sampling.chain import MAX_STEPS, ChainRecord
+from kktcov.inference.sampling.chain import MAX_STEPS
 from kktcov.inference.sampling.diagnostics import summarise
 from kktcov.inference.sampling.judgement import funnel_warnings, judge
+from kktcov.inference.sampling.sampler import ChainRun
 from kktcov.inference.tracks import Curve, TableColumns, Track, state_columns
 from kktcov.results.report import (
     MISSING,
-    ResultFolder,
     Section,
     Table,
     rounded,
     write_csv,
-    write_json,
 )
-from kktcov.results.result import Headlines, Result
+from kktcov.results.result import Headlines, Report, Result
 from kktcov.words import counted
-
-FILES = (
-    "sample.json",
-    "draws.csv",
-    "sample-states.csv",
-    "sample.html",
-    "figures/sample-*.pdf",
-    "figures/sample-*.png",
-)
 
 _QUANTILES = {"lower95": 0.025, "median": 0.5, "upper95": 0.975}
 _ONLY_PATH = "Only the path is unknown: see `states`, or sample-states.csv."
@@ -56,30 +44,34 @@ class _Sampled(Track):
         return self.curves
 
 
-@dataclass(frozen=True, eq=False, repr=False)
 class Posterior(Result):
     """Draws from a study's posterior: `estimates`, `derived`, `draws`, `states`, `warnings`."""
 
-    solution: Solution  # the fit, whose Gaussian approximation the figures show
-    problem: Problem  # what they sampled, which may have a finer mesh
-    courses: list[ReportedPath]
-    records: list[ChainRecord]
-    seed: int
-    sampling_seconds: float  # on the clock, with the warm-up but not the fit or compilation
-    evaluations: int  # of the density with its gradient, in that time
-    caveats: list[Caveat]  # the warnings that do not come from the draws
-    inputs: list[Path] = field(default_factory=list)
-
+    FILES = (
+        "sample.json",
+        "draws.csv",
+        "sample-states.csv",
+        "sample.html",
+        "figures/sample-*.pdf",
+        "figures/sample-*.png",
+    )
     _HEADLINES = Headlines(
         green="The chains agree and have mixed well",
         amber="The chains agree, but read the warnings",
         red="Do not rely on these draws",
     )
 
-    @property
-    def names(self) -> list[str]:
-        """A subject's standardised random effects are sampled too, but are not among these."""
-        return list(itertools.compress(self.problem.names, self._reported))
+    def __init__(
+        self, solution: Solution, chains: ChainRun, seed: int, inputs: Sequence[Path] = ()
+    ) -> None:
+        """The figures compare the draws with the `solution`, whose mesh may be coarser."""
+        self.solution, self.seed, self._inputs = solution, seed, inputs
+        self._paths, self._caveats = chains.reference.reported_paths(), chains.warnings
+        self.problem, self.records = chains.reference.problem, chains.records
+        self.sampling_seconds, self.evaluations = chains.seconds, chains.evaluations
+        # A subject's standardised random effects are sampled too, but are not reported.
+        self._reported = self.problem.estimates.reported
+        self.names = list(itertools.compress(self.problem.names, self._reported))
 
     @cached_property
     def draws(self) -> Floats:
@@ -98,7 +90,7 @@ class Posterior(Result):
 
     @cached_property
     def derived(self) -> pd.DataFrame:
-        """The same of the study's derived quantities."""
+        """The study's derived quantities, with the columns of `estimates`."""
         if not self._derived:
             return self.estimates.iloc[:0]
         return _describe(np.stack(list(self._derived.values()), axis=-1), list(self._derived))
@@ -124,7 +116,8 @@ class Posterior(Result):
             for name, values in self._derived.items()
             if not np.isfinite(values).all()
         ]
-        return [*self.caveats, *mixing, *funnel_warnings(self.problem, self.estimates), *undefined]
+        funnels = funnel_warnings(self.problem, self.estimates)
+        return [*self._caveats, *mixing, *funnels, *undefined]
 
     def to_arviz(self) -> Any:
         """An `xarray.DataTree` with the groups `posterior` and `sample_stats`."""
@@ -143,17 +136,12 @@ class Posterior(Result):
         posterior = {_column(name).replace("/", "∕"): array for name, array in values.items()}
         return arviz_base.from_dict({"posterior": posterior, "sample_stats": statistics})
 
-    def save(self, folder: str | PathLike[str], *, report: bool = True) -> None:
-        """Write what `kktcov sample` writes. If that fails, the folder stays as it was."""
+    def _write_tables(self, folder: Path) -> None:
         chain, draw = np.indices(self.draws.shape[:2]).reshape(2, -1)
         flat = self.draws.reshape(len(chain), len(self.names))
         columns = dict(zip(map(_column, self.names), flat.T, strict=True))
-        with ResultFolder(Path(folder), FILES, self.inputs) as staging:
-            write_json(staging / "sample.json", self._document())
-            write_csv(staging / "draws.csv", {"chain": chain, "draw": draw, **columns})
-            write_csv(staging / "sample-states.csv", self._state_columns())
-            if report:
-                self._write_report(staging)
+        write_csv(folder / "draws.csv", {"chain": chain, "draw": draw, **columns})
+        write_csv(folder / "sample-states.csv", self._state_columns())
 
     def _notes(self) -> Sequence[str]:
         return self.problem.study.notes
@@ -167,12 +155,8 @@ class Posterior(Result):
         return {name: values[..., 0] for name, _, values in found}
 
     @property
-    def _reported(self) -> Bools:
-        return self.problem.estimates.reported
-
-    @property
     def _log_density(self) -> tuple[Floats, list[str]]:
-        """As draws and their name. It shows how the chains mix where only the path is unknown."""
+        """Its draws and its name, which show the mixing where only the path is unknown."""
         return self._stacked("log_density")[..., None], ["the log density"]
 
     def _stacked(self, name: str) -> np.ndarray:
@@ -184,15 +168,14 @@ class Posterior(Result):
         variance += means.var(axis=0)
         fit = self.solution
         std, tracks, first = np.sqrt(variance.clip(0)), [], 0
-        for e, (names, times) in enumerate(self.courses):
+        for e, (names, times) in enumerate(self._paths):
             rows, first = slice(first, first + len(times)), first + len(times)
             curves = {x: Curve(times, mean[rows, k], std[rows, k]) for k, x in enumerate(names)}
             tracks.append(_Sampled(fit.problem, fit.z, fit.variances, e, curves=curves))
         return state_columns(tracks) if tracks else {}
 
-    def _document(self) -> dict[str, object]:
+    def _document(self) -> dict[str, Any]:
         return {
-            "format": 1,
             "study": self.problem.study.title,
             "estimates": self.estimates.to_dict("index"),
             "derived": self.derived.to_dict("index"),
@@ -210,43 +193,35 @@ class Posterior(Result):
         }
 
     def _summary(self) -> list[str | Table]:
-        chains, draws, _ = self.draws.shape
         return [
-            f"Posterior of {self.problem.study.title}: {counted(chains, 'chain')} of "
-            f"{counted(draws, 'draw')}",
+            f"Posterior of {self.problem.study.title}: {self._extent()}",
             _table("estimate", self.estimates) if self.names else _ONLY_PATH,
             _table("derived", self.derived),
             f"Acceptance {self.acceptance:.0%}; {counted(self.divergences, 'divergence')}; "
             f"{self._stacked('steps').mean():.1f} steps a draw.",
         ]
 
-    def _write_report(self, folder: Path) -> None:
-        from kktcov.results.posterior.figures import draw_marginals, draw_traces
+    def _report(self, folder: Path) -> Report:
+        from kktcov.results.estimate_figures import draw_marginals, draw_traces
 
-        figures = folder / "figures"
-        marginals = draw_marginals(self.draws, self.solution, figures)
+        marginals = draw_marginals(self.draws, self.solution, folder)
         traced, names = (self.draws, self.names) if self.names else self._log_density
-        traces = draw_traces(traced, self._stacked("diverging"), names, figures)
+        traces = draw_traces(traced, self._stacked("diverging"), names, folder)
+        legend = (
+            "Blue: the draws. Black: the fit's Gaussian approximation, or a line where its "
+            "estimate lies on a bound."
+        )
         sections = [
             Section("Estimates", [p for p in self._summary()[1:] if getattr(p, "rows", True)]),
-            Section(
-                "Marginals",
-                [
-                    "Blue: the draws. Black: the fit's Gaussian approximation, or a line where its "
-                    "estimate lies on a bound.",
-                    *marginals,
-                ],
-            ),
+            Section("Marginals", [legend, *marginals] if marginals else []),
             Section("Traces", ["A colour for each chain. Black ticks mark divergences.", *traces]),
         ]
-        if not marginals:
-            del sections[1]
+        subtitle = f"Hamiltonian Monte Carlo: {self._extent()}, seed {self.seed}"
+        return Report(self.problem.study.title, subtitle, sections)
+
+    def _extent(self) -> str:
         chains, draws, _ = self.draws.shape
-        subtitle = (
-            f"Hamiltonian Monte Carlo: {counted(chains, 'chain')} of {counted(draws, 'draw')}, "
-            f"seed {self.seed}"
-        )
-        self._write_page(folder / "sample.html", self.problem.study.title, subtitle, sections)
+        return f"{counted(chains, 'chain')} of {counted(draws, 'draw')}"
 
 
 def _column(name: str) -> str:

@@ -1,34 +1,26 @@
 """What `kktcov.compare` returns."""
 
 from functools import cached_property
-from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Any
 
 from kktcov.inference import selection
 from kktcov.inference.candidates import Candidate
-from kktcov.results.base import frame
 from kktcov.results.report import (
     MISSING,
-    ResultFolder,
     Section,
     Table,
-    latex_table,
     significant,
-    write_json,
+    write_latex,
 )
-from kktcov.results.result import Headlines, Result
+from kktcov.results.result import Frame, Headlines, Report, Result, frame
 from kktcov.words import counted
-
-if TYPE_CHECKING:
-    from pandas import DataFrame
-
-FILES = ("compare.json", "compare.tex", "compare.html", "figures/compare-*")
 
 
 class Comparison(Result):
     """`fits` is the ranking, with the best first; `tests` are the likelihood-ratio tests."""
 
+    FILES = ("compare.json", "compare.tex", "compare.html", "figures/compare-*")
     _HEADLINES = Headlines(
         green="No check found a reason to doubt this ranking",
         amber="Usable, once you have read the warnings",
@@ -44,49 +36,41 @@ class Comparison(Result):
         self.warnings = [*selection.ranking_warnings(candidates, self._ranks), *of_tests]
 
     @cached_property
-    def fits(self) -> "DataFrame":
+    def fits(self) -> Frame:
         """By name: log_likelihood, estimates (their number), aic, aicc, bic, weight."""
         return frame(list(map(vars, self._ranks))).set_index("name")
 
     @cached_property
-    def tests(self) -> "DataFrame":
+    def tests(self) -> Frame:
         """smaller, larger, statistic, dof, p_value, p_chi2, on_bound. Empty without `nested`."""
         columns = list(selection.RatioTest.__annotations__)
         return frame(list(map(vars, self._tests)), columns=columns)
 
-    def save(self, folder: str | PathLike[str], *, report: bool = True) -> None:
-        """Write what `kktcov compare` writes. If that fails, the folder stays as it was."""
-        document = {
-            "format": 1,
+    def _document(self) -> dict[str, Any]:
+        return {
             "measurements": self._candidates[0].measurements.count,
             "fits": self._ranks,
             "tests": self._tests,
             **self._judgement(),
         }
-        with ResultFolder(Path(folder), FILES) as staging:
-            write_json(staging / "compare.json", document)
-            latex = latex_table(self._ranking_table())
-            (staging / "compare.tex").write_text(latex, encoding="ascii", newline="\n")
-            if report:
-                self._write_report(staging)
 
-    def _write_report(self, folder: Path) -> None:
-        from kktcov.results.comparison.figures import draw_fits, draw_weights
+    def _write_tables(self, folder: Path) -> None:
+        write_latex(folder / "compare.tex", self._ranking_table())
+
+    def _report(self, folder: Path) -> Report:
+        from kktcov.results.comparison_figures import draw_fits, draw_weights
 
         ranking = (
             "Lower criteria are better. A weight is the share of the evidence, by the AICc, among "
             "these models alone: the best of them may still be wrong."
         )
         tests = "A small p-value says that the larger model's gain is more than chance would give."
-        figures = folder / "figures"
         sections = [
-            Section(
-                "Ranking", [ranking, self._ranking_table(), draw_weights(self._ranks, figures)]
-            ),
+            Section("Ranking", [ranking, self._ranking_table(), draw_weights(self._ranks, folder)]),
             Section("Likelihood-ratio tests", [tests, self._test_table()] if self._tests else []),
-            Section("Data and fits", draw_fits(self._candidates, figures)),
+            Section("Data and fits", draw_fits(self._candidates, folder)),
         ]
-        self._write_page(folder / "compare.html", "Comparison of models", self._extent(), sections)
+        return Report("Comparison of models", self._extent(), sections)
 
     def _extent(self) -> str:
         count = self._candidates[0].measurements.count

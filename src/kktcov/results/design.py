@@ -3,34 +3,26 @@
 import math
 from collections.abc import Sequence
 from functools import cached_property
-from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from kktcov.errors import Caveat
 from kktcov.inference.design.choice import Best, planned_times
 from kktcov.inference.design.information import Knowledge, PlanPrecision
+from kktcov.inference.design.plan_file import plan_table
 from kktcov.inference.errorbars.inputs import hold_warnings
-from kktcov.results.base import frame
-from kktcov.results.design.plan_file import plan_table
 from kktcov.results.report import (
-    ResultFolder,
     Section,
     Table,
-    latex_table,
     significant,
     write_csv,
-    write_json,
+    write_latex,
 )
-from kktcov.results.result import Headlines, Result
+from kktcov.results.result import Frame, Headlines, Report, Result, frame
 from kktcov.words import counted, in_words
 
-if TYPE_CHECKING:
-    from pandas import DataFrame
-
-FILES = ("design.json", "plan.csv", "design.tex", "design.html", "figures/design-*")
 # A plan is fragile if it loses by over a per cent in more than this share of the trials.
 _LOSS, _FRAGILE = 0.99, 0.2
 _LISTED_TIMES = 12
@@ -45,6 +37,7 @@ class Design(Result):
     `plan` is plan.csv.
     """
 
+    FILES = ("design.json", "plan.csv", "design.tex", "design.html", "figures/design-*")
     _HEADLINES = Headlines(
         green="The plan determines every estimate, if the guesses and the noise are about right",
         amber="Read the warnings before you run this plan",
@@ -72,7 +65,7 @@ class Design(Result):
 
     @cached_property
     def best(self) -> dict[str, Any] | None:
-        """The same with `constants`, `inputs`, `criterion` and `gain`; None without a `design`."""
+        """`times`, `std`, `constants`, `inputs`, `criterion` and `gain`, or None if not chosen."""
         if (best := self._best) is None:
             return None
         return {
@@ -89,20 +82,18 @@ class Design(Result):
         }
 
     @cached_property
-    def estimates(self) -> "DataFrame":
+    def estimates(self) -> Frame:
         """By name: the assumed `value`, and the std under the `planned` and the `best` plan."""
         stds = {title: self._stds(one) for title, one in self._precisions.items()}
         return frame({"value": self._final.values, **stds}).rename_axis("name")
 
     @cached_property
-    def plan(self) -> "DataFrame":
+    def plan(self) -> Frame:
         """The best plan, or else the given one, with the expected value in each cell to measure."""
         return frame(plan_table(self._final.problem, self._known.values))
 
-    def save(self, folder: str | PathLike[str], *, report: bool = True) -> None:
-        """Write what `kktcov design` writes. If that fails, the folder stays as it was."""
-        document = {
-            "format": 1,
+    def _document(self) -> dict[str, Any]:
+        return {
             "study": self.study.title,
             "values": self._final.values,
             "planned": self.planned,
@@ -110,29 +101,26 @@ class Design(Result):
             **self._judgement(),
             "notes": self._notes(),
         }
-        with ResultFolder(Path(folder), FILES, self._inputs) as staging:
-            write_json(staging / "design.json", document)
-            plan = plan_table(self._final.problem, self._known.values)
-            write_csv(staging / "plan.csv", plan, self.study.columns.encoding)
-            latex = latex_table(self._table())
-            (staging / "design.tex").write_text(latex, encoding="ascii", newline="\n")
-            if report:
-                self._write_report(staging)
 
-    def _write_report(self, folder: Path) -> None:
-        from kktcov.results.design.figures import draw_gains, draw_plans
+    def _write_tables(self, folder: Path) -> None:
+        plan = plan_table(self._final.problem, self._known.values)
+        write_csv(folder / "plan.csv", plan, self.study.columns.encoding)
+        write_latex(folder / "design.tex", self._table())
 
-        figures, legend = folder / "figures", "The model at the assumed values. Dots are samples."
+    def _report(self, folder: Path) -> Report:
+        from kktcov.results.design_figures import draw_gains, draw_plans
+
+        legend = "The model at the assumed values. Dots are samples."
         gains = self._best.gains if self._best and self._is_comparable else np.empty(0)
         sections = [
             Section("Expected standard deviations", self._summary()[1:]),
             Section("Notes", self._notes()),
             Section(
-                "The plans", [legend, *draw_plans(self._precisions, self._known.values, figures)]
+                "The plans", [legend, *draw_plans(self._precisions, self._known.values, folder)]
             ),
-            Section("The gain when the guesses are off", draw_gains(gains, figures)),
+            Section("The gain when the guesses are off", draw_gains(gains, folder)),
         ]
-        self._write_page(folder / "design.html", self.study.title, "A plan by kktcov", sections)
+        return Report(self.study.title, "A plan by kktcov", sections)
 
     @property
     def _is_comparable(self) -> bool:

@@ -8,26 +8,28 @@ from matplotlib.axes import Axes
 
 from kktcov.arrays import Floats
 from kktcov.engines import Problem
+from kktcov.inference.design.choice import DOUBT
 from kktcov.inference.design.information import PlanPrecision, expected_measurements, plan_problem
 from kktcov.inference.design.plans import with_times
-from kktcov.inference.design.robustness import DOUBT
 from kktcov.results.report import Picture
-from kktcov.results.report.panels import draw_line, label, panel_grid
-from kktcov.results.report.sheets import draw_each
-from kktcov.results.report.style import BLUE, GREY, INK, save, style
+from kktcov.results.report.panels import draw_each, draw_line, label, panel_grid, save_picture
+from kktcov.results.report.style import BLUE, GREY, INK
 
 _COLOURS = {"planned": GREY, "best": BLUE}
 _POINTS, _MOST_EXPERIMENTS = 300, 12
 
 
 def draw_plans(
-    outlooks: Mapping[str, PlanPrecision], values: Floats, folder: Path
+    precisions: Mapping[str, PlanPrecision], values: Floats, folder: Path
 ) -> list[Picture]:
-    study = outlooks["planned"].plan
+    study = precisions["planned"].plan
     outputs, inputs = list(study.model.outputs), list(study.model.inputs)
     series = {
-        title: [(one, expected_measurements(one, values)) for one in (_dense(o), o.problem)]
-        for title, o in outlooks.items()
+        title: [
+            (one, expected_measurements(one, values))
+            for one in (_dense(precision), precision.problem)
+        ]
+        for title, precision in precisions.items()
     }
 
     def draw(axes: Axes, position: int) -> None:
@@ -64,23 +66,21 @@ def _series(
     problem: Problem, values: Floats, experiment: int, output: int
 ) -> tuple[Floats, Floats]:
     own = (problem.samples.experiment == experiment) & (problem.samples.output == output)
-    return problem.study.experiments[experiment].times[problem.samples.row[own]], values[own]
+    return problem.samples.times(problem.study)[own], values[own]
 
 
 def draw_gains(gains: Floats, folder: Path) -> list[str | Picture]:
     if not len(gains):
         return []
-    path = folder / "design-gain.png"
-    with style():
-        figure, (axes,) = panel_grid(1, height=2.0)
-        axes.plot(np.sort(gains), np.arange(1, len(gains) + 1) / len(gains), "o-", color=BLUE)
-        axes.axvline(1, color=INK, linewidth=0.6)
-        if gains.max() > 20 * min(gains.min(), 1):
-            axes.set_xscale("log")
-        axes.set(xlabel="variance of the given plan over the best one's", ylabel="share of trials")
-        save(figure, path, path.with_suffix(".pdf"))
+    figure, (axes,) = panel_grid(1, height=2.0)
+    axes.plot(np.sort(gains), np.arange(1, len(gains) + 1) / len(gains), "o-", color=BLUE)
+    axes.axvline(1, color=INK, linewidth=0.6)
+    if gains.max() > 20 * min(gains.min(), 1):
+        axes.set_xscale("log")
+    axes.set(xlabel="variance of the given plan over the best one's", ylabel="share of trials")
     text = (
         "Each trial draws the estimates from the earlier fit or their priors, and multiplies any "
         f"other by a random factor of about {DOUBT}. Left of the line, the given plan does better."
     )
-    return [text, Picture(path, "The distribution of the gain over the trials")]
+    description = "The distribution of the gain over the trials"
+    return [text, save_picture(figure, folder / "design-gain", description)]

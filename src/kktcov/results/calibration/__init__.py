@@ -1,1 +1,0 @@
-"""`kktcov.calibrate` and what it returns."""

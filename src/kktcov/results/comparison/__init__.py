@@ -1,1 +1,0 @@
-"""Stored fits, ranked and tested against each other."""

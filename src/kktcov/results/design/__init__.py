@@ -1,1 +1,0 @@
-"""A planned experiment, the best one, and what is gained."""

@@ -1,1 +1,0 @@
-"""`kktcov.sample` and what it returns."""

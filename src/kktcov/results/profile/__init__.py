@@ -1,1 +1,0 @@
-"""Profile-likelihood intervals, which follow the likelihood where it is not quadratic."""

@@ -1,1 +1,0 @@
-"""The `Tracker`, and `track`, which runs one over a data file."""
