@@ -17,8 +17,8 @@ from kktcov.engines import solve
 from kktcov.engines.collocation.engine import Collocation
 from kktcov.engines.shooting.engine import Shooting
 from kktcov.inference.calibration.monte_carlo import MonteCarlo
-from kktcov.inference.errorbars.evenness import evenness_warnings
 from kktcov.inference.errorbars.kinds import COVARIANCES
+from kktcov.inference.errorbars.misfit import evenness_warnings
 from kktcov.inference.errorbars.whiteness import whiteness_warnings
 from kktcov.inference.estimate import estimate, estimate_study
 from kktcov.inference.simulation.simulator import Simulator

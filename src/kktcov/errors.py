@@ -44,3 +44,8 @@ class Caveat:
 
     def __str__(self) -> str:
         return f"{self.kind}: {self.message}"
+
+
+def names_in(warnings: Iterable[Caveat], kind: str) -> set[str]:
+    """The names that the warnings of one kind are about."""
+    return {name for warning in warnings if warning.kind == kind for name in warning.names}

@@ -69,7 +69,9 @@ def test_a_null_on_a_bound_is_named_and_halves_the_p_value(folders):
     plain = compare([folders / "line", folders / "curve"], nested=True).tests.p_value[0]
     for smaller, share in ((fit(held, DATA), 0.5), (folders / "line", 1)):
         result = compare({"null": smaller, "bounded": larger}, nested=True)
-        assert [(one.kind, one.names) for one in result.warnings] == [("test_on_bound", ["b"])]
+        assert [(warning.kind, warning.names) for warning in result.warnings] == [
+            ("test_on_bound", ["b"])
+        ]
         assert result.tests.p_value[0] == pytest.approx(share * plain, rel=1e-4)
 
 

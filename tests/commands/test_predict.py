@@ -230,7 +230,7 @@ def test_a_fit_of_another_model_is_refused(fitted, changes, cause):
 
 def test_the_same_model_written_otherwise_is_accepted(fitted):
     study = decay(states={"x": "x - loss"}, definitions={"loss": "(k + 1)*x"})
-    first, second = (predict(one, TIMES, fit=fitted) for one in (study, decay()))
+    first, second = (predict(model, TIMES, fit=fitted) for model in (study, decay()))
     assert_allclose(first.outputs.fitted, second.outputs.fitted)
     assert first.warnings == []
 
@@ -427,7 +427,9 @@ def test_a_later_dated_record_that_fits_poorly_is_said_to_start_afresh():
 def test_two_samples_cannot_narrow_a_sandwich(fitted):
     two = pd.DataFrame({"t": [0, 0.1], "y": 3 * np.exp(-0.7 * np.array([0, 0.1]))})
     robust = fit(decay(), decay_data(), covariance="sandwich")
-    plain, found = (predict(decay(), two, fit=one).estimates["std"] for one in (fitted, robust))
+    plain, found = (
+        predict(decay(), two, fit=result).estimates["std"] for result in (fitted, robust)
+    )
     assert_allclose(found, plain, rtol=0.01)
 
 

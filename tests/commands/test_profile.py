@@ -52,7 +52,9 @@ def test_an_end_where_the_likelihood_levels_off_is_open(tmp_path):
     result.save(tmp_path)
     k = json.loads((tmp_path / "profile.json").read_text())["estimates"]["k"]
     assert (k["upper95"], k["upper_end"], k["lower_end"]) == (None, "flat", "closed")
-    assert ["open_interval", ["k"]] in [[one.kind, one.names] for one in result.warnings]
+    assert ["open_interval", ["k"]] in [
+        [warning.kind, warning.names] for warning in result.warnings
+    ]
 
 
 @pytest.mark.parametrize("slope", [-0.3, 0.3])
@@ -98,7 +100,7 @@ def test_a_vanishing_sigma_widens_the_initial_states_interval():
     """The first sample is exact at the optimum, but not at the sigmas that the data allow too."""
     data = ornstein_uhlenbeck(100, noise=0, seed=0)
     result = kktcov.profile(OU, pd.DataFrame(data))
-    assert {one.kind for one in result.warnings} == {"at_bound", "open_interval"}
+    assert {warning.kind for warning in result.warnings} == {"at_bound", "open_interval"}
     table, cost = result.estimates, exact_cost(data["y"])
     least = optimize.minimize(lambda p: cost([*p, 0.0]), [1, 1]).fun
     sigma = table.loc["s", "upper95"]
@@ -110,7 +112,7 @@ def test_a_vanishing_sigma_widens_the_initial_states_interval():
 
 def test_a_stiff_model_with_estimates_on_bounds_is_followed_to_every_end(cases):
     result = kktcov.profile(cases / "boehm/study.yaml")
-    assert "unresolved_interval" not in [one.kind for one in result.warnings]
+    assert "unresolved_interval" not in [warning.kind for warning in result.warnings]
     assert result.estimates[["lower95", "upper95"]].isna().to_numpy().sum() == 2
 
 

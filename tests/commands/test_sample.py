@@ -19,7 +19,7 @@ def sample(study, data=None, **options):
 
 
 def warning(posterior, kind):
-    (found,) = [one for one in posterior.warnings if one.kind == kind]
+    (found,) = [warning for warning in posterior.warnings if warning.kind == kind]
     return found
 
 
@@ -55,15 +55,15 @@ def test_command_writes_files_that_agree_with_each_other(tmp_path, capsys):
 
 def test_draws_depend_on_the_seed_and_not_on_the_processes():
     data = decay_data(rows=9)  # So few that the first warm-up is found wanting, and redone.
-    one, two, other = (
+    serial, parallel, other = (
         sample(decay(), data, draws=200, seed=seed, processes=processes)
         for seed, processes in ((1, 1), (1, 2), (2, 1))
     )
-    assert one.evaluations > sum(record.evaluations for record in one.records)
-    assert np.array_equal(one.draws, two.draws)
-    assert one.states.equals(two.states)
-    assert not np.isin(one.draws, other.draws).any()
-    assert not np.isin(one.draws[0], one.draws[1]).any()
+    assert serial.evaluations > sum(record.evaluations for record in serial.records)
+    assert np.array_equal(serial.draws, parallel.draws)
+    assert serial.states.equals(parallel.states)
+    assert not np.isin(serial.draws, other.draws).any()
+    assert not np.isin(serial.draws[0], serial.draws[1]).any()
 
 
 def test_arviz_gets_the_draws_under_any_name(tmp_path):
@@ -125,7 +125,7 @@ def test_one_short_chain_runs_and_warns(tmp_path):
     assert sorted(warning(posterior, "low_ess").names) == ["k", "sigma", "x(0)"]
     posterior.save(tmp_path, report=False)
     saved = json.loads((tmp_path / "sample.json").read_text())["warnings"]
-    assert [one["kind"] for one in saved] == kinds(posterior)
+    assert [document["kind"] for document in saved] == kinds(posterior)
 
 
 def test_each_fault_of_mixing_names_its_estimates():
@@ -133,7 +133,9 @@ def test_each_fault_of_mixing_names_its_estimates():
         {"ess": [400, 399, 5000, np.nan], "rhat": [1.01, 1.0, 1.011, np.nan]},
         index=["fine", "slow", "split", "stuck"],
     )
-    found = {one.kind: one.names for one in judge(moments, 4000, divergences=0, cut_short=0)}
+    found = {
+        warning.kind: warning.names for warning in judge(moments, 4000, divergences=0, cut_short=0)
+    }
     assert found == {"high_rhat": ["stuck", "split"], "low_ess": ["stuck", "slow"]}
 
 

@@ -20,7 +20,7 @@ TIMES = pd.DataFrame({"t": [0.0, 1.0, 2.0]})
 
 def test_a_format_1_fit_still_opens():
     document = json.loads(FORMAT_1.read_text())
-    k, _, start = (one["value"] for one in document["estimates"].values())
+    k, _, start = (entry["value"] for entry in document["estimates"].values())
     shape = np.exp(-k * TIMES.t)
     std = band([-TIMES.t * start * shape, 0 * shape, shape], document["covariance"]["matrix"])
     result = predict(decay(), TIMES, fit=FORMAT_1)
@@ -97,7 +97,9 @@ def test_a_fit_stored_by_blocks_predicts_as_the_whole_matrix_does(tmp_path, monk
     )
 
     later = study | {"data": experiments(tmp_path / "whole", a=TIMES)}
-    bands = [predict(later, fit=tmp_path / one).outputs.fitted_std for one in ("whole", "blocks")]
+    bands = [
+        predict(later, fit=tmp_path / layout).outputs.fitted_std for layout in ("whole", "blocks")
+    ]
     assert_allclose(*bands, rtol=1e-8)
 
     document["covariance"]["experiments"][0]["matrix"][0][0] = 1.0

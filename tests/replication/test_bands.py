@@ -31,7 +31,9 @@ def chunks(tmp_path_factory):
 def fits():
     experiment = simulator(STUDY, DESIGN)
     realisations = [experiment.realise(1, run) for run in range(RUNS)]
-    return realisations[0], [solve(one.problem, one.z.copy()) for one in realisations]
+    return realisations[0], [
+        solve(realisation.problem, realisation.z.copy()) for realisation in realisations
+    ]
 
 
 def test_a_sum_is_right_in_any_order_where_a_floats_is_not():
@@ -55,8 +57,10 @@ def test_a_term_that_cannot_be_summed_is_refused(term):
 def test_the_table_is_that_of_all_the_paths_kept_whole(chunks, fits):
     (first, solutions), table = fits, band_table([chunks[0, RUNS]])
     nodes = first.problem.segments[0].states[::10]
-    errors = np.array([(one.z[nodes] - first.paths[0][::10]).T.ravel() for one in solutions])
-    stds = np.array([one.covariance().std()[nodes].T.ravel() for one in solutions])
+    errors = np.array(
+        [(solution.z[nodes] - first.paths[0][::10]).T.ravel() for solution in solutions]
+    )
+    stds = np.array([solution.covariance().std()[nodes].T.ravel() for solution in solutions])
     assert list(table["state"]) == ["x1"] * 51 + ["x2"] * 51
     assert list(table["t"]) == pytest.approx(list(np.arange(51) / 10) * 2)
     assert list(table["std"]) == pytest.approx(errors.std(axis=0, ddof=1), rel=1e-4)

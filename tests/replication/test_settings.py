@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from kktcov.errors import InputError
-from kktcov.pipeline.chunks import chunk_range, chunks
 from kktcov.pipeline.config import read_yaml
+from kktcov.pipeline.jobs import chunk_range, chunks
 from kktcov.replication import settings
 from kktcov.replication.settings import checked
 

@@ -87,7 +87,7 @@ def test_an_interval_that_reaches_past_a_bound_makes_a_fit_amber():
         for n in (1.9, 2.1)
     )
     assert (many.verdict, near.verdict, far.verdict) == ("green", "amber", "green")
-    assert [(one.kind, one.names) for one in near.warnings] == [("near_bound", ["k"])]
+    assert [(warning.kind, warning.names) for warning in near.warnings] == [("near_bound", ["k"])]
 
 
 @pytest.mark.parametrize("scheme", ["radau", "lobatto"])

@@ -164,7 +164,7 @@ def test_a_refit_that_collocation_cannot_finish_is_shot(monkeypatch):
     monkeypatch.setattr(local, "_by_ipopt", give_up)
     shot = estimate(problem, start)
     np.testing.assert_allclose(shot.solution.estimates, collocated.solution.estimates, rtol=1e-5)
-    np.testing.assert_allclose(np.diag(shot.covariance), np.diag(collocated.covariance), rtol=1e-3)
+    np.testing.assert_allclose(*(fit.intervals.variances for fit in (shot, collocated)), rtol=1e-3)
 
 
 def test_a_wrong_model_ends_in_a_refusal_or_a_warning():

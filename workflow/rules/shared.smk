@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from kktcov.pipeline.chunks import chunk_range, chunks
+from kktcov.pipeline.jobs import chunk_range, chunks
 from kktcov.pipeline.stamps import record_sources
 
 # The folder that holds workflow/: the checkout, or its copy in an installed package.

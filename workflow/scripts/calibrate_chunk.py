@@ -8,7 +8,7 @@ import pickle
 from pathlib import Path
 
 from kktcov.inference.calibration.monte_carlo import MonteCarlo
-from kktcov.pipeline.chunks import chunk_range
+from kktcov.pipeline.jobs import chunk_range
 
 plan = pickle.loads(Path(snakemake.input.plan).read_bytes())
 with atomic(snakemake.output[0]) as partial:

@@ -4,7 +4,7 @@ from kktcov.pipeline import atomic, job
 
 job(snakemake)
 
-from kktcov.pipeline.chunks import chunk_range
+from kktcov.pipeline.jobs import chunk_range
 from kktcov.replication.repeated import run_chunk
 
 params, indices = snakemake.params, chunk_range(snakemake.wildcards.chunk)

@@ -56,7 +56,8 @@ def plan_calibration(
 ) -> MonteCarlo:
     """The first half of `calibrate`, for those who run the rest in chunks."""
     check_count("seed", seed, 0)
-    search, (study, _) = SearchOptions(**of_search), open_study(study, data)
+    search = SearchOptions(**of_search)
+    study, _ = open_study(study, data)
     covariance = study.covariance if covariance is None else covariance
     # With threads, the truth's last digits would depend on the number of cores.
     with threadpool_limits(1), explaining_failure(study):

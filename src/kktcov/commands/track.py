@@ -27,12 +27,12 @@ def track(
     stored = None if fit is None else as_stored(fit)
     warnings = [*stored_fit_warnings(stored, loaded), *hold_warnings(loaded)]
     warnings += reuse_warnings(stored, loaded) if stored else []
-    histories, rows = [], sum(len(one.times) for one in loaded.experiments)
+    histories, rows = [], sum(len(experiment.times) for experiment in loaded.experiments)
     with passing_bar(progress, total=rows, unit=" rows") as bar:
         for experiment in loaded.experiments:
             single = replace(loaded, experiments=(experiment,))
             history, own = follow_rows(single, stored, horizon, bar)
             where = f"In {experiment.name}: " if len(loaded.experiments) > 1 else ""
-            warnings += [replace(one, message=where + one.message) for one in own]
+            warnings += [replace(warning, message=where + warning.message) for warning in own]
             histories.append(history)
     return Tracking(loaded, histories, horizon, warnings, inputs)

@@ -84,7 +84,7 @@ class Tracker:
         return pd.DataFrame(self._figures, self._index.view(), _COLUMNS.view(), copy=True)
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write one JSON file, which holds the study too. An earlier one is replaced at a stroke."""
+        """Write one JSON file, which holds the study too. It replaces an earlier one atomically."""
         document: dict[str, Any] = {"tracker": _FORMATS[-1], **self._origin, "memory": None}
         if memory := self._memory:
             parts = {"window": memory.window._asdict(), "anchors": memory.anchors}

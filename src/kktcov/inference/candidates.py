@@ -77,9 +77,9 @@ def comparison_entry(problem: Problem) -> dict[str, Any]:
     return {"measurements": measurements_of(study, problem.samples), **terms._asdict()}
 
 
-def plain_name(estimate: str) -> str:
-    """An estimate's name without its experiment's."""
-    return estimate.partition("[")[0]
+def plain_name(name: str) -> str:
+    """A name without its part in brackets, such as an estimate's without its experiment's."""
+    return name.partition("[")[0]
 
 
 def parse_candidate(name: str, stored: StoredFit, outputs: TableColumns) -> Candidate:

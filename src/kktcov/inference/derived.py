@@ -89,7 +89,8 @@ def _formulas(problem: Problem) -> Iterator[tuple[str, _Formula]]:
             label = f"{name}[{experiment.name}]"
             formulas[label] = _Formula(expression, function, varied, which, constants, e)
         first, *others = formulas.values()
-        if all((one.which, one.constants) == (first.which, first.constants) for one in others):
+        arguments = first.which, first.constants
+        if all((other.which, other.constants) == arguments for other in others):
             formulas = {name: first}
         yield from formulas.items()
 

@@ -12,10 +12,9 @@ from kktcov.arrays import Floats
 from kktcov.engines import JointSolution, Problem, Solution, alternative, solve, solve_marginal
 from kktcov.engines.local import SOLVERS
 from kktcov.errors import Caveat, ConvergenceError, CovarianceError, InputError
-from kktcov.inference.errorbars.evenness import evenness_warnings
 from kktcov.inference.errorbars.innovations import Innovations
 from kktcov.inference.errorbars.kinds import COVARIANCES, Uncertainty
-from kktcov.inference.errorbars.misfit import advice_on_dispersion
+from kktcov.inference.errorbars.misfit import advice_on_dispersion, evenness_warnings
 from kktcov.inference.intervals.ends import Intervals
 from kktcov.inference.joint import JointBias, joint_bias
 from kktcov.inference.jumps import advice_on_corners, jump_warnings

@@ -32,7 +32,7 @@ def fingerprint(study: Study) -> dict[str, Any]:
             part: {name: np.full(_PROBES, digest) for name, digest in digests.items()}
             for part, digests in study.exchange.digests.items()
         }
-    increments = {name: one.value for name, one in model.outputs.items() if one.increment}
+    increments = {name: output.value for name, output in model.outputs.items() if output.increment}
     parts = {
         "states": model.dynamics,
         "diffusion": model.diffusion,
@@ -59,7 +59,8 @@ def fingerprint(study: Study) -> dict[str, Any]:
 def parse_fingerprint(entry: Any) -> dict[str, Any]:
     return {"discrete": bool(entry["discrete"])} | {
         part: {
-            name: np.array(one, dtype=float).reshape(_PROBES) for name, one in entry[part].items()
+            name: np.array(probes, dtype=float).reshape(_PROBES)
+            for name, probes in entry[part].items()
         }
         for part in (*_ALWAYS, *_OPTIONAL)
         if part in _ALWAYS or part in entry
@@ -99,7 +100,7 @@ def changes_since(there: dict[str, Any], study: Study, file: object) -> dict[str
     }
     for state in differing("lags") + differing("fractions"):
         changes[state] = f"The doses into {state} had another lag or fraction in the fit."
-    now, then = (list(one.get("events", {}).values()) for one in (here, there))
+    now, then = (list(side.get("events", {}).values()) for side in (here, there))
     if not all(any(_agree(old, new) for new in now) for old in then):
         changes["events"] = "The fit had an event that this study lacks, or states otherwise."
     return changes

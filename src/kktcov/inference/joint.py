@@ -63,7 +63,7 @@ def joint_bias(solution: Solution, stds: Floats) -> JointBias | None:
             f"deviations from the marginal estimate ({figures}). Write `estimator: marginal` in "
             "the study."
         )
-        if any(one.kind == "approximate_likelihood" for one in other.warnings):
+        if any(warning.kind == "approximate_likelihood" for warning in other.warnings):
             message += " Under this heavy-tailed noise that is rough too; `kktcov sample` is not."
         warnings.append(Caveat("joint_bias", [names[i] for i in biased], message))
     return JointBias(marginal, {names[i]: float(gaps[i]) for i in free}, warnings)

@@ -42,10 +42,10 @@ def subject_effects(problem: Problem, z: Floats, covariance: CovarianceBlocks) -
     model, experiments = problem.study.model, problem.study.experiments
     parameters, effects = problem.equations.parameters, list(model.random.values())
     count, columns = len(parameters), problem.estimates.columns[:, : len(parameters)]
-    constants = sorted(symbols_in(one.value for one in effects) - set(parameters), key=str)
-    rows = [[one.value, one.deviation, *map(one.value.diff, parameters)] for one in effects]
+    constants = sorted(symbols_in(effect.value for effect in effects) - set(parameters), key=str)
+    rows = [[eta.value, eta.deviation, *map(eta.value.diff, parameters)] for eta in effects]
     function = Compiled([entry for row in rows for entry in row], [*parameters, *constants])
-    given = np.array([[one.constants[str(name)] for name in constants] for one in experiments])
+    given = [[subject.constants[str(name)] for name in constants] for subject in experiments]
     table = function(np.hstack([z[columns], given])).reshape(len(given), len(rows), -1)
 
     slopes, blocks = table[:, :, 2:], covariance.blocks[:, :count, :count]

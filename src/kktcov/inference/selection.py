@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import chdtrc
 
-from kktcov.errors import Caveat, InputError
+from kktcov.errors import Caveat, InputError, names_in
 from kktcov.inference.candidates import Candidate, plain_name
 from kktcov.words import in_words
 
@@ -77,9 +77,9 @@ def rank(fits: Sequence[Candidate]) -> list[Rank]:
         aicc = aic + 2 * count * (count + 1) / spare if spare > 0 else math.inf
         bic = deviance + count * math.log(samples)
         ranks.append(Rank(fit.name, fit.log_likelihood, count, aic, aicc, bic, math.nan))
-    ranks.sort(key=lambda one: (one.aicc, one.aic))
-    odds = [math.exp((ranks[0].aicc - one.aicc) / 2) for one in ranks]
-    return [replace(one, weight=own / sum(odds)) for one, own in zip(ranks, odds, strict=True)]
+    ranks.sort(key=lambda rank: (rank.aicc, rank.aic))
+    odds = [math.exp((ranks[0].aicc - rank.aicc) / 2) for rank in ranks]
+    return [replace(rank, weight=own / sum(odds)) for rank, own in zip(ranks, odds, strict=True)]
 
 
 def ranking_warnings(fits: Sequence[Candidate], ranks: Sequence[Rank]) -> Iterator[Caveat]:
@@ -88,7 +88,7 @@ def ranking_warnings(fits: Sequence[Candidate], ranks: Sequence[Rank]) -> Iterat
         for warning in fit.stored.warnings:
             if warning.kind in kinds:
                 yield replace(warning, message=f"In {fit.name}: {warning.message}")
-    if names := [one.name for one in ranks if math.isinf(one.aicc)]:
+    if names := [rank.name for rank in ranks if math.isinf(rank.aicc)]:
         message = f"The measurements are too few for the AICc of {in_words(names)} to exist."
         yield Caveat("rough_criteria", names, message)
     if names := [fit.name for fit in fits if fit.terms.priors]:
@@ -137,7 +137,7 @@ def _ratio_test(smaller: Candidate, larger: Candidate) -> RatioTest:
 
 def _on_bound(smaller: Candidate, larger: Candidate) -> list[tuple[str, bool]]:
     """The added estimates that the smaller model may hold on a bound, and whether it is sure to."""
-    ended = {name for one in larger.stored.warnings if one.kind == "at_bound" for name in one.names}
+    ended = names_in(larger.stored.warnings, "at_bound")
     kept, found = set(map(plain_name, smaller.estimates)), []
     for name in larger.estimates:
         plain = plain_name(name)

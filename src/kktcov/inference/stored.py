@@ -10,7 +10,7 @@ import numpy as np
 
 from kktcov.arrays import Floats
 from kktcov.arrow import CovarianceBlocks, Inverse
-from kktcov.errors import Caveat, InputError
+from kktcov.errors import Caveat, InputError, names_in
 from kktcov.inference.errorbars.kinds import COVARIANCES
 from kktcov.inference.fingerprint import another_model, changes_since, parse_fingerprint
 from kktcov.inference.stored_covariance import FORMATS, DamageError, read_covariance, read_inverse
@@ -60,12 +60,16 @@ class StoredFit:
 
     def determined(self, model: Model) -> list[str]:
         """The parameters that all experiments share, but for those that the fit left flat."""
-        flat = {name for w in self.warnings if w.kind == "not_identifiable" for name in w.names}
-        return [n for n, u in model.parameters.items() if not u.per_experiment and n not in flat]
+        flat = names_in(self.warnings, "not_identifiable")
+        return [name for name in shared_parameters(model) if name not in flat]
 
     @cached_property
     def _positions(self) -> dict[str, int]:
         return {name: index for index, name in enumerate(self.values)}
+
+
+def shared_parameters(model: Model) -> list[str]:
+    return [name for name, unknown in model.parameters.items() if not unknown.per_experiment]
 
 
 def read_json(file: Path, what: str = "fit") -> Any:
@@ -92,17 +96,17 @@ def parse_fit(document: Any, file: Path | None = None) -> StoredFit:
         # A population's second covariance has its subjects' standard normal variables too.
         whole = document.get("random", document)
         estimates = document["estimates"] | whole.get("standard", {})
-        values = {name: _number(one["value"]) for name, one in estimates.items()}
-        stds = np.array([one["std"] for one in estimates.values()], dtype=float)
+        values = {name: _number(entry["value"]) for name, entry in estimates.items()}
+        stds = np.array([entry["std"] for entry in estimates.values()], dtype=float)
         intervals = {
-            name: (_number(one["lower95"]), _upper(one))
-            for name, one in document["estimates"].items()
-            if one.get("lower95") is not None
+            name: (_number(entry["lower95"]), _upper(entry))
+            for name, entry in document["estimates"].items()
+            if entry.get("lower95") is not None
         }
         part = "reaches"
         band_widths = {
-            name: IntervalWidth(_number(one["value"]), _number(one["noise"]))
-            for name, one in document.get("reaches", {}).items()
+            name: IntervalWidth(_number(entry["value"]), _number(entry["noise"]))
+            for name, entry in document.get("reaches", {}).items()
         }
         part = "covariance"
         covariance = read_covariance(whole["covariance"], whole["format"], list(values), stds)
@@ -112,13 +116,13 @@ def parse_fit(document: Any, file: Path | None = None) -> StoredFit:
             raise DamageError("is of an unknown kind")
         part = "warnings"
         warnings = [
-            Caveat(str(one["kind"]), list(map(str, one["names"])), str(one["message"]))
-            for one in document.get("warnings", [])
+            Caveat(str(entry["kind"]), list(map(str, entry["names"])), str(entry["message"]))
+            for entry in document.get("warnings", [])
         ]
         part = "model"
         model = parse_fingerprint(document["model"]) if "model" in document else {}
         part = "experiments"
-        starts = {one["name"]: _start(one) for one in document.get("experiments", [])}
+        starts = {entry["name"]: _start(entry) for entry in document.get("experiments", [])}
         part = "time"
         time_label = str(document.get("time", {}).get("label", ""))
     except (DamageError, KeyError, TypeError, ValueError, AttributeError, OverflowError) as error:
@@ -153,8 +157,7 @@ def stored_fit_warnings(stored: StoredFit | None, study: Study) -> list[Caveat]:
 
 def check_same_model(stored: StoredFit, study: Study) -> list[Caveat]:
     """Refuse a fit of another model; warn of differences that may be meant."""
-    shared = [name for name, one in study.model.parameters.items() if not one.per_experiment]
-    if absent := [name for name in shared if name not in stored.values]:
+    if absent := [name for name in shared_parameters(study.model) if name not in stored.values]:
         raise another_model(f"it has no estimate of {', '.join(absent)}", stored.file)
     changes = changes_since(stored.model, study, stored.file) if stored.model else {}
     for name in stored.values:

@@ -85,10 +85,10 @@ def read_inverse(entry: Any, names: list[str]) -> Inverse | None:
     position = {name: index for index, name in enumerate(names)}
 
     def matrix(directions: list[dict[str, float]]) -> sparse.csr_array:
-        moves = np.array([move for one in directions for move in one.values()], dtype=float)
+        moves = np.array([move for column in directions for move in column.values()], dtype=float)
         if not np.isfinite(moves).all():
             raise DamageError("holds a value that is not a finite number")
-        rows = np.array([position[name] for one in directions for name in one], dtype=np.int64)
+        rows = np.array([position[name] for column in directions for name in column], np.int64)
         ends = np.cumsum([0, *map(len, directions)])
         return sparse.csc_array((moves, rows, ends), (len(names), len(directions))).tocsr()
 

@@ -2,5 +2,3 @@
 
 from kktcov.pipeline.jobs import atomic, job
 from kktcov.pipeline.places import MODULE
-
-__all__ = ["MODULE", "atomic", "job"]

@@ -1,4 +1,4 @@
-"""Inside a job: its log, its threads, and outputs that appear whole or not at all."""
+"""A job's share of the runs, its log, its threads, and outputs that appear whole or not at all."""
 
 import contextlib
 import functools
@@ -18,6 +18,7 @@ from kktcov.garbage import collect_seldom
 SCRATCH_VARIABLE = "KKTCOV_BUILD_SCRATCH"
 
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+MOST_CHUNKS = 10_000
 
 
 def job(snakemake: Any) -> None:
@@ -34,7 +35,7 @@ def job(snakemake: Any) -> None:
     sys.stderr.flush()
     sys.excepthook = functools.partial(_report_failure, snakemake.rule, os.dup(sys.stderr.fileno()))
     with Path(snakemake.log[0]).open("wb") as log:
-        # By descriptor, to catch compiled libraries and child processes too.
+        # Redirecting the descriptors catches compiled libraries and child processes too.
         os.dup2(log.fileno(), sys.stdout.fileno())
         os.dup2(log.fileno(), sys.stderr.fileno())
     for stream in (sys.stdout, sys.stderr):
@@ -66,3 +67,13 @@ def atomic(path: str | Path) -> Iterator[Path]:
             # A network disk may report that it is full only now. Windows needs write access.
             os.fsync(file.fileno())
         partial.replace(path)
+
+
+def chunks(runs: int, size: int) -> list[str]:
+    """Names such as "0-2500" for consecutive ranges of runs, the last number left out of each."""
+    return [f"{first}-{min(first + size, runs)}" for first in range(0, runs, size)]
+
+
+def chunk_range(name: str) -> range:
+    first, stop = name.split("-")
+    return range(int(first), int(stop))

@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping
 from typing import Any
 
 from kktcov.errors import InputError
-from kktcov.pipeline.chunks import MOST_CHUNKS
+from kktcov.pipeline.jobs import MOST_CHUNKS
 from kktcov.readers.spelling import suggestion
 
 Options = dict[str, Any]
@@ -21,7 +21,7 @@ _INHERITED = {
 
 
 def requested(config: Mapping[str, Any], studies: Collection[str]) -> dict[str, dict[str, Options]]:
-    """By study, the options of each of its analyses. Every study is fitted unless it declines."""
+    """The options of each study's analyses. Every study is fitted unless it declines."""
     analyses = config.get("analyses", {})
     for key in ("analyses", "accept_red"):
         for name in config.get(key, ()):

@@ -80,7 +80,7 @@ def _module_file(name: tuple[str, ...], library: Path) -> Path | None:
     for parts in (name, name[:-1]):
         path = library.parent.joinpath(*parts)
         for file in (path / "__init__.py", path.with_suffix(".py")):
-            # By listing, because on some file systems the class `Fit` would find `fit.py`.
+            # A listing is used, as on some file systems the class `Fit` would find `fit.py`.
             if file in _python_files(library):
                 return file
     return None

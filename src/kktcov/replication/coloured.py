@@ -57,7 +57,7 @@ def noise_table(
 
 
 def compare_covariances(simulator: Simulator, seed: int, runs: int) -> pd.DataFrame:
-    """By estimate: its scatter, and the mean error bar and the coverage of each kind.
+    """Each estimate's row has its scatter, and the mean error bar and the coverage of each kind.
 
     `warned` is the fraction of fits that report coloured residuals, and `level` that test's. Failed
     runs are counted, and their reasons printed.

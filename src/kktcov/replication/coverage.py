@@ -52,7 +52,7 @@ def stacked(label: str, tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
 
 
 def count_table(experiments: Mapping[str, Runs]) -> pd.DataFrame:
-    """By experiment: the runs, how they ended, and the worst distance that the audit found."""
+    """Each experiment's row counts its runs by outcome, and has the audit's worst distance."""
     return pd.DataFrame(
         {"experiment": name, **runs.counts(), "worst_audit": runs.worst_audit}
         for name, runs in experiments.items()

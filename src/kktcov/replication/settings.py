@@ -5,8 +5,8 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from kktcov.pipeline.chunks import MOST_CHUNKS
 from kktcov.pipeline.config import conforming
+from kktcov.pipeline.jobs import MOST_CHUNKS
 
 _CHUNKED = {
     "runs": "chunk_size",

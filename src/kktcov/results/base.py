@@ -35,17 +35,17 @@ class PathResult(Result):
 
     @cached_property
     def estimates(self) -> Frame:
-        """Indexed by name: `value` and `std`, which is NaN on a bound."""
+        """Each name has a row, with its `value` and its `std`, which is NaN on a bound."""
         return quantity_frame(self._estimates)
 
     @cached_property
     def states(self) -> Frame:
-        """As states.csv: `experiment`, `t`, then `NAME` and `NAME_std`, at every mesh node."""
+        """The table of states.csv, with `experiment`, `t`, `NAME` and `NAME_std` at every node."""
         return frame(state_columns(self.tracks))
 
     @cached_property
     def outputs(self) -> Frame:
-        """As outputs.csv: each output at each row of the data, with bands and residuals."""
+        """The table of outputs.csv, with each output's bands and residual at each row of data."""
         return frame(self._output_columns())
 
     @cached_property
@@ -71,8 +71,8 @@ class PathResult(Result):
 
     def _extent(self) -> str:
         """The amount of data in words, such as "48 measurements of 3 outputs in 2 experiments"."""
-        samples = sum(one.samples for one in self._scores)
-        outputs = len({one.output for one in self._scores})
+        samples = sum(score.samples for score in self._scores)
+        outputs = len({score.output for score in self._scores})
         text = counted(samples, "measurement") if samples else "no measurements"
         text += f" of {outputs} outputs" if outputs > 1 else ""
         return text + (f" in {len(self.tracks)} experiments" if len(self.tracks) > 1 else "")
@@ -100,8 +100,8 @@ def quantity_frame(
 
 def quantity_table(title: str, quantities: Mapping[str, Quantity]) -> Table:
     rows = [
-        [name, *rounded(one.value, one.std), span(one.lower95, one.upper95, one.std)]
-        for name, one in quantities.items()
+        [name, *rounded(row.value, row.std), span(row.lower95, row.upper95, row.std)]
+        for name, row in quantities.items()
     ]
     return Table([title, "value", "std", "95% interval"], rows)
 
@@ -122,6 +122,6 @@ def _date_column(tracks: Sequence[Track]) -> TableColumns:
     """The last column of outputs.csv, if any record has dates."""
     if not any(track.experiment.epoch for track in tracks):
         return {}
-    rows = [(t.experiment.epoch, one.fitted.times) for t in tracks for one in t.outputs.values()]
+    rows = [(t.experiment.epoch, y.fitted.times) for t in tracks for y in t.outputs.values()]
     dates = [epoch.written(times) if epoch else np.full(len(times), "") for epoch, times in rows]
     return {"date": np.concatenate(dates).astype(object)}

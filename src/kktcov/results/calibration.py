@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.special import betainc
 
-from kktcov.errors import Caveat, ConvergenceError
+from kktcov.errors import Caveat, ConvergenceError, names_in
 from kktcov.inference.calibration.runs import OUTCOMES, Runs
 from kktcov.results.report import (
     MISSING,
@@ -56,7 +56,7 @@ class Calibration(Result):
 
     @cached_property
     def estimates(self) -> Frame:
-        """By name: truth, mean, std, mean_reported_std, std_reported_std, coverage95, counts."""
+        """Each estimate has a row, with its truth, mean, std, reported std, coverage and counts."""
         return self.runs.summary()
 
     def _summary(self) -> list[str | Table]:
@@ -155,7 +155,7 @@ def _judge(runs: Runs) -> list[Caveat]:
     found = list(runs.setup.warnings)
     if runs.failures:
         found.append(Caveat("failed_runs", [], _describe_failures(runs)))
-    flat = {name for one in found if one.kind == "not_identifiable" for name in one.names}
+    flat = names_in(found, "not_identifiable")
     for name, figures in runs.statistics().items():
         if figures["at_bound"]:
             ending = "was undetermined" if name in flat else "ended on a bound"

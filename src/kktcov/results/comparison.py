@@ -6,13 +6,7 @@ from typing import Any
 
 from kktcov.inference import selection
 from kktcov.inference.candidates import Candidate
-from kktcov.results.report import (
-    MISSING,
-    Section,
-    Table,
-    significant,
-    write_latex,
-)
+from kktcov.results.report import MISSING, Section, Table, significant, write_latex
 from kktcov.results.result import Frame, Headlines, Report, Result, frame
 from kktcov.words import counted
 
@@ -37,12 +31,12 @@ class Comparison(Result):
 
     @cached_property
     def fits(self) -> Frame:
-        """By name: log_likelihood, estimates (their number), aic, aicc, bic, weight."""
+        """Each fit has its log_likelihood, number of estimates, aic, aicc, bic and weight."""
         return frame(list(map(vars, self._ranks))).set_index("name")
 
     @cached_property
     def tests(self) -> Frame:
-        """smaller, larger, statistic, dof, p_value, p_chi2, on_bound. Empty without `nested`."""
+        """Each test has a row, with the fields of a `RatioTest`. Only `nested` makes any."""
         columns = list(selection.RatioTest.__annotations__)
         return frame(list(map(vars, self._tests)), columns=columns)
 
@@ -83,14 +77,10 @@ class Comparison(Result):
         def fixed(number: float, places: int) -> str:
             return f"{number:z.{places}f}" if abs(number) < float("inf") else MISSING
 
-        rows = [
-            [
-                *(one.name, str(one.estimates)),
-                *(fixed(number, 2) for number in (one.log_likelihood, one.aic, one.aicc, one.bic)),
-                fixed(one.weight, 3),
-            ]
-            for one in self._ranks
-        ]
+        rows = []
+        for rank in self._ranks:
+            criteria = (fixed(x, 2) for x in (rank.log_likelihood, rank.aic, rank.aicc, rank.bic))
+            rows.append([rank.name, str(rank.estimates), *criteria, fixed(rank.weight, 3)])
         return Table(["fit", "estimates", "log-likelihood", "AIC", "AICc", "BIC", "weight"], rows)
 
     def _test_table(self) -> Table:

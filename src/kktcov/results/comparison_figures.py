@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from kktcov.arrays import Ints
@@ -20,15 +19,15 @@ _MOST_SERIES = 6
 def draw_weights(ranks: Sequence[Rank], folder: Path) -> Picture:
     figure = Figure(figsize=(PAGE_WIDTH, 0.6 + 0.25 * len(ranks)), layout="constrained")
     axes = figure.subplots()
-    names = [label(one.name, 30) for one in ranks]
-    axes.barh(range(len(ranks)), [one.weight for one in ranks], color=BLUE, tick_label=names)
+    names = [label(rank.name, 30) for rank in ranks]
+    axes.barh(range(len(ranks)), [rank.weight for rank in ranks], color=BLUE, tick_label=names)
     axes.set(xlim=(0, 1), xlabel="Akaike weight")
     axes.invert_yaxis()
     return save_picture(figure, folder / "compare-weights", "Each fit's weight")
 
 
 def draw_fits(fits: Sequence[Candidate], folder: Path) -> list[str | Picture]:
-    """For each series of the best fit: the data under every fit, and every fit's residuals."""
+    """Draw each series of the best fit under every fit, and beside it every fit's residuals."""
     stem, drawn = folder / "compare-fits", fits[: len(COLOURS)]
     series = [_series(fit) for fit in drawn]
     shown = list(series[0])[:_MOST_SERIES]
@@ -40,7 +39,11 @@ def draw_fits(fits: Sequence[Candidate], folder: Path) -> list[str | Picture]:
         draw_points(left, times, table["measured"][rows], GREY)
         for place, (fit, own) in enumerate(zip(drawn, series, strict=True)):
             if key in own:
-                _draw_fit(left, right, fit, own[key], times, place)
+                fitted, colour = fit.outputs["fitted"][own[key]], COLOURS[place]
+                # The best lies lowest and widest, so that it shows under a rival that agrees.
+                width = 1.8 if place == 0 else 0.9
+                draw_line(left, times, fitted, color=colour, lw=width, label=label(fit.name, 20))
+                draw_points(right, times, fit.outputs["measured"][own[key]] - fitted, colour)
         title = table["output"][rows[0]] + (f", {table['experiment'][rows[0]]}" * several)
         left.set_title(label(title, 45), y=1)
         right.set_title("residuals", y=1)
@@ -52,16 +55,6 @@ def draw_fits(fits: Sequence[Candidate], folder: Path) -> list[str | Picture]:
     if len(drawn) < len(fits) or len(shown) < len(series[0]):
         text += f" The best {len(drawn)} fits and the first {len(shown)} series are drawn."
     return [text, save_picture(figure, stem, "The fits over the measurements, and their residuals")]
-
-
-def _draw_fit(
-    left: Axes, right: Axes, fit: Candidate, rows: Ints, times: np.ndarray, place: int
-) -> None:
-    fitted, measured = fit.outputs["fitted"][rows], fit.outputs["measured"][rows]
-    # The best lies lowest and widest, so that it shows under a rival that agrees with it.
-    width = 1.8 if place == 0 else 0.9
-    draw_line(left, times, fitted, color=COLOURS[place], lw=width, label=label(fit.name, 20))
-    draw_points(right, times, measured - fitted, COLOURS[place])
 
 
 def _series(fit: Candidate) -> dict[bytes, Ints]:

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from kktcov.arrays import Z95, Bools, Floats
+from kktcov.inference.candidates import plain_name
 from kktcov.inference.tracks import Track
 from kktcov.readers.petab.settling import SETTLING
 from kktcov.results.figures import (
@@ -25,7 +26,7 @@ from kktcov.results.report.style import BLUE, COLOURS, GREY, INK, PAGE_WIDTH
 from kktcov.results.smoothing import smoothed
 
 MOST_PANELS, MOST_STRIPS = 48, 60
-# As many names as fit one above the other beside a panel.
+# So many names fit one above the other beside a panel.
 _LEVELS_PER_PANEL = 14
 # The share of a panel's width that its legend takes, and the letters that fit there.
 _LEGEND_SHARE, _LEGEND_LETTERS, _LEGEND_SIZE = 0.36, 22, 5.5
@@ -53,10 +54,10 @@ class _Panel:
     @property
     def names(self) -> list[str]:
         """What tells its records apart."""
-        experiments = [one.track.name for one in self.records]
-        if len({_observable(one.output) for one in self.records}) > 1:
-            return [one.output for one in self.records]
-        overrides = [one.output.partition("[")[2][:-1] for one in self.records]
+        experiments = [record.track.name for record in self.records]
+        if len({plain_name(record.output) for record in self.records}) > 1:
+            return [record.output for record in self.records]
+        overrides = [record.output.partition("[")[2][:-1] for record in self.records]
         if len(set(experiments)) == 1 < len(experiments):
             return overrides
         return [
@@ -69,9 +70,9 @@ class ConditionFigures(Figures):
     def outputs(self) -> Parts:
         """Each observable is drawn only under the conditions that measure it."""
         panels = _panels(self.tracks)
-        records = (one for panel in panels[:MOST_PANELS] if panel.timed for one in panel.records)
-        positions = sorted({one.track.position for one in records})
-        smooth = {one.position: one for one in smoothed([self.tracks[k] for k in positions])}
+        timed = [panel for panel in panels[:MOST_PANELS] if panel.timed]
+        positions = sorted({record.track.position for panel in timed for record in panel.records})
+        smooth = {track.position: track for track in smoothed([self.tracks[k] for k in positions])}
         blocks: Parts = [left_out(len(panels), MOST_PANELS, "panels")]
         for number, batch in batches(panels[:MOST_PANELS], PANELS_PER_FIGURE):
             figure, grid = panel_grid(len(batch), min(2, len(batch)))
@@ -97,7 +98,7 @@ class ConditionFigures(Figures):
 
     def states(self, without: Collection[str] = (SETTLING,)) -> Parts:
         """Only as many experiments are drawn as there are colours."""
-        counts = [np.isfinite([*one.experiment.measured.values()]).sum() for one in self.tracks]
+        counts = [np.isfinite([*track.experiment.measured.values()]).sum() for track in self.tracks]
         richest = np.sort(np.argsort(np.negative(counts), kind="stable")[: len(COLOURS)])
         shown = [self.tracks[position] for position in richest]
         if not any(track.experiment.times[-1] > track.experiment.start for track in shown):
@@ -114,16 +115,12 @@ class ConditionFigures(Figures):
             return super().residuals(residuals)
         pooled: dict[str, list[Floats]] = defaultdict(list)
         for output, runs in residuals.items():
-            pooled[_observable(output)] += [run for _, run in runs]
+            pooled[plain_name(output)] += [run for _, run in runs]
         strips = {name: np.concatenate(runs) for name, runs in list(pooled.items())[:MOST_STRIPS]}
         return [
             left_out(len(pooled), MOST_STRIPS, "observables"),
             self._save(_strip_figure(strips), "residuals", "The residuals of each observable"),
         ]
-
-
-def _observable(output: str) -> str:
-    return output.partition("[")[0]
 
 
 def _panels(tracks: Sequence[Track]) -> list[_Panel]:
@@ -135,7 +132,7 @@ def _panels(tracks: Sequence[Track]) -> list[_Panel]:
             steady = np.arange(len(times)) >= min(settled, default=len(times))
             for own, suffix in ((rows & ~steady, ""), (rows & steady, " at steady state")):
                 if own.any():
-                    key = _observable(output) + suffix, bool(np.ptp(times[own]))
+                    key = plain_name(output) + suffix, bool(np.ptp(times[own]))
                     records[key].append(_MeasuredRows(track, output, own))
     for title, timed in [key for key, own in records.items() if len(own) == 1 and not key[1]]:
         kind = "At steady state" if title.endswith(" at steady state") else "At one time"
@@ -159,7 +156,7 @@ def _labels(names: Sequence[str], letters: int) -> list[str]:
 
 
 def _draw_curves(axes: Axes, panel: _Panel, smooth: dict[int, Track], named: bool) -> None:
-    tracks = [smooth[one.track.position] for one in panel.records]
+    tracks = [smooth[record.track.position] for record in panel.records]
     colours = COLOURS[: len(tracks)]
     for record, track, colour in zip(panel.records, tracks, colours, strict=True):
         draw_output(axes, track, record.output, 0.0, colour if len(tracks) > 1 else None)

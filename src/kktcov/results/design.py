@@ -13,13 +13,7 @@ from kktcov.inference.design.choice import Best, planned_times
 from kktcov.inference.design.information import Knowledge, PlanPrecision
 from kktcov.inference.design.plan_file import plan_table
 from kktcov.inference.errorbars.inputs import hold_warnings
-from kktcov.results.report import (
-    Section,
-    Table,
-    significant,
-    write_csv,
-    write_latex,
-)
+from kktcov.results.report import Section, Table, significant, write_csv, write_latex
 from kktcov.results.result import Frame, Headlines, Report, Result, frame
 from kktcov.words import counted, in_words
 
@@ -28,8 +22,8 @@ _LOSS, _FRAGILE = 0.99, 0.2
 _LISTED_TIMES = 12
 
 
-def _undetermined(one: PlanPrecision) -> list[str]:
-    return [name for name, std in one.stds.items() if math.isnan(std)]
+def _undetermined(precision: PlanPrecision) -> list[str]:
+    return [name for name, std in precision.stds.items() if math.isnan(std)]
 
 
 class Design(Result):
@@ -83,8 +77,8 @@ class Design(Result):
 
     @cached_property
     def estimates(self) -> Frame:
-        """By name: the assumed `value`, and the std under the `planned` and the `best` plan."""
-        stds = {title: self._stds(one) for title, one in self._precisions.items()}
+        """Each name has its assumed `value`, and its std under the `planned` and `best` plans."""
+        stds = {title: self._stds(precision) for title, precision in self._precisions.items()}
         return frame({"value": self._final.values, **stds}).rename_axis("name")
 
     @cached_property
@@ -131,15 +125,15 @@ class Design(Result):
         )
         return names.isdisjoint(set(_undetermined(self._planned)) - set(_undetermined(self._final)))
 
-    def _stds(self, one: PlanPrecision) -> dict[str, float]:
+    def _stds(self, precision: PlanPrecision) -> dict[str, float]:
         """An estimate that is held on its bound has none."""
-        return {name: std or math.nan for name, std in one.stds.items()}
+        return {name: std or math.nan for name, std in precision.stds.items()}
 
     def _own_warnings(self) -> list[Caveat]:
         chosen = self._best.levels if self._best else {}
-        warnings = [one for one in hold_warnings(self.study) if one.names[0] not in chosen]
-        for title, one in self._precisions.items():
-            if names := _undetermined(one):
+        warnings = [held for held in hold_warnings(self.study) if held.names[0] not in chosen]
+        for title, precision in self._precisions.items():
+            if names := _undetermined(precision):
                 message = (
                     f"The {title} experiment does not determine {in_words(names)}. Measure more or "
                     "at other times, vary a constant or an input, or fix one of them."
@@ -162,7 +156,7 @@ class Design(Result):
         return notes
 
     def _table(self) -> Table:
-        columns = [self._stds(one) for one in self._precisions.values()]
+        columns = [self._stds(precision) for precision in self._precisions.values()]
         rows = [
             [name, significant(value, 4), *(significant(stds[name]) for stds in columns)]
             for name, value in self._final.values.items()

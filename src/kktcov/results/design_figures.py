@@ -26,8 +26,8 @@ def draw_plans(
     outputs, inputs = list(study.model.outputs), list(study.model.inputs)
     series = {
         title: [
-            (one, expected_measurements(one, values))
-            for one in (_dense(precision), precision.problem)
+            (problem, expected_measurements(problem, values))
+            for problem in (_dense(precision), precision.problem)
         ]
         for title, precision in precisions.items()
     }
@@ -53,13 +53,13 @@ def draw_plans(
     return draw_each([*outputs, *inputs], draw, folder / "design-plan", "The plans", 2)
 
 
-def _dense(one: PlanPrecision) -> Problem:
+def _dense(precision: PlanPrecision) -> Problem:
     """A model whose rows are its steps has no values between them."""
-    model, experiments = one.plan.model, one.plan.experiments
+    model, experiments = precision.plan.model, precision.plan.experiments
     if model.discrete or any(output.increment for output in model.outputs.values()):
-        return one.problem
+        return precision.problem
     ends = max(e.start for e in experiments), max(e.times[-1] for e in experiments)
-    return plan_problem(with_times(one.plan, np.linspace(*ends, _POINTS)), 1)
+    return plan_problem(with_times(precision.plan, np.linspace(*ends, _POINTS)), 1)
 
 
 def _series(

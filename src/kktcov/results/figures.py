@@ -36,7 +36,7 @@ MOST_LAGS = 40
 _ROUNDING = 1e-15
 
 Parts = list[str | Picture]
-# For each output, and each experiment in turn: the times of its samples, and their residuals.
+# Each output has, for each experiment in turn, the times of its samples and their residuals.
 Residuals = dict[str, list[tuple[Floats, Floats]]]
 _Draw = Callable[[Axes, Track, str, float, str | None], None]
 
@@ -168,7 +168,7 @@ def finish_time_axis(axes: Axes, tracks: Sequence[Track], origins: list[float], 
         axes.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(times[times > 0][0])))
         axes.set_xlim(0, 1.5 * times[-1])
         axes.locator_params("x", numticks=6)
-    elif epoch and not np.ptp(origins) and all(one.experiment.epoch == epoch for one in tracks):
+    elif epoch and not np.ptp(origins) and all(track.experiment.epoch == epoch for track in tracks):
         show_dates(axes, epoch, origins[0])
 
 

@@ -13,27 +13,20 @@ from kktcov.arrow import CovarianceBlocks
 from kktcov.engines import Solution
 from kktcov.errors import CovarianceError
 from kktcov.inference.candidates import comparison_entry
-from kktcov.inference.checks import fit_warnings
+from kktcov.inference.checks import fit_warnings, interval_warnings
 from kktcov.inference.derived import Quantity, derive, derived_warnings
 from kktcov.inference.errorbars.misfit import advice_on_dispersion
 from kktcov.inference.estimate import Estimate
 from kktcov.inference.fingerprint import fingerprint
-from kktcov.inference.intervals.doubts import interval_warnings
 from kktcov.inference.stored_covariance import covariance_entry, format_for, inverse_entry
 from kktcov.inference.tracks import TableColumns, Track, typical_reaches
 from kktcov.results.base import PathResult, quantity_frame, quantity_table, reading_notes
-from kktcov.results.method import mesh_facts, mesh_text, method_table
 from kktcov.results.population import Population
 from kktcov.results.prediction import Prediction
-from kktcov.results.report import (
-    Section,
-    Table,
-    write_csv,
-    write_latex,
-)
+from kktcov.results.report import Section, Table, significant, write_csv, write_latex
 from kktcov.results.report.files import json_text
 from kktcov.results.result import Frame, Headlines, Report, frame
-from kktcov.words import in_words
+from kktcov.words import counted, in_words
 
 
 class Fit(PathResult):
@@ -100,7 +93,7 @@ class Fit(PathResult):
 
     @cached_property
     def random(self) -> Frame:
-        """As random.csv: `experiment`, `name`, `value` and `std` of each random effect."""
+        """The table of random.csv, with each effect's `experiment`, `name`, `value` and `std`."""
         columns = self._population.effect_columns() if self._population else None
         return frame(columns, columns=["experiment", "name", "value", "std"])
 
@@ -131,7 +124,7 @@ class Fit(PathResult):
             **({"joint_bias": {"marginal": gap.marginal, "in_stds": gap.bias}} if gap else {}),
             "solver": {"name": self.solution.solver, "iterations": self.solution.iterations},
             "search": self._estimate.search,
-            "mesh": mesh_facts(self._estimate),
+            "mesh": _mesh_facts(self._estimate),
             "time": {"label": self.study.time_label},
             "data": self.study.readings,
             "notes": self.study.notes,
@@ -155,7 +148,7 @@ class Fit(PathResult):
     def _output_columns(self) -> TableColumns:
         columns = super()._output_columns()
         if self._population:
-            typical = (one for own in self._population.predictions for one in own.values())
+            typical = (values for own in self._population.predictions for values in own.values())
             columns["population_fitted"] = np.concatenate(list(typical))
         return columns
 
@@ -181,7 +174,7 @@ class Fit(PathResult):
             lambda: pages.residual_section(estimate, figures),
             lambda: pages.correlation_section(estimate, figures),
             lambda: pages.search_section(estimate.search, folder),
-            lambda: Section("Method", [method_table(estimate, self._covariance_kind)]),
+            lambda: Section("Method", [_method_table(estimate, self._covariance_kind)]),
             self._study_section,
         )
         return Report(self.study.title, f"A kktcov fit to {self._extent()}", sections)
@@ -206,7 +199,7 @@ class Fit(PathResult):
         )
 
     def _summary(self) -> list[str | Table]:
-        method = f"Log-likelihood {self.log_likelihood:.2f}; {mesh_text(self._estimate)}"
+        method = f"Log-likelihood {self.log_likelihood:.2f}; {_mesh_text(self._estimate)}"
         if self.study.model.diffusion or self._population:
             method += f"; {self.study.estimator} estimator"
         if self._covariance_kind != "hessian":
@@ -226,3 +219,50 @@ def _check_variances(estimate: Estimate) -> None:
     faulty = ~(solution.at_bound | solution.flat | (np.isfinite(variances) & (variances >= 0)))
     if names := solution.named(faulty):
         raise CovarianceError(f"no variance exists for {', '.join(names)}", names)
+
+
+def _mesh_facts(estimate: Estimate) -> dict[str, Any]:
+    problem = estimate.solution.problem
+    steps = np.concatenate([np.diff(mesh) for mesh in problem.meshes])
+    return {
+        "scheme": "discrete" if problem.study.model.discrete else problem.scheme.name,
+        "intervals": len(steps),
+        "shortest_step": steps.min() if len(steps) else None,
+        "longest_step": steps.max() if len(steps) else None,
+        "refined": estimate.refined,
+        "discretisation_error": estimate.discretisation_error,
+    }
+
+
+def _mesh_text(estimate: Estimate) -> str:
+    mesh, study = _mesh_facts(estimate), estimate.solution.problem.study
+    if not (study.model.dynamics or study.model.algebraic):
+        return "a regression with no state"
+    if study.model.discrete:
+        return f"{counted(mesh['intervals'], 'step')} of discrete time"
+    origin = "chosen by refinement" if study.mesh.step is None else "of the given step"
+    return f"{mesh['scheme']} mesh, {counted(mesh['intervals'], 'interval')} {origin}"
+
+
+def _method_table(estimate: Estimate, covariance_kind: str) -> Table:
+    mesh, solution = _mesh_facts(estimate), estimate.solution
+    study = solution.problem.study
+    rows = [
+        ["log-likelihood", f"{estimate.log_likelihood:.2f}"],
+        ["estimator", study.estimator if study.model.diffusion else "output error"],
+        ["covariance", covariance_kind],
+        [
+            "solver",
+            f"{solution.solver}, {counted(solution.iterations, 'iteration')} in its last run",
+        ],
+        ["discretisation", _mesh_text(estimate)],
+    ]
+    if study.model.dynamics and not study.model.discrete and mesh["intervals"]:
+        steps = dict.fromkeys(significant(mesh[f"{end}_step"]) for end in ("shortest", "longest"))
+        rows.append(["step", " to ".join(steps)])
+        if np.isfinite(error := mesh["discretisation_error"]):
+            rows.append(["discretisation error", f"{significant(error, 1)} standard deviations"])
+    if (check := estimate.joint_bias) and check.bias:
+        name, gap = max(check.bias.items(), key=lambda item: abs(item[1]))
+        rows.append(["largest gap to the marginal estimate", f"{abs(gap):.2f} stds, in {name}"])
+    return Table(["item", "value"], rows, (0, 1))

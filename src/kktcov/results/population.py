@@ -12,6 +12,7 @@ from kktcov.arrays import Floats
 from kktcov.errors import ConvergenceError
 from kktcov.inference.estimate import Estimate
 from kktcov.inference.population import importance_check, subject_effects, typical_subjects
+from kktcov.inference.simulation.simulator import Simulator
 from kktcov.inference.stored_covariance import covariance_entry, format_for, inverse_entry
 from kktcov.inference.tracks import TableColumns, Track
 from kktcov.results.report import MISSING, Picture, Section, Table, rounded
@@ -31,7 +32,7 @@ class Population:
         self.check = importance_check(estimate.solution)
 
     def effect_columns(self) -> TableColumns:
-        """random.csv."""
+        """The columns of random.csv."""
         subjects = np.array([track.name for track in self.tracks], dtype=object)
         return {
             "experiment": subjects.repeat(len(self._names)),
@@ -42,7 +43,7 @@ class Population:
 
     @functools.cached_property
     def predictions(self) -> list[dict[str, Floats]]:
-        """For each subject and output, what a subject with no effects of its own would show."""
+        """What each subject would show of each output, if it had no effects of its own."""
         problem = self._problem
         typical, outputs = typical_subjects(problem, self._z), problem.study.model.outputs
 
@@ -55,7 +56,7 @@ class Population:
         return [{name: centre(e, name) for name in outputs} for e in range(len(self.tracks))]
 
     def document(self) -> dict[str, Any]:
-        """fit.json's `random`. A known subject is predicted from `standard`."""
+        """The `random` entry of fit.json. A known subject is predicted from `standard`."""
         estimate, names = self._estimate, self._problem.names
         covariance = covariance_entry(
             names, lambda: estimate.uncertainty.covariance, lambda: estimate.uncertainty.blocks
@@ -73,10 +74,9 @@ class Population:
         }
 
     def shrinkage_table(self) -> Table:
-        shares = (f"{one:.0%}" if np.isfinite(one) else MISSING for one in self._effects.shrinkage)
-        return Table(
-            ["random effect", "shrinkage"], list(map(list, zip(self._names, shares, strict=True)))
-        )
+        shares = zip(self._names, self._effects.shrinkage, strict=True)
+        rows = [[name, f"{share:.0%}" if np.isfinite(share) else MISSING] for name, share in shares]
+        return Table(["random effect", "shrinkage"], rows)
 
     def section(self, folder: Path) -> Section:
         from kktcov.results import population_figures as figures
@@ -111,8 +111,6 @@ class Population:
 
     def _repetitions(self) -> Floats:
         """The samples of studies like this one, a row for each that could be simulated."""
-        from kktcov.inference.simulation.simulator import Simulator
-
         problem, rows = self._problem, []
         truth = dict(zip(problem.names, self._z.tolist(), strict=False))
         with contextlib.suppress(ConvergenceError):

@@ -40,9 +40,9 @@ def draw_predictions(
     def draw(axes: Axes, position: int) -> None:
         name, kind = panels[position]
         series = [track.outputs[name] for track in tracks]
-        own = [one.fitted.centre for one in series]
-        predicted = np.concatenate(own if kind == "individual" else [one[name] for one in typical])
-        measured = np.concatenate([np.where(one.side, np.nan, one.measured) for one in series])
+        own, usual = [y.fitted.centre for y in series], [subject[name] for subject in typical]
+        predicted = np.concatenate(own if kind == "individual" else usual)
+        measured = np.concatenate([np.where(y.side, np.nan, y.measured) for y in series])
         shown = np.isfinite(measured + predicted)
         draw_points(axes, predicted[shown], measured[shown], BLUE)
         if shown.any():
@@ -56,6 +56,7 @@ def draw_predictions(
 def draw_predictive_check(problem: Problem, repetitions: Floats, folder: Path) -> list[Picture]:
     samples, times = problem.samples, problem.samples.times(problem.study)
     measured, names = np.unique(samples.output), list(problem.study.model.outputs)
+    shown = [names[k] for k in measured] if len(repetitions) else []
 
     def draw(axes: Axes, position: int) -> None:
         own = np.flatnonzero(samples.output == measured[position])
@@ -63,17 +64,14 @@ def draw_predictive_check(problem: Problem, repetitions: Floats, folder: Path) -
         edges = np.quantile(times[own], np.arange(1, count) / count)
         places = np.searchsorted(edges, times[own])
         bins = [own[places == k] for k in np.unique(places)]
-        centres = np.array([np.median(times[one]) for one in bins])
+        centres = np.array([np.median(times[rows]) for rows in bins])
         draw_points(axes, times[own], samples.value[own], GREY)
         for percentile in _PERCENTILES:
-            simulated = [np.nanpercentile(repetitions[:, one], percentile, axis=1) for one in bins]
+            simulated = [np.nanpercentile(repetitions[:, rows], percentile, 1) for rows in bins]
             low, high = np.nanpercentile(simulated, [2.5, 97.5], axis=1)
             draw_band(axes, centres, low, high, VERMILION if percentile == 50 else BLUE)
-            found = [np.percentile(samples.value[one], percentile) for one in bins]
+            found = [np.percentile(samples.value[rows], percentile) for rows in bins]
             axes.plot(centres, found, "-" if percentile == 50 else "--", color=INK)
-        axes.set(
-            title=label(names[measured[position]], 40), xlabel=label(problem.study.time_label, 40)
-        )
+        axes.set(title=label(shown[position], 40), xlabel=label(problem.study.time_label, 40))
 
-    shown = [names[k] for k in measured] if len(repetitions) else []
     return draw_each(shown, draw, folder / "fit-check", "A visual predictive check", columns=2)

@@ -19,13 +19,7 @@ from kktcov.inference.sampling.diagnostics import summarise
 from kktcov.inference.sampling.judgement import funnel_warnings, judge
 from kktcov.inference.sampling.sampler import ChainRun
 from kktcov.inference.tracks import Curve, TableColumns, Track, state_columns
-from kktcov.results.report import (
-    MISSING,
-    Section,
-    Table,
-    rounded,
-    write_csv,
-)
+from kktcov.results.report import MISSING, Section, Table, rounded, write_csv
 from kktcov.results.result import Headlines, Report, Result
 from kktcov.words import counted
 
@@ -75,17 +69,17 @@ class Posterior(Result):
 
     @cached_property
     def draws(self) -> Floats:
-        """Chains × draws × names."""
+        """An array of the shape chains × draws × names."""
         return self._stacked("draws")[..., self._reported]
 
     @cached_property
     def states(self) -> pd.DataFrame:
-        """As in a fit, with the mean and the standard deviation of each state at every node."""
+        """The mean and the standard deviation of each state at every node, laid out as in a fit."""
         return pd.DataFrame(self._state_columns())
 
     @cached_property
     def estimates(self) -> pd.DataFrame:
-        """By name: mean, std, ess, rhat, lower95, median, upper95."""
+        """Each estimate has a row, with its mean, std, ess, rhat, lower95, median and upper95."""
         return _describe(self.draws, self.names)
 
     @cached_property

@@ -90,17 +90,18 @@ class Prediction(PathResult):
             return "The stored fit does not predict these data"
         if not self._scores and self.verdict != "red":
             return "A simulation, with no measurements to check it"
-        samples = sum(one.samples for one in self._scores)
-        if (lacking := samples - sum(one.judged for one in self._scores)) and self.verdict != "red":
+        samples = sum(score.samples for score in self._scores)
+        lacking = samples - sum(score.judged for score in self._scores)
+        if lacking and self.verdict != "red":
             return f"The stored fit leaves {lacking:,} of {samples:,} predictions undetermined"
         return super()._headline()
 
     def _detail(self) -> str:
         if not self._scores:
             return "The bands hold the stored fit's uncertainty, and assume that its model applies."
-        if not (samples := sum(one.judged for one in self._scores)):
+        if not (samples := sum(score.judged for score in self._scores)):
             return "No measurement has a band to be checked against."
-        inside = round(sum(one.judged * one.coverage95 for one in self._scores if one.judged))
+        inside = sum(score.inside for score in self._scores)
         return f"The 95% prediction band holds {inside:,} of {counted(samples, 'measurement')}."
 
     def _summary(self) -> list[str | Table]:
@@ -121,17 +122,16 @@ class Prediction(PathResult):
 
 
 def poor_predictions(scores: Sequence[Score], *, named: bool) -> Iterator[Caveat]:
-    for one in scores:
-        if not one.judged or one.coverage95 >= POOR_COVERAGE:
+    for score in scores:
+        if not score.judged or score.coverage95 >= POOR_COVERAGE:
             continue
         from scipy.special import bdtr
 
-        inside = round(one.coverage95 * one.judged)
-        if bdtr(inside, one.judged, 0.95) < POOR_CHANCE:
-            where = f" in {one.experiment}" if named else ""
+        if bdtr(score.inside, score.judged, 0.95) < POOR_CHANCE:
+            where = f" in {score.experiment}" if named else ""
             yield Caveat(
                 "poor_prediction",
-                [one.output],
-                f"Only {inside:,} of the {one.judged:,} measurements of {one.output}{where} "
-                "lie in their 95% prediction band.",
+                [score.output],
+                f"Only {score.inside:,} of the {score.judged:,} measurements of {score.output}"
+                f"{where} lie in their 95% prediction band.",
             )

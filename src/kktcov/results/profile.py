@@ -11,13 +11,7 @@ from kktcov.inference.derived import Quantity
 from kktcov.inference.profile import ProfileCurve
 from kktcov.results.base import quantity_frame
 from kktcov.results.fit import Fit
-from kktcov.results.report import (
-    MISSING,
-    OPEN_ENDS,
-    Section,
-    Table,
-    rounded,
-)
+from kktcov.results.report import MISSING, OPEN_ENDS, Section, Table, rounded
 from kktcov.results.result import Frame, Headlines, Report, Result
 
 

@@ -39,7 +39,6 @@ class Result(ABC):
     """`FILES` are glob patterns for all that `save` writes, with the JSON file first."""
 
     FILES: ClassVar[tuple[str, ...]]
-
     # These are written for a PEtab problem only. Beside any other study they are the user's own.
     PETAB_FILES: ClassVar[tuple[str, ...]] = ()
     warnings: list[Caveat]

@@ -25,6 +25,10 @@ class Score:
     coverage95: float
     judged: int
 
+    @property
+    def inside(self) -> int:
+        return round(self.coverage95 * self.judged) if self.judged else 0
+
 
 def score(tracks: Sequence[Track]) -> list[Score]:
     return [
@@ -39,12 +43,12 @@ def score_table(scores: Sequence[Score], *, named: bool) -> Table:
     header = ["experiment", "output", "samples", "bias", "rmse", "R²", "in 95% band"]
     rows = [
         [
-            *(one.experiment, one.output, f"{one.samples:,}"),
-            *rounded(one.bias, one.rmse),
-            f"{one.r_squared:z.4f}" if one.r_squared > -10 else significant(one.r_squared),
-            f"{one.coverage95:.0%}" if one.judged else "-",
+            *(score.experiment, score.output, f"{score.samples:,}"),
+            *rounded(score.bias, score.rmse),
+            f"{score.r_squared:z.4f}" if score.r_squared > -10 else significant(score.r_squared),
+            f"{score.coverage95:.0%}" if score.judged else "-",
         ]
-        for one in scores
+        for score in scores
     ]
     return Table(header, rows, (0, 1)) if named else Table(header[1:], [row[1:] for row in rows])
 

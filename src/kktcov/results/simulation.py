@@ -60,7 +60,7 @@ class Simulation(PathResult):
 
     @cached_property
     def data(self) -> Frame:
-        """As data.csv: noisy measurements, in a table that `fit` reads with the same study."""
+        """The noisy measurements of data.csv, which `fit` reads with the same study."""
         return frame(data_table(self._trial.drawn))
 
     @classmethod

@@ -18,7 +18,7 @@ _LONGEST = 1 / 200
 
 
 def smoothed(tracks: Sequence[Track]) -> list[Track]:
-    """The same solution and bands, read between the nodes by the scheme's own polynomials."""
+    """Read each track and its bands between the nodes, by the scheme's own polynomials."""
     smooth: list[Track] = []
     for problem, group in itertools.groupby(tracks, lambda track: track.problem):
         own = list(group)

@@ -12,12 +12,7 @@ from kktcov.inference.derived import Quantity
 from kktcov.inference.tracking.history import History
 from kktcov.inference.tracks import UNNAMED, TableColumns, free_column
 from kktcov.results.base import quantity_frame, quantity_table, reading_notes
-from kktcov.results.report import (
-    Section,
-    Table,
-    write_csv,
-    write_latex,
-)
+from kktcov.results.report import Section, Table, write_csv, write_latex
 from kktcov.results.result import Frame, Headlines, Report, Result, frame
 from kktcov.study import Study
 from kktcov.words import counted
@@ -45,14 +40,14 @@ class Tracking(Result):
         self._histories, self._inputs = histories, inputs
         self._names = [*study.model.states, *study.model.parameters]
         self._latest = {
-            f"{name}[{one.name}]" if one.name else name: Quantity.normal(value, std)
-            for one in histories
-            for name, (value, std) in zip(self._names, one.figures[-1].tolist(), strict=True)
+            f"{name}[{history.name}]" if history.name else name: Quantity.normal(value, std)
+            for history in histories
+            for name, (value, std) in zip(self._names, history.figures[-1].tolist(), strict=True)
         }
 
     @cached_property
     def states(self) -> Frame:
-        """As states.csv: `experiment`, `t`, then `NAME` and `NAME_std` of states and parameters."""
+        """The table of states.csv, with `NAME` and `NAME_std` for each state and parameter."""
         return frame(self._columns())
 
     @cached_property
@@ -81,8 +76,8 @@ class Tracking(Result):
     def _report(self, folder: Path) -> Report:
         from kktcov.results.estimate_figures import draw_histories, draw_surprises
 
-        runs = [(one.times, one.figures) for one in self._histories]
-        surprises = [(one.times, one.surprises) for one in self._histories]
+        runs = [(history.times, history.figures) for history in self._histories]
+        surprises = [(history.times, history.surprises) for history in self._histories]
         label, outputs = self.study.time_label, list(self.study.model.outputs)
         bands = "Each point uses only the samples up to it. The band is ±1.96 standard deviations."
         errors = (
@@ -98,17 +93,17 @@ class Tracking(Result):
         return Report(self.study.title, f"A kktcov tracker over {self._extent()}", sections)
 
     def _columns(self) -> TableColumns:
-        labels = np.array([one.name or UNNAMED for one in self._histories], dtype=object)
-        times = [one.times for one in self._histories]
+        labels = np.array([history.name or UNNAMED for history in self._histories], dtype=object)
+        times = [history.times for history in self._histories]
         columns = {"experiment": labels.repeat(list(map(len, times))), "t": np.concatenate(times)}
-        figures = np.concatenate([one.figures for one in self._histories])
+        figures = np.concatenate([history.figures for history in self._histories])
         for name, (values, stds) in zip(self._names, figures.transpose(1, 2, 0), strict=True):
             column = free_column(name, columns, self._names)
             columns |= {column: values, f"{column}_std": stds}
         return columns
 
     def _extent(self) -> str:
-        rows = sum(len(one.times) for one in self._histories)
+        rows = sum(len(history.times) for history in self._histories)
         return f"{counted(rows, 'row')}, with a horizon of {self.horizon}"
 
     def _table(self) -> Table:

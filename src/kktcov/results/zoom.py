@@ -28,7 +28,7 @@ def zoom_section(tracks: Sequence[Track]) -> Section:
         return Section("Zoom", [])
     shown = wanted[:MOST_PANELS]
     most = MOST_ROWS // len(shown)
-    panels = [_panel(*one, most, named=len(tracks) > 1) for one in shown]
+    panels = [_panel(*signal, most, named=len(tracks) > 1) for signal in shown]
     text = "Drag across a plot to zoom in. The plots of one experiment move together."
     if len(shown) < len(wanted):
         text += f" The first {len(shown)} of {len(wanted):,} are drawn."

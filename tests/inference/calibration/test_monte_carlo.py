@@ -24,8 +24,8 @@ def line():
     return Simulator(Collocation.of(study), TRUTH)
 
 
-def assert_same(one, other):
-    np.testing.assert_equal(dataclasses.asdict(one), dataclasses.asdict(other))
+def assert_same(first, other):
+    np.testing.assert_equal(dataclasses.asdict(first), dataclasses.asdict(other))
 
 
 def tamper(monkeypatch, change):

@@ -37,7 +37,8 @@ def test_copies_read_what_single_simulations_do_and_fail_alone():
     for k in (0, 2):
         for own, alone in zip(together, readings(problem, points[k]), strict=True):
             assert own[k] == pytest.approx(alone)
-        assert together.values[k].T == pytest.approx(np.array(problem.expected(points[k])))
+        expected = np.array(problem.expected(points[k]))
+        assert expected == pytest.approx(together.values[k].T)
     again = problem.slopes(points[[2, 0]], [meshes[2], meshes[0]])[1]
     assert again == pytest.approx(together.slopes[[2, 0]], rel=1e-4, abs=1e-8)
 

@@ -75,7 +75,9 @@ def test_noise_that_two_outputs_share_is_not_counted_twice():
     outputs = {name: {"value": "x", "sigma": "s"} for name in "yw"}
     both = solved({"t": TIMES, "y": y, "w": y + 0.01 * noise("ar1", rng)}, outputs=outputs)
     alone = solved({"t": TIMES, "y": y})
-    variances = [np.diag(COVARIANCES["coloured"](one).covariance) for one in (both, alone)]
+    variances = [
+        np.diag(COVARIANCES["coloured"](solution).covariance) for solution in (both, alone)
+    ]
     np.testing.assert_allclose(*variances, rtol=0.1)
 
 
@@ -259,14 +261,16 @@ def test_innovations_are_the_cholesky_residuals_of_the_differences():
 
 @pytest.mark.parametrize("kind", ["gauss-newton", "sandwich", "coloured"])
 def test_on_a_correct_sde_every_kind_is_near_the_hessian(kind):
-    plain, other = (kktcov.fit(*random_walk(), covariance=one) for one in ("hessian", kind))
+    plain, other = (kktcov.fit(*random_walk(), covariance=name) for name in ("hessian", kind))
     assert not other.warnings
     np.testing.assert_allclose(other.estimates["std"], plain.estimates["std"], rtol=0.25)
     np.testing.assert_allclose(other.states["x_std"], plain.states["x_std"], rtol=0.15)
 
 
 def test_an_sde_with_coloured_measurements_warns():
-    assert "coloured_residuals" in [one.kind for one in kktcov.fit(*random_walk("ar2")).warnings]
+    assert "coloured_residuals" in [
+        warning.kind for warning in kktcov.fit(*random_walk("ar2")).warnings
+    ]
 
 
 @pytest.mark.parametrize("name", ["duffing", "lorenz"])
@@ -299,4 +303,6 @@ def test_an_sde_without_parameters_says_that_its_path_is_not_corrected(kind):
         noise("ar1", rng) if kind == "coloured" else np.linspace(2, 0.1, 500) * noise("white", rng)
     )
     fit = kktcov.fit(study, pd.DataFrame({"t": TIMES, "y": CURVE + 0.05 * errors}), covariance=kind)
-    assert [one.names for one in fit.warnings if one.kind == "partly_corrected"] == [["x(0)"]]
+    assert [warning.names for warning in fit.warnings if warning.kind == "partly_corrected"] == [
+        ["x(0)"]
+    ]

@@ -94,4 +94,4 @@ def test_coloured_noise_is_not_blamed_on_the_input_and_the_study_may_name_its_co
 def test_false_alarms_are_rare(held, colour):
     """At the 0.2% aimed for, over 6 in 500 has a chance of 1e-4."""
     noises = lfilter([1], [1, -colour], np.random.default_rng(2).standard_t(5, (500, len(T))))
-    assert sum(len(input_residual_warnings(held.solution.problem, one)) for one in noises) <= 6
+    assert sum(len(input_residual_warnings(held.solution.problem, noise)) for noise in noises) <= 6

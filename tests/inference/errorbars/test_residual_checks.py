@@ -6,7 +6,7 @@ from scipy import signal
 
 import kktcov
 from kktcov.cli import main
-from kktcov.inference.errorbars.evenness import evenness_warnings
+from kktcov.inference.errorbars.misfit import evenness_warnings
 from kktcov.inference.errorbars.whiteness import whiteness_warnings
 
 ROWS = 400

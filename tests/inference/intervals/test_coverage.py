@@ -63,7 +63,9 @@ def output_with(noise):
 @pytest.mark.parametrize("noise", [*LIKELIHOODS, "censored"])
 def test_every_likelihood(noise):
     output = NORMAL | {"limit": 0.25} if noise == "censored" else output_with(noise)
-    parameters = ("k", "s") if any(str(one).endswith("s") for one in output.values()) else ("k",)
+    parameters = (
+        ("k", "s") if any(str(entry).endswith("s") for entry in output.values()) else ("k",)
+    )
     data = {"t": np.repeat(np.arange(9) / 2, 8), "y": 1}
     interval = coverage({"y": output}, data, runs := 400, parameters)[1]
     assert (abs(interval - 0.95) < 3 * np.sqrt(0.95 * 0.05 / runs)).all(), interval

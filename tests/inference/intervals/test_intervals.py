@@ -61,8 +61,8 @@ def test_a_line_gets_the_textbook_intervals_and_bands(covariance):
 def test_the_files_and_a_prediction_have_them(line, tmp_path):
     line.save(tmp_path, report=False)
     stored = json.loads((tmp_path / "fit.json").read_text(encoding="utf-8"))
-    for name, one in (stored["estimates"] | stored["derived"]).items():
-        assert [one["lower95"], one["upper95"]] == line.intervals.loc[name].tolist()
+    for name, entry in (stored["estimates"] | stored["derived"]).items():
+        assert [entry["lower95"], entry["upper95"]] == line.intervals.loc[name].tolist()
     low, high = (f"{end:.3f}" for end in line.intervals.loc["slope"])
     assert f"{low} to {high}" in str(line)
     assert f"${low}$ to ${high}$" in (tmp_path / "estimates.tex").read_text(encoding="ascii")
@@ -168,7 +168,7 @@ def test_counts_that_are_barely_overdispersed_leave_the_dispersion_open():
     largest = chi_squared(counts.y.var(), 39)[1]
     low, high = fit.intervals.loc["phi"]
     assert (low, high) == (pytest.approx(400 / (largest - 20), rel=0.05), np.inf)
-    assert [(one.kind, one.names) for one in fit.warnings if "few" in one.kind] == [
+    assert [(warning.kind, warning.names) for warning in fit.warnings if "few" in warning.kind] == [
         ("few_data", ["phi"])
     ]
 

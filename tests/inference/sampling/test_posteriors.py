@@ -44,7 +44,9 @@ def growth(highest, sigma=None):
     }
     axes = grid(r=(0.4, 3, 130), K=(2, highest, 150), sigma=(0, 3, 200))
     r, capacity, sigma = axes.values()
-    squares = sum((one - logistic(r, capacity, at)) ** 2 for at, one in zip(t, y, strict=True))
+    squares = sum(
+        (sample - logistic(r, capacity, at)) ** 2 for at, sample in zip(t, y, strict=True)
+    )
     prior = stats.lognorm(0.3, scale=np.exp(0.2)).logpdf(r)
     density = prior - squares / (2 * sigma**2) - len(t) * np.log(sigma)
     return sample(study, {"t": t, "y": y}), axes, density

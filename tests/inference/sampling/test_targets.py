@@ -154,7 +154,7 @@ def test_a_population_has_the_posterior_of_its_marginal_likelihood(tmp_path):
     assert posterior.names == ["mean", "spread"]
     axes = grid(mean=(0, 4, 200), spread=(0, 2.5, 200))
     std = np.sqrt(axes["spread"] ** 2 + 0.6**2 / 2)
-    density = sum(stats.norm.logpdf(one, axes["mean"], std) for one in y.mean(axis=1))
+    density = sum(stats.norm.logpdf(mean, axes["mean"], std) for mean in y.mean(axis=1))
     density += stats.lognorm.logpdf(axes["spread"], 0.4, scale=np.exp(-0.7))
     assert discrepancy(posterior, axes, density, least_ess=150) < LIMIT
     assert "improper_posterior" not in kinds(posterior)

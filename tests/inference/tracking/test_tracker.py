@@ -210,4 +210,6 @@ def test_a_system_that_changes_under_the_tracker_is_red():
 def test_a_gain_on_a_noisy_state_is_named(value, named):
     tracker = Tracker(LINEAR | {"outputs": {"y": {"value": value, "sigma": 0.3}}})
     tracker.update(0, {"y": 0.1, "u": 0})
-    assert [one.names for one in tracker.warnings if one.kind == "approximate_likelihood"] == named
+    assert [
+        warning.names for warning in tracker.warnings if warning.kind == "approximate_likelihood"
+    ] == named

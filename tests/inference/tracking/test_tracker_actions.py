@@ -1,4 +1,4 @@
-"""The tracker on doses, timed events and delayed inputs, against closed forms and Kalman filters."""
+"""The tracker on doses, timed events and delayed inputs, against closed forms and filters."""
 
 from pathlib import Path
 
@@ -179,7 +179,7 @@ def test_an_event_before_the_first_sample_is_refused():
 
 
 def test_a_tracker_of_format_1_goes_on_past_its_switches():
-    """It has x' = step(t - 1.1) - step(t - b) - k x, and has seen the first nine of these samples."""
+    """It has x' = step(t - 1.1) - step(t - b) - k x, and has seen the first nine samples."""
     y = ramps(TIMES, 0.5, [1.1, 3.1]) @ [1, -1]
     tracker = Tracker.load(Path(__file__).with_name("tracker1.json"))
     assert tracker.time == TIMES[8]

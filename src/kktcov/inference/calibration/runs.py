@@ -72,10 +72,6 @@ class Runs:
         return list(self.setup.truth)
 
     @property
-    def truth(self) -> Floats:
-        return np.array(list(self.setup.truth.values()))
-
-    @property
     def finished(self) -> Bools:
         return self.outcomes != OUTCOMES.index("failed")
 

@@ -50,7 +50,7 @@ def choose_plan(
 ) -> Best:
     criterion = Criterion.named(options.criterion, known, planned)
     search = PlanSearch(planned.plan, options, known, criterion)
-    choice = search.best(starts, seed, bar.update)[0]
+    choice = search.best(starts, seed, bar.update)
     best = precision_of_plan(search.plan_of(choice), known)
     return Best(
         best,
@@ -62,8 +62,8 @@ def choose_plan(
     )
 
 
-def planned_times(one: PlanPrecision) -> Floats:
-    return np.concatenate([sample_times(experiment) for experiment in one.plan.experiments])
+def planned_times(precision: PlanPrecision) -> Floats:
+    return np.concatenate([sample_times(experiment) for experiment in precision.plan.experiments])
 
 
 def _gain(criterion: Criterion, planned: Floats, best: Floats) -> Floats:
@@ -96,7 +96,7 @@ def _trial_gains(
     with np.errstate(all="ignore"):
         for points in np.array_split(values, min(1 + size // MOST_NUMBERS, TRIALS)):
             found = (readings_at(problem, points)[0] for problem in problems)
-            totals = (known.information + summed(one.slopes, one.weights) for one in found)
+            totals = (known.information + summed(part.slopes, part.weights) for part in found)
             parts.append(_gain(criterion, *totals))
     gains = np.concatenate(parts)
     return gains[(gains > 0) & (gains < np.inf)]

@@ -17,7 +17,7 @@ from kktcov.inference.design.plans import as_plan
 from kktcov.readers.writing import data_table
 from kktcov.study import Study, by_likelihood
 
-# Of the largest measurement. No instrument agrees so closely with a guess.
+# No instrument agrees with a guess to within this share of the largest measurement.
 _AS_EXPECTED = 1e-5
 
 
@@ -30,7 +30,7 @@ def _filled(problem: Problem, values: Floats) -> Study:
 
 
 def as_if_run(study: Study, seed: int) -> tuple[Study, dict[str, float]] | None:
-    """If the data are a plan: the study with noise in them, and the values that the plan assumed.
+    """If the data are a plan, return the study with noise in them, and the values that it assumed.
 
     A plan holds the model's own values at the guesses, which no fit could take a sigma from.
     """

@@ -14,7 +14,7 @@ from kktcov.study.timeline import input_limits
 
 # Every noise can give this value. The expected information does not depend on it.
 MARK = 1.0
-# For each chosen input: the times at which its segments begin, and its level on each.
+# Each chosen input has the times at which its segments begin, and its level on each.
 Levels = Mapping[str, tuple[Floats, Floats]]
 
 
@@ -100,8 +100,8 @@ def with_settings_free(plan: Study, constants: list[str], starts: Mapping[str, F
         dynamics={name: put(rate) for name, rate in model.dynamics.items()},
         algebraic={name: put(zero) for name, zero in model.algebraic.items()},
         outputs={
-            name: replace(one, value=put(one.value), sigma=put(one.sigma))
-            for name, one in model.outputs.items()
+            name: replace(output, value=put(output.value), sigma=put(output.sigma))
+            for name, output in model.outputs.items()
         },
         traced={},
     )

@@ -61,7 +61,7 @@ class PlanSearch:
             )
         self._plan, self._options, self._known, self._criterion = plan, options, known, criterion
         start = max(experiment.start for experiment in plan.experiments)
-        low, high = options.between or (start, max(one.times[-1] for one in plan.experiments))
+        low, high = options.between or (start, max(record.times[-1] for record in plan.experiments))
         self.between = max(low, start), high
         if high <= start:
             raise InputError(f"design: there is no time to plan after the start, at {start:.15g}")
@@ -75,8 +75,8 @@ class PlanSearch:
         self._had = known.information[np.ix_(criterion.free, criterion.free)]
         self._problems: dict[bytes, Problem] = {}
 
-    def best(self, starts: int, seed: int, tick: Callable[[], object]) -> list[Choice]:
-        """Where each start ended, the best first. Only that one's times are refined."""
+    def best(self, starts: int, seed: int, tick: Callable[[], object]) -> Choice:
+        """Only the best start's times are refined."""
         rng, count, found = np.random.default_rng(seed), self._options.samples, []
         low, high = self.between
         early = low + (high - low) * np.geomspace(_EARLIEST, 1 / 8, _EARLY)
@@ -89,19 +89,19 @@ class PlanSearch:
                 times = rng.choice(grid, count) if start else grid[even.clip(max=len(grid) - 1)]
                 try:
                     first = Choice(np.inf, times, own)
-                    found.append(self._in_turns(first, lambda one: self._exchange(one, grid)))
+                    found.append(self._in_turns(first, lambda choice: self._exchange(choice, grid)))
                 except ConvergenceError as error:
                     failure = error
                 tick()
         else:
             found = self._tune(None, shares)
-        found = sorted((one for one in found if one.loss < np.inf), key=lambda one: one.loss)
-        if not found:
+        if not (found := [choice for choice in found if choice.loss < np.inf]):
             raise failure
+        best = min(found, key=lambda choice: choice.loss)
         if count:
             with contextlib.suppress(ConvergenceError):
-                found[0] = self._in_turns(found[0], lambda one: self._refine(one, grid))
-        return found
+                best = self._in_turns(best, lambda choice: self._refine(choice, grid))
+        return best
 
     def settings(self, choice: Choice) -> tuple[dict[str, float], plans.Levels]:
         values, constants = self._values(choice.shares), self._options.constants

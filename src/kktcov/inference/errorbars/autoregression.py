@@ -44,7 +44,7 @@ class NoiseGroups:
 
     def __init__(self, problem: Problem, residuals: Floats) -> None:
         self._rows, outputs = problem.shared(_places)
-        self._groups = [one for pair in enumerate(outputs) for one in _alike(*pair, residuals)]
+        self._groups = [group for pair in enumerate(outputs) for group in _alike(*pair, residuals)]
 
     def covariance_of_sum(self, weights: Floats, noise: Floats) -> Floats:
         """The covariance of Σ weights[i]·e[i], with e correlated as `noise` was before the fit.
@@ -64,7 +64,7 @@ class NoiseGroups:
 
 def _places(problem: Problem) -> tuple[Ints, list[list[Ints]]]:
     """Each sample's row, counted through all experiments; and the series of each output."""
-    first_rows = np.cumsum([0] + [len(one.times) for one in problem.study.experiments])
+    first_rows = np.cumsum([0] + [len(record.times) for record in problem.study.experiments])
     found = [series_of(problem, output) for output in range(len(problem.equations.outputs))]
     rows = first_rows[problem.samples.experiment] + problem.samples.row
     return rows, [runs for runs in found if runs]
@@ -94,7 +94,7 @@ def _driver(noise: Floats, coefficients: Floats) -> Floats:
 
 
 def _levels(groups: list[_NoiseGroup], noise: Floats) -> list[tuple[float, float]]:
-    """For each group: the size of its output's noise, and its own sum of squares in that unit.
+    """Each group has the size of its output's noise, and its own sum of squares in that unit.
 
     An output's noise has the size that its sigma states, and a group keeps its part of that.
     """

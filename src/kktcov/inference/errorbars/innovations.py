@@ -1,17 +1,23 @@
-"""The residuals that should be white: an ODE's own, and an SDE's one-step innovations.
+"""The residuals that should be white, and how each of them pulls on the estimates.
 
-An SDE's path follows the data, so the residuals from it are correlated by construction. The
-innovations come from a Kalman filter on the model linearised along that path.
+They are an ODE's own, and an SDE's one-step innovations. An SDE's path follows the data, so the
+residuals from it are correlated by construction. The innovations come from a Kalman filter on the
+model linearised along that path.
 """
 
 import numpy as np
 
 from kktcov.arrays import Floats
-from kktcov.engines import Problem, Solution
+from kktcov.engines import Problem, Solution, sample_costs
+from kktcov.engines.costs import PriorCosts
 from kktcov.study import by_likelihood
 
 # An estimated initial state starts the filter with this multiple of its posterior variance.
 _DIFFUSE = 1e5
+_STEP = 1e-4  # in standard deviations, or as a share of an estimate's size if that is less
+
+# The value and the sigma each have a channel, with every sample's weights and its noise.
+Channels = list[tuple[Floats, Floats]]
 
 
 class Innovations:
@@ -50,3 +56,57 @@ def _uniform(problem: Problem) -> Floats:
     """Evenly spread numbers, always in the same order, so that residuals can be reproduced."""
     count = len(problem.samples)
     return (np.random.default_rng(0).permutation(count) + 0.5) / max(count, 1)
+
+
+class Influence:
+    """A sample's score is the sum over its two channels, its value and its sigma, of weight·noise.
+
+    If the noise model is right, each channel's noise is white with unit variance, and the weights'
+    Gram matrices sum to the samples' Fisher information. In the coordinates used, the estimates'
+    covariance is the identity, and `directions` maps them to z.
+    """
+
+    def __init__(self, solution: Solution) -> None:
+        problem, z = solution.problem, solution.z
+        self.directions = directions = solution.principal_directions()
+        innovations = Innovations(solution)
+        self.residuals = innovations(z)[0]
+        count = len(problem.names)
+        sizes = np.maximum(abs(z[:count]), problem.guess_sizes)
+        steps = _STEP / np.max(abs(directions[:count].T) / sizes, 1, initial=1)
+        moves = directions * steps
+        if innovations.filtered:
+            self.channels = _filtered_channels(innovations, z, moves, steps)
+        else:
+            self.channels = _channels(problem, z, moves, steps)
+        precisions = PriorCosts(problem.unknowns)(solution.estimates).information
+        rows = directions[:count] * np.where(solution.held, 0.0, precisions)[:, None] ** 0.5
+        self.prior_information: Floats = rows.T @ rows
+
+    @property
+    def information(self) -> Floats:
+        return sum(weights.T @ weights for weights, _ in self.channels) + self.prior_information
+
+
+def _channels(problem: Problem, z: Floats, moves: Floats, steps: Floats) -> Channels:
+    costs = sample_costs(problem.equations.outputs, problem.samples, *problem.expected(z), 1)
+    slopes = np.empty((2, len(problem.samples), len(steps)))
+    for j, (move, step) in enumerate(zip(moves.T, steps, strict=True)):
+        ahead, behind = problem.expected(z + move), problem.expected(z - move)
+        slopes[..., j] = np.subtract(ahead, behind) / 2 / step
+    roots = np.sqrt(costs.information.diagonal(axis1=1, axis2=2)).T
+    noises = np.divide(costs.gradient.T, roots, out=np.zeros(roots.shape), where=roots > 0)
+    return [(slopes[k] * roots[k, :, None], noises[k]) for k in range(2)]
+
+
+def _filtered_channels(
+    innovations: Innovations, z: Floats, moves: Floats, steps: Floats
+) -> Channels:
+    """The innovations count as normal."""
+    residuals = innovations(z)[0]
+    shift, stretch = np.empty((2, len(residuals), len(steps)))
+    for j, (move, step) in enumerate(zip(moves.T, steps, strict=True)):
+        ahead, behind = innovations(z + move), innovations(z - move)
+        stretch[:, j] = np.log(ahead[1] / behind[1]) / (2 * step)
+        shift[:, j] = (behind[0] - ahead[0]) / (2 * step) - residuals * stretch[:, j]
+    return [(shift, -residuals), (stretch * 2**0.5, (1 - residuals**2) / 2**0.5)]

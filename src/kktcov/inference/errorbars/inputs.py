@@ -6,7 +6,7 @@ from kktcov.arrays import Floats
 from kktcov.engines import Problem
 from kktcov.errors import Caveat
 from kktcov.inference.errorbars.whiteness import FALSE_ALARMS, levelled, series_of
-from kktcov.study import Experiment, Model, Study
+from kktcov.study import Model, Study
 from kktcov.study.expressions import symbols_in
 from kktcov.words import in_words
 
@@ -40,7 +40,7 @@ def hold_warnings(study: Study) -> list[Caveat]:
         for name in study.assumed_holds
         if name in driving
         and not model.discrete
-        and any(looks_switched(one.times, one.inputs[name]) for one in study.experiments)
+        and any(looks_switched(record.times, record.inputs[name]) for record in study.experiments)
     ]
 
 
@@ -112,7 +112,8 @@ def _share_foretold(
         own, room = own[:room], room - len(own)
         experiment = problem.study.experiments[problem.samples.experiment[own[0]]]
         past = _lagged(levelled(residuals[own]), 0, lags)
-        changes = _lagged(_changes(experiment, name), first, lags)[problem.samples.row[own]]
+        values = experiment.inputs[name]
+        changes = _lagged(np.diff(values, prepend=values[0]), first, lags)[problem.samples.row[own]]
         # Exact zeros, as in a blank, are no evidence.
         tables.append(np.hstack([past, changes])[past[:, 0] != 0])
     table = np.vstack(tables)
@@ -132,11 +133,6 @@ def _acts_at_once(study: Study, output: int, name: str) -> bool:
     value = list(model.outputs.values())[output].value
     ramps = model.inputs[name] == "linear" and not model.discrete
     return ramps or name in map(str, value.free_symbols)
-
-
-def _changes(experiment: Experiment, name: str) -> Floats:
-    values = experiment.inputs[name]
-    return np.diff(values, prepend=values[0])
 
 
 def _lagged(values: Floats, first: int, last: int) -> Floats:

@@ -12,8 +12,8 @@ from kktcov.arrow import CovarianceBlocks, Inverse
 from kktcov.engines import JointSolution, Problem, Solution
 from kktcov.errors import Caveat, CovarianceError
 from kktcov.inference.errorbars.autoregression import NoiseGroups
-from kktcov.inference.errorbars.evenness import evenness_warnings
-from kktcov.inference.errorbars.influence import Influence
+from kktcov.inference.errorbars.innovations import Influence
+from kktcov.inference.errorbars.misfit import evenness_warnings
 from kktcov.inference.errorbars.whiteness import whiteness_warnings
 from kktcov.inference.intervals.groups import grouping_of
 from kktcov.words import in_words
@@ -161,15 +161,12 @@ def _power(matrix: Floats, exponent: float, least: float = 1e-12) -> Floats:
     return (vectors * np.maximum(values, least) ** exponent) @ vectors.T
 
 
-def _free_sigmas(solution: Solution) -> int:
-    """The number of free estimates that set nothing but the size of the measurements' noise."""
-    problem = solution.problem
-    sigmas = problem.shared(grouping_of).sets_noise & ~solution.held
-    return int(np.count_nonzero(sigmas & ~problem.involving(problem.equations.diffusion)))
-
-
 def _freedom_factor(solution: Solution) -> float:
-    sigmas, count = _free_sigmas(solution), len(solution.problem.samples)
+    """The free estimates that only size the measurements' noise take no degree of freedom."""
+    problem = solution.problem
+    diffusions = problem.involving(problem.study.roles.diffusions)
+    sizing = problem.shared(grouping_of).sets_noise & ~diffusions
+    sigmas, count = int(np.count_nonzero(sizing & ~solution.held)), len(problem.samples)
     free = solution.inverse.root.shape[1] if solution.flat.any() else np.sum(~solution.held)
     others = int(free) - sigmas
     if sigmas and count <= others:

@@ -43,7 +43,7 @@ def whiteness_warnings(
             found[name] = strongest
     if not found:
         return []
-    lag, size, where = max(found.values(), key=lambda one: abs(one[1]))
+    lag, size, where = max(found.values(), key=lambda colour: abs(colour[1]))
     what = "one-step prediction errors" if problem.equations.noisy else "residuals"
     if suspects:
         advice = (

@@ -90,7 +90,7 @@ def grouping_of(problem: Problem) -> Grouping:
         groups.append(Group((), (column,), False, scale, False))
 
     states = set(map(symengine.Symbol, model.states))
-    curved = [x for x in symbols if any(_is_curved(one, x, set()) for one in values)]
+    curved = [x for x in symbols if any(_is_curved(value, x, set()) for value in values)]
     curved += [x for x in symbols if any(_is_curved(f, x, states) for f in model.dynamics.values())]
     nonlinear = problem.involving(curved)
     return Grouping(groups, of_output, of_output[problem.samples.output], sets_noise, nonlinear)
@@ -115,7 +115,7 @@ def _deviations(study: Study, parameters: list[Expr]) -> dict[Expr, Scale]:
 
 def _scale(outputs: list[Output], symbol: Expr) -> Scale | None:
     pairs = ((output.sigma, likelihood_of(output)) for output in outputs)
-    scales = {_scale_of(sigma, symbol, one.size_power, one.counts) for sigma, one in pairs}
+    scales = {_scale_of(sigma, symbol, noise.size_power, noise.counts) for sigma, noise in pairs}
     return scales.pop() if len(scales) == 1 else None
 
 

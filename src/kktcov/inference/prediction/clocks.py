@@ -59,6 +59,6 @@ def _carried_over(study: Study, stored: StoredFit, poor: bool) -> list[str]:
 
 
 def _depends_on_time(model: Model) -> bool:
-    outputs = [part for one in model.outputs.values() for part in (one.value, one.sigma)]
+    outputs = [part for output in model.outputs.values() for part in (output.value, output.sigma)]
     equations = [*model.dynamics.values(), *model.algebraic.values(), *outputs]
     return TIME in symbols_in(equations)

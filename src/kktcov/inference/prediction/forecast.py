@@ -24,6 +24,7 @@ from kktcov.inference.stored import StoredFit
 from kktcov.inference.tracks import IntervalWidth, Track, Variances
 from kktcov.search.optimise import optimise
 from kktcov.study import Model, Study, refusal
+from kktcov.study.expressions import symbols_in
 
 
 def forecast(
@@ -96,7 +97,7 @@ def _simulate(study: Study, held: Held) -> tuple[Track, list[Caveat]]:
 
 
 def _band_warnings(track: Track, since: float) -> Iterator[Caveat]:
-    """Where the first-order band of a simulation, which runs from `since`, may mislead."""
+    """Warn where the first-order band of a simulation, which runs from `since`, may mislead."""
     model = track.problem.study.model
     if _is_linear(model):
         return
@@ -121,8 +122,8 @@ def _band_warnings(track: Track, since: float) -> Iterator[Caveat]:
 def _is_linear(model: Model) -> bool:
     equations = model.dynamics | model.algebraic
     states = set(map(symengine.Symbol, equations))
-    slopes = (one.diff(x) for one in equations.values() for x in one.free_symbols & states)
-    return not any(slope.free_symbols & states for slope in slopes)
+    slopes = (rate.diff(x) for rate in equations.values() for x in rate.free_symbols & states)
+    return states.isdisjoint(symbols_in(slopes))
 
 
 def _estimated(solution: JointSolution, held: Held, own: Variances | None = None) -> Propagated:
@@ -136,7 +137,7 @@ def _estimated_widths(
 ) -> tuple[dict[str, Quantity], dict[str, IntervalWidth]]:
     """The estimates and the bands' widths, as wide as the new data or the stored fit demand."""
     intervals, values = Intervals(solution, stds**2), solution.estimates
-    least = Z95 * max((one.noise for one in stored.values()), default=1.0)
+    least = Z95 * max((width.noise for width in stored.values()), default=1.0)
     widening = np.where(
         intervals.freedom.grouping.sets_noise, 1, least / intervals.factors.half_width
     )

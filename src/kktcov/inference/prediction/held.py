@@ -11,9 +11,8 @@ from kktcov.arrow import Inverse
 from kktcov.engines import Estimates, Problem
 from kktcov.errors import InputError
 from kktcov.inference.estimate import estimate_study
-from kktcov.inference.stored import StoredFit
+from kktcov.inference.stored import StoredFit, shared_parameters
 from kktcov.study import Experiment, Study, Unknown
-from kktcov.study.priors import Prior
 
 
 @dataclass(frozen=True)
@@ -73,16 +72,14 @@ def with_unknowns(study: Study, change: Callable[[str, Unknown], Unknown]) -> St
 def hold(study: Study, stored: StoredFit) -> Held:
     """Hold the shared parameters, and the experiment's own too if it has no measurements."""
     (experiment,) = study.experiments
-    parameters = study.model.parameters
-    sources = {name: name for name, one in parameters.items() if not one.per_experiment}
-    priors = []
-    own = {name: one for name, one in parameters.items() if one.per_experiment}
-    initial = {f"{x}(0)": one for x, one in experiment.initial.items() if isinstance(one, Unknown)}
-    for base, unknown in ({} if experiment.is_measured.any() else own | initial).items():
+    sources, priors = {name: name for name in shared_parameters(study.model)}, []
+    own = {name: unknown for name, unknown in study.model.parameters.items() if name not in sources}
+    own |= {f"{x}(0)": u for x, u in experiment.initial.items() if isinstance(u, Unknown)}
+    for base, unknown in ({} if experiment.is_measured.any() else own).items():
         name = own_name(base, experiment)
-        candidates = [one for one in stored.values if one == base or one.startswith(f"{base}[")]
-        if name not in candidates and unknown.prior:
-            priors.append(_from_prior(name, unknown.prior))
+        candidates = [key for key in stored.values if key == base or key.startswith(f"{base}[")]
+        if name not in candidates and (prior := unknown.prior):
+            priors.append(Held({name: prior.centre}, Inverse.of(np.array([[prior.width**2]]))))
         elif name in candidates or len(candidates) == 1:
             sources[name] = name if name in candidates else candidates[0]
         else:
@@ -93,8 +90,8 @@ def hold(study: Study, stored: StoredFit) -> Held:
 
 def own_diffusions(study: Study, held: Held, solver: str) -> Held:
     """An experiment's own diffusion parameters, which only the marginal estimator can find."""
-    used = set(map(str, study.roles.diffusions))
-    own = [n for n, one in study.model.parameters.items() if one.per_experiment and n in used]
+    used = set(map(str, study.roles.diffusions)) - set(shared_parameters(study.model))
+    own = [name for name in study.model.parameters if name in used]
     names = [own_name(name, study.experiments[0]) for name in own]
     if all(name in held.values for name in names):
         return Held.exactly({})
@@ -109,10 +106,6 @@ def own_diffusions(study: Study, held: Held, solver: str) -> Held:
 
 def own_name(name: str, experiment: Experiment) -> str:
     return f"{name}[{experiment.name}]" if experiment.name else name
-
-
-def _from_prior(name: str, prior: Prior) -> Held:
-    return Held({name: prior.centre}, Inverse.of(np.array([[prior.width**2]])))
 
 
 def _nothing_to_take(name: str, candidates: list[str]) -> str:

@@ -44,7 +44,7 @@ class Simulator:
 
     `truth` has a value for each of `problem.names`. Samples missing from the problem stay missing,
     and the values of the others are not used. An ODE is run on a far finer mesh than the
-    problem's, and an SDE in steps of at most `step`. So a Monte Carlo study shows that mesh's error.
+    problem's, and an SDE in steps of at most `step`, so a Monte Carlo study shows the mesh's error.
 
     Measurements are censored as the problem's are. One that cannot exist is an error if `strict`,
     and otherwise NaN. Random effects are drawn anew for each realisation.

@@ -12,7 +12,7 @@ from kktcov.inference.tracking.actions import NO_ACTIONS
 from kktcov.inference.tracking.horizon import MovingHorizon
 from kktcov.inference.tracking.judgement import tracking_warnings
 from kktcov.progress import Progress
-from kktcov.study import Experiment, Study
+from kktcov.study import Study
 from kktcov.study.timeline import READ
 from kktcov.words import counted
 
@@ -33,7 +33,9 @@ def follow_rows(
     study: Study, stored: StoredFit | None, horizon: int, bar: Progress
 ) -> tuple[History, list[Caveat]]:
     (experiment,), estimator = study.experiments, MovingHorizon(study, stored, horizon)
-    rows, outputs = _rows(study, experiment), list(study.model.outputs)
+    outputs = list(study.model.outputs)
+    inputs = (experiment.inputs[name] for name in study.model.inputs)
+    rows = np.column_stack([experiment.times, *inputs, *(experiment.measured[y] for y in outputs)])
     figures = np.empty((len(rows), len(estimator.names), 2))
     surprises, refused, memory = np.empty((len(rows), len(outputs))), [], None
     lost = min(_LOST, len(rows))
@@ -74,9 +76,3 @@ def follow_rows(
             )
             warnings.append(Caveat("coloured_residuals", [name], message))
     return History(experiment.name, experiment.times, figures, surprises), warnings
-
-
-def _rows(study: Study, experiment: Experiment) -> Floats:
-    inputs = (experiment.inputs[name] for name in study.model.inputs)
-    measured = (experiment.measured[name] for name in study.model.outputs)
-    return np.column_stack([experiment.times, *inputs, *measured])

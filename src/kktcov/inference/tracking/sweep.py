@@ -20,7 +20,7 @@ _MOST_SWEEPS = 500
 
 
 class Window(NamedTuple):
-    """For each row: its data, and the model linearised at its point."""
+    """Each row has its data, and the model linearised at its point."""
 
     rows: Floats
     points: Floats
@@ -138,7 +138,7 @@ def backward(sweep: Sweep, bounds: Floats, path: Floats) -> None:
 
 @kernel
 def nearest_inside(gaussian: Floats, bounds: Floats, a: Floats) -> None:
-    """From zero, the shortest a that keeps mean + root·a within bounds, by Hildreth's method."""
+    """Turn a from zero into the shortest that keeps mean + root·a within bounds (Hildreth)."""
     size = len(gaussian)
     multipliers = np.zeros(size)
     for _ in range(_MOST_SWEEPS):

@@ -6,6 +6,7 @@ The text asks for an outcome with `\\ifholds{NAME}`, and the article prints this
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import pandas as pd
 
@@ -17,6 +18,7 @@ _SAME_STD = 0.05  # An error bar that is off by this share moves a coverage by a
 _SIMILAR_STD = 0.10  # This leaves room for the Monte Carlo error of a few thousand draws.
 _UNDERCOVERS = 0.90  # An interval then misses twice as often as it claims to.
 _MIXED, _UNMIXED = 1.01, 1.1  # The R-hat that Vehtari and others ask for, and the older, lax one.
+_plain, _precise = partial(fixed, decimals=2), partial(fixed, decimals=3)
 
 
 @dataclass(frozen=True)
@@ -75,14 +77,6 @@ def claim_tabular(claims: list[Claim]) -> str:
         for claim in claims
     ]
     return tabular("llrrl", [["claim", "measure", "found", "needed", ""]], *rows)
-
-
-def _plain(value: float) -> str:
-    return fixed(value, 2)
-
-
-def _precise(value: float) -> str:
-    return fixed(value, 3)
 
 
 def _points(fraction: float) -> str:

@@ -46,7 +46,7 @@ class ArticleResults:
 
     @cached_property
     def calibration(self) -> pd.DataFrame:
-        """By estimate: the mean error bar's relative `gap` to the scatter, and its `error`."""
+        """The relative `gap` of each estimate's mean error bar to its scatter, and its `error`."""
         table = self.read("van_der_pol", "estimate")
         return _relative_gap(table["mean_reported_std"], table["std"], table["std_error"])
 
@@ -100,7 +100,7 @@ class ArticleResults:
 
     @cached_property
     def yields(self) -> pd.DataFrame:
-        """By sampler: the slowest parameter's effective draws in a thousand evaluations."""
+        """Each sampler's effective draws of its slowest parameter, in a thousand evaluations."""
         table = self.read("samplers", "sampler")
         return 1000 * table[["min_ess", "min_ess_error"]].div(table["evaluations"], axis=0)
 

@@ -14,7 +14,7 @@ from kktcov.results.report.style import BLUE, GREY, VERMILION
 
 _PARAMETER = "b"
 _MOST_ITERATIONS, _MOST_LAGS = 1000, 300
-# By the name of its file: the sampler's name in the tables, its label and its colour.
+# The name of a sampler's file gives its name in the tables, its label and its colour.
 _SAMPLERS = {"hmc": ("hmc", "HMC", BLUE), "hybrid": ("gibbs_cholesky", "hybrid", VERMILION)}
 
 

@@ -29,7 +29,7 @@ _FONTS: dict[Any, Any] = {
 }
 # Inches that pgfplots needs around a panel's box for its labels.
 _LABELS_WIDTH, _LABELS_HEIGHT = 0.80, 0.45
-# In one curve. Many more would exhaust TeX's memory in the TikZ export.
+# Many more points in one curve would exhaust TeX's memory in the TikZ export.
 _MOST_POINTS = 1001
 
 
@@ -66,7 +66,7 @@ def _save_tikz(figure: Figure, path: Path) -> None:
         axis_width=f"{width / columns - _LABELS_WIDTH:.2f}in",
         axis_height=f"{height / rows - _LABELS_HEIGHT:.2f}in",
         extra_axis_parameters=["scale only axis", r"font=\footnotesize", "scaled ticks=false"],
-        # As one option, since matplot2tikz writes several in an order that changes between runs.
+        # They are one option, as matplot2tikz writes several in an order that changes between runs.
         extra_groupstyle_parameters=[
             f"horizontal sep={_LABELS_WIDTH}in, vertical sep={_LABELS_HEIGHT}in"
         ],

@@ -8,8 +8,8 @@ from kktcov.study.epoch import Epoch
 
 _SECONDS_A_DAY = 86_400
 _FIRST, _LAST = np.datetime64("0002-01-01"), np.datetime64("9998-01-01")
-# For ticks that are years, months, days, hours, minutes and seconds apart; and for those of them
-# that begin the next larger unit.
+# These formats are for ticks that are years, months, days, hours, minutes and seconds apart. The
+# round ticks are those that begin the next larger unit.
 _TICKS = ["%Y", "%b", "%b %d", "%H:%M", "%H:%M", "%S.%f"]
 _ROUND_TICKS = ["", "%Y", "%b %d", "%b %d", "%H:%M", "%H:%M"]
 

@@ -27,18 +27,9 @@ _SPECIAL = {c: f"\\{c}" for c in "#$%&_{}"} | {
     "ł": r"\l{}",
     "Ł": r"\L{}",
 }
-_GREEK = dict(
-    zip(
-        "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΥΦΨΩ",
-        re.findall(
-            r"\w+",
-            "alpha beta gamma delta varepsilon zeta eta theta iota kappa lambda mu nu xi pi rho "
-            "sigma tau upsilon varphi chi psi omega Gamma Delta Theta Lambda Xi Pi Sigma Upsilon "
-            "Phi Psi Omega",
-        ),
-        strict=True,
-    )
-)
+# LaTeX has a macro for each of these letters. Most are named as Unicode names them.
+_GREEK = "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΥΦΨΩ"
+_RENAMED = {"ε": "varepsilon", "φ": "varphi", "λ": "lambda", "Λ": "Lambda"}
 _ACCENTS = dict(
     zip("\u0300\u0301\u0302\u0303\u0304\u0307\u0308\u030a\u030c\u0327", "`'^~=.\"rvc", strict=True)
 )
@@ -72,7 +63,8 @@ def _character(character: str) -> str:
     if character in _SPECIAL or character.isascii():
         return _SPECIAL.get(character, character)
     if character in _GREEK:
-        return f"$\\{_GREEK[character]}$"
+        name = _RENAMED.get(character) or unicodedata.name(character).split()[-1]
+        return f"$\\{name.title() if character.isupper() else name.lower()}$"
     letter, *marks = list(unicodedata.normalize("NFD", character))
     if letter.isascii() and letter.isalpha() and len(marks) == 1 and marks[0] in _ACCENTS:
         return f"\\{_ACCENTS[marks[0]]}{{{letter}}}"

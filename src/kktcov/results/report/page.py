@@ -44,7 +44,7 @@ class Picture:
 
     @property
     def width(self) -> int:
-        """In CSS pixels, such that the figure's lettering is about as large as the page's."""
+        """At this width in CSS pixels, the figure's lettering is about as large as the page's."""
         with self.path.open("rb") as file:
             return round(int.from_bytes(file.read(20)[16:]) * 0.65)
 

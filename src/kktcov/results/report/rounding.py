@@ -7,9 +7,9 @@ MISSING = "-"
 # These words stand for the end of a profile interval that has no limit.
 OPEN_ENDS = {"bound": "open", "flat": "open", "unresolved": "unknown"}
 
-# Wide enough that shifting the point of a double never rounds it.
+# This precision is so high that shifting the point of a double never rounds it.
 _EXACT = Context(prec=800)
-# In standard deviations. The end of a longer interval has no more than two digits that count.
+# The end of an interval of more standard deviations than this has only two digits that count.
 _LOPSIDED = 100
 
 
