@@ -52,7 +52,9 @@ def test_a_short_regression_covers_as_students_distribution_says():
         assert_coverage(coverage, 0.95, runs)
     assert not calibration.warnings
 
-    calibration.runs.covered[:] = np.nan  # The intervals are then ±1.96 std.
+    # Intervals of ±1.96 std would cover too seldom.
+    errors = calibration.runs.estimates - calibration.estimates["truth"].to_numpy()
+    calibration.runs.covered[:] = abs(errors) <= 1.96 * calibration.runs.stds
     warnings = type(calibration)(calibration.runs).warnings
     poor = {w.names[0]: w.message for w in warnings if w.kind == "poor_coverage"}
     assert "biased downwards" in poor["s"]
@@ -157,6 +159,7 @@ def made_up_runs(count, hits, failed=0):
     runs = Runs.blank(setup, range(count + failed))
     runs.estimates[:count, 0] = np.where(np.arange(count) < hits, 1, 3) * (-1) ** np.arange(count)
     runs.stds[:count], runs.outcomes[:count] = 1, 1
+    runs.covered[:count, 0] = np.arange(count) < hits
     runs.failures.update(dict.fromkeys(range(count, count + failed), "no optimum"))
     return runs
 

@@ -6,8 +6,6 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
-from kktcov.results.report import ResultFolder
-
 
 def whole_number(least: int) -> Callable[[str], int]:
     """An argparse type for counts and seeds."""
@@ -78,6 +76,7 @@ def announce(arguments: argparse.Namespace) -> None:
 def check_out_folder(arguments: argparse.Namespace, files: Iterable[str]) -> None:
     """Refuse before the work an `--out` that is not writable, or would lose the study's files."""
     from kktcov.readers.load import study_files
+    from kktcov.results.report import ResultFolder
 
     data = [arguments.data] if arguments.data else []
     ResultFolder(

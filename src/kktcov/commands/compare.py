@@ -7,7 +7,7 @@ from typing import cast
 
 from kktcov.commands.arguments import FitSource, as_stored
 from kktcov.errors import InputError
-from kktcov.inference.candidates import Candidate, parse_candidate, read_outputs
+from kktcov.inference.candidates import ComparedFit, parse_candidate, read_outputs
 from kktcov.inference.tracks import output_columns
 from kktcov.results.comparison import Comparison
 from kktcov.results.fit import Fit
@@ -46,7 +46,7 @@ def _named(fits: list[FitSource]) -> dict[str, FitSource]:
     return dict(zip(names, fits, strict=True))
 
 
-def _candidate(name: str, fit: FitSource) -> Candidate:
+def _candidate(name: str, fit: FitSource) -> ComparedFit:
     stored = as_stored(fit)
     if stored.file:
         return parse_candidate(name, stored, read_outputs(stored.file.with_name("outputs.csv")))

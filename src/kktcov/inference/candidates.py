@@ -24,7 +24,7 @@ class Measurements:
 
 
 @dataclass(frozen=True)
-class Candidate:
+class ComparedFit:
     """`outputs` are columns of outputs.csv. A fit of the first release leaves `terms` empty."""
 
     name: str
@@ -82,7 +82,7 @@ def plain_name(name: str) -> str:
     return name.partition("[")[0]
 
 
-def parse_candidate(name: str, stored: StoredFit, outputs: TableColumns) -> Candidate:
+def parse_candidate(name: str, stored: StoredFit, outputs: TableColumns) -> ComparedFit:
     document = stored.document
     try:
         log_likelihood = float(document["log_likelihood"])
@@ -100,7 +100,7 @@ def parse_candidate(name: str, stored: StoredFit, outputs: TableColumns) -> Cand
     except (KeyError, TypeError, ValueError, AttributeError):
         cause = "the stored fit is damaged: `log_likelihood` or `comparison` is malformed"
         raise InputError(f"{cause}; fit again", stored.file) from None
-    return Candidate(
+    return ComparedFit(
         name=name,
         log_likelihood=log_likelihood,
         # The subjects' effects are stored too, but are integrated out and count for nothing.

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from kktcov.errors import Caveat, InputError, names_in
-from kktcov.inference.candidates import Candidate, plain_name
+from kktcov.inference.candidates import ComparedFit, plain_name
 from kktcov.words import in_words
 
 # Twice the log-likelihood that two meshes or two stopping points may differ by.
@@ -46,7 +46,7 @@ class RatioTest:
     on_bound: list[str]
 
 
-def refuse_incomparable(fits: Sequence[Candidate]) -> None:
+def refuse_incomparable(fits: Sequence[ComparedFit]) -> None:
     if len(fits) < 2:
         raise InputError("a comparison needs at least two fits")
     first = fits[0]
@@ -67,7 +67,7 @@ def refuse_incomparable(fits: Sequence[Candidate]) -> None:
         raise InputError(f"{fit.name} {cause}", fit.stored.file)
 
 
-def rank(fits: Sequence[Candidate]) -> list[Rank]:
+def rank(fits: Sequence[ComparedFit]) -> list[Rank]:
     """The best first. The AICc is infinite without two more measurements than estimates."""
     samples = fits[0].measurements.count
     ranks = []
@@ -82,7 +82,7 @@ def rank(fits: Sequence[Candidate]) -> list[Rank]:
     return [replace(rank, weight=own / sum(odds)) for rank, own in zip(ranks, odds, strict=True)]
 
 
-def ranking_warnings(fits: Sequence[Candidate], ranks: Sequence[Rank]) -> Iterator[Caveat]:
+def ranking_warnings(fits: Sequence[ComparedFit], ranks: Sequence[Rank]) -> Iterator[Caveat]:
     for fit in fits:
         kinds = _OF_ANY | _OF_THE_BEST if fit.name == ranks[0].name else _OF_ANY
         for warning in fit.stored.warnings:
@@ -106,7 +106,7 @@ def ranking_warnings(fits: Sequence[Candidate], ranks: Sequence[Rank]) -> Iterat
         yield Caveat("rough_criteria", [fit.name for fit in fits if _integrated_out(fit)], message)
 
 
-def nested_tests(fits: Sequence[Candidate]) -> tuple[list[RatioTest], list[Caveat]]:
+def nested_tests(fits: Sequence[ComparedFit]) -> tuple[list[RatioTest], list[Caveat]]:
     """Each fit against those with the next larger number of estimates."""
     sizes = sorted({len(fit.estimates) for fit in fits})
     if len(sizes) < 2:
@@ -118,7 +118,7 @@ def nested_tests(fits: Sequence[Candidate]) -> tuple[list[RatioTest], list[Cavea
     return tests, list(itertools.chain(*found))
 
 
-def _ratio_test(smaller: Candidate, larger: Candidate) -> RatioTest:
+def _ratio_test(smaller: ComparedFit, larger: ComparedFit) -> RatioTest:
     statistic = 2 * (larger.log_likelihood - smaller.log_likelihood)
     dof, samples = len(larger.estimates) - len(smaller.estimates), larger.measurements.count
     gain = math.nan if statistic < -_SLACK else max(statistic, 0.0)
@@ -135,7 +135,7 @@ def _ratio_test(smaller: Candidate, larger: Candidate) -> RatioTest:
     )
 
 
-def _on_bound(smaller: Candidate, larger: Candidate) -> list[tuple[str, bool]]:
+def _on_bound(smaller: ComparedFit, larger: ComparedFit) -> list[tuple[str, bool]]:
     """The added estimates that the smaller model may hold on a bound, and whether it is sure to."""
     ended = names_in(larger.stored.warnings, "at_bound")
     kept, found = set(map(plain_name, smaller.estimates)), []
@@ -150,7 +150,7 @@ def _on_bound(smaller: Candidate, larger: Candidate) -> list[tuple[str, bool]]:
     return found
 
 
-def _test_warnings(test: RatioTest, smaller: Candidate, larger: Candidate) -> Iterator[Caveat]:
+def _test_warnings(test: RatioTest, smaller: ComparedFit, larger: ComparedFit) -> Iterator[Caveat]:
     if np.isnan(test.p_value):
         message = (
             f"{larger.name} has more estimates than {smaller.name} and fits worse, by "
@@ -180,7 +180,7 @@ def _test_warnings(test: RatioTest, smaller: Candidate, larger: Candidate) -> It
         yield Caveat("test_on_bound", test.on_bound, message)
 
 
-def _integrated_out(fit: Candidate) -> int:
+def _integrated_out(fit: ComparedFit) -> int:
     """How many initial states with a flat prior the marginal likelihood integrates over."""
     flat = {name for name in map(plain_name, fit.estimates) if name not in fit.terms.priors}
     return sum(name.endswith("(0)") for name in flat) if fit.has_process_noise else 0

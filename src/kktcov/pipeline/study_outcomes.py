@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 
 from kktcov.errors import KktcovError
 from kktcov.pipeline.files import load_json, save_json
-from kktcov.results.report import Table, rounded
+from kktcov.results.report import TextTable, rounded
 from kktcov.results.report.tables import summary
 from kktcov.results.result import Result
 
@@ -111,7 +111,7 @@ def describe(rows: list[dict[str, Any]]) -> str:
         if row["estimate"]:
             figures = rounded(*(nan if row[key] is None else row[key] for key in ("value", "std")))
             lines.append([row["study"], row["estimate"], *figures, row["warnings"]])
-    table = Table(["study", "estimate", "value", "std", "warnings"], lines, words=(0, 1, 4))
+    table = TextTable(["study", "estimate", "value", "std", "warnings"], lines, words=(0, 1, 4))
     errors = {row["study"]: row["error"] for row in rows if row["error"]}
     total = len({row["study"] for row in rows})
     verdict = f"Studies: {total - len(errors)} done, {len(errors)} failed."

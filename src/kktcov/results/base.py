@@ -9,7 +9,7 @@ import numpy as np
 from kktcov.errors import Caveat, InputError
 from kktcov.inference.derived import Quantity
 from kktcov.inference.tracks import TableColumns, Track, output_columns, state_columns
-from kktcov.results.report import Section, Table, rounded, write_csv
+from kktcov.results.report import Section, TextTable, rounded, write_csv
 from kktcov.results.report.page import Listing
 from kktcov.results.report.rounding import span
 from kktcov.results.result import Frame, Result, frame
@@ -63,7 +63,7 @@ class PathResult(Result):
     def _scores(self) -> list[Score]:
         return score(self.tracks)
 
-    def _score_table(self) -> Table:
+    def _score_table(self) -> TextTable:
         return score_table(self._scores, named=len(self.tracks) > 1)
 
     def _study_section(self) -> Section:
@@ -98,12 +98,12 @@ def quantity_frame(
     return table.rename_axis("name")
 
 
-def quantity_table(title: str, quantities: Mapping[str, Quantity]) -> Table:
+def quantity_table(title: str, quantities: Mapping[str, Quantity]) -> TextTable:
     rows = [
         [name, *rounded(row.value, row.std), span(row.lower95, row.upper95, row.std)]
         for name, row in quantities.items()
     ]
-    return Table([title, "value", "std", "95% interval"], rows)
+    return TextTable([title, "value", "std", "95% interval"], rows)
 
 
 def reading_notes(study: Study) -> list[str]:

@@ -14,7 +14,7 @@ from kktcov.inference.calibration.runs import OUTCOMES, Runs
 from kktcov.results.report import (
     MISSING,
     Section,
-    Table,
+    TextTable,
     rounded,
     significant,
     write_csv,
@@ -59,7 +59,7 @@ class Calibration(Result):
         """Each estimate has a row, with its truth, mean, std, reported std, coverage and counts."""
         return self.runs.summary()
 
-    def _summary(self) -> list[str | Table]:
+    def _summary(self) -> list[str | TextTable]:
         return [self._counts(), self._table(), self._precision()]
 
     def _headline(self) -> str:
@@ -118,7 +118,7 @@ class Calibration(Result):
             f"points and a std by {np.sqrt(0.5 / count):.1%} (one standard error)."
         )
 
-    def _table(self) -> Table:
+    def _table(self) -> TextTable:
         rows = []
         for name, figures in self.runs.statistics().items():
             place, coverage = figures["std"], figures["interval_coverage95"]
@@ -129,7 +129,7 @@ class Calibration(Result):
                 [name, *values, *stds, MISSING if np.isnan(coverage) else f"{coverage:.1%}"]
             )
         header = ["estimate", "truth", "mean", "std", "mean reported std", "its std", "coverage"]
-        return Table(header, rows)
+        return TextTable(header, rows)
 
     def _report(self, folder: Path) -> Report:
         from kktcov.results.estimate_figures import draw_histograms

@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from kktcov.inference import selection
-from kktcov.inference.candidates import Candidate
-from kktcov.results.report import MISSING, Section, Table, significant, write_latex
+from kktcov.inference.candidates import ComparedFit
+from kktcov.results.report import MISSING, Section, TextTable, significant, write_latex
 from kktcov.results.result import Frame, Headlines, Report, Result, frame
 from kktcov.words import counted
 
@@ -21,7 +21,7 @@ class Comparison(Result):
         red="Do not trust this ranking as it stands",
     )
 
-    def __init__(self, candidates: list[Candidate], nested: bool) -> None:
+    def __init__(self, candidates: list[ComparedFit], nested: bool) -> None:
         selection.refuse_incomparable(candidates)
         self._ranks = selection.rank(candidates)
         by_name = {candidate.name: candidate for candidate in candidates}
@@ -70,10 +70,10 @@ class Comparison(Result):
         count = self._candidates[0].measurements.count
         return f"{len(self._ranks)} fits of the same {counted(count, 'measurement')}"
 
-    def _summary(self) -> list[str | Table]:
+    def _summary(self) -> list[str | TextTable]:
         return [f"Comparison of {self._extent()}", self._ranking_table(), self._test_table()]
 
-    def _ranking_table(self) -> Table:
+    def _ranking_table(self) -> TextTable:
         def fixed(number: float, places: int) -> str:
             return f"{number:z.{places}f}" if abs(number) < float("inf") else MISSING
 
@@ -81,11 +81,13 @@ class Comparison(Result):
         for rank in self._ranks:
             criteria = (fixed(x, 2) for x in (rank.log_likelihood, rank.aic, rank.aicc, rank.bic))
             rows.append([rank.name, str(rank.estimates), *criteria, fixed(rank.weight, 3)])
-        return Table(["fit", "estimates", "log-likelihood", "AIC", "AICc", "BIC", "weight"], rows)
+        return TextTable(
+            ["fit", "estimates", "log-likelihood", "AIC", "AICc", "BIC", "weight"], rows
+        )
 
-    def _test_table(self) -> Table:
+    def _test_table(self) -> TextTable:
         rows = [
             [t.smaller, t.larger, f"{t.statistic:z.2f}", str(t.dof), significant(t.p_value, 2)]
             for t in self._tests
         ]
-        return Table(["smaller", "larger", "statistic", "dof", "p-value"], rows, (0, 1))
+        return TextTable(["smaller", "larger", "statistic", "dof", "p-value"], rows, (0, 1))

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from kktcov.arrays import Ints
-from kktcov.inference.candidates import Candidate
+from kktcov.inference.candidates import ComparedFit
 from kktcov.inference.selection import Rank
 from kktcov.results.report import Picture
 from kktcov.results.report.panels import draw_line, draw_points, label, panel_grid, save_picture
@@ -26,7 +26,7 @@ def draw_weights(ranks: Sequence[Rank], folder: Path) -> Picture:
     return save_picture(figure, folder / "compare-weights", "Each fit's weight")
 
 
-def draw_fits(fits: Sequence[Candidate], folder: Path) -> list[str | Picture]:
+def draw_fits(fits: Sequence[ComparedFit], folder: Path) -> list[str | Picture]:
     """Draw each series of the best fit under every fit, and beside it every fit's residuals."""
     stem, drawn = folder / "compare-fits", fits[: len(COLOURS)]
     series = [_series(fit) for fit in drawn]
@@ -57,7 +57,7 @@ def draw_fits(fits: Sequence[Candidate], folder: Path) -> list[str | Picture]:
     return [text, save_picture(figure, stem, "The fits over the measurements, and their residuals")]
 
 
-def _series(fit: Candidate) -> dict[bytes, Ints]:
+def _series(fit: ComparedFit) -> dict[bytes, Ints]:
     """The measured rows of each output in each experiment, keyed by values, as names may differ."""
     table = fit.outputs
     rows = np.flatnonzero(~np.isnan(table["measured"]))

@@ -13,7 +13,7 @@ from kktcov.inference.design.choice import Best, planned_times
 from kktcov.inference.design.information import Knowledge, PlanPrecision
 from kktcov.inference.design.plan_file import plan_table
 from kktcov.inference.errorbars.inputs import hold_warnings
-from kktcov.results.report import Section, Table, significant, write_csv, write_latex
+from kktcov.results.report import Section, TextTable, significant, write_csv, write_latex
 from kktcov.results.result import Frame, Headlines, Report, Result, frame
 from kktcov.words import counted, in_words
 
@@ -155,23 +155,26 @@ class Design(Result):
             notes.append(f"No sample can precede the start, at {start:.15g}; `start` moves that.")
         return notes
 
-    def _table(self) -> Table:
+    def _table(self) -> TextTable:
         columns = [self._stds(precision) for precision in self._precisions.values()]
         rows = [
             [name, significant(value, 4), *(significant(stds[name]) for stds in columns)]
             for name, value in self._final.values.items()
         ]
-        return Table(
+        return TextTable(
             ["quantity", "assumed", *(f"std, {title}" for title in self._precisions)], rows
         )
 
-    def _summary(self) -> list[str | Table]:
+    def _summary(self) -> list[str | TextTable]:
         extent = counted(len(self._planned.problem.samples), "planned measurement")
-        parts: list[str | Table] = [f"Design of {self.study.title}, with {extent}", self._table()]
+        parts: list[str | TextTable] = [
+            f"Design of {self.study.title}, with {extent}",
+            self._table(),
+        ]
         return parts + (_describe(self._best, self._is_comparable) if self._best else [])
 
 
-def _describe(best: Best, is_comparable: bool) -> list[str | Table]:
+def _describe(best: Best, is_comparable: bool) -> list[str | TextTable]:
     times, counts = np.unique(best.times, return_counts=True)
     listed = [
         significant(t, 4) + f" (×{n})" * (n > 1)
@@ -192,4 +195,4 @@ def _describe(best: Best, is_comparable: bool) -> list[str | Table]:
             text += (
                 f" With other guesses that is {middle}, and {low} to {high} in 80% of the trials."
             )
-    return [Table(["chosen", "best plan"], rows, (0, 1)), text]
+    return [TextTable(["chosen", "best plan"], rows, (0, 1)), text]

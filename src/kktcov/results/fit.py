@@ -23,7 +23,7 @@ from kktcov.inference.tracks import TableColumns, Track, typical_reaches
 from kktcov.results.base import PathResult, quantity_frame, quantity_table, reading_notes
 from kktcov.results.population import Population
 from kktcov.results.prediction import Prediction
-from kktcov.results.report import Section, Table, significant, write_csv, write_latex
+from kktcov.results.report import Section, TextTable, significant, write_csv, write_latex
 from kktcov.results.report.files import json_text
 from kktcov.results.result import Frame, Headlines, Report, frame
 from kktcov.words import counted, in_words
@@ -103,7 +103,7 @@ class Fit(PathResult):
             write_csv(folder / "random.csv", self._population.effect_columns())
         table = quantity_table("Quantity", self._estimates | self._derived)
         header = ["Quantity", "Estimate", "Standard deviation", "95% interval"]
-        write_latex(folder / "estimates.tex", Table(header, table.rows))
+        write_latex(folder / "estimates.tex", TextTable(header, table.rows))
 
     def _document(self) -> dict[str, Any]:
         names, estimate = list(self._estimates), self._estimate
@@ -198,7 +198,7 @@ class Fit(PathResult):
             "No check can show that the model is right, so look at the residuals too."
         )
 
-    def _summary(self) -> list[str | Table]:
+    def _summary(self) -> list[str | TextTable]:
         method = f"Log-likelihood {self.log_likelihood:.2f}; {_mesh_text(self._estimate)}"
         if self.study.model.diffusion or self._population:
             method += f"; {self.study.estimator} estimator"
@@ -244,7 +244,7 @@ def _mesh_text(estimate: Estimate) -> str:
     return f"{mesh['scheme']} mesh, {counted(mesh['intervals'], 'interval')} {origin}"
 
 
-def _method_table(estimate: Estimate, covariance_kind: str) -> Table:
+def _method_table(estimate: Estimate, covariance_kind: str) -> TextTable:
     mesh, solution = _mesh_facts(estimate), estimate.solution
     study = solution.problem.study
     rows = [
@@ -265,4 +265,4 @@ def _method_table(estimate: Estimate, covariance_kind: str) -> Table:
     if (check := estimate.joint_bias) and check.bias:
         name, gap = max(check.bias.items(), key=lambda item: abs(item[1]))
         rows.append(["largest gap to the marginal estimate", f"{abs(gap):.2f} stds, in {name}"])
-    return Table(["item", "value"], rows, (0, 1))
+    return TextTable(["item", "value"], rows, (0, 1))

@@ -15,7 +15,7 @@ from kktcov.processes import can_fork, map_in_processes
 from kktcov.results.base import quantity_table
 from kktcov.results.conditions import ConditionFigures
 from kktcov.results.figures import Figures
-from kktcov.results.report import Picture, Section, Table
+from kktcov.results.report import Picture, Section, TextTable
 from kktcov.results.report.panels import draw_points, panel_grid, save_picture
 from kktcov.results.report.style import BLUE, GREY
 from kktcov.search.summary import Summary
@@ -41,7 +41,7 @@ def state_section(figures: Figures) -> Section:
     return Section("States", [_STATES, *drawn] if drawn else [])
 
 
-def estimate_table(solution: Solution, estimates: dict[str, Quantity]) -> Table:
+def estimate_table(solution: Solution, estimates: dict[str, Quantity]) -> TextTable:
     """A further column names what has shaped an estimate, other than the data."""
     problem, table, remarks = solution.problem, quantity_table("estimate", estimates), {}
     for name, unknown, value, at_bound in zip(
@@ -53,7 +53,7 @@ def estimate_table(solution: Solution, estimates: dict[str, Quantity]) -> Table:
         elif prior := unknown.prior:
             remarks[name] = str(prior)
     rows = [[*row, remarks.get(row[0], "")] for row in table.rows]
-    return Table([*table.header, "remark"], rows, (0, 4)) if remarks else table
+    return TextTable([*table.header, "remark"], rows, (0, 4)) if remarks else table
 
 
 def residual_section(estimate: Estimate, figures: Figures) -> Section:

@@ -15,7 +15,7 @@ from kktcov.inference.population import importance_check, subject_effects, typic
 from kktcov.inference.simulation.simulator import Simulator
 from kktcov.inference.stored_covariance import covariance_entry, format_for, inverse_entry
 from kktcov.inference.tracks import TableColumns, Track
-from kktcov.results.report import MISSING, Picture, Section, Table, rounded
+from kktcov.results.report import MISSING, Picture, Section, TextTable, rounded
 from kktcov.study import likelihood_of
 
 # The predictive check simulates about this many subjects in all, within these many repetitions.
@@ -73,10 +73,10 @@ class Population:
             "covariance": covariance,
         }
 
-    def shrinkage_table(self) -> Table:
+    def shrinkage_table(self) -> TextTable:
         shares = zip(self._names, self._effects.shrinkage, strict=True)
         rows = [[name, f"{share:.0%}" if np.isfinite(share) else MISSING] for name, share in shares]
-        return Table(["random effect", "shrinkage"], rows)
+        return TextTable(["random effect", "shrinkage"], rows)
 
     def section(self, folder: Path) -> Section:
         from kktcov.results import population_figures as figures
@@ -86,7 +86,7 @@ class Population:
             [track.name, *(" ± ".join(rounded(*pair)) for pair in zip(values, stds, strict=True))]
             for track, values, stds in zip(self.tracks, effects.values, effects.stds, strict=True)
         ]
-        parts: list[str | Table | Picture] = [
+        parts: list[str | TextTable | Picture] = [
             "Where a subject's data say little, its estimated effects shrink towards zero. Above "
             "about 30%, neither they nor the individual predictions show much of the subjects.",
             self.shrinkage_table(),
@@ -98,7 +98,7 @@ class Population:
             "percentiles. Each band holds the same percentile in 95% of the studies simulated "
             "with new subjects.",
             *figures.draw_predictive_check(problem, self._repetitions(), folder),
-            Table(["subject", *self._names], rows[:_LISTED_SUBJECTS]),
+            TextTable(["subject", *self._names], rows[:_LISTED_SUBJECTS]),
             *(["random.csv has all the subjects."] if len(rows) > _LISTED_SUBJECTS else []),
         ]
         if self.check:

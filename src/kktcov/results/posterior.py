@@ -19,7 +19,7 @@ from kktcov.inference.sampling.diagnostics import summarise
 from kktcov.inference.sampling.judgement import funnel_warnings, judge
 from kktcov.inference.sampling.sampler import ChainRun
 from kktcov.inference.tracks import Curve, TableColumns, Track, state_columns
-from kktcov.results.report import MISSING, Section, Table, rounded, write_csv
+from kktcov.results.report import MISSING, Section, TextTable, rounded, write_csv
 from kktcov.results.result import Headlines, Report, Result
 from kktcov.words import counted
 
@@ -186,7 +186,7 @@ class Posterior(Result):
             "notes": self.problem.study.notes,
         }
 
-    def _summary(self) -> list[str | Table]:
+    def _summary(self) -> list[str | TextTable]:
         return [
             f"Posterior of {self.problem.study.title}: {self._extent()}",
             _table("estimate", self.estimates) if self.names else _ONLY_PATH,
@@ -229,11 +229,11 @@ def _describe(draws: Floats, names: list[str]) -> pd.DataFrame:
         return summarise(draws, names).assign(**dict(zip(_QUANTILES, quantiles, strict=True)))
 
 
-def _table(heading: str, moments: pd.DataFrame) -> Table:
+def _table(heading: str, moments: pd.DataFrame) -> TextTable:
     rows = []
     for name, row in moments.iterrows():
         ends = [rounded(row[end], row["std"])[0] for end in ("lower95", "upper95")]
         ess = MISSING if np.isnan(row["ess"]) else f"{row['ess']:,.0f}"
         rhat = MISSING if np.isnan(row["rhat"]) else f"{row['rhat']:.3f}"
         rows.append([str(name), *rounded(row["mean"], row["std"]), *ends, ess, rhat])
-    return Table([heading, "mean", "std", "2.5%", "97.5%", "ESS", "R-hat"], rows)
+    return TextTable([heading, "mean", "std", "2.5%", "97.5%", "ESS", "R-hat"], rows)

@@ -8,7 +8,7 @@ from kktcov.errors import Caveat
 from kktcov.inference.derived import Quantity
 from kktcov.inference.tracks import Track
 from kktcov.results.base import PathResult, quantity_table, refuse_folder_of_fit
-from kktcov.results.report import Section, Table
+from kktcov.results.report import Section, TextTable
 from kktcov.results.result import Headlines, Report
 from kktcov.results.scores import Score
 from kktcov.study import Study
@@ -104,7 +104,7 @@ class Prediction(PathResult):
         inside = sum(score.inside for score in self._scores)
         return f"The 95% prediction band holds {inside:,} of {counted(samples, 'measurement')}."
 
-    def _summary(self) -> list[str | Table]:
+    def _summary(self) -> list[str | TextTable]:
         return [
             f"Prediction of {self.study.title}, with {self._extent()}",
             quantity_table("held", self._held),

@@ -11,7 +11,7 @@ from kktcov.inference.derived import Quantity
 from kktcov.inference.profile import ProfileCurve
 from kktcov.results.base import quantity_frame
 from kktcov.results.fit import Fit
-from kktcov.results.report import MISSING, OPEN_ENDS, Section, Table, rounded
+from kktcov.results.report import MISSING, OPEN_ENDS, Section, TextTable, rounded
 from kktcov.results.result import Frame, Headlines, Report, Result
 
 
@@ -51,7 +51,7 @@ class Profile(Result):
         ]
         return Report(self._study.title, "Profile-likelihood intervals", sections)
 
-    def _summary(self) -> list[str | Table]:
+    def _summary(self) -> list[str | TextTable]:
         return [f"Profiles of {self._study.title}", self._table()]
 
     def _document(self) -> dict[str, Any]:
@@ -78,7 +78,7 @@ class Profile(Result):
             return "The likelihood is not quadratic: quote the profile intervals"
         return super()._headline()
 
-    def _table(self) -> Table:
+    def _table(self) -> TextTable:
         rows = []
         for name, curve in self._curves.items():
             sides = (curve.lower, curve.upper)
@@ -90,4 +90,4 @@ class Profile(Result):
             ]
             quadratic = " to ".join(plain) if curve.std > 0 else MISSING
             rows.append([name, rounded(curve.value, place)[0], " to ".join(ends), quadratic])
-        return Table(["estimate", "value", "95% profile interval", "value ± 1.96 std"], rows)
+        return TextTable(["estimate", "value", "95% profile interval", "value ± 1.96 std"], rows)

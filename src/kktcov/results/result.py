@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, TypeAlias
 
 from kktcov.errors import Caveat
-from kktcov.results.report import ResultFolder, Section, Table, printable, write_json
+from kktcov.results.report import ResultFolder, Section, TextTable, printable, write_json
 from kktcov.results.report.page import Verdict, notebook_html, write_page
 from kktcov.results.report.tables import summary
 from kktcov.verdict import Colour, colour_of, verdict_of
@@ -79,7 +79,7 @@ class Result(ABC):
         return notebook_html(*parts, warnings=self.warnings)
 
     @abstractmethod
-    def _summary(self) -> list[str | Table]:
+    def _summary(self) -> list[str | TextTable]:
         """The paragraphs and tables for a terminal or a notebook."""
 
     @abstractmethod
@@ -125,11 +125,11 @@ class Result(ABC):
     def _verdict_line(self) -> str:
         return f"Verdict: {self.verdict}. {self._headline()}."
 
-    def _shown(self) -> list[str | Table]:
-        parts: list[str | Table] = []
+    def _shown(self) -> list[str | TextTable]:
+        parts: list[str | TextTable] = []
         for part in self._summary():
-            if isinstance(part, Table) and len(part.rows) > SHOWN_ROWS:
-                parts.append(Table(part.header, part.rows[:SHOWN_ROWS], part.words))
+            if isinstance(part, TextTable) and len(part.rows) > SHOWN_ROWS:
+                parts.append(TextTable(part.header, part.rows[:SHOWN_ROWS], part.words))
                 parts.append(f"... and {len(part.rows) - SHOWN_ROWS:,} more.")
             else:
                 parts.append(part)

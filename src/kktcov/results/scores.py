@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from kktcov.inference.tracks import OutputSeries, Track
-from kktcov.results.report import Table, rounded, significant
+from kktcov.results.report import TextTable, rounded, significant
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ def score(tracks: Sequence[Track]) -> list[Score]:
     ]
 
 
-def score_table(scores: Sequence[Score], *, named: bool) -> Table:
+def score_table(scores: Sequence[Score], *, named: bool) -> TextTable:
     header = ["experiment", "output", "samples", "bias", "rmse", "R²", "in 95% band"]
     rows = [
         [
@@ -50,7 +50,11 @@ def score_table(scores: Sequence[Score], *, named: bool) -> Table:
         ]
         for score in scores
     ]
-    return Table(header, rows, (0, 1)) if named else Table(header[1:], [row[1:] for row in rows])
+    return (
+        TextTable(header, rows, (0, 1))
+        if named
+        else TextTable(header[1:], [row[1:] for row in rows])
+    )
 
 
 def _score(experiment: str, output: str, series: OutputSeries) -> Score:

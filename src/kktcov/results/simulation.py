@@ -15,7 +15,7 @@ from kktcov.inference.simulation.trial import Trial
 from kktcov.inference.tracks import Track
 from kktcov.readers.writing import data_table
 from kktcov.results.base import PathResult, refuse_folder_of_fit
-from kktcov.results.report import Section, Table, significant, write_csv
+from kktcov.results.report import Section, TextTable, significant, write_csv
 from kktcov.results.result import Frame, Headlines, Report, frame
 from kktcov.study import Study
 from kktcov.words import counted
@@ -112,14 +112,14 @@ class Simulation(PathResult):
     def _notes(self) -> Sequence[str]:
         return [*self.study.notes, *self._trial.notes]
 
-    def _summary(self) -> list[str | Table]:
+    def _summary(self) -> list[str | TextTable]:
         count = counted(len(Samples.of(self._trial.drawn)), "measurement")
         headline = f"Simulation of {self.study.title} at {self._source}: {count} drawn"
         return [headline, self._values(), self._likelihood()]
 
-    def _values(self) -> Table:
+    def _values(self) -> TextTable:
         rows = [[name, significant(value, 6)] for name, value in self._trial.values.items()]
-        return Table(["name", "value"], rows)
+        return TextTable(["name", "value"], rows)
 
     def _likelihood(self) -> str:
         if self.log_likelihood is None or not np.isfinite(self.log_likelihood):

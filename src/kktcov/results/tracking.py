@@ -12,7 +12,7 @@ from kktcov.inference.derived import Quantity
 from kktcov.inference.tracking.history import History
 from kktcov.inference.tracks import UNNAMED, TableColumns, free_column
 from kktcov.results.base import quantity_frame, quantity_table, reading_notes
-from kktcov.results.report import Section, Table, write_csv, write_latex
+from kktcov.results.report import Section, TextTable, write_csv, write_latex
 from kktcov.results.result import Frame, Headlines, Report, Result, frame
 from kktcov.study import Study
 from kktcov.words import counted
@@ -106,11 +106,11 @@ class Tracking(Result):
         rows = sum(len(history.times) for history in self._histories)
         return f"{counted(rows, 'row')}, with a horizon of {self.horizon}"
 
-    def _table(self) -> Table:
+    def _table(self) -> TextTable:
         return quantity_table("at the last sample", self._latest)
 
     def _notes(self) -> Sequence[str]:
         return reading_notes(self.study)
 
-    def _summary(self) -> list[str | Table]:
+    def _summary(self) -> list[str | TextTable]:
         return [f"Tracking of {self.study.title} over {self._extent()}", self._table()]

@@ -9,7 +9,7 @@ import pytest
 from matplotlib.figure import Figure
 
 from kktcov.errors import Caveat
-from kktcov.results.report import Section, Table, latex_table, style, write_csv, write_json
+from kktcov.results.report import Section, TextTable, latex_table, style, write_csv, write_json
 from kktcov.results.report.page import Verdict, notebook_html, write_page
 from kktcov.results.report.tables import summary
 
@@ -49,14 +49,14 @@ def test_csv_text_stays_text(tmp_path):
 
 
 def test_terminal_table_aligns_wide_letters_and_disarms_control_codes():
-    table = Table(["name", "value"], [["温度", "1.5"], ["\x1b[2J", "10.25"]])
-    assert summary("Done.", table, Table(["empty"], []), warnings=[Caveat("k", [], "a\nb")]) == (
-        "Done.\n\nname     value\n温度       1.5\n\\x1b[2J  10.25\n\nwarning (k): a\\nb"
-    )
+    table = TextTable(["name", "value"], [["温度", "1.5"], ["\x1b[2J", "10.25"]])
+    assert summary(
+        "Done.", table, TextTable(["empty"], []), warnings=[Caveat("k", [], "a\nb")]
+    ) == ("Done.\n\nname     value\n温度       1.5\n\\x1b[2J  10.25\n\nwarning (k): a\\nb")
 
 
 def test_html_escapes_all_text(tmp_path):
-    table, warning = Table([SCRIPT], [[SCRIPT]]), Caveat(SCRIPT, [], SCRIPT)
+    table, warning = TextTable([SCRIPT], [[SCRIPT]]), Caveat(SCRIPT, [], SCRIPT)
     verdict = Verdict("green", SCRIPT, SCRIPT, [warning])
     write_page(tmp_path / "a.html", SCRIPT, SCRIPT, verdict, [Section(SCRIPT, [SCRIPT, table])])
     fragment = notebook_html(SCRIPT, table, warnings=[warning])
@@ -69,7 +69,7 @@ def test_html_escapes_all_text(tmp_path):
 def test_latex_table_compiles_whatever_the_names(tmp_path):
     names = ["k_1", "[a]", "*", r"\input{/nowhere}", '50% & #$^~<>|"`', "σ_µ é Ç 温度 🙂", "a\n\nb"]
     rows = [[name, "-5.926e-5", "-"] for name in names]
-    text = latex_table(Table(["name", "value", "std"], rows))
+    text = latex_table(TextTable(["name", "value", "std"], rows))
     assert r"k\_1 & $-5.926 \times 10^{-5}$ & -- \\" in text
     (tmp_path / "table.tex").write_text(text, encoding="ascii")
     (tmp_path / "main.tex").write_text(

@@ -8,4 +8,4 @@ from kktcov.results.report.folder import ResultFolder
 from kktcov.results.report.latex import latex_table, write_latex
 from kktcov.results.report.page import Picture, Section
 from kktcov.results.report.rounding import MISSING, OPEN_ENDS, rounded, significant
-from kktcov.results.report.tables import Table, printable
+from kktcov.results.report.tables import TextTable, printable

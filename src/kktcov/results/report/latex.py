@@ -5,7 +5,7 @@ import unicodedata
 from pathlib import Path
 
 from kktcov.results.report.rounding import MISSING
-from kktcov.results.report.tables import Table, printable
+from kktcov.results.report.tables import TextTable, printable
 
 # In the default font encoding, most of these would fail and the rest would print as other glyphs.
 _SPECIAL = {c: f"\\{c}" for c in "#$%&_{}"} | {
@@ -35,7 +35,7 @@ _ACCENTS = dict(
 )
 
 
-def latex_table(table: Table) -> str:
+def latex_table(table: TextTable) -> str:
     """A `tabular` to `\\input`. It needs no package."""
     columns = "".join("l" if i in table.words else "r" for i in range(len(table.header)))
     lines = [" & ".join(map(latex_text, table.header)) + r" \\", r"\hline"]
@@ -49,7 +49,7 @@ def latex_table(table: Table) -> str:
     return "\n".join([begin, r"\hline", *lines, r"\hline", end, ""])
 
 
-def write_latex(path: Path, table: Table) -> None:
+def write_latex(path: Path, table: TextTable) -> None:
     path.write_text(latex_table(table), encoding="ascii", newline="\n")
 
 

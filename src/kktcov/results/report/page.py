@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from kktcov.errors import Caveat
-from kktcov.results.report.tables import Table
+from kktcov.results.report.tables import TextTable
 from kktcov.verdict import Colour
 
 if TYPE_CHECKING:
@@ -66,7 +66,7 @@ class Zoom:
 @dataclass(frozen=True)
 class Section:
     title: str
-    blocks: Sequence[str | Table | Picture | Listing | Zoom]
+    blocks: Sequence[str | TextTable | Picture | Listing | Zoom]
 
 
 def write_page(
@@ -90,7 +90,7 @@ def write_page(
     path.write_text(text, encoding="utf-8", errors="backslashreplace", newline="\n")
 
 
-def notebook_html(*parts: str | Table, warnings: Sequence[Caveat] = ()) -> str:
+def notebook_html(*parts: str | TextTable, warnings: Sequence[Caveat] = ()) -> str:
     """A fragment for `_repr_html_`, which takes its look from the notebook."""
     return _templates().get_template("fragment.html").render(parts=parts, warnings=warnings)
 

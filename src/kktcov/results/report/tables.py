@@ -11,7 +11,7 @@ WIDTH = 100
 
 
 @dataclass(frozen=True)
-class Table:
+class TextTable:
     """Cells are finished text. Columns at the positions in `words` align left, the rest right."""
 
     header: Sequence[str]
@@ -48,7 +48,9 @@ def paragraph(text: str) -> str:
     )
 
 
-def summary(*parts: str | Table, warnings: Iterable[Caveat] = (), notes: Iterable[str] = ()) -> str:
+def summary(
+    *parts: str | TextTable, warnings: Iterable[Caveat] = (), notes: Iterable[str] = ()
+) -> str:
     """What a command prints: paragraphs and tables, then notes and warnings. Skips empty parts."""
     blocks = [
         paragraph(part) if isinstance(part, str) else str(part) if part.rows else ""
