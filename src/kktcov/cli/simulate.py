@@ -9,7 +9,6 @@ from decimal import Decimal, InvalidOperation
 
 import kktcov
 from kktcov.cli._shared import OF_A_STUDY, add_options, announce, call_and_save
-from kktcov.study import limits
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -31,6 +30,8 @@ def run(arguments: argparse.Namespace) -> None:
 
 def _times(text: str) -> list[float]:
     """The times are found in decimal arithmetic, so that three steps of 0.1 make 0.3."""
+    from kktcov.study import limits
+
     try:
         start, stop, step = map(Decimal, text.split(":"))
         count = int((stop - start) / step) + 1 if step > 0 and stop >= start else 0
