@@ -1,8 +1,7 @@
 """Reading fit.json back, and telling whether it belongs to a model."""
 
 import json
-from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,7 +10,7 @@ import numpy as np
 
 from kktcov.arrays import Floats
 from kktcov.arrow import CovarianceBlocks, Inverse
-from kktcov.errors import Caveat, InputError
+from kktcov.errors import Caveat, InputError, names_in
 from kktcov.inference.errorbars.kinds import COVARIANCES
 from kktcov.inference.fingerprint import another_model, changes_since, parse_fingerprint
 from kktcov.inference.stored_covariance import FORMATS, DamageError, read_covariance, read_inverse
@@ -43,13 +42,10 @@ class StoredFit:
     starts: dict[str, StoredStart]
     time_label: str
     file: Path | None
-    inverse: Inverse | None = None  # only where some directions are flat
-    intervals: dict[str, tuple[float, float]] = field(default_factory=dict)
-    reaches: dict[str, IntervalWidth] = field(default_factory=dict)
-
-    @property
-    def covariance(self) -> Floats:
-        return self.block(list(self.values))
+    inverse: Inverse | None  # only where some directions are flat
+    intervals: dict[str, tuple[float, float]]
+    band_widths: dict[str, IntervalWidth]
+    document: dict[str, Any]  # the whole content of the file
 
     def block(self, names: list[str]) -> Floats:
         return self.blocks.among([self._positions[name] for name in names])
@@ -64,16 +60,16 @@ class StoredFit:
 
     def determined(self, model: Model) -> list[str]:
         """The parameters that all experiments share, but for those that the fit left flat."""
-        flat = {name for w in self.warnings if w.kind == "not_identifiable" for name in w.names}
-        return [n for n, u in model.parameters.items() if not u.per_experiment and n not in flat]
+        flat = names_in(self.warnings, "not_identifiable")
+        return [name for name in shared_parameters(model) if name not in flat]
 
     @cached_property
     def _positions(self) -> dict[str, int]:
         return {name: index for index, name in enumerate(self.values)}
 
 
-def fit_file(path: Path) -> Path:
-    return path / "fit.json" if path.is_dir() else path
+def shared_parameters(model: Model) -> list[str]:
+    return [name for name, unknown in model.parameters.items() if not unknown.per_experiment]
 
 
 def read_json(file: Path, what: str = "fit") -> Any:
@@ -100,17 +96,17 @@ def parse_fit(document: Any, file: Path | None = None) -> StoredFit:
         # A population's second covariance has its subjects' standard normal variables too.
         whole = document.get("random", document)
         estimates = document["estimates"] | whole.get("standard", {})
-        values = {name: _number(one["value"]) for name, one in estimates.items()}
-        stds = np.array([one["std"] for one in estimates.values()], dtype=float)
+        values = {name: _number(entry["value"]) for name, entry in estimates.items()}
+        stds = np.array([entry["std"] for entry in estimates.values()], dtype=float)
         intervals = {
-            name: (_number(one["lower95"]), _upper(one))
-            for name, one in document["estimates"].items()
-            if one.get("lower95") is not None
+            name: (_number(entry["lower95"]), _upper(entry))
+            for name, entry in document["estimates"].items()
+            if entry.get("lower95") is not None
         }
         part = "reaches"
-        reaches = {
-            name: IntervalWidth(_number(one["value"]), _number(one["noise"]))
-            for name, one in document.get("reaches", {}).items()
+        band_widths = {
+            name: IntervalWidth(_number(entry["value"]), _number(entry["noise"]))
+            for name, entry in document.get("reaches", {}).items()
         }
         part = "covariance"
         covariance = read_covariance(whole["covariance"], whole["format"], list(values), stds)
@@ -120,13 +116,13 @@ def parse_fit(document: Any, file: Path | None = None) -> StoredFit:
             raise DamageError("is of an unknown kind")
         part = "warnings"
         warnings = [
-            Caveat(str(one["kind"]), list(map(str, one["names"])), str(one["message"]))
-            for one in document.get("warnings", [])
+            Caveat(str(entry["kind"]), list(map(str, entry["names"])), str(entry["message"]))
+            for entry in document.get("warnings", [])
         ]
         part = "model"
         model = parse_fingerprint(document["model"]) if "model" in document else {}
         part = "experiments"
-        starts = {one["name"]: _start(one) for one in document.get("experiments", [])}
+        starts = {entry["name"]: _start(entry) for entry in document.get("experiments", [])}
         part = "time"
         time_label = str(document.get("time", {}).get("label", ""))
     except (DamageError, KeyError, TypeError, ValueError, AttributeError, OverflowError) as error:
@@ -143,14 +139,25 @@ def parse_fit(document: Any, file: Path | None = None) -> StoredFit:
         file,
         inverse,
         intervals,
-        reaches,
+        band_widths,
+        document,
     )
+
+
+def stored_fit_warnings(stored: StoredFit | None, study: Study) -> list[Caveat]:
+    """What has changed since the fit, and those of its own warnings that bear on its use."""
+    if stored is None:
+        return []
+    return check_same_model(stored, study) + [
+        replace(warning, message=f"In the stored fit: {warning.message}")
+        for warning in stored.warnings
+        if warning.kind not in _NOT_INHERITED
+    ]
 
 
 def check_same_model(stored: StoredFit, study: Study) -> list[Caveat]:
     """Refuse a fit of another model; warn of differences that may be meant."""
-    shared = [name for name, one in study.model.parameters.items() if not one.per_experiment]
-    if absent := [name for name in shared if name not in stored.values]:
+    if absent := [name for name in shared_parameters(study.model) if name not in stored.values]:
         raise another_model(f"it has no estimate of {', '.join(absent)}", stored.file)
     changes = changes_since(stored.model, study, stored.file) if stored.model else {}
     for name in stored.values:
@@ -178,9 +185,3 @@ def _number(item: Any) -> float:
 def _start(entry: Any) -> StoredStart:
     dates = entry.get("dates") and Dates(*(str(entry["dates"][k]) for k in ("origin", "start")))
     return StoredStart(_number(entry["start"]), dates or None)
-
-
-def inherited_warnings(stored: StoredFit) -> Iterator[Caveat]:
-    for warning in stored.warnings:
-        if warning.kind not in _NOT_INHERITED:
-            yield replace(warning, message=f"In the stored fit: {warning.message}")

@@ -11,11 +11,11 @@ import numpy as np
 from kktcov.arrays import Floats
 from kktcov.errors import ConvergenceError
 from kktcov.inference.estimate import Estimate
-from kktcov.inference.importance import importance_check
-from kktcov.inference.population import subject_effects, typical_subjects
+from kktcov.inference.population import importance_check, subject_effects, typical_subjects
+from kktcov.inference.simulation.simulator import Simulator
 from kktcov.inference.stored_covariance import covariance_entry, format_for, inverse_entry
 from kktcov.inference.tracks import TableColumns, Track
-from kktcov.results.report import MISSING, Picture, Section, Table, rounded
+from kktcov.results.report import MISSING, Picture, Section, TextTable, rounded
 from kktcov.study import likelihood_of
 
 # The predictive check simulates about this many subjects in all, within these many repetitions.
@@ -28,11 +28,11 @@ class Population:
         self._estimate, self.tracks = estimate, tracks
         self._problem, self._z = estimate.solution.problem, estimate.solution.z
         self._names = list(self._problem.study.model.random)
-        self._effects = subject_effects(self._problem, self._z, estimate.blocks)
+        self._effects = subject_effects(self._problem, self._z, estimate.uncertainty.blocks)
         self.check = importance_check(estimate.solution)
 
     def effect_columns(self) -> TableColumns:
-        """random.csv."""
+        """The columns of random.csv."""
         subjects = np.array([track.name for track in self.tracks], dtype=object)
         return {
             "experiment": subjects.repeat(len(self._names)),
@@ -43,7 +43,7 @@ class Population:
 
     @functools.cached_property
     def predictions(self) -> list[dict[str, Floats]]:
-        """For each subject and output, what a subject with no effects of its own would show."""
+        """What each subject would show of each output, if it had no effects of its own."""
         problem = self._problem
         typical, outputs = typical_subjects(problem, self._z), problem.study.model.outputs
 
@@ -56,12 +56,14 @@ class Population:
         return [{name: centre(e, name) for name in outputs} for e in range(len(self.tracks))]
 
     def document(self) -> dict[str, Any]:
-        """fit.json's `random`. A known subject is predicted from `standard`."""
+        """The `random` entry of fit.json. A known subject is predicted from `standard`."""
         estimate, names = self._estimate, self._problem.names
-        covariance = covariance_entry(names, lambda: estimate.covariance, lambda: estimate.blocks)
+        covariance = covariance_entry(
+            names, lambda: estimate.uncertainty.covariance, lambda: estimate.uncertainty.blocks
+        )
         if estimate.solution.flat.any():
             covariance |= inverse_entry(names, estimate.uncertainty.generalised_inverse())
-        values, stds = estimate.solution.estimates, np.sqrt(estimate.blocks.variances)
+        values, stds = estimate.solution.estimates, np.sqrt(estimate.uncertainty.blocks.variances)
         standard = np.flatnonzero(~self._problem.estimates.reported)
         return {
             "shrinkage": dict(zip(self._names, self._effects.shrinkage.tolist(), strict=True)),
@@ -71,11 +73,10 @@ class Population:
             "covariance": covariance,
         }
 
-    def shrinkage_table(self) -> Table:
-        shares = (f"{one:.0%}" if np.isfinite(one) else MISSING for one in self._effects.shrinkage)
-        return Table(
-            ["random effect", "shrinkage"], list(map(list, zip(self._names, shares, strict=True)))
-        )
+    def shrinkage_table(self) -> TextTable:
+        shares = zip(self._names, self._effects.shrinkage, strict=True)
+        rows = [[name, f"{share:.0%}" if np.isfinite(share) else MISSING] for name, share in shares]
+        return TextTable(["random effect", "shrinkage"], rows)
 
     def section(self, folder: Path) -> Section:
         from kktcov.results import population_figures as figures
@@ -85,7 +86,7 @@ class Population:
             [track.name, *(" ± ".join(rounded(*pair)) for pair in zip(values, stds, strict=True))]
             for track, values, stds in zip(self.tracks, effects.values, effects.stds, strict=True)
         ]
-        parts: list[str | Table | Picture] = [
+        parts: list[str | TextTable | Picture] = [
             "Where a subject's data say little, its estimated effects shrink towards zero. Above "
             "about 30%, neither they nor the individual predictions show much of the subjects.",
             self.shrinkage_table(),
@@ -97,7 +98,7 @@ class Population:
             "percentiles. Each band holds the same percentile in 95% of the studies simulated "
             "with new subjects.",
             *figures.draw_predictive_check(problem, self._repetitions(), folder),
-            Table(["subject", *self._names], rows[:_LISTED_SUBJECTS]),
+            TextTable(["subject", *self._names], rows[:_LISTED_SUBJECTS]),
             *(["random.csv has all the subjects."] if len(rows) > _LISTED_SUBJECTS else []),
         ]
         if self.check:
@@ -110,8 +111,6 @@ class Population:
 
     def _repetitions(self) -> Floats:
         """The samples of studies like this one, a row for each that could be simulated."""
-        from kktcov.inference.simulation.simulator import Simulator
-
         problem, rows = self._problem, []
         truth = dict(zip(problem.names, self._z.tolist(), strict=False))
         with contextlib.suppress(ConvergenceError):

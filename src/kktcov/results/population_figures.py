@@ -11,8 +11,7 @@ from kktcov.engines import Problem
 from kktcov.inference.population import Effects
 from kktcov.inference.tracks import Track
 from kktcov.results.report import Picture
-from kktcov.results.report.panels import draw_band, draw_points, label
-from kktcov.results.report.sheets import draw_each
+from kktcov.results.report.panels import draw_band, draw_each, draw_points, label
 from kktcov.results.report.style import BLUE, GREY, INK, VERMILION
 
 _PERCENTILES = (10, 50, 90)
@@ -23,10 +22,10 @@ _PER_BIN, _MOST_BINS = 12, 14
 def draw_effects(names: list[str], effects: Effects, folder: Path) -> list[Picture]:
     def draw(axes: Axes, k: int) -> None:
         order = np.argsort(effects.values[:, k], kind="stable")
-        values, reach = effects.values[order, k], Z95 * effects.stds[order, k]
+        values, half_width = effects.values[order, k], Z95 * effects.stds[order, k]
         ranks = np.arange(1.0, len(order) + 1)
         axes.axhline(0, color=GREY, linewidth=0.6)
-        axes.vlines(ranks, values - reach, values + reach, color=BLUE, alpha=0.5)
+        axes.vlines(ranks, values - half_width, values + half_width, color=BLUE, alpha=0.5)
         draw_points(axes, ranks, values, BLUE)
         axes.set(title=label(names[k], 30), xlabel="subjects, in order")
 
@@ -41,9 +40,9 @@ def draw_predictions(
     def draw(axes: Axes, position: int) -> None:
         name, kind = panels[position]
         series = [track.outputs[name] for track in tracks]
-        own = [one.fitted.centre for one in series]
-        predicted = np.concatenate(own if kind == "individual" else [one[name] for one in typical])
-        measured = np.concatenate([np.where(one.side, np.nan, one.measured) for one in series])
+        own, usual = [y.fitted.centre for y in series], [subject[name] for subject in typical]
+        predicted = np.concatenate(own if kind == "individual" else usual)
+        measured = np.concatenate([np.where(y.side, np.nan, y.measured) for y in series])
         shown = np.isfinite(measured + predicted)
         draw_points(axes, predicted[shown], measured[shown], BLUE)
         if shown.any():
@@ -55,12 +54,9 @@ def draw_predictions(
 
 
 def draw_predictive_check(problem: Problem, repetitions: Floats, folder: Path) -> list[Picture]:
-    samples, experiments = problem.samples, problem.study.experiments
-    firsts = np.cumsum([0, *(len(one.times) for one in experiments)])
-    times = np.concatenate([one.times for one in experiments])[
-        firsts[samples.experiment] + samples.row
-    ]
+    samples, times = problem.samples, problem.samples.times(problem.study)
     measured, names = np.unique(samples.output), list(problem.study.model.outputs)
+    shown = [names[k] for k in measured] if len(repetitions) else []
 
     def draw(axes: Axes, position: int) -> None:
         own = np.flatnonzero(samples.output == measured[position])
@@ -68,17 +64,14 @@ def draw_predictive_check(problem: Problem, repetitions: Floats, folder: Path) -
         edges = np.quantile(times[own], np.arange(1, count) / count)
         places = np.searchsorted(edges, times[own])
         bins = [own[places == k] for k in np.unique(places)]
-        centres = np.array([np.median(times[one]) for one in bins])
+        centres = np.array([np.median(times[rows]) for rows in bins])
         draw_points(axes, times[own], samples.value[own], GREY)
         for percentile in _PERCENTILES:
-            simulated = [np.nanpercentile(repetitions[:, one], percentile, axis=1) for one in bins]
+            simulated = [np.nanpercentile(repetitions[:, rows], percentile, 1) for rows in bins]
             low, high = np.nanpercentile(simulated, [2.5, 97.5], axis=1)
             draw_band(axes, centres, low, high, VERMILION if percentile == 50 else BLUE)
-            found = [np.percentile(samples.value[one], percentile) for one in bins]
+            found = [np.percentile(samples.value[rows], percentile) for rows in bins]
             axes.plot(centres, found, "-" if percentile == 50 else "--", color=INK)
-        axes.set(
-            title=label(names[measured[position]], 40), xlabel=label(problem.study.time_label, 40)
-        )
+        axes.set(title=label(shown[position], 40), xlabel=label(problem.study.time_label, 40))
 
-    shown = [names[k] for k in measured] if len(repetitions) else []
     return draw_each(shown, draw, folder / "fit-check", "A visual predictive check", columns=2)

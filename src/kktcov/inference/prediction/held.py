@@ -1,7 +1,7 @@
 """What a prediction takes from the stored fit, for one experiment."""
 
-import dataclasses
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -11,9 +11,8 @@ from kktcov.arrow import Inverse
 from kktcov.engines import Estimates, Problem
 from kktcov.errors import InputError
 from kktcov.inference.estimate import estimate_study
-from kktcov.inference.stored import StoredFit
+from kktcov.inference.stored import StoredFit, shared_parameters
 from kktcov.study import Experiment, Study, Unknown
-from kktcov.study.priors import Prior
 
 
 @dataclass(frozen=True)
@@ -28,7 +27,7 @@ class Held:
         return cls(values, Inverse.of(np.zeros((len(values), len(values)))))
 
     def __add__(self, other: "Held") -> "Held":
-        """The two are independent."""
+        """Join two sets of values that are independent of each other."""
         root = sparse.block_diag([self.inverse.root, other.inverse.root], format="csr")
         flat = sparse.block_diag([self.inverse.flat, other.inverse.flat], format="csr")
         return Held(self.values | other.values, Inverse(root, flat))
@@ -50,44 +49,37 @@ class Held:
         (experiment,) = study.experiments
 
         def fixed(name: str, unknown: Unknown) -> Unknown:
-            value = self.values.get(name)
-            return (
-                unknown
-                if value is None
-                else Unknown(value, value, value, None, unknown.per_experiment)
-            )
+            is_own = unknown.per_experiment or name not in study.model.parameters
+            if (value := self.values.get(own_name(name, experiment) if is_own else name)) is None:
+                return unknown
+            return Unknown(value, value, value, None, unknown.per_experiment)
 
-        parameters = {
-            name: fixed(own_name(name, experiment) if one.per_experiment else name, one)
-            for name, one in study.model.parameters.items()
-        }
-        initial = {
-            state: fixed(own_name(f"{state}(0)", experiment), one)
-            if isinstance(one, Unknown)
-            else one
-            for state, one in experiment.initial.items()
-        }
-        return dataclasses.replace(
-            study,
-            model=dataclasses.replace(study.model, parameters=parameters),
-            experiments=(dataclasses.replace(experiment, initial=initial),),
-            estimator="joint",
-        )
+        return replace(with_unknowns(study, fixed), estimator="joint")
+
+
+def with_unknowns(study: Study, change: Callable[[str, Unknown], Unknown]) -> Study:
+    """Pass each parameter and each estimated initial state, with its name, through `change`."""
+    parameters = {name: change(name, unknown) for name, unknown in study.model.parameters.items()}
+    experiments = []
+    for experiment in study.experiments:
+        given = experiment.initial.items()
+        initial = {x: change(f"{x}(0)", u) if isinstance(u, Unknown) else u for x, u in given}
+        experiments.append(replace(experiment, initial=initial))
+    model = replace(study.model, parameters=parameters)
+    return replace(study, model=model, experiments=tuple(experiments))
 
 
 def hold(study: Study, stored: StoredFit) -> Held:
-    """The shared parameters; and with no measurements to estimate them, the experiment's own."""
+    """Hold the shared parameters, and the experiment's own too if it has no measurements."""
     (experiment,) = study.experiments
-    parameters = study.model.parameters
-    sources = {name: name for name, one in parameters.items() if not one.per_experiment}
-    priors = []
-    own = {name: one for name, one in parameters.items() if one.per_experiment}
-    initial = {f"{x}(0)": one for x, one in experiment.initial.items() if isinstance(one, Unknown)}
-    for base, unknown in ({} if experiment.is_measured.any() else own | initial).items():
+    sources, priors = {name: name for name in shared_parameters(study.model)}, []
+    own = {name: unknown for name, unknown in study.model.parameters.items() if name not in sources}
+    own |= {f"{x}(0)": u for x, u in experiment.initial.items() if isinstance(u, Unknown)}
+    for base, unknown in ({} if experiment.is_measured.any() else own).items():
         name = own_name(base, experiment)
-        candidates = [one for one in stored.values if one == base or one.startswith(f"{base}[")]
-        if name not in candidates and unknown.prior:
-            priors.append(_from_prior(name, unknown.prior))
+        candidates = [key for key in stored.values if key == base or key.startswith(f"{base}[")]
+        if name not in candidates and (prior := unknown.prior):
+            priors.append(Held({name: prior.centre}, Inverse.of(np.array([[prior.width**2]]))))
         elif name in candidates or len(candidates) == 1:
             sources[name] = name if name in candidates else candidates[0]
         else:
@@ -98,24 +90,22 @@ def hold(study: Study, stored: StoredFit) -> Held:
 
 def own_diffusions(study: Study, held: Held, solver: str) -> Held:
     """An experiment's own diffusion parameters, which only the marginal estimator can find."""
-    used = set(map(str, study.roles.diffusions))
-    own = [n for n, one in study.model.parameters.items() if one.per_experiment and n in used]
+    used = set(map(str, study.roles.diffusions)) - set(shared_parameters(study.model))
+    own = [name for name in study.model.parameters if name in used]
     names = [own_name(name, study.experiments[0]) for name in own]
     if all(name in held.values for name in names):
         return Held.exactly({})
-    marginal = dataclasses.replace(held.apply(study), estimator="marginal")
+    marginal = replace(held.apply(study), estimator="marginal")
     found = estimate_study(marginal, solver=solver)
     which = [found.solution.problem.names.index(name) for name in names]
     values = dict(zip(names, found.solution.estimates[which].tolist(), strict=True))
-    return Held(values, Inverse.of(np.nan_to_num(found.covariance[np.ix_(which, which)])))
+    return Held(
+        values, Inverse.of(np.nan_to_num(found.uncertainty.covariance[np.ix_(which, which)]))
+    )
 
 
 def own_name(name: str, experiment: Experiment) -> str:
     return f"{name}[{experiment.name}]" if experiment.name else name
-
-
-def _from_prior(name: str, prior: Prior) -> Held:
-    return Held({name: prior.centre}, Inverse.of(np.array([[prior.width**2]])))
 
 
 def _nothing_to_take(name: str, candidates: list[str]) -> str:

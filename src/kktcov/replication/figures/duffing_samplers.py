@@ -14,7 +14,7 @@ from kktcov.results.report.style import BLUE, GREY, VERMILION
 
 _PARAMETER = "b"
 _MOST_ITERATIONS, _MOST_LAGS = 1000, 300
-# By the name of its file: the sampler's name in the tables, its label and its colour.
+# The name of a sampler's file gives its name in the tables, its label and its colour.
 _SAMPLERS = {"hmc": ("hmc", "HMC", BLUE), "hybrid": ("gibbs_cholesky", "hybrid", VERMILION)}
 
 
@@ -41,10 +41,8 @@ def draw(files: Any, outputs: Iterable[str]) -> None:
             traces.plot(draws[name][0, :length], color=colour, linewidth=width, label=label)
             memory.plot(autocorrelation(draws[name], lags), color=colour, linewidth=0.8)
             rows = mixing.loc[sampler]
-            rate, factor = (
-                rows["ess"] / rows["evaluations"],
-                np.exp(rows["ess_error"] / rows["ess"]),
-            )
+            rate = rows["ess"] / rows["evaluations"]
+            factor = np.exp(rows["ess_error"] / rows["ess"])
             yields.plot(range(len(rows)), rate, "o", color=colour, markersize=3)
             for place, ends in enumerate(zip(rate / factor, rate * factor, strict=True)):
                 if np.isfinite(ends).all():

@@ -3,41 +3,27 @@
 import math
 from collections.abc import Sequence
 from functools import cached_property
-from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from kktcov.errors import Caveat
 from kktcov.inference.design.choice import Best, planned_times
 from kktcov.inference.design.information import Knowledge, PlanPrecision
+from kktcov.inference.design.plan_file import plan_table
 from kktcov.inference.errorbars.inputs import hold_warnings
-from kktcov.results.base import frame
-from kktcov.results.design.plan_file import plan_table
-from kktcov.results.report import (
-    ResultFolder,
-    Section,
-    Table,
-    latex_table,
-    significant,
-    write_csv,
-    write_json,
-)
-from kktcov.results.result import Headlines, Result
+from kktcov.results.report import Section, TextTable, significant, write_csv, write_latex
+from kktcov.results.result import Frame, Headlines, Report, Result, frame
 from kktcov.words import counted, in_words
 
-if TYPE_CHECKING:
-    from pandas import DataFrame
-
-FILES = ("design.json", "plan.csv", "design.tex", "design.html", "figures/design-*")
 # A plan is fragile if it loses by over a per cent in more than this share of the trials.
 _LOSS, _FRAGILE = 0.99, 0.2
 _LISTED_TIMES = 12
 
 
-def _undetermined(one: PlanPrecision) -> list[str]:
-    return [name for name, std in one.stds.items() if math.isnan(std)]
+def _undetermined(precision: PlanPrecision) -> list[str]:
+    return [name for name, std in precision.stds.items() if math.isnan(std)]
 
 
 class Design(Result):
@@ -45,6 +31,7 @@ class Design(Result):
     `plan` is plan.csv.
     """
 
+    FILES = ("design.json", "plan.csv", "design.tex", "design.html", "figures/design-*")
     _HEADLINES = Headlines(
         green="The plan determines every estimate, if the guesses and the noise are about right",
         amber="Read the warnings before you run this plan",
@@ -72,7 +59,7 @@ class Design(Result):
 
     @cached_property
     def best(self) -> dict[str, Any] | None:
-        """The same with `constants`, `inputs`, `criterion` and `gain`; None without a `design`."""
+        """`times`, `std`, `constants`, `inputs`, `criterion` and `gain`, or None if not chosen."""
         if (best := self._best) is None:
             return None
         return {
@@ -89,20 +76,18 @@ class Design(Result):
         }
 
     @cached_property
-    def estimates(self) -> "DataFrame":
-        """By name: the assumed `value`, and the std under the `planned` and the `best` plan."""
-        stds = {title: self._stds(one) for title, one in self._precisions.items()}
+    def estimates(self) -> Frame:
+        """Each name has its assumed `value`, and its std under the `planned` and `best` plans."""
+        stds = {title: self._stds(precision) for title, precision in self._precisions.items()}
         return frame({"value": self._final.values, **stds}).rename_axis("name")
 
     @cached_property
-    def plan(self) -> "DataFrame":
+    def plan(self) -> Frame:
         """The best plan, or else the given one, with the expected value in each cell to measure."""
         return frame(plan_table(self._final.problem, self._known.values))
 
-    def save(self, folder: str | PathLike[str], *, report: bool = True) -> None:
-        """Write what `kktcov design` writes. If that fails, the folder stays as it was."""
-        document = {
-            "format": 1,
+    def _document(self) -> dict[str, Any]:
+        return {
             "study": self.study.title,
             "values": self._final.values,
             "planned": self.planned,
@@ -110,29 +95,26 @@ class Design(Result):
             **self._judgement(),
             "notes": self._notes(),
         }
-        with ResultFolder(Path(folder), FILES, self._inputs) as staging:
-            write_json(staging / "design.json", document)
-            plan = plan_table(self._final.problem, self._known.values)
-            write_csv(staging / "plan.csv", plan, self.study.columns.encoding)
-            latex = latex_table(self._table())
-            (staging / "design.tex").write_text(latex, encoding="ascii", newline="\n")
-            if report:
-                self._write_report(staging)
 
-    def _write_report(self, folder: Path) -> None:
-        from kktcov.results.design.figures import draw_gains, draw_plans
+    def _write_tables(self, folder: Path) -> None:
+        plan = plan_table(self._final.problem, self._known.values)
+        write_csv(folder / "plan.csv", plan, self.study.columns.encoding)
+        write_latex(folder / "design.tex", self._table())
 
-        figures, legend = folder / "figures", "The model at the assumed values. Dots are samples."
+    def _report(self, folder: Path) -> Report:
+        from kktcov.results.design_figures import draw_gains, draw_plans
+
+        legend = "The model at the assumed values. Dots are samples."
         gains = self._best.gains if self._best and self._is_comparable else np.empty(0)
         sections = [
             Section("Expected standard deviations", self._summary()[1:]),
             Section("Notes", self._notes()),
             Section(
-                "The plans", [legend, *draw_plans(self._precisions, self._known.values, figures)]
+                "The plans", [legend, *draw_plans(self._precisions, self._known.values, folder)]
             ),
-            Section("The gain when the guesses are off", draw_gains(gains, figures)),
+            Section("The gain when the guesses are off", draw_gains(gains, folder)),
         ]
-        self._write_page(folder / "design.html", self.study.title, "A plan by kktcov", sections)
+        return Report(self.study.title, "A plan by kktcov", sections)
 
     @property
     def _is_comparable(self) -> bool:
@@ -143,15 +125,15 @@ class Design(Result):
         )
         return names.isdisjoint(set(_undetermined(self._planned)) - set(_undetermined(self._final)))
 
-    def _stds(self, one: PlanPrecision) -> dict[str, float]:
+    def _stds(self, precision: PlanPrecision) -> dict[str, float]:
         """An estimate that is held on its bound has none."""
-        return {name: std or math.nan for name, std in one.stds.items()}
+        return {name: std or math.nan for name, std in precision.stds.items()}
 
     def _own_warnings(self) -> list[Caveat]:
         chosen = self._best.levels if self._best else {}
-        warnings = [one for one in hold_warnings(self.study) if one.names[0] not in chosen]
-        for title, one in self._precisions.items():
-            if names := _undetermined(one):
+        warnings = [held for held in hold_warnings(self.study) if held.names[0] not in chosen]
+        for title, precision in self._precisions.items():
+            if names := _undetermined(precision):
                 message = (
                     f"The {title} experiment does not determine {in_words(names)}. Measure more or "
                     "at other times, vary a constant or an input, or fix one of them."
@@ -173,23 +155,26 @@ class Design(Result):
             notes.append(f"No sample can precede the start, at {start:.15g}; `start` moves that.")
         return notes
 
-    def _table(self) -> Table:
-        columns = [self._stds(one) for one in self._precisions.values()]
+    def _table(self) -> TextTable:
+        columns = [self._stds(precision) for precision in self._precisions.values()]
         rows = [
             [name, significant(value, 4), *(significant(stds[name]) for stds in columns)]
             for name, value in self._final.values.items()
         ]
-        return Table(
+        return TextTable(
             ["quantity", "assumed", *(f"std, {title}" for title in self._precisions)], rows
         )
 
-    def _summary(self) -> list[str | Table]:
+    def _summary(self) -> list[str | TextTable]:
         extent = counted(len(self._planned.problem.samples), "planned measurement")
-        parts: list[str | Table] = [f"Design of {self.study.title}, with {extent}", self._table()]
+        parts: list[str | TextTable] = [
+            f"Design of {self.study.title}, with {extent}",
+            self._table(),
+        ]
         return parts + (_describe(self._best, self._is_comparable) if self._best else [])
 
 
-def _describe(best: Best, is_comparable: bool) -> list[str | Table]:
+def _describe(best: Best, is_comparable: bool) -> list[str | TextTable]:
     times, counts = np.unique(best.times, return_counts=True)
     listed = [
         significant(t, 4) + f" (×{n})" * (n > 1)
@@ -210,4 +195,4 @@ def _describe(best: Best, is_comparable: bool) -> list[str | Table]:
             text += (
                 f" With other guesses that is {middle}, and {low} to {high} in 80% of the trials."
             )
-    return [Table(["chosen", "best plan"], rows, (0, 1)), text]
+    return [TextTable(["chosen", "best plan"], rows, (0, 1)), text]
