@@ -106,15 +106,17 @@ def fits(arguments, verdicts):
 def start_point(study, kind, index):
     """Uniform between the bounds on each parameter's scale, or near the nominal values."""
     rng, point = np.random.default_rng([list(STARTS).index(kind), index]), {}
-    for (name, one), u in zip(
+    for (name, unknown), u in zip(
         study.model.parameters.items(), rng.random(len(study.model.parameters)), strict=True
     ):
         if kind == "moved":
-            point[name] = min(max(one.guess * LARGEST_MOVE ** (2 * u - 1), one.lower), one.upper)
-        elif one.log:
-            point[name] = one.lower * (one.upper / one.lower) ** u
+            point[name] = min(
+                max(unknown.guess * LARGEST_MOVE ** (2 * u - 1), unknown.lower), unknown.upper
+            )
+        elif unknown.log:
+            point[name] = unknown.lower * (unknown.upper / unknown.lower) ** u
         else:
-            point[name] = one.lower + (one.upper - one.lower) * u
+            point[name] = unknown.lower + (unknown.upper - unknown.lower) * u
     return point
 
 
@@ -176,7 +178,7 @@ def compare(arguments, verdicts, kind):
     for author, file, expected in problems(arguments, COMPARED):
         study = load_study(file)
         # The first point loads each tool's code, and shows that both solve the same problem.
-        points = [{name: one.guess for name, one in study.model.parameters.items()}]
+        points = [{name: unknown.guess for name, unknown in study.model.parameters.items()}]
         points += [start_point(study, kind, index) for index in range(count)]
         compilation, theirs = peer_runs(arguments, author, file, points)
         if arguments.peer_only:

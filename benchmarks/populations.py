@@ -56,7 +56,7 @@ def coverage(runs, verdicts):
 
 def growth(verdicts):
     times = [timed(kktcov.fit, STUDY, subjects(n), processes=1)[0] for n in (12, 12, 100, 1000)][1:]
-    print("12, 100 and 1,000 subjects: " + ", ".join(f"{one:.2f} s" for one in times))
+    print("12, 100 and 1,000 subjects: " + ", ".join(f"{seconds:.2f} s" for seconds in times))
     verdicts.require(times[2] < 12 * times[1], "1,000 subjects take over 12x the time of 100")
 
 

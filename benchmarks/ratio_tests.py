@@ -26,8 +26,8 @@ LARGER = {
 def p_values(seed):
     noise = 0.05 * np.random.default_rng(seed).standard_normal(len(TIMES))
     data = pd.DataFrame({"t": TIMES, "y": 5 * np.exp(-0.7 * TIMES) + noise})
-    null, *larger = (kktcov.fit(one, data, starts=1) for one in (NULL, *LARGER.values()))
-    tests = (kktcov.compare(null, one, nested=True).tests for one in larger)
+    null, *larger = (kktcov.fit(study, data, starts=1) for study in (NULL, *LARGER.values()))
+    tests = (kktcov.compare(null, fit, nested=True).tests for fit in larger)
     return [test.loc[0, ["p_value", "p_chi2"]].tolist() for test in tests]
 
 

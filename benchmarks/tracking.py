@@ -96,7 +96,7 @@ if __name__ == "__main__":
 
     shared = slice(5 * HORIZON, 500)
     peer_seconds, peer_states = by_do_mpc(samples[: shared.stop])
-    own, peer = (statistics.median(one[shared]) for one in (seconds, peer_seconds))
+    own, peer = (statistics.median(times[shared]) for times in (seconds, peer_seconds))
     print("\n| Tool | An update | RMS error of p | of v | Gives stds |\n|---|--:|--:|--:|---|")
     rows = ("kktcov", own, misses, "yes"), ("do-mpc", peer, peer_states - path[: shared.stop], "no")
     for name, time, errors, stds in rows:

@@ -44,7 +44,7 @@ def random_point(problem, seed=0):
 
 
 def true_path(simulator):
-    """The states of the first realisation's first experiment, at the nodes of the mesh to fit on."""
+    """The states of the first realisation's first experiment, at the nodes of the fit's mesh."""
     problem, path = simulator.problem, simulator.precise.path(simulator.realise(0, 0).exact, 0)
     times = problem.segments[0].times
     return np.column_stack([np.interp(times, *path[x][:2]) for x in problem.study.model.states])

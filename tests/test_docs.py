@@ -77,7 +77,7 @@ def test_the_reference_has_every_function_with_its_signature():
     functions = [getattr(kktcov, name) for name in kktcov.__all__]
     for function in [*filter(inspect.isfunction, functions), kktcov.Tracker]:
         parameters = inspect.signature(function).parameters.values()
-        bare = inspect.Signature([one.replace(annotation=one.empty) for one in parameters])
+        bare = inspect.Signature([p.replace(annotation=p.empty) for p in parameters])
         assert f"`{function.__name__}{bare}`".replace("'", '"') in page
 
 

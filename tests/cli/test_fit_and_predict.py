@@ -64,7 +64,9 @@ def test_an_estimate_on_a_bound_is_null_in_strict_json(tmp_path, capsys):
     document = json.loads((tmp_path / "out/fit.json").read_text(), parse_constant=pytest.fail)
     missing = dict.fromkeys(["std", "lower95", "upper95"])
     assert document["estimates"]["k"] == {"value": pytest.approx(0.8), **missing}
-    assert ("at_bound", ["k"]) in [(one["kind"], one["names"]) for one in document["warnings"]]
+    assert ("at_bound", ["k"]) in [
+        (warning["kind"], warning["names"]) for warning in document["warnings"]
+    ]
     assert kktcov("predict", study, tmp_path / "new", "--fit", tmp_path / "out", "--no-report") == 0
     assert "In the stored fit" in capsys.readouterr().out
     assert (pd.read_csv(tmp_path / "new/outputs.csv").fitted_std > 0).all()
@@ -113,8 +115,8 @@ def test_predict_on_new_times(tmp_path, study, out, capsys):
     assert kktcov("predict", study, tmp_path / "new", *options) == 0
     estimates = json.loads((out / "fit.json").read_text())["estimates"]
     held = json.loads((tmp_path / "new/predict.json").read_text())["held"]
-    assert {n: one["value"] for n, one in held.items()} == {
-        n: one["value"] for n, one in estimates.items()
+    assert {n: entry["value"] for n, entry in held.items()} == {
+        n: entry["value"] for n, entry in estimates.items()
     }
     expected = estimates["x(0)"]["value"] * np.exp(-estimates["k"]["value"] * np.array([0, 10]))
     assert list(pd.read_csv(tmp_path / "new/outputs.csv").fitted) == pytest.approx(

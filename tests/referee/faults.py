@@ -9,8 +9,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from referee.case import Case
-from referee.reference.experiments import estimates, experiments, guesses
-from referee.reference.model import Model
+from referee.reference.experiments import estimates, experiments
 
 
 @dataclass(frozen=True)
@@ -88,62 +87,6 @@ def drew(*features):
     return lambda case: bool(set(features) & set(case.features))
 
 
-def further_doses(experiment):
-    """The times at which the doses of `ADDL` are given."""
-    return [
-        row["t"] + further * row["II"]
-        for row in experiment.rows
-        for further in range(1, int(row.get("ADDL", 0)) + 1)
-    ]
-
-
-def arrivals(case, experiment, times):
-    """The times at which doses that are given at these arrive, under each state's lag."""
-    model = Model(case, experiment, guesses(case))
-    lags = [model.number(route.get("lag", 0)) for route in case.study.get("doses", {}).values()]
-    return model, [time + lag for time in times for lag in lags]
-
-
-def has_a_dose_due_at_a_reset(case):
-    for experiment in experiments(case):
-        given = [row["t"] for row in experiment.rows if row.get("AMT")]
-        model, times = arrivals(case, experiment, given + further_doses(experiment))
-        due = [model.snapped(time) for time in times if time not in given]
-        if any(
-            above["t"] == row["t"] and row["t"] in due and (row.get("EVID", 0) > 2 or row.get("SS"))
-            for above, row in pairwise(experiment.rows)
-        ):
-            return True
-    return False
-
-
-def has_an_sde_dose_at_a_row_but_for_rounding(case):
-    for experiment in experiments(case) if "diffusion" in case.study else []:
-        given = [row["t"] for row in experiment.rows if row.get("AMT")]
-        model, times = arrivals(case, experiment, given + further_doses(experiment))
-        if any(model.snapped(time) != time for time in times):
-            return True
-    return False
-
-
-def chooses_samples_beside_further_doses(case):
-    return "design" in case.study and any(row.get("ADDL") for row in all_rows(case))
-
-
-def tracks_a_held_table(case):
-    tables = case.study.get("tables", {}).values()
-    return case.command == "track" and any(t.get("interpolation") == "previous" for t in tables)
-
-
-def tracks(*features):
-    return lambda case: case.command == "track" and drew(*features)(case)
-
-
-def tracks_a_smooth_pulse_at_a_row(case):
-    times = [row["t"] for row in all_rows(case)]
-    return tracks("gaussian pulse")(case) and case.study["constants"]["t_pulse"] in times
-
-
 FAULTS = [
     Fault(
         "second when",
@@ -193,94 +136,6 @@ FAULTS = [
             initial={"x": "a"},
             outputs={"y": {"value": "x", "sigma": 0.4}},
             parameters={"a": {"guess": 1, "prior": {"log_laplace": [-2, 1]}}},
-        ),
-    ),
-    Fault(
-        "dose due at a reset",
-        "a dose that arrives at a reset's time is lost to the sample above the reset",
-        has_a_dose_due_at_a_reset,
-        "Disagreement",
-        example("simulate", "t,AMT,ADDL,II,EVID,y 0,1,1,1,1, 1,,,,0,1 1,,,,3,", doses={"x": {}}),
-    ),
-    Fault(
-        "rounded dose time in an SDE",
-        "in an SDE, a lagged dose that arrives at a sample's time but for rounding comes after it",
-        has_an_sde_dose_at_a_row_but_for_rounding,
-        "Disagreement",
-        example(
-            "simulate",
-            "t,AMT,y 0,,1 0.1,1, 0.3,,1.7 1,,0.9",
-            doses={"x": {"lag": 0.2}},
-            diffusion={"x": 0.1},
-        ),
-    ),
-    Fault(
-        "chosen samples beside ADDL",
-        "a design that chooses its samples moves or loses the doses of `ADDL`",
-        chooses_samples_beside_further_doses,
-        "Disagreement.*(plan.csv|best std)",
-        example(
-            "design",
-            "t,AMT,ADDL,II,y 0,1,3,1, 2.5,,,,1 4,,,,1",
-            {"room": {"k": 0.1}},
-            states={"x": "-k*x"},
-            parameters={"k": 1},
-            doses={"x": {}},
-            design={"samples": 2},
-        ),
-    ),
-    Fault(
-        "tracking a held table",
-        "the tracker finds no value where a table with `interpolation: previous` steps at a row",
-        tracks_a_held_table,
-        "ConvergenceError.*no value there",
-        example(
-            "track",
-            "t,y 0,0 1,0 2,1",
-            states={"x": "held(t)"},
-            initial={"x": 0},
-            tables={"held": {"x": [0, 1, 2], "y": [0, 1, 2], "interpolation": "previous"}},
-        ),
-    ),
-    Fault(
-        "tracking over a kinked pulse",
-        "the tracker steps over a pulse between two rows that is written with `max` and `abs`",
-        tracks("triangular pulse"),
-        "Disagreement",
-        example(
-            "track",
-            "t,y 0,0 1,1",
-            {"features": ["triangular pulse"], "breaks": [0.29, 0.3, 0.31]},
-            states={"x": "100*max(0, 1 - abs(t - 0.3)/0.01)"},
-            initial={"x": 0},
-        ),
-    ),
-    Fault(
-        "tracking a smooth pulse at a row",
-        "the tracker loses the half of a narrow smooth pulse that follows the row at its centre",
-        tracks_a_smooth_pulse_at_a_row,
-        "Disagreement",
-        example(
-            "track",
-            "t,y 0,0 0.5,0.44 1,0.89",
-            {"features": ["gaussian pulse"], "breaks": [0.476, 0.524]},
-            states={"x": "125*exp(-((t - t_pulse)/0.004)^2)"},
-            initial={"x": 0},
-            constants={"t_pulse": 0.5},
-        ),
-    ),
-    Fault(
-        "tracking a switch on an input",
-        "the tracker does not find the time at which an input's ramp passes a switch",
-        tracks("switch on an input"),
-        "Disagreement",
-        example(
-            "track",
-            "t,u,y 0,0,0 1,1,0.45",
-            {"features": ["switch on an input"], "breaks": [0.55]},
-            states={"x": "step(u - 0.55)"},
-            initial={"x": 0},
-            inputs={"u": {"hold": "linear"}},
         ),
     ),
     Fault(
@@ -370,39 +225,6 @@ FAULTS = [
             },
             states={"x": "141*exp(-((t - t_pulse)/0.004)^2) - x/2"},
             parameters={"t_pulse": 2.13},
-            outputs={"y": {"value": "x", "sigma": 0.01}},
-        ),
-    ),
-    Fault(
-        "smooth pulse beside a delayed input",
-        "a narrow smooth pulse is stepped over if its rate also has a delayed input",
-        lambda case: drew("gaussian pulse")(case) and drew("delayed input")(case),
-        "Disagreement|Convergence|Covariance",
-        example(
-            "simulate",
-            "t,u,y 0,0,1 3,0,1 4,0,1 6,0,1",
-            {"features": ["gaussian pulse", "delayed input"], "breaks": [3.124, 3.13, 3.136]},
-            states={"x": "560*exp(-((t - 3.13)/0.001)^2) + u(t - 0.25)"},
-            inputs={"u": {"hold": "linear"}},
-        ),
-    ),
-    Fault(
-        "smooth pulse beside an algebraic variable",
-        "a fit steps over a narrow smooth pulse if its rate also has an algebraic variable",
-        lambda case: fits_a_smooth_pulse(case) and "algebraic" in case.study,
-        "Disagreement|Convergence|Covariance",
-        example(
-            "fit",
-            "t,y 0,1.01 1,0.60 2,0.38 3,0.21 3.5,0.18 4.5,0.89 5,0.68 6,0.42",
-            {
-                "features": ["gaussian pulse"],
-                "breaks": [4.076, 4.1, 4.124],
-                "roots": {"loss": "x/2"},
-                "room": {"height": 20},
-            },
-            states={"x": "height*exp(-((t - 4.1)/0.004)^2) - loss"},
-            algebraic={"loss": "loss - x/2"},
-            parameters={"height": 141},
             outputs={"y": {"value": "x", "sigma": 0.01}},
         ),
     ),

@@ -30,7 +30,7 @@ class Estimates:
     @property
     def reported(self) -> Bools:
         """All but the standard normal variables behind the random effects."""
-        return np.array([not one.random for one in self.unknowns], dtype=bool)
+        return np.array([not unknown.random for unknown in self.unknowns], dtype=bool)
 
     @property
     def bounds(self) -> Floats:
@@ -55,7 +55,7 @@ class Estimates:
         initial = [
             state
             for state in model.states
-            if any(isinstance(one.initial[state], Unknown) for one in experiments)
+            if any(isinstance(experiment.initial[state], Unknown) for experiment in experiments)
         ]
         first = len(model.parameters)
         columns = np.full((len(experiments), first + len(initial)), ABSENT, dtype=np.int64)
@@ -66,13 +66,17 @@ class Estimates:
             return len(unknowns) - 1
 
         for column, (name, unknown) in enumerate(model.parameters.items()):
-            owners = [one.name for one in experiments] if unknown.per_experiment else [""]
+            owners = (
+                [experiment.name for experiment in experiments] if unknown.per_experiment else [""]
+            )
             columns[:, column] = [add(name, owner, unknown) for owner in owners]
         for row, experiment in zip(columns, experiments, strict=True):
             for column, state in enumerate(initial, first):
                 if isinstance(given := experiment.initial[state], Unknown):
                     row[column] = add(f"{state}(0)", experiment.name, given)
-        own = [one.per_experiment for one in model.parameters.values()] + [True] * len(initial)
+        own = [unknown.per_experiment for unknown in model.parameters.values()] + [True] * len(
+            initial
+        )
         return cls(list(unknowns), list(unknowns.values()), initial, columns, np.array(own, bool))
 
 

@@ -76,7 +76,9 @@ class Forcing:
             # The inner ones come first, and lead to an outer one's roots.
             for switch, levels in self._switches:
                 roots = _roots(functools.partial(along, switch), levels, probes)
-                probes, mesh = np.union1d(probes, roots), _joined(mesh, roots, rounding)
+                # A step that ends on a kink must not see the far side, even by a rounding error.
+                mesh = _joined(mesh, roots - rounding / 2, rounding)
+                probes = np.union1d(probes, roots)
             for shape in self._shapes:
                 mesh = _resolving(functools.partial(along, shape), mesh, probes, rounding)
         return mesh

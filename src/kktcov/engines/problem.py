@@ -37,7 +37,7 @@ class Trace(NamedTuple):
 
 
 class Slopes(NamedTuple):
-    """For each of some points, each sample's value and sigma, and their slopes in all the estimates.
+    """At each of some points, each sample's value and sigma, and their slopes in the estimates.
 
     Both are NaN where a point cannot be simulated. `meshes` has what each simulation adapted.
     """
@@ -152,7 +152,7 @@ class Problem(ABC):
 
     @abstractmethod
     def on_meshes(self, meshes: Sequence[Floats]) -> Self:
-        """The same samples and bounds, transcribed anew."""
+        """Transcribe the study anew on these meshes, with this problem's samples and bounds."""
 
     @abstractmethod
     def transfer(self, other: Self, z: Floats) -> Floats:
@@ -237,7 +237,7 @@ class Problem(ABC):
 
     @abstractmethod
     def slopes(self, points: Floats, meshes: list[Any] | None = None) -> Slopes:
-        """Simulate each row of estimates. On the `meshes` of points nearby, they can be differenced."""
+        """Simulate each row of estimates. The `meshes` of nearby points allow differences."""
 
     @abstractmethod
     def forecast(self, estimates: Floats, inverse: Inverse) -> "Settled[Propagated]":

@@ -106,7 +106,7 @@ class Solution(Trajectory):
 
     @property
     def converged(self) -> bool:
-        """It is false for the best point of a fit whose iterations ran out."""
+        """The best point of a fit whose iterations ran out has not converged."""
         return True
 
     @property
@@ -154,7 +154,7 @@ class Solution(Trajectory):
         return covariance
 
     def covariance_blocks(self) -> CovarianceBlocks:
-        """The same matrix as a block for each experiment, which takes only linear space."""
+        """Return the estimates' covariance as a block for each experiment, in linear space."""
         table = self.problem.estimates
         blocks = CovarianceBlocks(table.columns, table.own, self.inverse.blocks(table.columns))
         return blocks.without(self.at_bound | self.flat)
@@ -181,15 +181,15 @@ class JointSolution(Solution):
 
     @abstractmethod
     def with_information(self) -> "JointSolution":
-        """The same optimum, with its covariance from the expected Hessian."""
+        """Return this optimum with its covariance from the expected Hessian."""
 
     @abstractmethod
     def unrounded(self, iterations: int) -> "JointSolution":
-        """The same optimum, with the curvature of the problem that has its corners back."""
+        """Return this optimum with the curvature of the problem that has its corners back."""
 
     @abstractmethod
     def allowing_flat(self) -> "JointSolution":
-        """The same optimum, with NaN for the variance of what the data do not determine.
+        """Return this optimum with NaN for the variance of what the data do not determine.
 
         A bound on which a flat direction merely ends does not count as holding its estimate.
         """

@@ -40,7 +40,7 @@ class Curve:
     times: Floats
     value: Floats
     std: Floats
-    reach: IntervalWidth = field(default=IntervalWidth(), kw_only=True)
+    width: IntervalWidth = field(default=IntervalWidth(), kw_only=True)
 
     @property
     def centre(self) -> Floats:
@@ -50,8 +50,8 @@ class Curve:
         """Of the `centre`, with 95% confidence."""
         with np.errstate(invalid="ignore"):
             return (
-                self.value - self.reach.value * self.std,
-                self.value + self.reach.value * self.std,
+                self.value - self.width.value * self.std,
+                self.value + self.width.value * self.std,
             )
 
 
@@ -76,15 +76,15 @@ class OutputCurve(Curve):
 
     def interval(self) -> tuple[Floats, Floats]:
         likelihood = likelihood_of(self.output)
-        low, high = likelihood.value_interval(self.value, self.reach.value * self.std)
+        low, high = likelihood.value_interval(self.value, self.width.value * self.std)
         return likelihood.centre(low, self.sigma), likelihood.centre(high, self.sigma)
 
     def prediction_interval(self) -> tuple[Floats, Floats]:
         """Where 95% of new measurements should fall, following the noise's skew or tails."""
         likelihood, sigma = likelihood_of(self.output), self.sigma
         if likelihood.size_power:
-            sigma = sigma * self.reach.noise ** (1 / likelihood.size_power)
-        return likelihood.prediction_interval(self.value, self.reach.value * self.std, sigma)
+            sigma = sigma * self.width.noise ** (1 / likelihood.size_power)
+        return likelihood.prediction_interval(self.value, self.width.value * self.std, sigma)
 
 
 @dataclass(frozen=True)
@@ -105,13 +105,13 @@ class OutputSeries:
 
 @dataclass(frozen=True)
 class Track:
-    """The experiment at `position` in a solved problem. `reaches` are its outputs'."""
+    """The experiment at `position` in a solved problem. `widths` are its outputs'."""
 
     problem: Problem
     z: Floats
     variances: Variances
     position: int = 0
-    reaches: Mapping[str, IntervalWidth] = field(default_factory=dict)
+    widths: Mapping[str, IntervalWidth] = field(default_factory=dict)
 
     @property
     def experiment(self) -> Experiment:
@@ -127,9 +127,9 @@ class Track:
         path = self.problem.path(self.z, self.position)
         measured = self.experiment.measured
         best = max(measured, key=lambda name: np.isfinite(measured[name]).sum(), default="")
-        reach = self.reaches.get(best, IntervalWidth())
+        width = self.widths.get(best, IntervalWidth())
         return {
-            name: Curve(one.times, one.value, band, reach=reach)
+            name: Curve(trace.times, trace.value, band, width=width)
             for (name, one), band in zip(path.items(), self._bands([*path.values()]), strict=True)
         }
 
@@ -143,9 +143,6 @@ class Track:
             for name, curve in zip(names, self._observe(names, "rows"), strict=True)
         }
 
-    def std_of(self, unknowns: Ints) -> Floats:
-        return self._std(gradients_of(unknowns, len(self.z)))
-
     def observe(self, name: str, at: Literal["rows", "nodes"]) -> OutputCurve:
         return self._observe([name], at)[0]
 
@@ -155,17 +152,17 @@ class Track:
         outputs, bands = self.problem.study.model.outputs, self._bands([trace for trace, _ in seen])
         return [
             OutputCurve(
-                *trace[:2], std, sigma, outputs[name], reach=self.reaches.get(name, IntervalWidth())
+                *trace[:2], std, sigma, outputs[name], width=self.widths.get(name, IntervalWidth())
             )
             for name, (trace, sigma), std in zip(names, seen, bands, strict=True)
         ]
 
     def _bands(self, traces: list[Trace]) -> list[Floats]:
-        if len(traces) < 2 or sum(len(one.times) for one in traces) > _JOINED_ROWS:
-            return [self._band(one) for one in traces]
+        if len(traces) < 2 or sum(len(trace.times) for trace in traces) > _JOINED_ROWS:
+            return [self._band(trace) for trace in traces]
         times, values, gradients = zip(*traces, strict=True)
         joined = Trace(np.hstack(times), np.hstack(values), vstack(gradients, format="csr"))
-        return np.split(self._band(joined), np.cumsum([len(one) for one in times[:-1]]))
+        return np.split(self._band(joined), np.cumsum([len(own) for own in times[:-1]]))
 
     def _band(self, trace: Trace) -> Floats:
         _, value, gradients = trace
@@ -179,13 +176,13 @@ class Track:
         return np.sqrt(np.maximum(self.variances(gradients), 0.0))
 
 
-def typical_reaches(tracks: Sequence[Track]) -> dict[str, dict[str, float]]:
+def typical_widths(tracks: Sequence[Track]) -> dict[str, dict[str, float]]:
     """For each output, the median over the experiments. A prediction takes them over."""
     return {
         name: IntervalWidth(
-            *np.median([one.reaches[name] for one in tracks], axis=0).tolist()
+            *np.median([track.widths[name] for track in tracks], axis=0).tolist()
         )._asdict()
-        for name in tracks[0].reaches
+        for name in tracks[0].widths
     }
 
 
@@ -211,21 +208,21 @@ def free_column(name: str, columns: TableColumns, names: Sequence[str]) -> str:
 
 def output_columns(tracks: Sequence[Track]) -> TableColumns:
     """outputs.csv: by experiment, output and time. A censored measurement has no residual."""
-    series = [one for track in tracks for one in track.outputs.values()]
-    times = [one.fitted.times for one in series]
-    measured = np.concatenate([one.measured for one in series])
-    fitted = np.concatenate([one.fitted.centre for one in series])
-    sides = np.concatenate([one.side for one in series])
-    band = np.hstack([one.fitted.interval() for one in series])
-    wider = np.hstack([one.fitted.prediction_interval() for one in series])
+    series = [output for track in tracks for output in track.outputs.values()]
+    times = [output.fitted.times for output in series]
+    measured = np.concatenate([output.measured for output in series])
+    fitted = np.concatenate([output.fitted.centre for output in series])
+    sides = np.concatenate([output.side for output in series])
+    band = np.hstack([output.fitted.interval() for output in series])
+    wider = np.hstack([output.fitted.prediction_interval() for output in series])
     columns = {
         "experiment": _labels([track.name for track in tracks for _ in track.outputs], times),
         "t": np.concatenate(times),
         "output": _labels([name for track in tracks for name in track.outputs], times),
         "measured": measured,
         "fitted": fitted,
-        "fitted_std": np.concatenate([one.fitted.centre_std for one in series]),
-        "prediction_std": np.concatenate([one.fitted.prediction_std for one in series]),
+        "fitted_std": np.concatenate([output.fitted.centre_std for output in series]),
+        "prediction_std": np.concatenate([output.fitted.prediction_std for output in series]),
         "residual": np.where(sides, np.nan, measured - fitted),
         "lower95": band[0],
         "upper95": band[1],

@@ -19,7 +19,7 @@ from kktcov.inference.errorbars.misfit import advice_on_dispersion
 from kktcov.inference.estimate import Estimate
 from kktcov.inference.fingerprint import fingerprint
 from kktcov.inference.stored_covariance import covariance_entry, format_for, inverse_entry
-from kktcov.inference.tracks import TableColumns, Track, typical_reaches
+from kktcov.inference.tracks import TableColumns, Track, typical_widths
 from kktcov.results.base import PathResult, quantity_frame, quantity_table, reading_notes
 from kktcov.results.population import Population
 from kktcov.results.prediction import Prediction
@@ -132,7 +132,7 @@ class Fit(PathResult):
                 {"name": e.name, "start": e.start, "dates": e.dates} for e in self.study.experiments
             ],
             "scores": self._scores,
-            "reaches": typical_reaches(self.tracks),
+            "reaches": typical_widths(self.tracks),
             "comparison": comparison_entry(self.solution.problem),
             "model": fingerprint(self.study),
         }

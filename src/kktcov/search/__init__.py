@@ -1,1 +1,1 @@
-"""From a study to its best optimum: one driver of many starts, and a strategy for each estimator."""
+"""From a study to its best optimum: one driver of starts, and a strategy for each estimator."""

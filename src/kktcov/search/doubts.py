@@ -32,7 +32,7 @@ _ONE_SIDED, _NEGLIGIBLE = 6, 1e-3
 
 
 def rank(optimum: JointOptimum | Solution, least: float, guesses: Floats) -> tuple[float, ...]:
-    """Order by cost. Among the `least`, such as two rates that can be swapped, the guesses decide."""
+    """Order by cost. Among the `least`, as when two rates can be swapped, the guesses decide."""
     ratios = optimum.estimates / guesses
     ratios = ratios[np.isfinite(ratios) & (ratios != 0)]
     distance = float(np.sum(np.log(abs(ratios)) ** 2))
@@ -111,13 +111,13 @@ def _poor_fit(
         not explains_nothing(best.problem, misses) or _more_starts_confirm(search)
     ):
         return []
-    reach = (
+    support = (
         f"only {first.hits} of {starts} starts ended there"
         if starts > 1
         else "no other start was made"
     )
     message = (
-        f"This may be only a local optimum. It leaves more than noise unexplained, and {reach}. "
+        f"This may be only a local optimum. It leaves more than noise unexplained, and {support}. "
         "Compare the fit with the data, and bring the guesses closer, above all those that set a "
         "frequency."
     )

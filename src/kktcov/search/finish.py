@@ -51,7 +51,7 @@ def restore(strategy: JointStrategy, optimum: JointOptimum, starts: Starts[Any])
 
 
 def _handed_over(strategy: JointStrategy, optimum: JointOptimum) -> JointSolution | None:
-    """The second engine may not follow an unstable path, and leave a good optimum for a poor one."""
+    """On an unstable path, the second engine may leave a good optimum for a poor one."""
     try:
         solution = restore(strategy, optimum, strategy.fallback)
     except NoNoise:

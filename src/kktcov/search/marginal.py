@@ -70,7 +70,7 @@ _MarginalSearch = Search[_MarginalOptimum]
 
 
 class _MarginalStrategy(Strategy[_MarginalOptimum]):
-    """Its generators yield modes. It counts no operations, so all starts run in one process."""
+    """The generators yield modes. No operations are counted, so all starts run in one process."""
 
     def __init__(self, laplace: Laplace, solver: str, options: SearchOptions, watch: Watch) -> None:
         self.laplace, self.problem = laplace, laplace.problem
@@ -135,7 +135,7 @@ class _PathStrategy(_MarginalStrategy):
         if search.options.starts is not None:
             return search.tried.total() >= search.options.starts
         best = search.best
-        return best is not None and search.basins[0].hits > 1 and not best.minimum.resting.any()
+        return best is not None and search.basins[0].hits > 1 and not best.minimum.on_bound.any()
 
     def _from_guesses(self, share: float, rng: np.random.Generator) -> Iterator[Mode]:
         yield from filter(None, [self._scanned(share, True)])
@@ -206,7 +206,7 @@ class _PopulationStrategy(_MarginalStrategy):
             return search.tried.total() >= wanted
         if best is None or len(search.failures) >= _MOST_FAILURES:
             return len(search.failures) >= _MOST_FAILURES
-        spreads = best.minimum.resting & ~self.laplace.in_sigma[: self.laplace.count]
+        spreads = best.minimum.on_bound & ~self.laplace.in_sigma[: self.laplace.count]
         return search.basins[0].hits > 1 or not spreads.any()
 
     def _from_guesses(self, rng: np.random.Generator) -> Iterator[Mode]:

@@ -1,4 +1,4 @@
-"""Which feature of a study goes with what. The refusals and the manual's table both come from here."""
+"""Which feature of a study goes with what. It makes the refusals and the manual's table."""
 
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -30,9 +30,9 @@ SETTINGS = {
     ),
     "sample": Setting(
         "`sample`",
-        "cannot sample a study with {}: a small change in the estimates may add or remove a firing, "
-        "and the posterior then jumps. Events `at` a time can be sampled, and `kktcov profile` gives "
-        "intervals for this study",
+        "cannot sample a study with {}: a small change in the estimates may add or remove a "
+        "firing, and the posterior then jumps. Events `at` a time can be sampled, and "
+        "`kktcov profile` gives intervals for this study",
     ),
     "design": Setting("`design`", "a study with {} cannot be planned here; " + _TRY_BY_SIMULATION),
     "samples": Setting(

@@ -37,7 +37,7 @@ _STRAY = 0.2  # A path strays once it is this share of a state's greatest magnit
 
 
 class Collocation(Collocated):
-    """It follows unstable and noisy paths, and can set out from the data's own."""
+    """Collocation follows unstable and noisy paths, and can set out from the data's own."""
 
     refinements, iterations_nearby, takes_ipopt = 23, 60, True
 
@@ -97,7 +97,7 @@ class Collocation(Collocated):
     def simulate(
         self, estimates: Floats, rng: np.random.Generator | None = None, step: float | None = None
     ) -> Floats:
-        """An SDE does not go through the scheme, whose error a Monte Carlo study therefore shows."""
+        """An SDE bypasses the scheme, so that a Monte Carlo study shows the scheme's error."""
         if rng and self.equations.noisy and not self.study.model.discrete:
             samplers, count = self._path_samplers(estimates, step), len(self.equations.noisy)
             paths = [s.path(rng.standard_normal((s.counts.sum(), count, 2))) for s in samplers]

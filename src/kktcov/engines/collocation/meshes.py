@@ -51,7 +51,7 @@ def stable_parts(problem: Collocated, z: Floats) -> Floats:
 
 
 def following_parts(problem: Collocated, z: Floats) -> Floats:
-    """The same, for a step to follow each mode that does not die out within it.
+    """Count the parts an interval needs to follow the modes that do not die out within it.
 
     A longer step damps an oscillation away, and halving it shows no error in what is left. Where
     the noise is relative, a decay matters however small it gets, and is followed to its end.

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from kktcov.arrays import Bools, Floats
-from kktcov.arrow import Arrow, Inverse, invert, step_in_region, write_diagonal
+from kktcov.arrow import Arrow, Inverse, diagonal_of, invert, step_in_region
 from kktcov.engines.laplace.differences import RELATIVE_STEP, Differences
 from kktcov.engines.laplace.integral import Laplace
 from kktcov.engines.laplace.mode import Mode
@@ -44,13 +44,13 @@ class MarginalMinimum:
     centre: Mode
     hessian: Arrow
     held: Bools
-    resting: Bools
+    on_bound: Bools
     shortfall: Floats
     iterations: int
 
     def solution(self, allow_flat: bool = False) -> MarginalSolution:
         """Raises CovarianceError where the marginal likelihood is flat, unless that is allowed."""
-        laplace, mode, curvatures = self.laplace, self.mode, _diagonal(self.hessian)
+        laplace, mode, curvatures = self.laplace, self.mode, diagonal_of(self.hessian)
         problem = mode.problem.with_bounds(laplace.problem.lower, laplace.problem.upper)
         sizes = np.maximum(abs(mode.parameters), problem.guess_sizes[: laplace.count])
         lost = laplace.scales & ~self.held & ~laplace.vanishing
@@ -90,27 +90,21 @@ class MarginalMinimum:
         return invert(self.hessian, self.held, nothing, lambda: again)
 
 
-def _diagonal(hessian: Arrow) -> Floats:
-    diagonal = np.empty(len(hessian.diagonal))
-    write_diagonal(hessian, diagonal)
-    return diagonal
-
-
 def minimise_marginal(laplace: Laplace, mode: Mode) -> MarginalMinimum:
     """A scale rests on its bound only if, with the rest at their best, no other size is better."""
-    mode, resting = lift(laplace, mode)
+    mode, on_bound = lift(laplace, mode)
     for _ in range(2 + 2 * laplace.vanishing.sum()):
-        found = _descend(laplace, mode, resting)
-        mode, resting = found.mode, found.resting.copy()
-        for i in np.flatnonzero(resting).tolist():
+        found = _descend(laplace, mode, on_bound)
+        mode, on_bound = found.mode, found.on_bound.copy()
+        for i in np.flatnonzero(on_bound).tolist():
             if better := better_off_bound(laplace, mode, i):
-                mode, resting[i] = better, False
+                mode, on_bound[i] = better, False
         if mode is found.mode:
             return found
     raise ConvergenceError("a sigma or a diffusion keeps leaving its bound and returning")
 
 
-def _descend(laplace: Laplace, mode: Mode, resting: Bools) -> MarginalMinimum:
+def _descend(laplace: Laplace, mode: Mode, on_bound: Bools) -> MarginalMinimum:
     problem, count = laplace.problem, laplace.count
     step, held = np.empty(count), np.empty(count, dtype=bool)
     curvature, diagonals = None, np.zeros(laplace.columns.shape)
@@ -122,11 +116,11 @@ def _descend(laplace: Laplace, mode: Mode, resting: Bools) -> MarginalMinimum:
         notify_watcher(Iterate(iteration, partial(float, mode.log_likelihood), marginal=True))
         values = laplace.chart.coordinates(mode.parameters)
         lower, upper = (
-            np.where(resting, values, b[:count]) for b in (problem.lower, problem.upper)
+            np.where(on_bound, values, b[:count]) for b in (problem.lower, problem.upper)
         )
         laplace.check(mode)
         local = Differences(laplace, mode, lower < upper, curvature)
-        reach = radius * np.maximum(abs(values), 3 * local.scales)
+        radii = radius * np.maximum(abs(values), 3 * local.scales)
         # The cross terms cost most. They are the old ones, rough ones, or those of the error bars.
         for rough, fresh in ((False, False), (True, False), (False, True)):
             stale = np.any(abs(values - differenced_at) > _STALE * local.scales)
@@ -136,12 +130,12 @@ def _descend(laplace: Laplace, mode: Mode, resting: Bools) -> MarginalMinimum:
                 cross_terms, crossed_at = local.cross_terms(rough), iteration
             gradient, hessian = local.gradient(diagonals), local.hessian(diagonals, cross_terms)
             room = lower - values, upper - values
-            squared, damped = step_in_region(hessian, gradient, *room, reach, step, held)
+            squared, damped = step_in_region(hessian, gradient, *room, radii, step, held)
             tiny = laplace.batch and np.all(abs(step) <= RELATIVE_STEP * local.scales / 2)
             converged = squared < (_LAST_STEP if tiny else _TOLERANCE) ** 2
             converged &= not (precise and _PRECISE**2 < squared < last / 4)
             # In a flat valley the Hessian may never be convex, and then the slope alone decides.
-            stds = 1 / np.sqrt(abs(_diagonal(hessian)) + 1e-300)
+            stds = 1 / np.sqrt(abs(diagonal_of(hessian)) + 1e-300)
             level = np.sum((gradient * stds)[~held | (step != 0)] ** 2)
             flat = level < 1e-6 * _TOLERANCE**2 and not squared < last / 4
             serving = squared < last / 4 or iteration - crossed_at <= local.patience
@@ -149,12 +143,12 @@ def _descend(laplace: Laplace, mode: Mode, resting: Bools) -> MarginalMinimum:
                 break
         if np.isnan(squared):
             raise ConvergenceError("the marginal likelihood's derivatives are not finite")
-        curvature, last, stuck = _diagonal(hessian), squared, False
-        arriving = laplace.vanishing & ~resting & (curvature > 0)
+        curvature, last, stuck = diagonal_of(hessian), squared, False
+        arriving = laplace.vanishing & ~on_bound & (curvature > 0)
         arriving &= np.maximum(values, 10 * (values + step)) < _TOUCHING * stds
         if arriving.any() and squared < np.inf:
             mode = onto_bounds(laplace, mode, arriving, _MARGIN * stds)
-            resting, last = resting | arriving, np.inf
+            on_bound, last = on_bound | arriving, np.inf
             continue
         moved = mode
         if converged and squared > _TOLERANCE**2:
@@ -175,7 +169,7 @@ def _descend(laplace: Laplace, mode: Mode, resting: Bools) -> MarginalMinimum:
             if min(squared, level) > _LAST_STEP**2:
                 raise ConvergenceError("the marginal likelihood is not smooth near its maximum")
         shortfall = 3 * abs(gradient) / local.scales
-        return MarginalMinimum(laplace, moved, mode, hessian, held, resting, shortfall, iteration)
+        return MarginalMinimum(laplace, moved, mode, hessian, held, on_bound, shortfall, iteration)
     raise ConvergenceError(f"no maximum of the marginal likelihood in {_MAX_ITERATIONS} iterations")
 
 

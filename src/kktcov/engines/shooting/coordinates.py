@@ -9,7 +9,7 @@ import numpy as np
 import symengine
 
 from kktcov.arrays import Bools, Floats
-from kktcov.arrow import Arrow, write_diagonal
+from kktcov.arrow import Arrow, diagonal_of
 from kktcov.engines.problem import Problem
 from kktcov.study import Expr
 
@@ -66,8 +66,7 @@ class Coordinates:
 
     def magnitudes(self, point: Floats, information: Arrow) -> Floats:
         """Return the unit of each step: a factor of e in a logarithm, else the estimate's size."""
-        curvature = np.empty(len(point))
-        write_diagonal(information, curvature)
+        curvature = diagonal_of(information)
         with np.errstate(all="ignore"):
             linear = np.maximum(abs(point), np.fmin(self._sizes, _NOTICEABLE / np.sqrt(curvature)))
             return np.where(

@@ -48,20 +48,20 @@ class Copies:
         return Slopes(values, slopes, taken)
 
     def _tile(self, problem: Condensed, count: int) -> Condensed:
-        """It can only be run: its study and its samples are still those of one copy."""
+        """Return copies side by side, only to be run: the study and samples stay those of one."""
         if count not in self._tiled:
-            one, columns = problem.schedule, problem.estimates.columns
-            schedule = Schedule(*(_repeated(part, count) for part in one))
-            copy = np.arange(count).repeat(len(one.actions))
+            single, columns = problem.schedule, problem.estimates.columns
+            schedule = Schedule(*(_repeated(part, count) for part in single))
+            copy = np.arange(count).repeat(len(single.actions))
             schedule.actions["experiment"] += copy * len(columns)
             for name in ("first", "last"):
-                schedule.actions[name] += copy * len(one.slots)
+                schedule.actions[name] += copy * len(single.slots)
             columns = np.where(
                 _repeated(columns, count) < 0, -1, _shifted(columns, count, problem.size)
             )
             self._tiled[count] = replace(
                 problem,
-                schedule=schedule._replace(slots=_shifted(one.slots, count, len(one.slots))),
+                schedule=schedule._replace(slots=_shifted(single.slots, count, len(single.slots))),
                 estimates=replace(problem.estimates, columns=columns),
                 data=_repeated(problem.data, count),
                 mesh=_joined([problem.mesh] * count),
@@ -86,12 +86,12 @@ def _of_samples(problem: Condensed, readings: Floats, count: int) -> Floats:
 
 
 def _joined(meshes: list[Mesh]) -> Mesh:
-    offsets = np.cumsum([0, *(len(one.nodes) for one in meshes)])
-    first = np.array([one.first[:-1] for one in meshes]) + offsets[:-1, None]
+    offsets = np.cumsum([0, *(len(mesh.nodes) for mesh in meshes)])
+    first = np.array([mesh.first[:-1] for mesh in meshes]) + offsets[:-1, None]
     return meshes[0]._replace(
-        nodes=np.concatenate([one.nodes for one in meshes]),
+        nodes=np.concatenate([mesh.nodes for mesh in meshes]),
         first=np.append(first, offsets[-1]),
-        floors=np.concatenate([one.floors for one in meshes]),
+        floors=np.concatenate([mesh.floors for mesh in meshes]),
     )
 
 

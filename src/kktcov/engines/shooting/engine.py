@@ -37,7 +37,7 @@ _DEEPENINGS, _LEAST_FLOOR = 12, 1e-290
 
 
 class Shooting(Condensed):
-    """It adapts its steps as it goes, and runs every action of a timeline."""
+    """Shooting adapts its steps as it goes, and runs every action of a timeline."""
 
     # Each halving gains a factor of 32, and the adaptive mesh is seldom far from enough.
     refinements = 4
@@ -94,7 +94,7 @@ class Shooting(Condensed):
         polish: bool = True,
         work: Work | None = None,
     ) -> CondensedSolution:
-        """It has one solver, the trust region."""
+        """Shooting has one solver, the trust region."""
         if solver == "ipopt":
             raise InputError("IPOPT solves only by collocation, which cannot run this model")
         tolerance = BATCH_LAST_STEP if batch else LAST_STEP

@@ -36,7 +36,7 @@ _THREADED = 1e6  # operations in a sweep, from which other threads are worth the
 
 @dataclass(frozen=True)
 class EffectMode(Mode):
-    """Its `problem` is on the mesh that the mode keeps."""
+    """The subjects' modes, with a `problem` on the mesh that they keep."""
 
     problem: Condensed
 
@@ -96,7 +96,9 @@ class EffectLaplace(Laplace):
         That is a peak of the approximation alone, which the search would climb for ever.
         """
         blocks, information = self._expand(_problem_of(mode), mode.z)
-        exact, expected = (among(one, self._integrated) for one in (blocks.hessians, information))
+        exact, expected = (
+            among(matrices, self._integrated) for matrices in (blocks.hessians, information)
+        )
         with contextlib.suppress(np.linalg.LinAlgError):
             shares = np.linalg.eigvals(np.linalg.solve(expected, exact)).real.min(axis=1, initial=1)
             if shares.min() < _FOLDING:
@@ -112,9 +114,9 @@ class EffectLaplace(Laplace):
             return []
         rigid, slopes = _problem_of(mode).rigid, self._volume_slopes(mode)
 
-        def settled(one: Mode) -> Floats:
-            volumes = one.volumes + np.sum(slopes * one.reduced.newton_step, axis=1)
-            return np.array([volumes, volumes + one.costs - one.reduced.gains])
+        def settled(point: Mode) -> Floats:
+            volumes = point.volumes + np.sum(slopes * point.reduced.newton_step, axis=1)
+            return np.array([volumes, volumes + point.costs - point.reduced.gains])
 
         def rise(change: Floats) -> Floats:
             with np.errstate(all="ignore"):
@@ -210,16 +212,16 @@ class EffectLaplace(Laplace):
         return problem.evaluate(z)[0] < np.inf
 
     def _expand(self, problem: Condensed, z: Floats) -> tuple[Blocks, Floats]:
-        """With the exact Hessians; and the expected ones."""
+        """Return the blocks with their exact Hessians, and the expected Hessians beside them."""
         notify_watcher()
         problem.check(z)
         found, columns = problem.expand(z, exact=True), problem.estimates.columns
         assert found.hessians is not None
         exact, expected = (
-            Blocks(found.costs, found.gradients, one).with_inner_priors(
+            Blocks(found.costs, found.gradients, matrices).with_inner_priors(
                 columns, self.first, found.priors
             )
-            for one in (found.hessians, found.information)
+            for matrices in (found.hessians, found.information)
         )
         for e in np.flatnonzero(
             ~np.isfinite(exact.costs + exact.hessians[:, self.first :].sum(axis=(1, 2)))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kktcov.arrays import Floats
-from kktcov.arrow import Arrow, write_diagonal
+from kktcov.arrow import Arrow, diagonal_of
 from kktcov.engines.costs import Costs, sample_costs
 from kktcov.engines.shooting.coordinates import Coordinates
 from kktcov.engines.shooting.problem import Condensed
@@ -100,8 +100,7 @@ class CondensedObjective:
     def sigma_step(self) -> Floats | None:
         """Return a step that sets far-off sigmas by scoring. In a logarithm they would creep."""
         elasticities, quadratic = self.coordinates.elasticities, self._quadratic
-        information = np.empty(len(elasticities))
-        write_diagonal(quadratic.information, information)
+        information = diagonal_of(quadratic.information)
         with np.errstate(all="ignore"):
             change = np.log(
                 np.maximum(1 - 2 * elasticities * quadratic.gradient / information, 1e-12)

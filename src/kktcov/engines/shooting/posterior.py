@@ -31,8 +31,8 @@ class CondensedReference(Reference):
     problem: Condensed
     fitted: Condensed
 
-    def density(self) -> "_Density":
-        return _Density(self)
+    def density(self) -> "_CondensedDensity":
+        return _CondensedDensity(self)
 
     def reported_paths(self) -> list[ReportedPath]:
         model, paths = self.problem.study.model, []
@@ -77,7 +77,7 @@ class CondensedReference(Reference):
         return [np.unique(mesh) for mesh in self.fitted.meshes]
 
 
-class _Density:
+class _CondensedDensity:
     def __init__(self, reference: CondensedReference) -> None:
         self._reference, self.z = reference, reference.centre.copy()
 

@@ -76,7 +76,7 @@ class Condensed(Problem):
 
     @classmethod
     def of(cls, study: Study, meshes: Sequence[Floats] | None = None) -> Self:
-        """Every mesh of the problem will hold the nodes of `meshes`, such as those of a short pulse."""
+        """Every later mesh will hold the nodes of `meshes`, such as those of a short pulse."""
         estimates, samples, step = Estimates.of(study), Samples.of(study), study.mesh.step
         system = compile_system(Outline.of(study, estimates.initial))
         schedule, increments = make_schedule(study, system, samples)

@@ -54,7 +54,7 @@ class Tape(NamedTuple):
     first: Ints  # each experiment's first entry, and then the number of entries
 
 
-class Work(NamedTuple):
+class Workspace(NamedTuple):
     """`point` is the maps' argument, and `values` has room for what any of them returns."""
 
     point: Floats
@@ -67,7 +67,7 @@ class Work(NamedTuple):
     decay: Floats  # for each rate, the size of its slope in its own state
 
     @classmethod
-    def empty(cls, kernels: Kernels, longest: int = 0) -> "Work":
+    def empty(cls, kernels: Kernels, longest: int = 0) -> "Workspace":
         count, table = len(kernels.differential), kernels.slopes
         return cls(
             np.zeros(count + 1 + len(kernels.dynamic) + kernels.n_registers),
@@ -88,7 +88,7 @@ def place(point: Floats, states: Floats, time: float) -> None:
 
 @subroutine
 def linearise(
-    kernels: Kernels, work: Work, stages: Floats, time: float, step: float, clock_rate: float
+    kernels: Kernels, work: Workspace, stages: Floats, time: float, step: float, clock_rate: float
 ) -> None:
     """Factorise the stage equations' Jacobian. A `clock_rate` of 0 holds the clock at `time`."""
     table, blocks = kernels.slopes, work.blocks
@@ -116,7 +116,7 @@ def linearise(
 @subroutine
 def take_step(
     kernels: Kernels,
-    work: Work,
+    work: Workspace,
     states: Floats,
     stages: Floats,
     time: float,
@@ -195,7 +195,7 @@ def take_step(
 
 
 @subroutine
-def _allowed(kernels: Kernels, work: Work, i: int, step: float, wanted: float) -> float:
+def _allowed(kernels: Kernels, work: Workspace, i: int, step: float, wanted: float) -> float:
     """Return the error that state i may have: what is `wanted`, plus what rounding causes."""
     if kernels.differential[i]:
         response = step / (1.0 + step * work.decay[i])

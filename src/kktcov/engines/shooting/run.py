@@ -7,9 +7,9 @@ import numpy as np
 
 from kktcov.arrays import Floats, Ints
 from kktcov.engines.shooting import simulation
-from kktcov.engines.shooting.radau import ENTRY, FIXED, FLOW, Tape, Work
+from kktcov.engines.shooting.radau import ENTRY, FIXED, FLOW, Tape, Workspace
 from kktcov.engines.shooting.schedule import Schedule, in_order
-from kktcov.engines.shooting.simulation import Mesh, Outcome, Progress, Simulation, simulate
+from kktcov.engines.shooting.simulation import Mesh, Outcome, Position, SimulationInput, simulate
 from kktcov.engines.shooting.sweeps import (
     Multipliers,
     Sensitivities,
@@ -72,9 +72,9 @@ class Run:
                 np.zeros(count),
                 np.zeros((count, n_states)),
             )
-            work, progress = Work.empty(kernels), Progress.empty(kernels)
+            work, progress = Workspace.empty(kernels), Position.empty(kernels)
             parts = (kernels, work, progress, schedule, order, times, coefficients, mesh)
-            simulate(Simulation(*parts, tape, outcome))
+            simulate(SimulationInput(*parts, tape, outcome))
             if outcome.endings[-1] != simulation.FULL or room == most:
                 np.maximum.accumulate(tape.first, out=tape.first)
                 return cls(system, schedule, given, coefficients, tape, outcome)
@@ -131,7 +131,7 @@ class Run:
 
     def _taped(self, longest: int = 0) -> Taped:
         kernels, time_slopes = self.system.kernels, np.empty((2, len(self.system.states), 3))
-        work = Work.empty(kernels, longest)
+        work = Workspace.empty(kernels, longest)
         return Taped(kernels, work, self.schedule, self.coefficients, self.tape, time_slopes)
 
     def _back(self, weights: Floats) -> tuple[Multipliers, Floats]:

@@ -18,7 +18,7 @@ from kktcov.engines.shooting.radau import (
     RESTARTED,
     TRIGGERED,
     Tape,
-    Work,
+    Workspace,
     place,
     take_step,
 )
@@ -64,7 +64,7 @@ class Mesh(NamedTuple):
     slack: float
 
 
-class Progress(NamedTuple):
+class Position(NamedTuple):
     """Where one experiment's simulation stands."""
 
     cursor: np.ndarray
@@ -79,7 +79,7 @@ class Progress(NamedTuple):
     watching: Bools
 
     @classmethod
-    def empty(cls, kernels: Kernels) -> "Progress":
+    def empty(cls, kernels: Kernels) -> "Position":
         count, triggers = len(kernels.differential), len(kernels.effects)
         return cls(
             cursor=np.zeros(1, CURSOR),
@@ -102,12 +102,12 @@ class Outcome(NamedTuple):
     peaks: Floats  # (experiments, states)
 
 
-class Simulation(NamedTuple):
+class SimulationInput(NamedTuple):
     """`order` and `times` are those of the schedule's actions."""
 
     kernels: Kernels
-    work: Work
-    now: Progress
+    work: Workspace
+    now: Position
     schedule: Schedule
     order: Ints
     times: Floats
@@ -118,7 +118,7 @@ class Simulation(NamedTuple):
 
 
 @bare_kernel
-def simulate(simulation: Simulation) -> None:
+def simulate(simulation: SimulationInput) -> None:
     """Run every experiment, unless the tape is FULL. One that fails leaves its readings alone."""
     run = by_reference(simulation)
     kernels, work, now, schedule, mesh = run.kernels, run.work, run.now, run.schedule, run.mesh
@@ -225,7 +225,7 @@ def resets(kernels: Kernels, schedule: Schedule, e: int, option: int, state: int
 
 
 @subroutine
-def _advance(run: Simulation, target: float, timing: int, to_switch: bool) -> int:
+def _advance(run: SimulationInput, target: float, timing: int, to_switch: bool) -> int:
     """Flow to a node. Where the two times move differently, even a step of no length counts."""
     now, cursor = run.now, run.now.cursor[0]
     while cursor.time < target or cursor.timing != timing:
@@ -282,7 +282,7 @@ def _advance(run: Simulation, target: float, timing: int, to_switch: bool) -> in
 
 
 @subroutine
-def _attempt(run: Simulation, step: float, clock_rate: float, offset: float) -> float:
+def _attempt(run: SimulationInput, step: float, clock_rate: float, offset: float) -> float:
     """Solve for the stages of a step, from the last step's polynomial. Returns the error.
 
     Switches in time are read at the step's middle plus `offset`, which picks the side of a switch
@@ -321,7 +321,7 @@ def _attempt(run: Simulation, step: float, clock_rate: float, offset: float) -> 
 
 
 @subroutine
-def _accept(run: Simulation, kind: int, step: float, timing: int) -> int:
+def _accept(run: SimulationInput, kind: int, step: float, timing: int) -> int:
     now = run.now
     for i in range(len(now.states)):
         now.recent[0, i], now.states[i] = now.states[i], now.stages[2, i]
@@ -332,7 +332,7 @@ def _accept(run: Simulation, kind: int, step: float, timing: int) -> int:
 
 
 @subroutine
-def _record(run: Simulation, kind: int, subject: int, step: float, timing: int) -> int:
+def _record(run: SimulationInput, kind: int, subject: int, step: float, timing: int) -> int:
     now, tape, cursor, point = run.now, run.tape, run.now.cursor[0], run.work.point
     k = cursor.entries
     if k == len(tape.entries):
@@ -355,7 +355,7 @@ def _record(run: Simulation, kind: int, subject: int, step: float, timing: int) 
 
 
 @subroutine
-def _jump(run: Simulation, which: int) -> int:
+def _jump(run: SimulationInput, which: int) -> int:
     kernels, work, now, cursor = run.kernels, run.work, run.now, run.now.cursor[0]
     place(work.point, now.states, cursor.time)
     call(kernels.values[which], work.point, work.values)
@@ -369,7 +369,7 @@ def _jump(run: Simulation, which: int) -> int:
 
 
 @subroutine
-def _react(run: Simulation) -> int:
+def _react(run: SimulationInput) -> int:
     """Make the algebraic variables consistent, and fire each trigger that has turned true."""
     kernels, now, cursor = run.kernels, run.now, run.now.cursor[0]
     for _ in range(_CASCADE):
@@ -398,7 +398,7 @@ def _react(run: Simulation) -> int:
 
 
 @subroutine
-def _crossed(now: Progress, at: int) -> int:
+def _crossed(now: Position, at: int) -> int:
     """Return the first armed trigger that is true in row `at` of the signs, or -1."""
     for k in range(len(now.armed)):
         if now.armed[k] and now.signs[at, k] > 0.0:
@@ -407,7 +407,7 @@ def _crossed(now: Progress, at: int) -> int:
 
 
 @subroutine
-def _read_triggers(run: Simulation, step: float, clock_rate: float) -> None:
+def _read_triggers(run: SimulationInput, step: float, clock_rate: float) -> None:
     now = run.now
     for j in range(3 if len(now.armed) else 0):
         place(run.work.point, now.stages[j], now.cursor[0].time + clock_rate * POINTS[j] * step)
@@ -415,7 +415,7 @@ def _read_triggers(run: Simulation, step: float, clock_rate: float) -> None:
 
 
 @subroutine
-def _safe_share(now: Progress, step: float, slack: float) -> float:
+def _safe_share(now: Position, step: float, slack: float) -> float:
     """Return the share of the step in which no trigger turns, and turns back, unseen."""
     share, instant = 1.0, now.cursor[0].instant
     for k in range(len(now.armed) if step > instant else 0):
@@ -427,7 +427,9 @@ def _safe_share(now: Progress, step: float, slack: float) -> float:
 
 
 @subroutine
-def _locate(run: Simulation, step: float, clock_rate: float, offset: float) -> tuple[float, int]:
+def _locate(
+    run: SimulationInput, step: float, clock_rate: float, offset: float
+) -> tuple[float, int]:
     """Return the shortest step that makes a trigger true, and the trigger (Illinois method)."""
     now, cursor = run.now, run.now.cursor[0]
     low, high, trigger, side = 0.0, step, _crossed(now, 2), 0
@@ -455,7 +457,7 @@ def _locate(run: Simulation, step: float, clock_rate: float, offset: float) -> t
 
 
 @subroutine
-def _settle(run: Simulation, steady: Bools, all_states: bool) -> int:
+def _settle(run: SimulationInput, steady: Bools, all_states: bool) -> int:
     """Flow with the clock held, in steps that grow without limit as the states come to rest.
 
     Runge-Kutta steps keep every linear conservation law, so none has to be found.

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from kktcov.arrays import Bools, Floats, Ints
-from kktcov.arrow import Arrow, Inverse, invert, step_in_region, write_diagonal
+from kktcov.arrow import Arrow, Inverse, diagonal_of, invert, step_in_region
 from kktcov.arrow.blocks import dense
 from kktcov.arrow.matrix import multiply
 from kktcov.engines.shooting import trust_region
@@ -40,7 +40,7 @@ class IterationLimitError(ConvergenceError):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class CondensedSolution(JointSolution):
-    """Its covariance is from the expected Hessian if it is `fisher`."""
+    """An optimum by shooting. With `fisher`, its covariance is from the expected Hessian."""
 
     problem: Condensed
     z: Floats
@@ -79,9 +79,7 @@ class CondensedSolution(JointSolution):
 
     @property
     def inflation(self) -> Floats:
-        curvatures = np.empty(len(self.z))
-        write_diagonal(self._hessian, curvatures)
-        return np.nan_to_num(self._local.diagonal * curvatures).clip(0)
+        return np.nan_to_num(self._local.diagonal * diagonal_of(self._hessian)).clip(0)
 
     def sample_slopes(self) -> Floats:
         return self.problem.expand(self.z).slopes[:, 0]
@@ -131,7 +129,9 @@ class CondensedSolution(JointSolution):
             multiply(self._hessian, step, product)
             steps.append((step @ product / 2, step))
         for curvature, step in sorted(steps, key=lambda pair: pair[0])[:_ESCAPE_DIRECTIONS]:
-            for length in (one for one in _ESCAPE_LENGTHS if curvature * one**2 < -_ESCAPE_GAIN):
+            for length in (
+                length for length in _ESCAPE_LENGTHS if curvature * length**2 < -_ESCAPE_GAIN
+            ):
                 yield self.coordinates.estimates(minimum.point + length * step)
 
     @property
@@ -165,7 +165,9 @@ class CondensedSolution(JointSolution):
         step = inverse.root.T @ self.minimum.quadratic.gradient
         step = inverse.root @ step / np.linalg.norm(step)
         points = (self.minimum.point + side * step for side in (-1, 1))
-        points = (self.coordinates.estimates(one.clip(*self.coordinates.bounds)) for one in points)
+        points = (
+            self.coordinates.estimates(point.clip(*self.coordinates.bounds)) for point in points
+        )
         rises = (self.problem.evaluate(z)[0] - self.cost for z in points)
         return all(_LEAST_RISE < rise < _MOST_RISE for rise in rises)
 

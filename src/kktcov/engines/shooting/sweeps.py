@@ -23,7 +23,7 @@ from kktcov.engines.shooting.radau import (
     ROW_SUMS,
     TRIGGERED,
     Tape,
-    Work,
+    Workspace,
     linearise,
     place,
 )
@@ -35,7 +35,7 @@ from kktcov.engines.shooting.system import Kernels
 
 class Taped(NamedTuple):
     kernels: Kernels
-    work: Work
+    work: Workspace
     schedule: Schedule
     coefficients: Floats
     tape: Tape

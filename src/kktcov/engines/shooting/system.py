@@ -134,7 +134,7 @@ class System:
             [self._prepared(reading) for reading in outline.readings],
             *([self._prepared(value) for _, value in jump] for jump in outline.jumps),
         ]
-        rows = [[self._hoisted(row) for row in one] for one in rows]
+        rows = [[self._hoisted(row) for row in group] for group in rows]
         self._places = {
             expression: self._coefficient(self._prepared(expression))
             for expression in outline.times_and_origins
@@ -144,7 +144,7 @@ class System:
         symbols = list(self._coefficients.values())
         varying = {c for part, c in self._coefficients.items() if part.free_symbols & estimates}
         arguments = [*self._states, ELAPSED, *symbols, MIDTIME, AMOUNT, *registers]
-        self.maps = [Map(one, arguments, {*self._states, ELAPSED, *varying}) for one in rows]
+        self.maps = [Map(group, arguments, {*self._states, ELAPSED, *varying}) for group in rows]
 
     def place(self, expression: Expr) -> tuple[float, int]:
         """One of the outline's times and origins, as a number plus a coefficient.
@@ -157,33 +157,44 @@ class System:
 
     def data(self, study: Study) -> Floats:
         """A row for each experiment."""
-        given = (one.constants | {START.name: one.start} for one in study.experiments)
-        return np.array([[one.get(name, np.nan) for name in self.outline.data] for one in given])
+        given = (
+            experiment.constants | {START.name: experiment.start}
+            for experiment in study.experiments
+        )
+        return np.array(
+            [[values.get(name, np.nan) for name in self.outline.data] for values in given]
+        )
 
     @functools.cached_property
     def kernels(self) -> Kernels:
         outline, count = self.outline, len(self.states)
         entries = list(map(tuple, self.maps[RATES].first.entries.tolist()))
         elimination, blocks = plan(count, (entry for entry in entries if entry[1] < count))
-        slopes = Table.of(self.maps, [one.first for one in self.maps])
+        slopes = Table.of(self.maps, [function.first for function in self.maps])
         targets = [self.states.index(state) for jump in outline.jumps for state, _ in jump]
-        moving = [row for k, one in enumerate(self.maps) if k != JUMPS - 1 for row in one.rows]
+        moving = [
+            row for k, function in enumerate(self.maps) if k != JUMPS - 1 for row in function.rows
+        ]
         used = {symbol for row in moving for symbol in row.free_symbols} | {*self._places.values()}
         return Kernels(
-            values=np.array([one.values.handle for one in self.maps]),
+            values=np.array([function.values.handle for function in self.maps]),
             slopes=slopes,
             differential=np.arange(count) < len(outline.dynamics),
             blocks=np.array([blocks.get(entry, -1) for entry in entries], dtype=np.int64),
             elimination=elimination,
             targets=np.array([0] * slopes.first_row[JUMPS] + targets, dtype=np.int64),
-            effects=np.array([self.jump(one) for _, one in outline.triggers], dtype=np.int64),
-            dynamic=np.array([one in used for one in self._coefficients.values()], dtype=bool),
+            effects=np.array(
+                [self.jump(changes) for _, changes in outline.triggers], dtype=np.int64
+            ),
+            dynamic=np.array(
+                [symbol in used for symbol in self._coefficients.values()], dtype=bool
+            ),
             n_registers=2 + 3 * len(outline.inputs),
         )
 
     @functools.cached_property
     def curvatures(self) -> Table:
-        return Table.of(self.maps, [one.second for one in self.maps])
+        return Table.of(self.maps, [function.second for function in self.maps])
 
     def jump(self, changes: Changes) -> int:
         """The index of its map."""
@@ -193,7 +204,9 @@ class System:
         """The algebraic equations, ordered so that each holds its own variable."""
         equations = [equation for _, equation in self.outline.algebraic]
         variables = self._states[len(self.outline.dynamics) :]
-        holds = np.array([[x in one.free_symbols for x in variables] for one in equations])
+        holds = np.array(
+            [[x in equation.free_symbols for x in variables] for equation in equations]
+        )
         if not equations or holds.diagonal().all():
             return equations
         order = maximum_bipartite_matching(csr_array(holds), perm_type="row")
@@ -226,15 +239,17 @@ class System:
         static: dict[Expr, bool] = {}
         parts = []
         for node, operands in operations([expression], static):
-            fixed = all(static[one] for one in operands) if operands else node in self._static
+            fixed = (
+                all(static[operand] for operand in operands) if operands else node in self._static
+            )
             static[node] = fixed or not (operands or node.is_Symbol)
             if not static[node]:
-                parts += [one for one in operands if static[one]]
+                parts += [operand for operand in operands if static[operand]]
         parts += [expression] if static[expression] else []
-        parts = [one for one in parts if not one.is_Boolean and one.free_symbols]
-        expression = expression.xreplace({one: self._coefficient(one) for one in parts})
+        parts = [part for part in parts if not part.is_Boolean and part.free_symbols]
+        expression = expression.xreplace({part: self._coefficient(part) for part in parts})
         left = sorted(expression.free_symbols & self._static, key=str)
-        return expression.xreplace({one: self._coefficient(one) for one in left})
+        return expression.xreplace({part: self._coefficient(part) for part in left})
 
     def _coefficient(self, part: Expr) -> Expr:
         name = f"<coefficient {len(self._coefficients)}>"

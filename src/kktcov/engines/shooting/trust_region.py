@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kktcov.arrays import Bools, Floats
-from kktcov.arrow import Arrow, step_in_region, write_diagonal
+from kktcov.arrow import Arrow, diagonal_of, step_in_region
 from kktcov.arrow.matrix import damped_step, multiply
 from kktcov.engines.shooting.objective import CondensedObjective, Quadratic
 from kktcov.engines.work import Iterate, Work
@@ -63,7 +63,7 @@ def minimise(
     objective: CondensedObjective, tolerance: float, max_iterations: int, work: Work
 ) -> Minimum:
     """Stop at a step under `tolerance` standard deviations, or when a valley gains no more."""
-    search = _Search(objective, work)
+    search = _TrustRegion(objective, work)
     if not (converged := search.run(tolerance, min(_QUICK_STEPS, max_iterations))):
         search.approach(int(_ROUGH_SHARE * max_iterations))
     if not (converged := converged or search.run(tolerance, max_iterations)):
@@ -73,7 +73,7 @@ def minimise(
     return Minimum(search.point, held, search.cost, search.model, *ending)
 
 
-class _Search:
+class _TrustRegion:
     def __init__(self, objective: CondensedObjective, work: Work) -> None:
         self.objective, self.work = objective, work
         self.lower, self.upper = objective.coordinates.bounds
@@ -221,8 +221,7 @@ class _Search:
 
     def _is_stationary(self) -> bool:
         """Tell whether no estimate can gain noticeably by moving alone."""
-        gradient, curvature = self.model.gradient, np.empty(len(self.point))
-        write_diagonal(self.model.information, curvature)
+        gradient, curvature = self.model.gradient, diagonal_of(self.model.information)
         below, above, _ = self._room()
         room = np.minimum(np.where(gradient > 0, -below, above), self.model.magnitudes)
         moves = np.minimum(abs(gradient) / (curvature + 1e-300), room)
@@ -251,11 +250,11 @@ class _Search:
         self.cost = self._try(0 * self.step, 0.0)[1]
         self.model, self.radius = self.objective.accept(exact=True), _FIRST_RADIUS
         # Take the mixture of the two gradients that is shortest in the information's metric.
-        below, above, reach = self._room()
+        below, above, radii = self._room()
         pinned = (below >= 0) | (above <= 0)
         free = np.where(pinned, 0.0, np.inf)
         damped_step(
-            self.model.information, beyond - near, -free, free, reach, 1e-3, self.step, self.held
+            self.model.information, beyond - near, -free, free, radii, 1e-3, self.step, self.held
         )
         share = np.clip(near @ self.step / (1e-300 - (beyond - near) @ self.step), 0, 1)
         self.model = self.model._replace(gradient=near + share * (beyond - near))

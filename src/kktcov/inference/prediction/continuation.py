@@ -33,7 +33,7 @@ class Continued(Track):
 
     @cached_property
     def states(self) -> dict[str, Curve]:
-        head = Track(self.problem, self.z, self.variances, reaches=self.reaches)
+        head = Track(self.problem, self.z, self.variances, widths=self.widths)
         return {name: _join(curve, self.tail.states[name]) for name, curve in head.states.items()}
 
     def _observe(self, names: list[str], at: Literal["rows", "nodes"]) -> list[OutputCurve]:

@@ -37,7 +37,7 @@ def forecast(
     (experiment,), widths = study.experiments, stored.band_widths
     if not experiment.is_measured.any() or (held.covers(study) and not study.model.diffusion):
         track, warnings = _simulate(study, held)
-        track = replace(track, reaches=widths)
+        track = replace(track, widths=widths)
         return track, {}, [*warnings, *_band_warnings(track, experiment.start)]
     informed = informed_rows(experiment)
     first = replace(study, experiments=(experiment.first_rows(informed),))
@@ -47,17 +47,17 @@ def forecast(
     found, widths = _estimated_widths(solution, stds, widths)
     estimates = {name: quantity for name, quantity in found.items() if name not in held.values}
     if informed == len(experiment.times):
-        return Track(head.problem, head.z, head.variances, reaches=widths), estimates, warnings
+        return Track(head.problem, head.z, head.variances, widths=widths), estimates, warnings
     since = experiment.times[informed - 1]
     # The last state sums up the past, unless an ODE has a dose, a delay or the like under way.
     if study.model.diffusion or study.model.discrete or not refusal(study, "scheme"):
         tail, remarks = _simulate(rest(study, informed), handover(solution, head, True))
         track = Continued(
-            head.problem, head.z, head.variances, reaches=widths, whole=experiment, tail=tail
+            head.problem, head.z, head.variances, widths=widths, whole=experiment, tail=tail
         )
     else:
         track, remarks = _simulate(study, handover(solution, head, False))
-        track, since = replace(track, reaches=widths), np.nextafter(since, np.inf)
+        track, since = replace(track, widths=widths), np.nextafter(since, np.inf)
     return track, estimates, [*warnings, *remarks, *_band_warnings(track, since)]
 
 

@@ -55,24 +55,24 @@ def minimise(
     `multipliers` say that the start is near the optimum.
     """
     work = work or Work()
-    search = _Iterate(problem, start, multipliers, specialised, work)
+    state = _NewtonState(problem, start, multipliers, specialised, work)
     near = multipliers is not None
     best, stalls = math.inf, 0
     for iteration in range(1, max_iterations + 1):
-        work.count_iteration(Iterate(iteration, lambda: problem.log_likelihood(search.z)))
-        step = search.step(fisher=False) if near else None
+        work.count_iteration(Iterate(iteration, lambda: problem.log_likelihood(state.z)))
+        step = state.step(fisher=False) if near else None
         # Where the exact Hessian is indefinite, damping it escapes a saddle, and the expected one
         # settles in a flat valley. They take turns.
         exact = step is not None and (step.decrement < math.inf or iteration % 2 == 1)
-        step = step if exact else search.step(fisher=True)
+        step = step if exact else state.step(fisher=True)
         if step is None:
             raise ConvergenceError("the model's derivatives are not finite")
-        slope, distance = search.assess(step)
+        slope, distance = state.assess(step)
         stalls = stalls + 1 if best / 2 < distance < _CLOSE_ENOUGH else 0
         best = min(best, distance)
         if near and (distance < tolerance or stalls >= 4):
-            return search.finish(step, iteration, exact)
-        length = search.advance(step, slope, trusted=distance < _CLOSE_ENOUGH and not step.damped)
+            return state.finish(step, iteration, exact)
+        length = state.advance(step, slope, trusted=distance < _CLOSE_ENOUGH and not step.damped)
         if length == 0 and not exact and distance >= _CLOSE_ENOUGH:
             raise ConvergenceError("the line search found no better point")
         near = distance < _CLOSE_ENOUGH or (length == 1 and (exact or step.decrement < _NEAR))
@@ -81,7 +81,7 @@ def minimise(
     raise ConvergenceError(f"no optimum within {max_iterations} iterations")
 
 
-class _Iterate:
+class _NewtonState:
     """The current point, and what carries over from one iteration to the next."""
 
     def __init__(
@@ -107,18 +107,18 @@ class _Iterate:
         self.scales = self.largest.copy()
         guesses, states = problem.shared(_magnitudes)
         self.typical = np.concatenate((guesses, self.scales))[states]
-        self.radius, self.magnitudes, self.reach = _FIRST_RADIUS, np.empty(self.n), np.empty(self.n)
+        self.radius, self.magnitudes, self.radii = _FIRST_RADIUS, np.empty(self.n), np.empty(self.n)
         self.swept = False
 
     def step(self, fisher: bool) -> Step | None:
-        reach = self.reach
-        write_radii(self.z, self.typical, self.radius, self.magnitudes, reach)
+        radii = self.radii
+        write_radii(self.z, self.typical, self.radius, self.magnitudes, radii)
         factorised = self.riccati.factorise(self.z, self.multipliers, fisher)
         self.swept = factorised and self.riccati.is_accurate(self.scales)
         if self.swept:
-            return self.riccati.step(self.z, reach)
+            return self.riccati.step(self.z, radii)
         if factorised or fisher or not self.riccati.fits:
-            return pivoted_step(self.problem, self.z, self.multipliers, fisher, reach, self.work)
+            return pivoted_step(self.problem, self.z, self.multipliers, fisher, radii, self.work)
         return None
 
     def assess(self, step: Step) -> tuple[float, float]:

@@ -1,4 +1,4 @@
-"""The same step from the pivoted sparse factorisation, for unstable paths and large intervals.
+"""Newton's step from the pivoted sparse factorisation, for unstable paths and large intervals.
 
 On such a path the estimates cannot be held while the rest is eliminated, so the whole matrix is
 factorised with them free. That gives their covariance, whose inverse is the arrow matrix. Bounds

@@ -17,7 +17,8 @@ def undefined_dynamics(problem: Collocated, z: Floats) -> str | None:
     for experiment, segment in zip(problem.study.experiments, problem.segments, strict=True):
         within = f" in experiment {experiment.name}" if experiment.name else ""
         for state in np.flatnonzero(~np.isfinite(z[segment.states[0]])):
-            return f"the initial value of {model.states[state]} is not a number{within}. {LOOK_FOR_CAUSE}"
+            cause = f"the initial value of {model.states[state]} is not a number{within}"
+            return f"{cause}. {LOOK_FOR_CAUSE}"
         values = rates(segment.node_table(z))
         for node, state in np.argwhere(~np.isfinite(values)):
             return (

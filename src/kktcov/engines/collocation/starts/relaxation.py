@@ -33,7 +33,7 @@ _EASIER, _HARDER, _MUCH_HARDER = 0.1, 3, 30
 _LARGEST_FACTOR, _TOWARDS_BOUND = 4.0, 0.9
 # A state that hardly moves is given a range of this share of its size.
 _LEAST_RANGE = 1e-2
-_FAR = 1e3  # standard deviations: the reach of an estimate that has no size
+_FAR = 1e3  # An estimate that has no size may move by so many standard deviations.
 
 
 def relax(problem: Collocated, start: Floats, work: Work | None = None) -> Floats:
@@ -113,14 +113,14 @@ class _Stage:
         write_diagonal(arrow, curvature)
         curvature = abs(curvature) + np.finfo(float).tiny
         size = np.where(self._is_parameter, abs(values), self._scales[: len(values)])
-        reach = np.where(size > 0, size, _FAR / np.sqrt(curvature))
+        radii = np.where(size > 0, size, _FAR / np.sqrt(curvature))
         below, above = (_TOWARDS_BOUND * (end - values) for end in (problem.lower, problem.upper))
         ends = np.outer([1 / _LARGEST_FACTOR - 1, _LARGEST_FACTOR - 1], values)
         limited = self._is_parameter & (values != 0)
         below = np.where(limited, np.maximum(below, ends.min(axis=0)), below)
         above = np.where(limited, np.minimum(above, ends.max(axis=0)), above)
         arrow, held = arrow._replace(diagonal=_RIDGE * curvature), np.empty(len(values), dtype=bool)
-        length = damped_step(arrow, gradient, below, above, reach, self._damping, step, held)
+        length = damped_step(arrow, gradient, below, above, radii, self._damping, step, held)
         return step if length < np.inf else None
 
 
