@@ -130,7 +130,7 @@ class Track:
         width = self.widths.get(best, IntervalWidth())
         return {
             name: Curve(trace.times, trace.value, band, width=width)
-            for (name, one), band in zip(path.items(), self._bands([*path.values()]), strict=True)
+            for (name, trace), band in zip(path.items(), self._bands([*path.values()]), strict=True)
         }
 
     @cached_property
