@@ -24,6 +24,7 @@ import kktcov
 from kktcov.inference.estimate import estimate_study
 from kktcov.readers.load import load_study
 from kktcov.search import driver
+from kktcov.search.joint import JointStrategy
 from kktcov.search.options import SearchOptions
 
 MODELS = YAML(typ="safe").load(ROOT / "benchmarks/search_models.yaml")
@@ -94,12 +95,12 @@ def log_likelihood(study, **options):
 
 @contextlib.contextmanager
 def recorded_starts():
-    """Yields a list that receives each start's origin and outcome."""
+    """Yields a list that receives each start's origin and attempt."""
     starts, read = [], driver.Search._read
 
-    def recording(search, job, outcome):
-        starts.append((job.generator.origin, outcome))
-        return read(search, job, outcome)
+    def recording(search, job, attempt):
+        starts.append((job.generator.origin, attempt))
+        return read(search, job, attempt)
 
     with mock.patch.object(driver.Search, "_read", recording):
         yield starts
@@ -112,10 +113,10 @@ def trial(name, seed, factor):
     with recorded_starts() as starts, contextlib.suppress(kktcov.KktcovError):
         found = log_likelihood(guessed, seed=seed)
     seconds = time.process_time() - began
-    costs = [(origin, outcome.ending.cost) for origin, outcome in starts if outcome.ending]
+    costs = [(origin, attempt.optimum.cost) for origin, attempt in starts if attempt.optimum]
     least = min((cost for _, cost in costs), default=np.inf)
     finder = next((origin for origin, cost in costs if cost < least + MARGIN), "none")
-    operations = sum(outcome.operations for _, outcome in starts)
+    operations = sum(attempt.operations for _, attempt in starts)
     return Trial(found > wanted - MARGIN, finder, operations, seconds)
 
 
@@ -130,11 +131,12 @@ def main():
     parser.add_argument("names", nargs="*", default=list(MODELS))
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--factor", type=float, default=10)
-    origins = [generator.origin for generator in driver.GENERATORS]
+    origins = [generator.origin for generator in JointStrategy.generators]
     parser.add_argument("--without", action="append", default=[], choices=origins)
     arguments = parser.parse_args()
     use_one_core()
-    driver.GENERATORS = [g for g in driver.GENERATORS if g.origin not in arguments.without]
+    kept = [g for g in JointStrategy.generators if g.origin not in arguments.without]
+    JointStrategy.generators = kept
     print(f"{'':24} {'successes':>9} {'work/1e9':>9} {'seconds':>9}")
     trials = []
     for name in arguments.names:
