@@ -1,6 +1,7 @@
 """Every kind of warning is raised through the public API, by the case that has its name."""
 
 from types import SimpleNamespace
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ from decay_study import decay, decay_data, kinds
 from scipy.signal import lfilter
 
 import kktcov
+from kktcov.engines.shooting import trust_region
 from kktcov.verdict import KINDS
 
 CASES = {}
@@ -306,6 +308,12 @@ def data_used_twice():
 def approximate_prior():
     parameters = {"k": {"guess": 1, "prior": {"gamma": [2, 2]}}}
     return kktcov.track(decay(outputs=KNOWN_NOISE, parameters=parameters), DATA)
+
+
+@case
+def not_converged():
+    with mock.patch.object(trust_region, "MAX_ITERATIONS", 1):
+        return fit(decay(events=[{"at": 1, "add": {"x": 0}}]))
 
 
 @case

@@ -3,6 +3,7 @@
 import itertools
 import json
 import os
+import re
 import subprocess
 import sys
 from types import SimpleNamespace
@@ -15,10 +16,31 @@ from decay_study import RATE, decay, decay_data, kinds, write_study
 import kktcov
 from kktcov import processes, progress
 from kktcov.cli import main
+from kktcov.engines.collocation.starts.starts import CollocationStarts
+from kktcov.engines.shooting.run import Run
+from kktcov.engines.starts.base import Start
 from kktcov.search import driver, watch
 
 T = np.linspace(0, 20, 60)
 WAVE = pd.DataFrame({"t": T, "y": np.sin(2 * T) + 0.1 * np.random.default_rng(0).normal(size=60)})
+SUBJECTS = pd.concat(
+    decay_data(seed=k).assign(id=k, y=lambda rows, k=k: rows.y * np.exp(0.05 * (k - 3) * rows.t))
+    for k in range(6)
+)
+POPULATION = decay(
+    states={"x": "-k*exp(eta)*x"},
+    parameters={"k": 1, "omega": 0.3, "sigma": 0.1},
+    random={"eta": "omega"},
+    group="id",
+)
+SDE = decay(diffusion={"x": "g"}, parameters={"k": 1, "g": 0.3, "sigma": 0.1}, estimator="marginal")
+KINDS_OF_FIT = {
+    "collocation": (decay(), decay_data(), "newton"),
+    "ipopt": (decay(), decay_data(), "ipopt"),
+    "shooting": (decay(events=[{"at": 1, "add": {"x": 0}}]), decay_data(), "auto"),
+    "marginal": (SDE, decay_data(), "auto"),
+    "population": (POPULATION, SUBJECTS, "auto"),
+}
 
 
 def wave(guess=0.7):
@@ -91,6 +113,31 @@ def test_progress_tells_the_best_so_far(monkeypatch, capfd):
     tick_at_each_look(monkeypatch, progress)
     fit = kktcov.fit(decay(), decay_data(), progress=True)
     assert f"best log-likelihood {fit.log_likelihood:.2f}" in capfd.readouterr().err
+
+
+@pytest.mark.parametrize("kind", KINDS_OF_FIT)
+def test_progress_tells_each_iteration_and_its_log_likelihood(kind, monkeypatch, capfd):
+    tick_at_each_look(monkeypatch, progress)
+    monkeypatch.setattr(progress, "_LOG_PAUSE", 0)
+    study, data, solver = KINDS_OF_FIT[kind]
+    if solver == "ipopt":
+        pytest.importorskip("cyipopt")
+    fit = kktcov.fit(study, data, solver=solver, starts=1, progress=True)
+    shown = re.findall(r"start 1, iteration (\d+), log-likelihood (\S+)", capfd.readouterr().err)
+    assert len({iteration for iteration, _ in shown}) > 2
+    assert float(shown[0][1]) != float(shown[-1][1]) == pytest.approx(fit.log_likelihood, abs=0.1)
+
+
+def test_a_time_limit_ends_a_population_within_a_simulation(monkeypatch):
+    """The clock gains a second with each simulation of the subjects, of which a fit takes many."""
+    simulations, simulate = [], Run.of
+    monkeypatch.setattr(Run, "of", lambda *given: simulations.append(None) or simulate(*given))
+    monkeypatch.setattr(watch, "time", SimpleNamespace(monotonic=lambda: len(simulations)))
+    for limit in range(5, 60, 9):
+        simulations.clear()
+        with pytest.raises(kktcov.ConvergenceError, match="time limit"):
+            kktcov.fit(POPULATION, SUBJECTS, starts=1, time_limit=limit)
+        assert len(simulations) <= limit + 1
 
 
 def test_the_command_speaks_before_its_slow_imports(tmp_path):
@@ -210,3 +257,15 @@ def test_one_start_steps_aside_from_guesses_at_which_a_state_blows_up():
     fit = kktcov.fit(study, pd.DataFrame({"t": t, "y": 1 / (1 - 0.3 * t) + noise}), starts=1)
 
     assert fit.estimates.value["k"] == pytest.approx(0.3, abs=0.002)
+
+
+def test_a_collocated_optimum_below_the_guesses_gives_way_to_a_descent_from_them(monkeypatch):
+    """Each collocated start is sent to a wrong frequency, though the guess is nearly right."""
+    descend = CollocationStarts.descend
+
+    def astray(starts, start, work, allowance):
+        return descend(starts, Start(starts.simulated(np.array([0.7]), work)), work, allowance)
+
+    monkeypatch.setattr(CollocationStarts, "descend", astray)
+    fit = kktcov.fit(wave(guess=2.01), WAVE, starts=1)
+    assert fit.estimates.value["w"] == pytest.approx(2, abs=0.005)

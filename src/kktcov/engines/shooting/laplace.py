@@ -213,7 +213,6 @@ class EffectLaplace(Laplace):
 
     def _expand(self, problem: Condensed, z: Floats) -> tuple[Blocks, Floats]:
         """Return the blocks with their exact Hessians, and the expected Hessians beside them."""
-        notify_watcher()
         problem.check(z)
         found, columns = problem.expand(z, exact=True), problem.estimates.columns
         assert found.hessians is not None

@@ -22,6 +22,7 @@ from kktcov.engines.shooting.schedule import Schedule, make_schedule
 from kktcov.engines.shooting.simulation import Mesh
 from kktcov.engines.shooting.sweeps import add_squares
 from kktcov.engines.shooting.system import Outline, System, compile_system
+from kktcov.engines.work import notify_watcher
 from kktcov.errors import ConvergenceError, InputError
 from kktcov.study import Study
 from kktcov.study.limits import MESH_NODES
@@ -322,6 +323,7 @@ class Condensed(Problem):
         return sparse.csr_array((slopes.flatten(), *pattern), shape=(len(slopes), self.size))
 
     def _simulate(self, given: Floats, mesh: Mesh) -> Run:
+        notify_watcher()
         least = 2 * len(self.schedule.actions) + len(mesh.nodes) + _SPARE_STEPS
         most = _MOST_GROWTH * (least + (self.steps or _FIRST_STEPS))
         width = 3 * len(self.system.states) + self.system.kernels.n_registers + 7
