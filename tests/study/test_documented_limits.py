@@ -13,7 +13,9 @@ def test_the_manual_states_every_limit():
         float(digits.replace(",", "")) * (10**6 if megabytes else 1)
         for digits, megabytes in re.findall(r"(\d[\d,]*(?:e\d+)?)( MB)?", section)
     }
-    assert {value for name, value in vars(limits).items() if name.isupper()} <= stated
+    assert {
+        value for name, value in vars(limits).items() if name.isupper() and type(value) is not str
+    } <= stated
 
 
 def test_the_manual_names_every_function():

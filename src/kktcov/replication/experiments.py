@@ -21,6 +21,8 @@ from kktcov.inference.simulation.simulator import Realisation, Simulator
 from kktcov.readers.load import load_study
 from kktcov.study import TIME
 
+_TOLERANCE = 1e-10
+
 
 def blank_problem(study_file: str, design: Mapping[str, Any]) -> Collocated:
     """The study on the design's sample times, its one output `y` not yet measured."""
@@ -38,7 +40,7 @@ class ScipySimulator(Simulator):
     """
 
     def __init__(
-        self, problem: Collocated, truth: Mapping[str, float], tolerance: float | None = 1e-10
+        self, problem: Collocated, truth: Mapping[str, float], tolerance: float | None = _TOLERANCE
     ) -> None:
         self._options = (
             {"method": "DOP853", "rtol": tolerance, "atol": tolerance} if tolerance else {}
@@ -69,9 +71,9 @@ class ScipySimulator(Simulator):
 
 def simulator(study_file: str, design: Mapping[str, Any]) -> Simulator:
     problem = blank_problem(study_file, design)
-    if "tolerance" in design:
-        return ScipySimulator(problem, design["truth"], design["tolerance"])
-    return Simulator(problem, design["truth"], step=design.get("step"))
+    if problem.equations.noisy:
+        return Simulator(problem, design["truth"], step=design.get("step"))
+    return ScipySimulator(problem, design["truth"], design.get("tolerance", _TOLERANCE))
 
 
 def measurements(realisation: Realisation) -> dict[str, Floats]:

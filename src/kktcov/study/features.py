@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from kktcov.errors import InputError
+from kktcov.study.expressions import TIME
 from kktcov.study.noise import likelihood_of
 from kktcov.study.records import Dose, Event, Steady
 from kktcov.study.study import Study
@@ -43,7 +44,7 @@ SETTINGS = {
 
 
 class Feature(NamedTuple):
-    """`refused_by` are keys of SETTINGS."""
+    """`refused_by` are keys of SETTINGS. `is_used` may return a text that says where."""
 
     name: str
     refused_by: tuple[str, ...]
@@ -65,6 +66,11 @@ def _settles(study: Study) -> bool:
     )
 
 
+def _first_trigger(study: Study) -> str:
+    triggers = (event.when for event in _events(study) if event.when is not None)
+    return next((f"{trigger} > 0".replace(str(TIME), "t") for trigger in triggers), "")
+
+
 _NEEDS_RADAU = ("discrete", "scheme")
 _NEEDS_ODE = ("diffusion", *_NEEDS_RADAU)
 FEATURES = (
@@ -75,7 +81,7 @@ FEATURES = (
     Feature(
         "a `when` event",
         (*_NEEDS_ODE, "sample", "track"),
-        lambda s: any(event.when is not None for event in _events(s)),
+        _first_trigger,
     ),
     Feature(
         "an event at an estimated time",
@@ -124,8 +130,9 @@ FEATURES = (
 def refusal(study: Study, setting: str) -> str | None:
     """Why the study does not go with this setting, or None if it does."""
     for feature in FEATURES:
-        if setting in feature.refused_by and feature.is_used(study):
-            return SETTINGS[setting].refusal.format(feature.name)
+        if setting in feature.refused_by and (use := feature.is_used(study)):
+            place = f" ({use})" if isinstance(use, str) else ""
+            return SETTINGS[setting].refusal.format(feature.name + place)
     return None
 
 
