@@ -58,7 +58,7 @@ def test_the_table_is_that_of_all_the_paths_kept_whole(chunks, fits):
     (first, solutions), table = fits, band_table([chunks[0, RUNS]])
     nodes = first.problem.segments[0].states[::10]
     errors = np.array(
-        [(solution.z[nodes] - first.paths[0][::10]).T.ravel() for solution in solutions]
+        [(solution.z[nodes] - first.exact[nodes]).T.ravel() for solution in solutions]
     )
     stds = np.array([solution.covariance().std()[nodes].T.ravel() for solution in solutions])
     assert list(table["state"]) == ["x1"] * 51 + ["x2"] * 51
