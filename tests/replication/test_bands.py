@@ -60,7 +60,7 @@ def test_the_table_is_that_of_all_the_paths_kept_whole(chunks, fits):
     errors = np.array(
         [(solution.z[nodes] - first.exact[nodes]).T.ravel() for solution in solutions]
     )
-    stds = np.array([solution.covariance().std()[nodes].T.ravel() for solution in solutions])
+    stds = np.array([solution.kkt.std()[nodes].T.ravel() for solution in solutions])
     assert list(table["state"]) == ["x1"] * 51 + ["x2"] * 51
     assert list(table["t"]) == pytest.approx(list(np.arange(51) / 10) * 2)
     assert list(table["std"]) == pytest.approx(errors.std(axis=0, ddof=1), rel=1e-4)
