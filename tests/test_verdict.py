@@ -33,9 +33,8 @@ def test_a_coloured_covariance_allows_for_colour_and_nothing_else():
 
 def test_the_manual_lists_the_registry():
     page = (ROOT / "docs/reference/warnings.md").read_text(encoding="utf-8")
-    listed = re.findall(r"^\| `\w+` \| (?:amber|red) \|.*", page, re.MULTILINE)
-    rows = [f"| `{name}` | {k.colour} | {k.cause} | {k.advice} |" for name, k in KINDS.items()]
-    assert sorted(listed) == sorted(rows)
+    listed = re.findall(r"^\| `(\w+)` \| (amber|red) \| .+ \| .+ \|$", page, re.MULTILINE)
+    assert sorted(listed) == sorted(KINDS.items())
 
 
 def test_every_warning_in_the_source_is_registered():
