@@ -68,6 +68,19 @@ def add_options(parser: argparse.ArgumentParser, *names: str, **changes: Any) ->
         parser.add_argument(name, **_OPTIONS[name] | changes)
 
 
+def add_count(
+    parser: argparse.ArgumentParser,
+    name: str,
+    default: int,
+    what: str,
+    least: int = 1,
+    metavar: str = "N",
+) -> None:
+    """Add an option that is a whole number, whose help names its default."""
+    text = f"{what} (default {default})"
+    parser.add_argument(name, type=whole_number(least), default=default, metavar=metavar, help=text)
+
+
 def announce(arguments: argparse.Namespace) -> None:
     """Say so before the imports and the compilation, which can take many seconds."""
     print(f"Reading and compiling {arguments.study}", file=sys.stderr, flush=True)

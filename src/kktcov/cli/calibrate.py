@@ -10,18 +10,16 @@ import kktcov
 from kktcov.cli._shared import (
     OF_A_FIT,
     OF_A_STUDY,
+    add_count,
     add_options,
     call_and_save,
     check_out_folder,
-    whole_number,
 )
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_options(parser, *OF_A_STUDY, "--covariance", *OF_A_FIT, "--processes")
-    parser.add_argument(
-        "--runs", type=whole_number(2), default=1000, metavar="N", help="refits (default 1000)"
-    )
+    add_count(parser, "--runs", 1000, "refits", least=2)
     add_options(parser, "--seed", help="of the noise (default 0)")
     parser.add_argument(
         "--audit",

@@ -9,26 +9,18 @@ import kktcov
 from kktcov.cli._shared import (
     OF_A_FIT,
     OF_A_STUDY,
+    add_count,
     add_options,
     announce,
     call_and_save,
     check_out_folder,
-    whole_number,
 )
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_options(parser, *OF_A_STUDY, *OF_A_FIT, "--processes", "--no-report")
-    parser.add_argument(
-        "--draws",
-        type=whole_number(1),
-        default=1000,
-        metavar="N",
-        help="in each chain, after its warm-up (default 1000)",
-    )
-    parser.add_argument(
-        "--chains", type=whole_number(1), default=4, metavar="C", help="how many (default 4)"
-    )
+    add_count(parser, "--draws", 1000, "in each chain, after its warm-up")
+    add_count(parser, "--chains", 4, "how many", metavar="C")
     add_options(parser, "--seed", help="of the chains (default 0)")
     parser.add_argument(
         "--acceptance",

@@ -6,13 +6,7 @@ Writes states.csv, track.json, track.tex, track.html and figures/.
 import argparse
 
 import kktcov
-from kktcov.cli._shared import (
-    OF_A_STUDY,
-    add_options,
-    call_and_save,
-    check_out_folder,
-    whole_number,
-)
+from kktcov.cli._shared import OF_A_STUDY, add_count, add_options, call_and_save, check_out_folder
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -20,13 +14,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_options(
         parser, "--fit", help="the --out folder of kktcov fit, to start the parameters from"
     )
-    parser.add_argument(
-        "--horizon",
-        type=whole_number(1),
-        default=20,
-        metavar="N",
-        help="how many past rows each update fits again (default 20)",
-    )
+    add_count(parser, "--horizon", 20, "how many past rows each update fits again")
 
 
 def run(arguments: argparse.Namespace) -> None:
