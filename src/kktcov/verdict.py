@@ -7,7 +7,6 @@ from kktcov.errors import Caveat
 
 Colour: TypeAlias = Literal["green", "amber", "red"]
 
-
 # Red says that the figures may be wrong. Amber qualifies figures that still stand.
 # docs/reference/warnings.md gives each kind's cause and what to do, and a test holds it to these.
 KINDS: dict[str, Colour] = {

@@ -14,8 +14,6 @@ from kktcov.kkt.scaling import entry_rows, equilibrate
 
 Which = int | np.integer | str | slice | Iterable[int | np.integer | str] | None
 
-_LISTED = 8
-
 
 def _is_casadi(value: Any) -> bool:
     return hasattr(value, "sparsity") and hasattr(value, "full")

@@ -46,6 +46,11 @@ def conditions_of(part: Expr) -> list[Expr]:
     return [condition for condition in conditions if condition.is_Relational]
 
 
+def comparisons_in(expression: Expr) -> set[Expr]:
+    """The comparisons of all its piecewise parts."""
+    return {test for part in expression.atoms(symengine.Piecewise) for test in conditions_of(part)}
+
+
 def switching_function(condition: Expr) -> Expr:
     """What is positive where a comparison holds, and changes sign where it stops holding."""
     return condition.args[1] - condition.args[0]

@@ -14,7 +14,7 @@ import symengine
 
 from kktcov.arrays import Bools, Floats, Ints
 from kktcov.study.epoch import Epoch
-from kktcov.study.expressions import TIME, ZERO, Expr, conditions_of, crossing, switching_function
+from kktcov.study.expressions import TIME, ZERO, Expr, comparisons_in, crossing, switching_function
 from kktcov.study.priors import Prior
 
 Changes: TypeAlias = tuple[tuple[str, Expr], ...]
@@ -168,8 +168,7 @@ class Model:
     def switches(self) -> dict[Expr, Expr]:
         """The equations' comparisons that the clock alone turns, with the time of each."""
         equations = [] if self.discrete else [*self.dynamics.values(), *self.algebraic.values()]
-        parts = {part for equation in equations for part in equation.atoms(symengine.Piecewise)}
-        conditions = sorted({test for part in parts for test in conditions_of(part)}, key=str)
+        conditions = sorted(set().union(*map(comparisons_in, equations)), key=str)
         times = {test: crossing(switching_function(test), self.varying) for test in conditions}
         return {condition: time for condition, time in times.items() if time is not None}
 

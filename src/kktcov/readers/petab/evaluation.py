@@ -18,6 +18,7 @@ from kktcov.readers.petab.trees import MathNode, PetabFormula, apply, number
 from kktcov.readers.spelling import quoted
 from kktcov.readers.terms import ExpressionError, SizedExpr
 from kktcov.study import Expr, limits
+from kktcov.words import counted
 
 Meaning = Callable[[str], SizedExpr]
 _Branch = Callable[[], SizedExpr]
@@ -90,12 +91,6 @@ def as_float(expression: Expr) -> Expr:
     return symengine.RealDouble(float(expression)) if expression.is_Number else expression
 
 
-def comparisons(expression: Expr) -> list[Expr]:
-    """Return the conditions of all the choices in an expression."""
-    choices = expression.atoms(symengine.Piecewise)
-    return [condition for piecewise in choices for condition in piecewise.args[1::2]]
-
-
 def simplified(node: MathNode) -> MathNode:
     """The condition rewritten so that its top is `and`, `or`, `not` or compares two values."""
     operation, operands = node.operation, node.operands
@@ -166,7 +161,7 @@ def _operate(operation: str, operands: list[SizedExpr]) -> SizedExpr:
     if operation in _OF_NUMBERS:
         return _of_numbers(operation, operands)
     if operation not in FUNCTIONS:
-        count = f"{len(operands)} argument{'' if len(operands) == 1 else 's'}"
+        count = counted(len(operands), "argument")
         raise ExpressionError(f"the function {quoted(operation)}, with {count}, is not supported")
     _check_count(operation, operands, FUNCTIONS[operation].fewest, FUNCTIONS[operation].most)
     return terms.call(operation, operands)

@@ -12,7 +12,6 @@ from kktcov.readers.petab import SETTLING
 from kktcov.readers.petab.evaluation import (
     Meaning,
     as_float,
-    comparisons,
     evaluate,
     finished,
     is_on,
@@ -25,6 +24,7 @@ from kktcov.readers.petab.system import NetworkOde
 from kktcov.readers.petab.trees import MathNode, apply
 from kktcov.readers.terms import ExpressionError, SizedExpr
 from kktcov.study import TIME, Event, Expr, Steady, with_values
+from kktcov.study.expressions import comparisons_in
 
 _OPPOSITE = {"lt": "geq", "leq": "gt", "gt": "leq", "geq": "lt", "eq": "neq", "neq": "eq"}
 # A state may jump onto a trigger's threshold, or stop on it, and `>=` must see that through its
@@ -164,7 +164,7 @@ def _timed(changes: Mapping[str, Expr], time: float, row: int = 0) -> Event:
 
 
 def _compares_equal_times(holds: Expr) -> bool:
-    equalities = (test for test in comparisons(holds) if type(test).__name__ == "Equality")
+    equalities = (test for test in comparisons_in(holds) if type(test).__name__ == "Equality")
     return any(TIME in test.free_symbols for test in equalities)
 
 
@@ -176,7 +176,7 @@ def _crossing(condition: MathNode, meaning: Meaning) -> tuple[Expr | None, str]:
     left, right = (finished(value(operand, meaning)) for operand in condition.operands)
     gap = left - right
     slope = gap.diff(TIME)
-    if not slope.is_Number or slope.is_zero or comparisons(gap):
+    if not slope.is_Number or slope.is_zero or comparisons_in(gap):
         return None, ""
     if float(slope) < 0:
         operation = {"lt": "gt", "leq": "geq", "gt": "lt", "geq": "leq"}.get(operation, operation)

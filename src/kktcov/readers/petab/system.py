@@ -17,7 +17,6 @@ from kktcov.readers.petab.evaluation import (
     LazyScope,
     Meaning,
     choice,
-    comparisons,
     evaluate,
     finished,
     is_on,
@@ -29,6 +28,7 @@ from kktcov.readers.petab.trees import CLOCK, PetabFormula
 from kktcov.readers.spelling import quoted, suggestion
 from kktcov.readers.terms import ExpressionError, SizedExpr
 from kktcov.study import TIME, Expr
+from kktcov.study.expressions import comparisons_in
 
 _IS_SETTLING = is_on(symengine.Symbol(SETTLING))
 
@@ -76,7 +76,7 @@ class NetworkOde:
         term = evaluate(formula, self.throughout)
         both = {TIME, symengine.Symbol(SETTLING)}
         if both <= term.expr.free_symbols and any(
-            both <= comparison.free_symbols for comparison in comparisons(term.expr)
+            both <= comparison.free_symbols for comparison in comparisons_in(term.expr)
         ):
             # The engine finds the time of a switch only in a comparison without states.
             phases = (evaluate(formula, scope) for scope in (self._settling, self.running))
@@ -226,7 +226,7 @@ class NetworkOde:
     def _growth(self, volume: Expr, compartment: str) -> Expr:
         """The derivative of a compartment's size along the path."""
         moving = {TIME, *map(symengine.Symbol, self.states)} & volume.free_symbols
-        if moving and any(moving & test.free_symbols for test in comparisons(volume)):
+        if moving and any(moving & test.free_symbols for test in comparisons_in(volume)):
             raise ExpressionError(
                 f"its compartment {quoted(compartment)} has a piecewise rule, which is not "
                 "supported; change a size with an event or a rate rule"
