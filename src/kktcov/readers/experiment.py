@@ -14,7 +14,7 @@ from kktcov.readers.noise import check_counts, check_values
 from kktcov.readers.spelling import listed, quoted
 from kktcov.readers.tables.nonmem import COMPARTMENT, Dosing
 from kktcov.readers.tables.series import DataRows, DataTable
-from kktcov.readers.tables.table import Source
+from kktcov.readers.tables.source import Source
 from kktcov.readers.tables.times import is_moment, moment_at
 from kktcov.study import Dose, Event, Experiment, Hold, limits
 from kktcov.study.records import Dates

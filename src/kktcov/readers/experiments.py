@@ -14,9 +14,10 @@ from kktcov.readers.listing import EXPERIMENT_COLUMN, ListedExperiment, stated_e
 from kktcov.readers.model import ModelReader
 from kktcov.readers.spelling import listed, nearest, quoted
 from kktcov.readers.tables.cells import decimal_mark
-from kktcov.readers.tables.grid import too_many_rows
 from kktcov.readers.tables.layout import Wanted
 from kktcov.readers.tables.series import DataRows, DataTable, read_table
+from kktcov.readers.tables.source import too_many_rows
+from kktcov.readers.tables.table import no_column
 from kktcov.readers.tables.times import read_time_options
 from kktcov.study import Experiment, limits
 from kktcov.study.columns import Reading
@@ -137,7 +138,7 @@ class ExperimentReader:
             if name not in groups[0].outputs:
                 near = nearest(column.name, table.unused, cutoff=0.75)
                 if required and (near or name not in anywhere):
-                    raise table.absence(column.name)
+                    raise no_column(table.header, column.name)
                 if required or table.unused:
                     hint = f" Is {quoted(near)} meant?" if near else ""
                     self._note(table, f"There is no column {quoted(column.name)}.{hint}")
@@ -145,7 +146,7 @@ class ExperimentReader:
                 where = f" in compartment {column.compartment}" if column.compartment else ""
                 self._note(table, f"The column {quoted(column.name)} has no values{where}.")
         if required and not groups[0].outputs:
-            raise table.absence(next(iter(self.columns.outputs.values())).name)
+            raise no_column(table.header, next(iter(self.columns.outputs.values())).name)
 
     def _measured_groups(self, table: DataTable) -> Mapping[str, DataRows]:
         if not self._require_measurements:

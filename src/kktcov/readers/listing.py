@@ -7,7 +7,8 @@ from pathlib import Path
 from kktcov.errors import InputError
 from kktcov.readers.entry import Entry, Sections
 from kktcov.readers.spelling import quoted
-from kktcov.readers.tables.table import Source, is_frame, open_table
+from kktcov.readers.tables.source import Source, is_frame
+from kktcov.readers.tables.table import open_table
 
 # In one table that stands in for a whole list, this column has the experiments' names.
 EXPERIMENT_COLUMN = "experiment"

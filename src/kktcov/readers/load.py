@@ -19,7 +19,7 @@ from kktcov.readers.petab import load_petab
 from kktcov.readers.petab.listing import is_petab, read_listing
 from kktcov.readers.spelling import listed
 from kktcov.readers.tables.header import is_time_name
-from kktcov.readers.tables.table import Source
+from kktcov.readers.tables.source import Source
 from kktcov.study import Experiment, MeshOptions, Model, Study, limits, refusal
 from kktcov.study.records import COVARIANCE_KINDS, Estimator
 from kktcov.study.schemes import SCHEMES

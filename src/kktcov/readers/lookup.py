@@ -13,8 +13,9 @@ from kktcov.readers.entry import Entry, Sections
 from kktcov.readers.listing import source_of
 from kktcov.readers.spelling import listed
 from kktcov.readers.tables.body import Body
-from kktcov.readers.tables.cells import CellError, decimal_mark
-from kktcov.readers.tables.table import Source, no_column, open_table
+from kktcov.readers.tables.cells import decimal_mark
+from kktcov.readers.tables.source import Source
+from kktcov.readers.tables.table import no_column, open_table
 from kktcov.readers.terms import SizedExpr
 from kktcov.study import Expr, limits
 from kktcov.study.records import LookUp
@@ -123,21 +124,19 @@ def _read_points(
     header = open_table(source, [name for name in names if name], remarks)
     for name in names:
         if name and name not in header.matches:
-            raise no_column(source, header, name)
+            raise no_column(header, name)
     taken = [found[0] for found in header.matches.values()]
     free = [k for k, name in enumerate(header.names) if name and k not in taken]
     if None in names and len(free) != names.count(None):
-        raise source.error(
-            f"the columns are {listed(header.names)}; name the table's two with `x` and `y`",
-            header.row.line,
+        raise header.error(
+            f"the columns are {listed(header.names)}; name the table's two with `x` and `y`"
         )
     positions = [header.matches[name][0] if name else free.pop(0) for name in names]
-    body = Body(source, header, positions, remarks)
+    body = Body(header, positions, remarks)
     numbers, columns = body.numbers(positions, decimal), []
     for position in positions:
-        with body.reading(position):
-            columns.append(numbers.read(position))
-            if len(gaps := np.flatnonzero(np.isnan(columns[-1]))):
-                raise CellError("a look-up table cannot have a missing value", int(gaps[0]))
+        columns.append(body.read(numbers, position))
+        if len(gaps := np.flatnonzero(np.isnan(columns[-1]))):
+            raise body.error("a look-up table cannot have a missing value", position, int(gaps[0]))
     notes += [f"{source.label}: {remark}" for remark in remarks]
     return columns[0], columns[1]

@@ -10,7 +10,7 @@ from kktcov.compiler import Compiled
 from kktcov.readers.entry import Entry
 from kktcov.readers.spelling import quoted
 from kktcov.readers.tables.series import DataRows
-from kktcov.readers.tables.table import Source
+from kktcov.readers.tables.source import Source
 from kktcov.study import TIME, Expr, Output, likelihood_of
 from kktcov.study.likelihoods import LIKELIHOODS
 

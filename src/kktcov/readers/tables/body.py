@@ -5,6 +5,7 @@ import re
 from collections.abc import Collection, Iterator, Sequence
 
 from kktcov.arrays import Floats
+from kktcov.errors import InputError
 from kktcov.readers.spelling import quoted
 from kktcov.readers.tables.cells import (
     Cell,
@@ -15,9 +16,10 @@ from kktcov.readers.tables.cells import (
     looks_like_value,
     readings,
 )
-from kktcov.readers.tables.grid import SPACES, Row, is_rule, too_many_rows
+from kktcov.readers.tables.grid import SPACES, Row, is_rule
 from kktcov.readers.tables.header import Header, is_time_unit, unit_in
-from kktcov.readers.tables.table import Source, is_struck_out
+from kktcov.readers.tables.source import too_many_rows
+from kktcov.readers.tables.table import is_struck_out
 from kktcov.readers.tables.times import is_clock, is_moment
 from kktcov.study import limits
 
@@ -35,21 +37,16 @@ class Body:
     """
 
     def __init__(
-        self,
-        source: Source,
-        header: Header,
-        columns: Sequence[int],
-        notes: list[str],
-        counted: bool = False,
+        self, header: Header, columns: Sequence[int], notes: list[str], counted: bool = False
     ) -> None:
-        self.source, self.header, self._notes = source, header, notes
+        self.source, self.header, self._notes = header.source, header, notes
         self.skipped = 0
         self._unit_row: list[Cell] = []
         rows = self._counted_rows(columns) if counted else self._timed_rows(columns)
         if not rows:
-            raise source.error("there are no rows of data below the header", header.row.line)
+            raise header.error("there are no rows of data below the header")
         if len(rows) > limits.ROWS:
-            raise too_many_rows(source.data)
+            raise too_many_rows(self.source.data)
         below = dict(zip(columns, self._unit_row, strict=False))
         self.units = {k: unit_in(header.names[k], below.get(k, "")) for k in columns}
         self.lines = [row.line for row in rows]
@@ -59,6 +56,20 @@ class Body:
         cells = {column: self.cells[column] for column in columns}
         return NumberReader(cells, decimal, self.header.grid.delimiter, self._notes)
 
+    def error(self, cause: str, column: int, row: int) -> InputError:
+        """What is wrong with one cell, with its place."""
+        name, cell = self.header.names[column], self.cells[column][row]
+        cause = f"column {quoted(name) if name else column + 1}: {cause}"
+        if cell == name and name:
+            cause = "the header appears again; give each table its own file and experiment"
+        elif str(cell).startswith("="):
+            cause += ". A formula has a value only once a spreadsheet program has saved it"
+            if self.header.grid.sheet:
+                from openpyxl.utils import get_column_letter
+
+                cause += f"; this is the cell {get_column_letter(column + 1)}{self.lines[row]}"
+        return self.source.error(cause, self.lines[row])
+
     @contextlib.contextmanager
     def reading(self, column: int, rows: Sequence[int] | None = None) -> Iterator[None]:
         """Gives a cell's error its place. Its row counts among `rows`, if they are given."""
@@ -66,17 +77,7 @@ class Body:
             yield
         except CellError as error:
             row = error.row if rows is None else rows[error.row]
-            name, cell = self.header.names[column], self.cells[column][row]
-            cause = f"column {quoted(name) if name else column + 1}: {error}"
-            if cell == name and name:
-                cause = "the header appears again; give each table its own file and experiment"
-            elif str(cell).startswith("="):
-                cause += ". A formula has a value only once a spreadsheet program has saved it"
-                if self.header.grid.sheet:
-                    from openpyxl.utils import get_column_letter
-
-                    cause += f"; this is the cell {get_column_letter(column + 1)}{self.lines[row]}"
-            raise self.source.error(cause, self.lines[row]) from None
+            raise self.error(str(error), column, row) from None
 
     def read(self, numbers: NumberReader, column: int) -> Floats:
         with self.reading(column):
@@ -92,7 +93,7 @@ class Body:
                 continue
             cells = row.cells
             if header.grid.delimiter and (len(cells) != len(header.names) or not header.names[-1]):
-                cells = _fitted(self.source, header, row)
+                cells = _fitted(header, row)
                 if len(cells) <= max(columns) and cells and looks_like_value(cells[0]):
                     short.append(row.line)
             yield row, [cells[column] if column < len(cells) else "" for column in columns]
@@ -186,7 +187,7 @@ def _is_blank(cell: Cell) -> bool:
     return is_missing(cell) or is_rule(cell)
 
 
-def _fitted(source: Source, header: Header, row: Row) -> list[Cell]:
+def _fitted(header: Header, row: Row) -> list[Cell]:
     """The cells of a text row that is not as wide as the header, if they can be placed."""
     cells, delimiter = [str(cell) for cell in row.cells], header.grid.delimiter
     width = header.width if delimiter == "," else len(header.names)
@@ -203,6 +204,6 @@ def _fitted(source: Source, header: Header, row: Row) -> list[Cell]:
         hint = "; between spaces, write a missing value as NA"
     else:
         return list(cells)
-    raise source.error(
+    raise header.source.error(
         f"the row has {len(cells)} cells, but the header has {width}{hint}", row.line
     )

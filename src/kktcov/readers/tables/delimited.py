@@ -12,7 +12,8 @@ from pathlib import Path
 
 from kktcov.errors import InputError
 from kktcov.readers.tables.cells import Cell, looks_like_value
-from kktcov.readers.tables.grid import COMMENT, SPACES, Grid, Row, make_row, too_many_rows
+from kktcov.readers.tables.grid import COMMENT, SPACES, Grid, Row, make_row
+from kktcov.readers.tables.source import too_many_rows
 from kktcov.study import limits
 
 # What belongs with the word before it: a unit in brackets, or AM or PM.

@@ -6,11 +6,10 @@ import numbers
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
-from kktcov.errors import InputError
 from kktcov.readers.tables.cells import Cell
+from kktcov.readers.tables.source import FRAME, too_many_rows
 from kktcov.study import limits
 
 if TYPE_CHECKING:
@@ -20,7 +19,6 @@ if TYPE_CHECKING:
 COMMENT = re.compile(r" *(?:#(?!N/A|[A-Z/0]+[!?])#*|%+|//|```) ?")
 SPACES = " "
 _RULE = re.compile(r"[-=_*+:| ]*")
-FRAME = "the DataFrame"
 
 
 class Row(NamedTuple):
@@ -70,10 +68,6 @@ def as_cell(value: object) -> Cell:
         except OverflowError:
             return math.inf
     return str(value).strip()
-
-
-def too_many_rows(file: Path | str | None) -> InputError:
-    return InputError(f"the data are over the limit of {limits.ROWS:,} rows", file)
 
 
 def frame_grid(frame: "pd.DataFrame") -> Grid:

@@ -7,9 +7,11 @@ from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 
+from kktcov.errors import InputError
 from kktcov.readers.spelling import folded
 from kktcov.readers.tables.cells import Cell, looks_like_value, readings
 from kktcov.readers.tables.grid import SPACES, Grid, Row, is_rule
+from kktcov.readers.tables.source import Source
 from kktcov.readers.tables.times import SECONDS_IN
 from kktcov.study import limits
 
@@ -22,11 +24,15 @@ _TIME_WORDS = re.compile(r"zeit|temps|tiempo|tempo|datum|(date[ _]?)?time(stamp|
 class Header:
     """`matches` gives each wanted name its columns, and `below` are the first rows under it."""
 
+    source: Source
     grid: Grid
     row: Row
     names: list[str]
     matches: dict[str, list[int]]
     below: list[list[Cell]] = field(default_factory=list)
+
+    def error(self, cause: str) -> InputError:
+        return self.source.error(cause, self.row.line)
 
     @property
     def width(self) -> int:
@@ -59,7 +65,7 @@ class Header:
         return plausible, len(self.matches), not self.row.is_comment, several, self.regularity
 
 
-def find_header(grid: Grid, wanted: Collection[str]) -> Header | None:
+def find_header(source: Source, grid: Grid, wanted: Collection[str]) -> Header | None:
     """The row that names most of the wanted columns; among equals, the last above the data."""
     best: Header | None = None
     data_rows = 0
@@ -69,7 +75,7 @@ def find_header(grid: Grid, wanted: Collection[str]) -> Header | None:
         names = [cell if isinstance(cell, str) else f"{cell:.15g}" for cell in row.cells]
         if names[0] == "Unnamed: 0":  # what pandas calls its own row numbers, once read back
             names[0] = ""
-        here = Header(grid, row, names, match_columns(names, wanted))
+        here = Header(source, grid, row, names, match_columns(names, wanted))
         is_data = not row.is_comment and _is_data(row.cells)
         if best is None:
             is_better = bool(here.matches) or (not is_data and data_rows < 2)

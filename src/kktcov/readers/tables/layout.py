@@ -1,13 +1,13 @@
 """Which of a table's columns hold the time, and each thing that the study wants."""
 
 from collections.abc import Collection
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from kktcov.readers.spelling import folded, listed, quoted
 from kktcov.readers.tables import nonmem
 from kktcov.readers.tables.header import Header, match_columns
+from kktcov.readers.tables.source import Source
 from kktcov.readers.tables.table import (
-    Source,
     no_column,
     open_table,
     with_labels,
@@ -46,7 +46,6 @@ class ColumnLayout:
     `flags` are the columns that say what a row's measurement is, and have no other use.
     """
 
-    source: Source
     header: Header
     clock: list[int]
     positions: dict[str, int]
@@ -63,8 +62,7 @@ def find_layout(source: Source, wanted: Wanted, notes: list[str]) -> ColumnLayou
         others.append(nonmem.COMPARTMENT)
     names = list(dict.fromkeys([*time.columns, *outputs, *inputs, *others, *amounts]))
     header = with_row_names(open_table(source, names, notes))
-    source = replace(source, sheet=header.grid.sheet)
-    header = with_labels(source, header)
+    header = with_labels(header)
     items = [nonmem.COMPARTMENT] * any(column.compartment for column in columns.outputs.values())
     if columns.doses:
         items = [*nonmem.ITEMS, *nonmem.FOREIGN, nonmem.COMPARTMENT]
@@ -78,13 +76,13 @@ def find_layout(source: Source, wanted: Wanted, notes: list[str]) -> ColumnLayou
             cause = f"the column {quoted(name)} appears more than once: as columns {where}"
             if name in outputs:
                 cause += ". Put replicates below one another, as rows that share a time"
-            raise source.error(cause, header.row.line)
+            raise header.error(cause)
     positions = {name: places[0] for name, places in matches.items()}
 
     def require(*required: str) -> None:
         for name in required:
             if name not in positions:
-                raise no_column(source, header, name)
+                raise no_column(header, name)
 
     require(*time.columns, *others)
     if not any(name in positions for name in amounts):
@@ -96,17 +94,15 @@ def find_layout(source: Source, wanted: Wanted, notes: list[str]) -> ColumnLayou
         aside = {k for name, k in positions.items() if name not in (*outputs, *inputs)}
         if aside and header.names[0] == "C" and 0 not in positions.values():
             aside.add(0)
-        clock = default_time_column(
-            source, header, positions, outputs, aside, wanted.needs_time, notes
-        )
+        clock = default_time_column(header, positions, outputs, aside, wanted.needs_time, notes)
         if clock and wanted.needs_time:
-            check_finest_clock(source, header, clock[0], positions.values(), is_long=bool(aside))
+            check_finest_clock(header, clock[0], positions.values(), is_long=bool(aside))
     require(*inputs)
     if columns.doses and not columns.group:
-        check_one_subject(source, header, positions.values())
+        check_one_subject(header, positions.values())
     signals = [name for name in (*outputs, *inputs, *others, *amounts, *items) if name in positions]
     if clock:
-        check_one_clock(source, header, clock[0], [positions[name] for name in signals], notes)
+        check_one_clock(header, clock[0], [positions[name] for name in signals], notes)
     if len(clock) == 1 and clock_follows(header, clock[0]):
         clock.append(clock[0] + 1)
         notes.append(f"The time joins {listed(header.names[k] for k in clock)}.")
@@ -120,7 +116,7 @@ def find_layout(source: Source, wanted: Wanted, notes: list[str]) -> ColumnLayou
     flags = _unused(header, known, [*clock, *positions.values()])
     if not columns.doses and _unused(header, ["AMT"], positions.values()):
         notes.append("The column 'AMT' gives no doses, as the study has no `doses`.")
-    return ColumnLayout(source, header, clock, positions, flags)
+    return ColumnLayout(header, clock, positions, flags)
 
 
 def _unused(header: Header, names: Collection[str], used: Collection[int]) -> dict[str, int]:

@@ -9,7 +9,7 @@ from kktcov.arrays import Bools, Floats
 from kktcov.errors import InputError
 from kktcov.readers.spelling import listed, quoted
 from kktcov.readers.tables.body import Body
-from kktcov.readers.tables.cells import CellError, NumberReader, is_missing, label_of
+from kktcov.readers.tables.cells import NumberReader, is_missing, label_of
 from kktcov.readers.tables.table import no_column
 from kktcov.study.columns import DoseColumn
 
@@ -74,18 +74,17 @@ def check_numbers(body: Body, flags: Mapping[str, int], output: str, is_number: 
     rows = np.flatnonzero(is_number).tolist()
     for name, position in flags.items():
         labels = [label_of(body.cells[position][row]) for row in rows]
-        with body.reading(position, rows):
-            for place, label in enumerate(labels):
-                if name in CENSORING and label.lower() in _RAISED:
-                    cause = "a flag for censoring is not read; write the measurement's cell as in"
-                    raise CellError(f"{label} is not supported: {cause} <0.1", place)
-                if name == ENDPOINT and label != labels[0]:
-                    raise CellError(
-                        f"{quoted(labels[0])} and {quoted(label)} would both count as the output "
-                        f"{quoted(output)}; give each a column, or a CMT and an output with that "
-                        "`compartment`",
-                        place,
-                    )
+        for row, label in zip(rows, labels, strict=True):
+            if name in CENSORING and label.lower() in _RAISED:
+                cause = "a flag for censoring is not read; write the measurement's cell as in <0.1"
+                raise body.error(f"{label} is not supported: {cause}", position, row)
+            if name == ENDPOINT and label != labels[0]:
+                cause = (
+                    f"{quoted(labels[0])} and {quoted(label)} would both count as the output "
+                    f"{quoted(output)}; give each a column, or a CMT and an output with that "
+                    "`compartment`"
+                )
+                raise body.error(cause, position, row)
 
 
 def read_dosing(
@@ -103,8 +102,7 @@ def read_dosing(
         if rows.any() and name in positions:
             row = int(np.argmax(rows))
             cell = label_of(body.cells[positions[name]][row]) or "an empty cell"
-            with body.reading(positions[name]):
-                raise CellError(f"{cell} {cause}", row)
+            raise body.error(f"{cell} {cause}", positions[name], row)
 
     given = {route.name: values(route.name) for route in routes.values()}
     items = {name: values(name) for name in ITEMS}
@@ -153,7 +151,7 @@ def _by_state(
         rows = np.flatnonzero(unclaimed)
         if len(rows) and None not in takers.values():
             if COMPARTMENT not in positions:
-                raise no_column(body.source, body.header, COMPARTMENT)
+                raise no_column(body.header, COMPARTMENT)
             raise error(
                 f"no state under `doses` has the compartment {quoted(compartments[rows[0]])}; "
                 f"theirs are {listed(named)}",

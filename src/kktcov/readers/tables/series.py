@@ -7,15 +7,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kktcov.arrays import Floats, Ints
-from kktcov.errors import InputError
 from kktcov.readers.spelling import listed, quoted
 from kktcov.readers.tables import nonmem
 from kktcov.readers.tables.body import Body
-from kktcov.readers.tables.cells import CellError, with_limits, without_signs
+from kktcov.readers.tables.cells import with_limits, without_signs
 from kktcov.readers.tables.header import Header, without_unit
 from kktcov.readers.tables.layout import ColumnLayout, Wanted, find_layout
 from kktcov.readers.tables.nonmem import Dosing
-from kktcov.readers.tables.table import Source, no_column
+from kktcov.readers.tables.source import Source
+from kktcov.readers.tables.table import no_column
 from kktcov.readers.tables.time_column import plain_times, stamps_of
 from kktcov.readers.tables.times import Calendar, read_moments, with_order
 
@@ -70,9 +70,6 @@ class DataTable:
     rows: int
     is_timed: bool
 
-    def absence(self, column: str) -> InputError:
-        return no_column(self.source, self.header, column)
-
 
 def read_table(source: Source, wanted: Wanted, notes: list[str]) -> DataTable:
     """Read the time, every input and constant, and those of the outputs that are there."""
@@ -85,8 +82,8 @@ def read_table(source: Source, wanted: Wanted, notes: list[str]) -> DataTable:
     numeric += [k for k in layout.positions.values() if k not in labels]
     used = list(dict.fromkeys([*numeric, *layout.positions.values(), *layout.flags.values()]))
     if not used:
-        raise no_column(layout.source, header, next(iter(columns.outputs.values())).name)
-    body = Body(layout.source, header, used, notes, counted=wanted.time.period is not None)
+        raise no_column(header, next(iter(columns.outputs.values())).name)
+    body = Body(header, used, notes, counted=wanted.time.period is not None)
     groups = _groups(body, layout.positions[columns.group] if columns.group else None)
 
     stamps = None
@@ -96,9 +93,7 @@ def read_table(source: Source, wanted: Wanted, notes: list[str]) -> DataTable:
     if stamps is not None:
         for position in set(clock) & set(signals):
             name = quoted(header.names[position])
-            raise body.source.error(
-                f"the column {name} holds dates or clock times, not numbers", header.row.line
-            )
+            raise header.error(f"the column {name} holds dates or clock times, not numbers")
         numeric = [k for k in numeric if k not in clock]
     if flagged := int(nonmem.flagged_rows(body, layout.flags).sum()):
         notes.append(f"By MDV or EVID, {flagged} of the rows hold no measurement.")
@@ -118,7 +113,7 @@ def read_table(source: Source, wanted: Wanted, notes: list[str]) -> DataTable:
         unit = wanted.time.unit or (body.units[clock[0]] if clock else "")
         label += f" ({unit})" if unit and without_unit(label) == label else ""
     return DataTable(
-        source=body.source,
+        source=header.source,
         header=header,
         groups=parts,
         unused=[name for k, name in enumerate(header.names) if name and k not in used],
@@ -182,12 +177,12 @@ def _groups(body: Body, position: int | None) -> dict[str, Ints]:
     if position is None:
         return {"": np.arange(len(body.lines))}
     groups: dict[str, list[int]] = {}
-    with body.reading(position):
-        for row, cell in enumerate(body.cells[position]):
-            if cell in ("", ".") or str(cell).startswith("="):
-                raise CellError("the cell has no value, but every row must name its group", row)
-            name = _WHOLE.sub(r"\1", str(cell))
-            groups.setdefault(name, []).append(row)
+    for row, cell in enumerate(body.cells[position]):
+        if cell in ("", ".") or str(cell).startswith("="):
+            cause = "the cell has no value, but every row must name its group"
+            raise body.error(cause, position, row)
+        name = _WHOLE.sub(r"\1", str(cell))
+        groups.setdefault(name, []).append(row)
     return {name: np.array(rows) for name, rows in groups.items()}
 
 

@@ -2,18 +2,15 @@
 
 import itertools
 import re
-import sys
 from collections.abc import Callable, Collection
-from dataclasses import dataclass, replace
-from pathlib import Path
-from typing import Any
+from dataclasses import replace
 
 from kktcov.errors import InputError
 from kktcov.readers.files import decode, read_bytes
 from kktcov.readers.spelling import listed, nearest, quoted, suggestion
 from kktcov.readers.tables.cells import looks_like_value
 from kktcov.readers.tables.delimited import text_grids
-from kktcov.readers.tables.grid import FRAME, Grid, Row, frame_grid
+from kktcov.readers.tables.grid import Grid, Row, frame_grid
 from kktcov.readers.tables.header import (
     ROWS_TO_JUDGE,
     Header,
@@ -21,38 +18,9 @@ from kktcov.readers.tables.header import (
     is_time_name,
     match_columns,
 )
+from kktcov.readers.tables.source import Source
 from kktcov.readers.tables.workbook import workbook_grids
 from kktcov.study import limits
-
-
-@dataclass(frozen=True)
-class Source:
-    """Where a table comes from: a path, or a DataFrame."""
-
-    data: Any
-    sheet: str | None = None
-    encoding: str | None = None
-
-    @property
-    def is_file(self) -> bool:
-        return isinstance(self.data, Path)
-
-    @property
-    def label(self) -> str:
-        if not self.is_file:
-            return FRAME
-        return f"{self.data.name}, sheet {quoted(self.sheet)}" if self.sheet else self.data.name
-
-    def error(self, cause: str, line: int | None = None) -> InputError:
-        if self.is_file:
-            sheet = f" (sheet {quoted(self.sheet)})" if self.sheet else ""
-            return InputError(cause + sheet, self.data, line)
-        return InputError(cause, FRAME if line is None or line < 0 else f"{FRAME}, row {line}")
-
-
-def is_frame(value: object) -> bool:
-    pandas = sys.modules.get("pandas")
-    return pandas is not None and isinstance(value, pandas.DataFrame)
 
 
 def open_table(source: Source, wanted: Collection[str], notes: list[str]) -> Header:
@@ -60,7 +28,7 @@ def open_table(source: Source, wanted: Collection[str], notes: list[str]) -> Hea
     headers, failure = [], None
     for grid in _grids(source):
         try:
-            if header := find_header(grid, wanted):
+            if header := find_header(replace(source, sheet=grid.sheet), grid, wanted):
                 headers.append(header)
         except InputError as error:
             failure = failure or error  # perhaps only because this is the wrong delimiter
@@ -96,15 +64,13 @@ def _grids(source: Source) -> list[Grid]:
     return [sheets[source.sheet]] if source.sheet else list(sheets.values())
 
 
-def no_column(source: Source, header: Header, name: str) -> InputError:
+def no_column(header: Header, name: str) -> InputError:
     taken = {found[0] for found in header.matches.values()}
     names = [other for other in header.names if other]
     free = [other for k, other in enumerate(header.names) if other and k not in taken]
     hint = f"; did you mean {quoted(near)}?" if (near := nearest(name, free)) else ""
-    hint += "" if header.grid.sheet else _encoding_hint(source, [name, *free])
-    return source.error(
-        f"there is no column {quoted(name)} among {listed(names)}{hint}", header.row.line
-    )
+    hint += "" if header.grid.sheet else _encoding_hint(header.source, [name, *free])
+    return header.error(f"there is no column {quoted(name)} among {listed(names)}{hint}")
 
 
 def _encoding_hint(source: Source, names: Collection[str]) -> str:
@@ -131,7 +97,7 @@ def is_struck_out(header: Header, row: Row) -> bool:
     return len(row.cells) >= header.width and any(map(looks_like_value, row.cells))
 
 
-def with_labels(source: Source, header: Header) -> Header:
+def with_labels(header: Header) -> Header:
     """In a first column of labels, `#16` is one, while `#S2` among S1 and S3 is a comment."""
     firsts = [cells[0] for cells in header.first_rows]
     if is_time_name(header.names[0]) or (firsts and all(map(looks_like_value, firsts))):
@@ -149,7 +115,7 @@ def with_labels(source: Source, header: Header) -> Header:
         if _shape(text) in shapes:
             continue
         if shapes and not text[0].isdigit():
-            raise source.error(
+            raise header.source.error(
                 f"{quoted('#' + text)} could be a label or a comment; remove the # to use the "
                 "row, or put a space after it to leave the row out",
                 row.line,

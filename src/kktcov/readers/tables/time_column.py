@@ -9,7 +9,6 @@ from kktcov.errors import InputError
 from kktcov.readers.spelling import folded, quoted
 from kktcov.readers.tables.cells import Cell, CellError, is_missing, looks_like_value, readings
 from kktcov.readers.tables.header import Header, is_time_name, without_unit
-from kktcov.readers.tables.table import Source
 from kktcov.readers.tables.times import SECONDS_IN, TimeOptions, is_clock, is_moment
 
 _NUMBERED = r"(?:[ _.-]?(?:id|no|nr|num|number|index|#)\.?)?"
@@ -37,7 +36,6 @@ _DISGUISED_DATES = (
 
 
 def default_time_column(
-    source: Source,
     header: Header,
     positions: dict[str, int],
     outputs: Collection[str],
@@ -80,7 +78,7 @@ def default_time_column(
         return unnamed[:1]
     cells = _first_cells(header, first)
     is_text = bool(cells) and first not in timelike and not any(map(looks_like_value, cells))
-    if signal is None and not is_text and not _is_label(source, header, first, free):
+    if signal is None and not is_text and not _is_label(header, first, free):
         rivals = timelike if first not in timelike else []
         if not _sounds_like_time(names[first]) and _counts_up(_values(header, first)):
             rivals = rivals or [k for k in free if k != first and _rises(header, k)]
@@ -107,14 +105,13 @@ def default_time_column(
         notes.append(f"The first column, {quoted(signal)}, is both an input and the time.")
         return [first]
     what = "an input" if is_input else "measurements" if signal else "text" if is_text else "labels"
-    raise source.error(
+    raise header.error(
         f"the first column, {quoted(names[first])}, holds {what} and cannot be the time; "
-        "name the time column with `time` in the study, or give `time: {period: ...}`",
-        header.row.line,
+        "name the time column with `time` in the study, or give `time: {period: ...}`"
     )
 
 
-def _is_label(source: Source, header: Header, first: int, free: list[int]) -> bool:
+def _is_label(header: Header, first: int, free: list[int]) -> bool:
     """Whether a first column of numbers only labels the rows. Refused where that is not clear."""
     names, values = header.names, _values(header, first)
     word = folded(names[first])
@@ -127,10 +124,9 @@ def _is_label(source: Source, header: Header, first: int, free: list[int]) -> bo
         likely = names[rivals[0] if rivals else first]
         what = "subjects" if parts_rows else "rows"
         grouping = f", and `group: {names[first]}` for an experiment each" * parts_rows
-        return source.error(
+        return header.error(
             f"the first column, {quoted(names[first])}, may number {what} and not be the time; "
-            f"name the time column, as in `time: {likely}`{grouping}",
-            header.row.line,
+            f"name the time column, as in `time: {likely}`{grouping}"
         )
 
     rivals = [k for k in varying if is_time_name(names[k])]
@@ -166,9 +162,7 @@ def _is_label(source: Source, header: Header, first: int, free: list[int]) -> bo
     return False
 
 
-def check_finest_clock(
-    source: Source, header: Header, clock: int, signals: Collection[int], is_long: bool
-) -> None:
+def check_finest_clock(header: Header, clock: int, signals: Collection[int], is_long: bool) -> None:
     """DAY may only label the rows beside TIME. A table that `is_long` has no rule of order."""
     names, chosen = header.names, _first_cells(header, clock)
     if _is_plainly_time(names[clock]):
@@ -178,29 +172,25 @@ def check_finest_clock(
         if len(times) != len(chosen) or times == _values(header, clock) or not _varies(header, k):
             continue
         if is_long or len(set(zip(chosen, times, strict=True))) > len(set(chosen)):
-            raise source.error(
+            raise header.error(
                 f"either {quoted(names[clock])} or {quoted(name)} may be the time; name one, as "
-                f"in `time: {name}`. If each holds a part of it, add them up in one column",
-                header.row.line,
+                f"in `time: {name}`. If each holds a part of it, add them up in one column"
             )
 
 
-def check_one_subject(source: Source, header: Header, taken: Collection[int]) -> None:
+def check_one_subject(header: Header, taken: Collection[int]) -> None:
     """Refuse a table of several subjects, whose doses would all go into one."""
     for k, name in enumerate(header.names):
         if k not in taken and _SUBJECT.fullmatch(folded(name)):
             labels = _all_cells(header, k)
             if 1 < len(set(labels)) < len(labels):
-                raise source.error(
+                raise header.error(
                     f"the column {quoted(name)} seems to name several subjects, whose doses would "
-                    f"all go to one; add `group: {name}`, or remove the column",
-                    header.row.line,
+                    f"all go to one; add `group: {name}`, or remove the column"
                 )
 
 
-def check_one_clock(
-    source: Source, header: Header, clock: int, signals: Collection[int], notes: list[str]
-) -> None:
+def check_one_clock(header: Header, clock: int, signals: Collection[int], notes: list[str]) -> None:
     """Tables side by side each have their own times, of which only one column would be read."""
     names = header.names
     stems = [re.sub(r"[ ._]?\d+$", "", without_unit(name)) for name in names]
@@ -208,11 +198,10 @@ def check_one_clock(
         is_rival = k not in signals and stems[k] == stems[clock] and is_time_name(stems[k])
         if is_rival and _first_cells(header, k) != _first_cells(header, clock):
             if names[k] == names[clock]:
-                raise source.error(
+                raise header.error(
                     f"columns {clock + 1} and {k + 1} are both {quoted(names[k])}, with different "
                     "times; put all times in one column, and leave a cell empty where "
-                    "a signal was not measured",
-                    header.row.line,
+                    "a signal was not measured"
                 )
             notes.append(
                 f"All times come from {quoted(names[clock])}, none from {quoted(names[k])}."

@@ -13,7 +13,8 @@ from pathlib import Path
 from typing import Any
 
 from kktcov.errors import InputError
-from kktcov.readers.tables.grid import Grid, Row, as_cell, make_row, too_many_rows
+from kktcov.readers.tables.grid import Grid, Row, as_cell, make_row
+from kktcov.readers.tables.source import too_many_rows
 from kktcov.study import limits
 
 _EXCEL_ROWS = 2**20
