@@ -2,7 +2,7 @@
 
 import argparse
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -73,15 +73,14 @@ def announce(arguments: argparse.Namespace) -> None:
     print(f"Reading and compiling {arguments.study}", file=sys.stderr, flush=True)
 
 
-def check_out_folder(arguments: argparse.Namespace, files: Iterable[str]) -> None:
+def check_out_folder(arguments: argparse.Namespace, files: Sequence[str]) -> None:
     """Refuse before the work an `--out` that is not writable, or would lose the study's files."""
     from kktcov.readers.load import study_files
-    from kktcov.results.report import ResultFolder
+    from kktcov.results.report import refuse_bad_folder
 
     data = [arguments.data] if arguments.data else []
-    ResultFolder(
-        arguments.out, files, study_files(arguments.study, data_replaced=bool(data)) + data
-    )
+    inputs = study_files(arguments.study, data_replaced=bool(data)) + data
+    refuse_bad_folder(arguments.out, files, inputs)
 
 
 def call_and_save(

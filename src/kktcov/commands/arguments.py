@@ -1,5 +1,6 @@
 """The arguments that the public functions share."""
 
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -25,8 +26,8 @@ def open_study(
     *,
     times: ArrayLike | None = None,
     require_measurements: bool = True,
-) -> tuple[Study, list[Path]]:
-    """The study on its data or on the given times, and the files that saving must not overwrite."""
+) -> Study:
+    """The study on its data or on the given times, with the `files` that it was read from."""
     if times is not None:
         if data is not None or isinstance(study, Study):
             raise InputError("the data have their own times, so `times` cannot be given too")
@@ -36,7 +37,7 @@ def open_study(
     elif data is not None:
         raise InputError("this study is already loaded, so its data cannot be replaced")
     else:
-        loaded = study
+        return study
     files = [data] if isinstance(data, str | PathLike) else []
     if isinstance(study, str | PathLike):
         files += study_files(study, data_replaced=data is not None or times is not None)
@@ -45,7 +46,7 @@ def open_study(
         entries = listed if isinstance(listed, list | tuple) else [listed]
         named = (entry.get("file") if isinstance(entry, dict) else entry for entry in entries)
         files += [file for file in named if isinstance(file, str | PathLike)]
-    return loaded, [Path(file).absolute() for file in files]
+    return replace(loaded, files=tuple(Path(file).absolute() for file in files))
 
 
 def as_stored(fit: FitSource) -> StoredFit:

@@ -57,7 +57,7 @@ def plan_calibration(
     """The first half of `calibrate`, for those who run the rest in chunks."""
     check_count("seed", seed, 0)
     search = SearchOptions(**of_search)
-    study, _ = open_study(study, data)
+    study = open_study(study, data)
     covariance = study.covariance if covariance is None else covariance
     # With threads, the truth's last digits would depend on the number of cores.
     with threadpool_limits(1), explaining_failure(study):
@@ -65,7 +65,7 @@ def plan_calibration(
         problem = fit.solution.problem
         if not problem.names:
             raise InputError("the study estimates nothing, so there is no error bar to calibrate")
-        warnings = [] if assumed else fit_warnings(fit, covariance)
+        warnings = [] if assumed else fit_warnings(fit)
         truth = assumed or dict(zip(problem.names, fit.solution.estimates, strict=True))
         simulator = Simulator(problem, truth)
     return MonteCarlo(

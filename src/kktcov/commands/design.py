@@ -26,7 +26,7 @@ def design(
     """
     check_count("starts", starts, 1)
     check_count("seed", seed, 0)
-    loaded, inputs = open_study(study, data, require_measurements=False)
+    loaded = open_study(study, data, require_measurements=False)
     stored = None if fit is None else as_stored(fit)
     warnings = stored_fit_warnings(stored, loaded)
     known = knowledge(loaded, stored)
@@ -34,4 +34,4 @@ def design(
     if loaded.design:
         with passing_bar(progress, total=starts, desc="starts") as bar:
             best = choose_plan(planned, loaded.design, known, starts, seed, bar)
-    return Design(known, planned, best, warnings, inputs)
+    return Design(known, planned, best, warnings)

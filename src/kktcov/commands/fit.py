@@ -29,9 +29,8 @@ def fit(
     `seed` and not on `processes`. After `time_limit` seconds the best optimum so far is taken. With
     `allow_flat`, what the data do not determine has no std, and the rest is reported as usual.
     """
-    loaded, inputs = open_study(study, data)
+    loaded = open_study(study, data)
     search = SearchOptions(starts, seed, processes, time_limit, allow_flat, progress)
     covariance = loaded.covariance if covariance is None else covariance
     with explaining_failure(loaded):
-        estimate = estimate_study(loaded, covariance=covariance, solver=solver, search=search)
-        return Fit(estimate, covariance, inputs)
+        return Fit(estimate_study(loaded, covariance=covariance, solver=solver, search=search))

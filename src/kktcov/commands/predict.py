@@ -30,7 +30,7 @@ def predict(
     has none, they too come from the fit.
     """
     check_choice("solver", solver, SOLVERS)
-    loaded, inputs = open_study(study, data, require_measurements=False)
+    loaded = open_study(study, data, require_measurements=False)
     stored = as_stored(fit)
     warnings = stored_fit_warnings(stored, loaded)
     studies = [replace(loaded, experiments=(record,)) for record in loaded.experiments]
@@ -48,7 +48,7 @@ def predict(
         poor = any(poor_predictions(score([track]), named=False))
         for caveat in [*clock_warnings(single, stored, poor), *caveats]:
             warnings.append(replace(caveat, message=where + caveat.message))
-    return Prediction(loaded, tracks, estimates, taken, warnings, inputs, stored.kind)
+    return Prediction(loaded, tracks, estimates, taken, warnings, stored.kind)
 
 
 def _quantities(held: Held, stored: StoredFit) -> dict[str, Quantity]:

@@ -40,16 +40,16 @@ def sample(
     """
     options = ChainOptions(draws, chains, seed, acceptance, processes, progress)
     search = SearchOptions(starts, processes=processes, allow_flat=allow_flat, progress=progress)
-    loaded, inputs = open_study(study, data)
+    loaded = open_study(study, data)
     require(loaded, "sample")
     with explaining_failure(loaded):
         fit, start = starting_fits(loaded, solver, search)
-    for warning in start.search_warnings:
+    for warning in start.optimum.warnings:
         if warning.kind == "jump":
             raise InputError(f"the sampler needs derivatives. {warning.message}")
     run = run_chains(start.solution, options)
-    run.warnings.extend(w for w in start.search_warnings if w.kind in _FIT_WARNINGS)
-    return Posterior(fit.solution, run, seed, inputs)
+    run.warnings.extend(w for w in start.optimum.warnings if w.kind in _FIT_WARNINGS)
+    return Posterior(fit.solution, run, seed)
 
 
 def sample_posterior(solution: Solution, **options: Any) -> Posterior:

@@ -24,11 +24,11 @@ def simulate(
     The rows are those of the study's data, of `data`, or else `times`. No measurements are needed.
     """
     check_count("seed", seed, 0)
-    loaded, inputs = open_study(study, data, times=times, require_measurements=False)
+    loaded = open_study(study, data, times=times, require_measurements=False)
     stored = None if fit is None else as_stored(fit)
     if stored and times is not None:  # Given times have no label of their own.
         loaded = replace(loaded, time_label=stored.time_label or loaded.time_label)
     warnings = check_same_model(stored, loaded) if stored else []
     source = "the stored fit" if stored else "the guesses"
     trial = run_trial(loaded, stored, int(seed))
-    return Simulation(loaded, trial, source, int(seed), warnings, inputs)
+    return Simulation(loaded, trial, source, int(seed), warnings)

@@ -23,7 +23,7 @@ def track(
 ) -> Tracking:
     """Run a `Tracker` over each experiment's rows, so that each estimate uses only the past."""
     check_count("horizon", horizon, 1, LONGEST_HORIZON)
-    loaded, inputs = open_study(study, data)
+    loaded = open_study(study, data)
     stored = None if fit is None else as_stored(fit)
     warnings = [*stored_fit_warnings(stored, loaded), *hold_warnings(loaded)]
     warnings += reuse_warnings(stored, loaded) if stored else []
@@ -35,4 +35,4 @@ def track(
             where = f"In {experiment.name}: " if len(loaded.experiments) > 1 else ""
             warnings += [replace(warning, message=where + warning.message) for warning in own]
             histories.append(history)
-    return Tracking(loaded, histories, horizon, warnings, inputs)
+    return Tracking(loaded, histories, horizon, warnings)

@@ -28,7 +28,7 @@ _WIDEST_RATIO = 10.0
 _ROUGHEST_NOISE = 0.4
 
 
-def fit_warnings(estimate: Estimate, covariance_kind: str) -> list[Caveat]:
+def fit_warnings(estimate: Estimate) -> list[Caveat]:
     problem, residuals = estimate.solution.problem, estimate.residuals
     of_inputs = [*hold_warnings(problem.study), *input_residual_warnings(problem, residuals)]
     suspects = list(dict.fromkeys(name for warning in of_inputs for name in warning.names))
@@ -36,8 +36,8 @@ def fit_warnings(estimate: Estimate, covariance_kind: str) -> list[Caveat]:
         *(estimate.joint_bias.warnings if estimate.joint_bias else ()),
         *of_inputs,
         *estimate.warnings,
-        *whiteness_warnings(problem, residuals, covariance_kind == "coloured", suspects),
-        *shortfall_warnings(problem, covariance_kind, residuals),
+        *whiteness_warnings(problem, residuals, estimate.covariance_kind == "coloured", suspects),
+        *shortfall_warnings(problem, estimate.covariance_kind, residuals),
         *misfit_warnings(problem, residuals),
     ]
 

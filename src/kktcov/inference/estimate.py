@@ -3,7 +3,7 @@
 import contextlib
 import time
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -21,7 +21,6 @@ from kktcov.inference.jumps import advice_on_corners, jump_warnings
 from kktcov.search.marginal import optimise_marginal
 from kktcov.search.optimise import Optimum, optimise
 from kktcov.search.options import DEFAULT_SEARCH, SearchOptions
-from kktcov.search.summary import Summary
 from kktcov.study import Study
 from kktcov.study.columns import account_of
 
@@ -36,13 +35,13 @@ _STATED = "With process noise the joint estimator may have no optimum: try `esti
 class Estimate:
     """An optimum and its uncertainty. Everything else is computed when first asked for."""
 
-    solution: Solution
+    optimum: Optimum
     uncertainty: Uncertainty
-    search_warnings: Sequence[Caveat] = ()
-    refined: bool = False
-    discretisation_error: float = np.nan
-    assumes_sigmas: bool = False  # so that residuals of unequal size deserve a warning
-    search: Summary = field(default_factory=Summary)
+    covariance_kind: str
+
+    @property
+    def solution(self) -> Solution:
+        return self.optimum.solution
 
     @cached_property
     def intervals(self) -> Intervals:
@@ -51,10 +50,6 @@ class Estimate:
         return Intervals(
             self.solution, variances, uncertainty.allowance, uncertainty.from_residuals
         )
-
-    @cached_property
-    def log_likelihood(self) -> float:
-        return self.solution.log_likelihood
 
     @cached_property
     def residuals(self) -> Floats:
@@ -68,9 +63,9 @@ class Estimate:
 
     @cached_property
     def warnings(self) -> list[Caveat]:
-        problem = self.solution.problem
-        unequal = evenness_warnings(problem, self.residuals) if self.assumes_sigmas else []
-        return [*self.search_warnings, *self.solution.warnings, *unequal]
+        problem, assumes_sigmas = self.solution.problem, self.covariance_kind != "sandwich"
+        unequal = evenness_warnings(problem, self.residuals) if assumes_sigmas else []
+        return [*self.optimum.warnings, *self.solution.warnings, *unequal]
 
 
 def estimate_study(
@@ -84,15 +79,8 @@ def estimate_study(
     _check(covariance, solver)
     found = _optimum(study, solver, search)
     uncertainty = COVARIANCES[covariance](found.solution)
-    return Estimate(
-        found.solution,
-        uncertainty,
-        [*jump_warnings(found.solution.problem, found.solution.z), *found.warnings],
-        found.refined,
-        found.discretisation_error,
-        assumes_sigmas=covariance != "sandwich",
-        search=found.search,
-    )
+    warnings = [*jump_warnings(found.solution.problem, found.solution.z), *found.warnings]
+    return Estimate(replace(found, warnings=warnings), uncertainty, covariance)
 
 
 def _optimum(study: Study, solver: str, search: SearchOptions) -> Optimum:
@@ -146,7 +134,8 @@ def estimate(
     else:
         solution = _solve_by_either_engine(problem, start, solver, batch, polish)
         solution = solution.allowing_flat() if allow_flat else solution.refusing_flat()
-    return Estimate(solution, COVARIANCES[covariance](solution))
+    found = Optimum(solution, [], refined=False, discretisation_error=np.nan)
+    return Estimate(found, COVARIANCES[covariance](solution), covariance)
 
 
 def _solve_by_either_engine(

@@ -11,21 +11,15 @@ from scipy.sparse import csr_array, vstack
 
 from kktcov.arrays import Z95, Bools, Floats, Ints
 from kktcov.engines import Problem, Trace
-from kktcov.study import Experiment, Output, likelihood_of
+from kktcov.study import Experiment, Output, Study, likelihood_of
 
 TableColumns = dict[str, NDArray[Any]]
 Variances = Callable[[csr_array], Floats]
 
 # An empty cell would be read back as missing, and dropped by a group-by.
-UNNAMED = "data"
+_UNNAMED = "data"
 # Short traces share one product of sparse matrices, whose fixed cost would be most of their own.
 _JOINED_ROWS = 20_000
-
-
-def gradients_of(unknowns: Ints, size: int) -> csr_array:
-    """These rows of the identity."""
-    count = len(unknowns)
-    return csr_array((np.ones(count), unknowns, np.arange(count + 1)), shape=(count, size))
 
 
 class IntervalWidth(NamedTuple):
@@ -49,10 +43,8 @@ class Curve:
     def interval(self) -> tuple[Floats, Floats]:
         """Of the `centre`, with 95% confidence."""
         with np.errstate(invalid="ignore"):
-            return (
-                self.value - self.width.value * self.std,
-                self.value + self.width.value * self.std,
-            )
+            half_width = self.width.value * self.std
+            return self.value - half_width, self.value + half_width
 
 
 @dataclass(frozen=True)
@@ -119,7 +111,7 @@ class Track:
 
     @property
     def name(self) -> str:
-        return self.experiment.name or UNNAMED
+        return self.experiment.name or _UNNAMED
 
     @cached_property
     def states(self) -> dict[str, Curve]:
@@ -169,11 +161,8 @@ class Track:
         # An output may have no value or slope away from its samples, as log(x) where x starts at 0.
         undefined = ~(np.isfinite(value) & np.isfinite(abs(gradients).sum(axis=1)))
         gradients.data[~np.isfinite(gradients.data)] = 0
-        return np.where(undefined, np.nan, self._std(gradients))
-
-    def _std(self, gradients: csr_array) -> Floats:
         # Rounding can leave the variance of a known quantity just below zero.
-        return np.sqrt(np.maximum(self.variances(gradients), 0.0))
+        return np.where(undefined, np.nan, np.sqrt(np.maximum(self.variances(gradients), 0.0)))
 
 
 def typical_widths(tracks: Sequence[Track]) -> dict[str, dict[str, float]]:
@@ -186,24 +175,20 @@ def typical_widths(tracks: Sequence[Track]) -> dict[str, dict[str, float]]:
     }
 
 
-def state_columns(tracks: Sequence[Track]) -> TableColumns:
-    """states.csv. A regression with nothing along its path has only the rows' times."""
-    names = list(tracks[0].states)
-    times = [(track.states[names[0]] if names else track.experiment).times for track in tracks]
-    columns = {"experiment": _labels([t.name for t in tracks], times), "t": np.concatenate(times)}
+def state_columns(study: Study, paths: Sequence[Mapping[str, Curve]]) -> TableColumns:
+    """states.csv, from each experiment's curves. A regression with none has only its rows."""
+    names, pairs = list(paths[0]), zip(paths, study.experiments, strict=True)
+    times = [(path[names[0]] if names else experiment).times for path, experiment in pairs]
+    labels = [experiment.name or _UNNAMED for experiment in study.experiments]
+    columns = {"experiment": _labels(labels, times), "t": np.concatenate(times)}
     for name in names:
-        column = free_column(name, columns, names)
-        columns[column] = np.concatenate([track.states[name].value for track in tracks])
-        columns[f"{column}_std"] = np.concatenate([track.states[name].std for track in tracks])
+        column = name
+        # A state called `t`, or `x_std` beside an `x`, gets a trailing underscore.
+        while {column, f"{column}_std"} & set(columns) or (column != name and column in names):
+            column += "_"
+        columns[column] = np.concatenate([path[name].value for path in paths])
+        columns[f"{column}_std"] = np.concatenate([path[name].std for path in paths])
     return columns
-
-
-def free_column(name: str, columns: TableColumns, names: Sequence[str]) -> str:
-    """A state called `t`, or `x_std` beside an `x`, gets a trailing underscore."""
-    column = name
-    while {column, f"{column}_std"} & set(columns) or (column != name and column in names):
-        column += "_"
-    return column
 
 
 def output_columns(tracks: Sequence[Track]) -> TableColumns:

@@ -28,9 +28,8 @@ class PathResult(Result):
         tracks: Sequence[Track],
         estimates: dict[str, Quantity],
         warnings: Iterable[Caveat],
-        inputs: list[Path],
     ) -> None:
-        self.study, self.warnings, self._inputs = study, list(warnings), inputs
+        self.study, self.warnings = study, list(warnings)
         self.tracks, self._estimates = tracks, estimates
 
     @cached_property
@@ -41,7 +40,7 @@ class PathResult(Result):
     @cached_property
     def states(self) -> Frame:
         """The table of states.csv, with `experiment`, `t`, `NAME` and `NAME_std` at every node."""
-        return frame(state_columns(self.tracks))
+        return frame(state_columns(self.study, [track.states for track in self.tracks]))
 
     @cached_property
     def outputs(self) -> Frame:
@@ -55,9 +54,6 @@ class PathResult(Result):
 
     def _notes(self) -> Sequence[str]:
         return reading_notes(self.study)
-
-    def _files(self) -> tuple[str, ...]:
-        return self.FILES + (self.PETAB_FILES if self.study.exchange else ())
 
     @cached_property
     def _scores(self) -> list[Score]:
@@ -78,7 +74,8 @@ class PathResult(Result):
         return text + (f" in {len(self.tracks)} experiments" if len(self.tracks) > 1 else "")
 
     def _write_tables(self, folder: Path) -> None:
-        write_csv(folder / "states.csv", state_columns(self.tracks))
+        paths = [track.states for track in self.tracks]
+        write_csv(folder / "states.csv", state_columns(self.study, paths))
         write_csv(folder / "outputs.csv", self._output_columns())
         if self.study.exchange and self.PETAB_FILES:
             values = {name: quantity.value for name, quantity in self._estimates.items()}

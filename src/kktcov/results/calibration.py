@@ -13,6 +13,7 @@ from kktcov.errors import Caveat, ConvergenceError, names_in
 from kktcov.inference.calibration.runs import OUTCOMES, Runs
 from kktcov.results.report import (
     MISSING,
+    Report,
     Section,
     TextTable,
     rounded,
@@ -20,7 +21,7 @@ from kktcov.results.report import (
     write_csv,
     write_latex,
 )
-from kktcov.results.result import Frame, Headlines, Report, Result
+from kktcov.results.result import Frame, Headlines, Result
 from kktcov.words import counted
 
 # A first-order interval misses 95% by a point or two, which is no cause for alarm.
@@ -186,10 +187,8 @@ def _miscovers(figures: dict[str, float], level: float) -> bool:
         return False
     hits = round(figures["interval_coverage95"] * count)
     low, high = ACCEPTABLE_COVERAGE
-    so_few, so_many = (
-        betainc(count - hits, hits + 1, 1 - low),
-        betainc(hits, count - hits + 1, high),
-    )
+    so_few = betainc(count - hits, hits + 1, 1 - low)
+    so_many = betainc(hits, count - hits + 1, high)
     return bool(so_few < level or so_many < level)
 
 

@@ -6,8 +6,8 @@ from typing import Any
 
 from kktcov.inference import selection
 from kktcov.inference.candidates import ComparedFit
-from kktcov.results.report import MISSING, Section, TextTable, significant, write_latex
-from kktcov.results.result import Frame, Headlines, Report, Result, frame
+from kktcov.results.report import MISSING, Report, Section, TextTable, significant, write_latex
+from kktcov.results.result import Frame, Headlines, Result, frame
 from kktcov.words import counted
 
 

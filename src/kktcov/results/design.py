@@ -13,8 +13,9 @@ from kktcov.inference.design.choice import Best, planned_times
 from kktcov.inference.design.information import Knowledge, PlanPrecision
 from kktcov.inference.design.plan_file import plan_table
 from kktcov.inference.errorbars.inputs import hold_warnings
-from kktcov.results.report import Section, TextTable, significant, write_csv, write_latex
-from kktcov.results.result import Frame, Headlines, Report, Result, frame
+from kktcov.results.report import Report, Section, TextTable, significant, write_csv, write_latex
+from kktcov.results.result import Frame, Headlines, Result, frame
+from kktcov.study import Study
 from kktcov.words import counted, in_words
 
 # A plan is fragile if it loses by over a per cent in more than this share of the trials.
@@ -31,6 +32,7 @@ class Design(Result):
     `plan` is plan.csv.
     """
 
+    study: Study
     FILES = ("design.json", "plan.csv", "design.tex", "design.html", "figures/design-*")
     _HEADLINES = Headlines(
         green="The plan determines every estimate, if the guesses and the noise are about right",
@@ -39,14 +41,9 @@ class Design(Result):
     )
 
     def __init__(
-        self,
-        known: Knowledge,
-        planned: PlanPrecision,
-        best: Best | None,
-        warnings: list[Caveat],
-        inputs: list[Path],
+        self, known: Knowledge, planned: PlanPrecision, best: Best | None, warnings: list[Caveat]
     ) -> None:
-        self.study, self._known, self._inputs = planned.plan, known, inputs
+        self.study, self._known = planned.plan, known
         self._planned, self._best = planned, best
         self._precisions = {"planned": planned} | ({"best": best.precision} if best else {})
         self._final = best.precision if best else planned

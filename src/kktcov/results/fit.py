@@ -23,9 +23,9 @@ from kktcov.inference.tracks import TableColumns, Track, typical_widths
 from kktcov.results.base import PathResult, quantity_frame, quantity_table, reading_notes
 from kktcov.results.population import Population
 from kktcov.results.prediction import Prediction
-from kktcov.results.report import Section, TextTable, significant, write_csv, write_latex
+from kktcov.results.report import Report, Section, TextTable, significant, write_csv, write_latex
 from kktcov.results.report.files import json_text
-from kktcov.results.result import Frame, Headlines, Report, frame
+from kktcov.results.result import Frame, Headlines, frame
 from kktcov.words import counted, in_words
 
 
@@ -50,8 +50,8 @@ class Fit(PathResult):
         red="Do not trust these error bars as they stand",
     )
 
-    def __init__(self, estimate: Estimate, covariance_kind: str, inputs: list[Path]) -> None:
-        self._estimate, self._covariance_kind = estimate, covariance_kind
+    def __init__(self, estimate: Estimate) -> None:
+        self._estimate, self._covariance_kind = estimate, estimate.covariance_kind
         self.solution = solution = estimate.solution
         problem = solution.problem
         _check_variances(estimate)
@@ -60,7 +60,7 @@ class Fit(PathResult):
         reported = np.flatnonzero(problem.estimates.reported)
         estimates = {problem.names[index]: Quantity(*rows[index].tolist()) for index in reported}
         self._derived = derive(estimate.uncertainty, intervals)
-        self.log_likelihood = estimate.log_likelihood
+        self.log_likelihood = solution.log_likelihood
         tracks = [
             Track(problem, solution.z, estimate.uncertainty.variances, e, widths)
             for e, widths in enumerate(intervals.bands())
@@ -69,11 +69,11 @@ class Fit(PathResult):
         check = self._population.check if self._population else None
         warnings = [
             *(check.warnings if check else ()),
-            *fit_warnings(estimate, covariance_kind),
+            *fit_warnings(estimate),
             *interval_warnings(intervals),
             *derived_warnings(self._derived),
         ]
-        super().__init__(problem.study, tracks, estimates, warnings, inputs)
+        super().__init__(problem.study, tracks, estimates, warnings)
 
     @cached_property
     def derived(self) -> Frame:
@@ -123,7 +123,7 @@ class Fit(PathResult):
             "estimator": self.study.estimator,
             **({"joint_bias": {"marginal": gap.marginal, "in_stds": gap.bias}} if gap else {}),
             "solver": {"name": self.solution.solver, "iterations": self.solution.iterations},
-            "search": self._estimate.search,
+            "search": estimate.optimum.search,
             "mesh": _mesh_facts(self._estimate),
             "time": {"label": self.study.time_label},
             "data": self.study.readings,
@@ -173,8 +173,8 @@ class Fit(PathResult):
             lambda: pages.state_section(figures),
             lambda: pages.residual_section(estimate, figures),
             lambda: pages.correlation_section(estimate, figures),
-            lambda: pages.search_section(estimate.search, folder),
-            lambda: Section("Method", [_method_table(estimate, self._covariance_kind)]),
+            lambda: pages.search_section(estimate.optimum.search, folder),
+            lambda: Section("Method", [_method_table(estimate)]),
             self._study_section,
         )
         return Report(self.study.title, f"A kktcov fit to {self._extent()}", sections)
@@ -229,8 +229,8 @@ def _mesh_facts(estimate: Estimate) -> dict[str, Any]:
         "intervals": len(steps),
         "shortest_step": steps.min() if len(steps) else None,
         "longest_step": steps.max() if len(steps) else None,
-        "refined": estimate.refined,
-        "discretisation_error": estimate.discretisation_error,
+        "refined": estimate.optimum.refined,
+        "discretisation_error": estimate.optimum.discretisation_error,
     }
 
 
@@ -244,13 +244,13 @@ def _mesh_text(estimate: Estimate) -> str:
     return f"{mesh['scheme']} mesh, {counted(mesh['intervals'], 'interval')} {origin}"
 
 
-def _method_table(estimate: Estimate, covariance_kind: str) -> TextTable:
+def _method_table(estimate: Estimate) -> TextTable:
     mesh, solution = _mesh_facts(estimate), estimate.solution
     study = solution.problem.study
     rows = [
-        ["log-likelihood", f"{estimate.log_likelihood:.2f}"],
+        ["log-likelihood", f"{solution.log_likelihood:.2f}"],
         ["estimator", study.estimator if study.model.diffusion else "output error"],
-        ["covariance", covariance_kind],
+        ["covariance", estimate.covariance_kind],
         [
             "solver",
             f"{solution.solver}, {counted(solution.iterations, 'iteration')} in its last run",

@@ -76,22 +76,16 @@ def residual_section(estimate: Estimate, figures: Figures) -> Section:
 
 
 def correlation_section(estimate: Estimate, figures: Figures) -> Section:
-    stds, table = (
-        np.sqrt(estimate.uncertainty.blocks.variances),
-        estimate.solution.problem.estimates,
-    )
+    uncertainty, table = estimate.uncertainty, estimate.solution.problem.estimates
+    stds = np.sqrt(uncertainty.blocks.variances)
     whole = format_for(table.names) == WHOLE
     free = np.arange(len(stds)) if whole else table.columns[0, table.columns[0] >= 0]
     free = free[(stds[free] > 0) & table.reported[free]]
     if len(free) < 2:
         return Section("Correlations", [])
-    covariance = (
-        estimate.uncertainty.covariance[np.ix_(free, free)]
-        if whole
-        else estimate.uncertainty.blocks.among(free)
-    )
-    correlation = covariance / stds[free] / stds[free, None]
-    names = [estimate.solution.problem.names[index] for index in free]
+    block = uncertainty.covariance[np.ix_(free, free)] if whole else uncertainty.blocks.among(free)
+    correlation = block / stds[free] / stds[free, None]
+    names = [table.names[index] for index in free]
     text = "Near 1 or −1, the data fix a combination of two estimates far better than either alone."
     text += "" if whole else " These are the shared estimates and the first experiment's."
     return Section("Correlations", [text, *figures.correlation(names, correlation)])

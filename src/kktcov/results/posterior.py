@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -18,29 +17,20 @@ from kktcov.inference.sampling.chain import MAX_STEPS
 from kktcov.inference.sampling.diagnostics import summarise
 from kktcov.inference.sampling.judgement import funnel_warnings, judge
 from kktcov.inference.sampling.sampler import ChainRun
-from kktcov.inference.tracks import Curve, TableColumns, Track, state_columns
-from kktcov.results.report import MISSING, Section, TextTable, rounded, write_csv
-from kktcov.results.result import Headlines, Report, Result
+from kktcov.inference.tracks import Curve, TableColumns, state_columns
+from kktcov.results.report import MISSING, Report, Section, TextTable, rounded, write_csv
+from kktcov.results.result import Headlines, Result
+from kktcov.study import Study
 from kktcov.words import counted
 
 _QUANTILES = {"lower95": 0.025, "median": 0.5, "upper95": 0.975}
 _ONLY_PATH = "Only the path is unknown: see `states`, or sample-states.csv."
 
 
-@dataclass(frozen=True, kw_only=True)
-class _Sampled(Track):
-    """The fit's track, with the draws' means and standard deviations for its states."""
-
-    curves: dict[str, Curve]
-
-    @cached_property
-    def states(self) -> dict[str, Curve]:
-        return self.curves
-
-
 class Posterior(Result):
     """Draws from a study's posterior: `estimates`, `derived`, `draws`, `states`, `warnings`."""
 
+    study: Study
     FILES = (
         "sample.json",
         "draws.csv",
@@ -55,11 +45,9 @@ class Posterior(Result):
         red="Do not rely on these draws",
     )
 
-    def __init__(
-        self, solution: Solution, chains: ChainRun, seed: int, inputs: Sequence[Path] = ()
-    ) -> None:
+    def __init__(self, solution: Solution, chains: ChainRun, seed: int) -> None:
         """The figures compare the draws with the `solution`, whose mesh may be coarser."""
-        self.solution, self.seed, self._inputs = solution, seed, inputs
+        self.solution, self.study, self.seed = solution, chains.reference.problem.study, seed
         self._paths, self._caveats = chains.reference.reported_paths(), chains.warnings
         self.problem, self.records = chains.reference.problem, chains.records
         self.sampling_seconds, self.evaluations = chains.seconds, chains.evaluations
@@ -138,7 +126,7 @@ class Posterior(Result):
         write_csv(folder / "sample-states.csv", self._state_columns())
 
     def _notes(self) -> Sequence[str]:
-        return self.problem.study.notes
+        return self.study.notes
 
     def _detail(self) -> str:
         return "The draws describe the posterior around the fit; a distant mode would not show."
@@ -160,17 +148,16 @@ class Posterior(Result):
         means = self._stacked("path_mean")
         mean, variance = means.mean(axis=0), self._stacked("path_variance").mean(axis=0)
         variance += means.var(axis=0)
-        fit = self.solution
-        std, tracks, first = np.sqrt(variance.clip(0)), [], 0
-        for e, (names, times) in enumerate(self._paths):
+        std, paths, first = np.sqrt(variance.clip(0)), [], 0
+        for names, times in self._paths:
             rows, first = slice(first, first + len(times)), first + len(times)
             curves = {x: Curve(times, mean[rows, k], std[rows, k]) for k, x in enumerate(names)}
-            tracks.append(_Sampled(fit.problem, fit.z, fit.variances, e, curves=curves))
-        return state_columns(tracks) if tracks else {}
+            paths.append(curves)
+        return state_columns(self.study, paths)
 
     def _document(self) -> dict[str, Any]:
         return {
-            "study": self.problem.study.title,
+            "study": self.study.title,
             "estimates": self.estimates.to_dict("index"),
             "derived": self.derived.to_dict("index"),
             "acceptance": self.acceptance,
@@ -183,12 +170,12 @@ class Posterior(Result):
             "step_size": [record.step_size for record in self.records],
             "evaluations": self.evaluations,
             **self._judgement(),
-            "notes": self.problem.study.notes,
+            "notes": self.study.notes,
         }
 
     def _summary(self) -> list[str | TextTable]:
         return [
-            f"Posterior of {self.problem.study.title}: {self._extent()}",
+            f"Posterior of {self.study.title}: {self._extent()}",
             _table("estimate", self.estimates) if self.names else _ONLY_PATH,
             _table("derived", self.derived),
             f"Acceptance {self.acceptance:.0%}; {counted(self.divergences, 'divergence')}; "
@@ -211,7 +198,7 @@ class Posterior(Result):
             Section("Traces", ["A colour for each chain. Black ticks mark divergences.", *traces]),
         ]
         subtitle = f"Hamiltonian Monte Carlo: {self._extent()}, seed {self.seed}"
-        return Report(self.problem.study.title, subtitle, sections)
+        return Report(self.study.title, subtitle, sections)
 
     def _extent(self) -> str:
         chains, draws, _ = self.draws.shape

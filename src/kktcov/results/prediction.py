@@ -8,8 +8,8 @@ from kktcov.errors import Caveat
 from kktcov.inference.derived import Quantity
 from kktcov.inference.tracks import Track
 from kktcov.results.base import PathResult, quantity_table, refuse_folder_of_fit
-from kktcov.results.report import Section, TextTable
-from kktcov.results.result import Headlines, Report
+from kktcov.results.report import Report, Section, TextTable
+from kktcov.results.result import Headlines
 from kktcov.results.scores import Score
 from kktcov.study import Study
 from kktcov.words import counted
@@ -42,10 +42,9 @@ class Prediction(PathResult):
         estimates: dict[str, Quantity],
         held: dict[str, Quantity],
         warnings: list[Caveat],
-        inputs: list[Path],
         covariance_kind: str,
     ) -> None:
-        super().__init__(study, tracks, estimates, warnings, inputs)
+        super().__init__(study, tracks, estimates, warnings)
         self._held, self._covariance_kind = held, covariance_kind
         self.warnings += poor_predictions(self._scores, named=len(tracks) > 1)
 

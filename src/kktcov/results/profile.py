@@ -11,13 +11,15 @@ from kktcov.inference.derived import Quantity
 from kktcov.inference.profile import ProfileCurve
 from kktcov.results.base import quantity_frame
 from kktcov.results.fit import Fit
-from kktcov.results.report import MISSING, OPEN_ENDS, Section, TextTable, rounded
-from kktcov.results.result import Frame, Headlines, Report, Result
+from kktcov.results.report import MISSING, OPEN_ENDS, Report, Section, TextTable, rounded
+from kktcov.results.result import Frame, Headlines, Result
+from kktcov.study import Study
 
 
 class Profile(Result):
     """`estimates` has `value`, `std`, `lower95` and `upper95`, with NaN for an open end."""
 
+    study: Study
     FILES = ("profile.json", "profile.html", "figures/profile-*")
     _HEADLINES = Headlines(
         green="The standard deviations describe the likelihood well",
@@ -26,7 +28,7 @@ class Profile(Result):
     )
 
     def __init__(self, fitted: Fit, curves: dict[str, ProfileCurve]) -> None:
-        self._study, self._curves, self._inputs = fitted.study, curves, fitted._inputs
+        self.study, self._curves = fitted.study, curves
         self._quantities = {
             name: Quantity(curve.value, curve.std, curve.lower.limit, curve.upper.limit)
             for name, curve in curves.items()
@@ -49,10 +51,10 @@ class Profile(Result):
             Section("Intervals", [self._table()]),
             Section("Profiles", [legend, *draw_profiles(self._curves, folder)]),
         ]
-        return Report(self._study.title, "Profile-likelihood intervals", sections)
+        return Report(self.study.title, "Profile-likelihood intervals", sections)
 
     def _summary(self) -> list[str | TextTable]:
-        return [f"Profiles of {self._study.title}", self._table()]
+        return [f"Profiles of {self.study.title}", self._table()]
 
     def _document(self) -> dict[str, Any]:
         estimates = {

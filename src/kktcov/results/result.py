@@ -7,9 +7,17 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, TypeAlias
 
 from kktcov.errors import Caveat
-from kktcov.results.report import ResultFolder, Section, TextTable, printable, write_json
+from kktcov.results.report import (
+    Report,
+    TextTable,
+    printable,
+    refuse_bad_folder,
+    staged,
+    write_json,
+)
 from kktcov.results.report.page import Verdict, notebook_html, write_page
 from kktcov.results.report.tables import summary
+from kktcov.study import Study
 from kktcov.verdict import Colour, colour_of, verdict_of
 
 if TYPE_CHECKING:
@@ -29,22 +37,16 @@ class Headlines(NamedTuple):
     red: str
 
 
-class Report(NamedTuple):
-    title: str
-    subtitle: str
-    sections: Sequence[Section]
-
-
 class Result(ABC):
     """`FILES` are glob patterns for all that `save` writes, with the JSON file first."""
 
     FILES: ClassVar[tuple[str, ...]]
     # These are written for a PEtab problem only. Beside any other study they are the user's own.
     PETAB_FILES: ClassVar[tuple[str, ...]] = ()
+    study: Study | None = None
     warnings: list[Caveat]
     _HEADLINES: ClassVar[Headlines]
     _covariance_kind = "hessian"
-    _inputs: Sequence[Path] = ()  # Saving must not overwrite these files.
 
     @property
     def verdict(self) -> Colour:
@@ -59,9 +61,10 @@ class Result(ABC):
 
     def save(self, folder: str | PathLike[str], *, report: bool = True) -> None:
         """Write what the command writes. If that fails, the folder stays as it was."""
-        result_folder = ResultFolder(Path(folder), self._files(), self._inputs)
-        self.check_folder(result_folder.path)
-        with result_folder as staging:
+        files = self.FILES + (self.PETAB_FILES if self.study and self.study.exchange else ())
+        refuse_bad_folder(Path(folder), files, self.study.files if self.study else ())
+        self.check_folder(Path(folder))
+        with staged(Path(folder), files) as staging:
             write_json(staging / self.FILES[0], {"format": 1} | self._document())
             self._write_tables(staging)
             if report:
@@ -93,9 +96,6 @@ class Result(ABC):
     def _write_tables(self, folder: Path) -> None:  # noqa: B027
         """Write the files that are neither the JSON nor a part of the report."""
 
-    def _files(self) -> tuple[str, ...]:
-        return self.FILES
-
     def _notes(self) -> Sequence[str]:
         return ()
 
@@ -114,13 +114,13 @@ class Result(ABC):
         from kktcov.results.report.style import style
 
         with style():
-            title, subtitle, sections = self._report(folder / "figures")
+            report = self._report(folder / "figures")
         red_first = sorted(
             self.warnings, key=lambda warning: colour_of(warning, self._covariance_kind) != "red"
         )
         verdict = Verdict(self.verdict, self._headline(), self._detail(), red_first)
         (name,) = (name for name in self.FILES if name.endswith(".html"))
-        write_page(folder / name, title, subtitle, verdict, sections)
+        write_page(folder / name, report, verdict)
 
     def _verdict_line(self) -> str:
         return f"Verdict: {self.verdict}. {self._headline()}."

@@ -50,11 +50,9 @@ def score_table(scores: Sequence[Score], *, named: bool) -> TextTable:
         ]
         for score in scores
     ]
-    return (
-        TextTable(header, rows, (0, 1))
-        if named
-        else TextTable(header[1:], [row[1:] for row in rows])
-    )
+    if named:
+        return TextTable(header, rows, (0, 1))
+    return TextTable(header[1:], [row[1:] for row in rows])
 
 
 def _score(experiment: str, output: str, series: OutputSeries) -> Score:

@@ -15,8 +15,8 @@ from kktcov.inference.simulation.trial import Trial
 from kktcov.inference.tracks import Track
 from kktcov.readers.writing import data_table
 from kktcov.results.base import PathResult, refuse_folder_of_fit
-from kktcov.results.report import Section, TextTable, significant, write_csv
-from kktcov.results.result import Frame, Headlines, Report, frame
+from kktcov.results.report import Report, Section, TextTable, significant, write_csv
+from kktcov.results.result import Frame, Headlines, frame
 from kktcov.study import Study
 from kktcov.words import counted
 
@@ -45,16 +45,10 @@ class Simulation(PathResult):
     )
 
     def __init__(
-        self,
-        study: Study,
-        trial: Trial,
-        source: str,
-        seed: int,
-        warnings: list[Caveat],
-        inputs: list[Path],
+        self, study: Study, trial: Trial, source: str, seed: int, warnings: list[Caveat]
     ) -> None:
         values = {name: Quantity(value, np.nan) for name, value in trial.values.items()}
-        super().__init__(study, _tracks(trial, study), values, warnings, inputs)
+        super().__init__(study, _tracks(trial, study), values, warnings)
         self.log_likelihood = trial.log_likelihood
         self._trial, self._source, self._seed = trial, source, seed
 

@@ -5,15 +5,13 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from kktcov.errors import Caveat, InputError
 from kktcov.inference.derived import Quantity
 from kktcov.inference.tracking.history import History
-from kktcov.inference.tracks import UNNAMED, TableColumns, free_column
+from kktcov.inference.tracks import Curve, TableColumns, state_columns
 from kktcov.results.base import quantity_frame, quantity_table, reading_notes
-from kktcov.results.report import Section, TextTable, write_csv, write_latex
-from kktcov.results.result import Frame, Headlines, Report, Result, frame
+from kktcov.results.report import Report, Section, TextTable, write_csv, write_latex
+from kktcov.results.result import Frame, Headlines, Result, frame
 from kktcov.study import Study
 from kktcov.words import counted
 
@@ -21,6 +19,7 @@ from kktcov.words import counted
 class Tracking(Result):
     """`states` has every row's estimates, given the rows up to it; `estimates` has the last."""
 
+    study: Study
     FILES = ("track.json", "states.csv", "track.tex", "track.html", "figures/track-*")
     _HEADLINES = Headlines(
         green="The model kept up with the samples",
@@ -29,15 +28,10 @@ class Tracking(Result):
     )
 
     def __init__(
-        self,
-        study: Study,
-        histories: list[History],
-        horizon: int,
-        warnings: list[Caveat],
-        inputs: list[Path],
+        self, study: Study, histories: list[History], horizon: int, warnings: list[Caveat]
     ) -> None:
         self.study, self.horizon, self.warnings = study, horizon, warnings
-        self._histories, self._inputs = histories, inputs
+        self._histories = histories
         self._names = [*study.model.states, *study.model.parameters]
         self._latest = {
             f"{name}[{history.name}]" if history.name else name: Quantity.normal(value, std)
@@ -93,14 +87,11 @@ class Tracking(Result):
         return Report(self.study.title, f"A kktcov tracker over {self._extent()}", sections)
 
     def _columns(self) -> TableColumns:
-        labels = np.array([history.name or UNNAMED for history in self._histories], dtype=object)
-        times = [history.times for history in self._histories]
-        columns = {"experiment": labels.repeat(list(map(len, times))), "t": np.concatenate(times)}
-        figures = np.concatenate([history.figures for history in self._histories])
-        for name, (values, stds) in zip(self._names, figures.transpose(1, 2, 0), strict=True):
-            column = free_column(name, columns, self._names)
-            columns |= {column: values, f"{column}_std": stds}
-        return columns
+        paths = [
+            {x: Curve(history.times, *history.figures[:, k].T) for k, x in enumerate(self._names)}
+            for history in self._histories
+        ]
+        return state_columns(self.study, paths)
 
     def _extent(self) -> str:
         rows = sum(len(history.times) for history in self._histories)

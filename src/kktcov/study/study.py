@@ -51,6 +51,7 @@ class Study:
 
     `written` is the study in its author's words, for the report. `assumed_holds` are the inputs
     whose hold it does not state. An estimator that is only assumed may give way to the other.
+    `files` are those that it was read from, which saving a result must not overwrite.
     """
 
     model: Model
@@ -61,6 +62,7 @@ class Study:
     time_label: str = "t"
     notes: tuple[str, ...] = ()
     written: str = field(default="", compare=False)
+    files: tuple[Path, ...] = field(default=(), compare=False)
     allow_flat: bool = False
     exchange: Exchange | None = field(default=None, compare=False)
     columns: Columns = field(default_factory=Columns, compare=False)

@@ -29,7 +29,7 @@ def test_copies_read_what_single_simulations_do_and_fail_alone():
         "group": "ID",
     }
     rows = pd.DataFrame({"ID": [1, 1, 1, 2, 2], "t": [0, 1, 2, 0, 3]})
-    plan = as_plan(open_study(study, rows, require_measurements=False)[0])
+    plan = as_plan(open_study(study, rows, require_measurements=False))
     points = np.array([[0.5, 1.3, 2, 3], [-9, 1.3, 2, 3], [0.8, 0.4, 1, 2]])
     problem = plan_problem(plan, COARSE).adapted(points[0], ROUGH_TOLERANCE)
     together, meshes = readings_at(problem, points)

@@ -4,7 +4,7 @@ import shutil
 import pytest
 
 from kktcov.errors import InputError
-from kktcov.results.report import ResultFolder
+from kktcov.results.report import refuse_bad_folder, staged
 
 FILES = ["fit.json", "states.csv", "figures/fit-*.pdf"]
 EARLIER = {"fit.json": "old", "states.csv": "old", "figures/fit-9.pdf": "old", "mine.txt": "mine"}
@@ -22,7 +22,7 @@ def contents(folder):
 
 
 def publish(folder, then=lambda: None):
-    with ResultFolder(folder, FILES) as staging:
+    with staged(folder, FILES) as staging:
         fill(staging, NEW)
         then()
 
@@ -65,9 +65,9 @@ def test_a_failure_at_any_move_restores_the_earlier_results(tmp_path, monkeypatc
 def test_bad_folders_are_refused_before_the_work(tmp_path):
     fill(tmp_path, EARLIER)
     with pytest.raises(InputError, match="not a folder"):
-        ResultFolder(tmp_path / "mine.txt" / "out", FILES)
+        refuse_bad_folder(tmp_path / "mine.txt" / "out", FILES)
     with pytest.raises(InputError, match="overwrite this input"):
-        ResultFolder(tmp_path, FILES, inputs=[tmp_path / "figures" / ".." / "states.csv"])
+        refuse_bad_folder(tmp_path, FILES, inputs=[tmp_path / "figures" / ".." / "states.csv"])
     (tmp_path / "out" / "fit.json").mkdir(parents=True)
     with pytest.raises(InputError, match="name of a result file"):
-        ResultFolder(tmp_path / "out", FILES)
+        refuse_bad_folder(tmp_path / "out", FILES)

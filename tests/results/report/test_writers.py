@@ -9,8 +9,17 @@ import pytest
 from matplotlib.figure import Figure
 
 from kktcov.errors import Caveat
-from kktcov.results.report import Section, TextTable, latex_table, style, write_csv, write_json
+from kktcov.results.report import (
+    Report,
+    Section,
+    TextTable,
+    latex_table,
+    style,
+    write_csv,
+    write_json,
+)
 from kktcov.results.report.page import Verdict, notebook_html, write_page
+from kktcov.results.report.panels import label
 from kktcov.results.report.tables import summary
 
 SCRIPT = '<script>alert("x")</script>'
@@ -58,7 +67,9 @@ def test_terminal_table_aligns_wide_letters_and_disarms_control_codes():
 def test_html_escapes_all_text(tmp_path):
     table, warning = TextTable([SCRIPT], [[SCRIPT]]), Caveat(SCRIPT, [], SCRIPT)
     verdict = Verdict("green", SCRIPT, SCRIPT, [warning])
-    write_page(tmp_path / "a.html", SCRIPT, SCRIPT, verdict, [Section(SCRIPT, [SCRIPT, table])])
+    write_page(
+        tmp_path / "a.html", Report(SCRIPT, SCRIPT, [Section(SCRIPT, [SCRIPT, table])]), verdict
+    )
     fragment = notebook_html(SCRIPT, table, warnings=[warning])
     for text, count in [((tmp_path / "a.html").read_text(), 11), (fragment, 5)]:
         assert "<script" not in text
@@ -84,7 +95,7 @@ def test_figures_are_the_same_bytes_whatever_the_users_settings(tmp_path):
     def draw(folder):
         with style.style():
             figure = Figure()
-            figure.subplots().set_title(style.literal(r"$\broken{$ 温度"))
+            figure.subplots().set_title(label(r"$\broken{$ 温度", 40))
             style.save(figure, folder / "a.pdf", folder / "a.png")
         return [path.read_bytes() for path in sorted(folder.iterdir())]
 

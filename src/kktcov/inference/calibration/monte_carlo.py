@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Callable, Iterable
 from contextlib import closing
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -58,7 +59,8 @@ class MonteCarlo:
             warnings = [*warnings, Caveat("no_audit", [], remark)]
         self._shown = np.flatnonzero(problem.estimates.reported)
         truth = {problem.names[index]: float(simulator.truth[index]) for index in self._shown}
-        self.simulator, self.audit, self.allow_flat = simulator, audit, allow_flat
+        self.simulator, self.audit = simulator, audit
+        self._fit = partial(estimate, covariance=covariance, batch=True, allow_flat=allow_flat)
         self.setup = Setup(
             study.title, truth, int(seed), start, solver, study.estimator, covariance, [*warnings]
         )
@@ -90,7 +92,7 @@ class MonteCarlo:
                 realisation = self.simulator.realise(self.setup.seed, index)
                 problem = realisation.problem
                 start = problem.first_guess() if self.setup.start == "data" else realisation.z
-                fit = self._fit(problem, start, self.setup.solver)
+                fit = self._fit(problem, start.copy(), solver=self.setup.solver)
                 (values, stds), solver = _figures(fit), fit.solution.solver
                 (low, high), truth = fit.intervals.ends, self.simulator.truth
                 if observe:
@@ -105,24 +107,14 @@ class MonteCarlo:
                 runs.audits[row] = self._audit(index, problem, start, values, stds)
         return runs
 
-    def _fit(self, problem: Problem, start: Floats, solver: str, polish: bool = True) -> Estimate:
-        return estimate(
-            problem,
-            start.copy(),
-            covariance=self.setup.covariance,
-            solver=solver,
-            batch=True,
-            polish=polish,
-            allow_flat=self.allow_flat,
-        )
-
     def _audit(
         self, index: int, problem: Problem, start: Floats, values: Floats, stds: Floats
     ) -> float:
         """The estimates' greatest distance from IPOPT's, in standard deviations."""
         failed = f"the audit of run {index} failed"
         try:
-            other_values, other_stds = _figures(self._fit(problem, start, "ipopt", polish=False))
+            other = self._fit(problem, start.copy(), solver="ipopt", polish=False)
+            other_values, other_stds = _figures(other)
         except (ConvergenceError, CovarianceError) as error:
             raise KktcovError(f"{failed}: IPOPT did not confirm the fit: {error}") from None
         units = np.where(stds > 0, stds, np.inf)

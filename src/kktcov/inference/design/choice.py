@@ -17,7 +17,7 @@ from kktcov.inference.design.information import (
     readings_at,
     summed,
 )
-from kktcov.inference.design.plans import Levels, sample_times
+from kktcov.inference.design.plans import Levels
 from kktcov.inference.design.search import PlanSearch
 from kktcov.progress import Progress
 from kktcov.study.study import DesignOptions
@@ -63,7 +63,9 @@ def choose_plan(
 
 
 def planned_times(precision: PlanPrecision) -> Floats:
-    return np.concatenate([sample_times(experiment) for experiment in precision.plan.experiments])
+    return np.concatenate(
+        [record.times[record.is_measured] for record in precision.plan.experiments]
+    )
 
 
 def _gain(criterion: Criterion, planned: Floats, best: Floats) -> Floats:

@@ -25,10 +25,6 @@ def as_plan(study: Study) -> Study:
     return marks.written_into(study)
 
 
-def sample_times(experiment: Experiment) -> Floats:
-    return experiment.times[experiment.is_measured]
-
-
 def with_times(plan: Study, times: Floats) -> Study:
     """Each experiment measures its outputs at these times instead. Its other rows stay."""
     experiments = []

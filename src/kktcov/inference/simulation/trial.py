@@ -98,7 +98,7 @@ def _log_likelihood(study: Study, problem: Problem, z: Floats, values: dict[str,
     for experiment in (e for e in study.experiments if e.is_measured.any()):
         held = Held.exactly(values).apply(replace(study, experiments=(experiment,)))
         try:
-            total += estimate_study(replace(held, estimator="marginal")).log_likelihood
+            total += estimate_study(replace(held, estimator="marginal")).solution.log_likelihood
         except (ConvergenceError, CovarianceError):
             return np.nan
     return total

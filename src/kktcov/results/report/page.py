@@ -69,24 +69,21 @@ class Section:
     blocks: Sequence[str | TextTable | Picture | Listing | Zoom]
 
 
-def write_page(
-    path: Path, title: str, subtitle: str, verdict: Verdict, sections: Sequence[Section]
-) -> None:
+@dataclass(frozen=True)
+class Report:
+    title: str
+    subtitle: str
+    sections: Sequence[Section]
+
+
+def write_page(path: Path, report: Report, verdict: Verdict) -> None:
     """Write the page. Sections with no blocks are left out."""
     page = _templates().get_template("page.html")
-    shown = [section for section in sections if section.blocks]
-    zooms = any(isinstance(block, Zoom) for section in shown for block in section.blocks)
+    zooms = any(isinstance(block, Zoom) for section in report.sections for block in section.blocks)
     script = (_TEMPLATES / "zoom.js").read_text(encoding="utf-8") if zooms else ""
     # The page's policy lets a browser run this script, and no other.
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
-    text = page.render(
-        title=title,
-        subtitle=subtitle,
-        verdict=verdict,
-        sections=shown,
-        script=script,
-        digest=digest,
-    )
+    text = page.render(vars(report), verdict=verdict, script=script, digest=digest)
     path.write_text(text, encoding="utf-8", errors="backslashreplace", newline="\n")
 
 

@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 
 from kktcov.arrays import Floats, Ints
 from kktcov.results.report.page import Picture
-from kktcov.results.report.style import PAGE_WIDTH, literal, save
+from kktcov.results.report.style import PAGE_WIDTH, save
 from kktcov.results.report.tables import printable
 
 # Each panel has these margins, in inches. A layout engine would draw the whole figure once more.
@@ -55,7 +55,7 @@ def label(text: str, limit: int) -> str:
     text = printable(text)
     if len(text) > limit:
         text = f"{text[: limit // 2]}…{text[len(text) - (limit - 1) // 2 :]}"
-    return literal(text)
+    return text.replace("$", r"\$")  # Or matplotlib would read it as mathematics.
 
 
 def draw_line(axes: Axes, x: Floats, y: Floats, **style: object) -> None:

@@ -63,11 +63,6 @@ def style() -> Iterator[None]:
         yield
 
 
-def literal(text: str) -> str:
-    """A user's text as a label that matplotlib will not read as mathematics."""
-    return text.replace("$", r"\$")
-
-
 def save(figure: Figure, *paths: Path) -> None:
     """Write the figure to each path, in the format of its suffix."""
     for path in paths:
