@@ -2,4 +2,4 @@
 
 from kktcov.arrow.blocks import CovarianceBlocks
 from kktcov.arrow.inverse import Inverse, invert
-from kktcov.arrow.matrix import Arrow, diagonal_of, step_in_region, write_diagonal
+from kktcov.arrow.matrix import Arrow, diagonal_of, step_in_region

@@ -41,13 +41,8 @@ class Equations:
 
     @classmethod
     def of(cls, study: Study) -> "Equations":
-        model, first = study.model, study.experiments[0].constants
-        shared = {
-            name: value
-            for name, value in first.items()
-            if all(other.constants.get(name) == value for other in study.experiments)
-        }
-        differing = {name for e in study.experiments for name in e.constants} - set(shared)
+        model = study.model
+        shared, differing = split_constants([e.constants for e in study.experiments])
         fill = functools.partial(fill_constants, constants=shared)
         diffusion = {name: fill(g) for name, g in model.diffusion.items()}
         noisy = [name for name in model.states if name in diffusion and not diffusion[name].is_zero]
@@ -55,7 +50,7 @@ class Equations:
             states=_symbols(model.states),
             parameters=_symbols(list(model.parameters)),
             inputs=_symbols(list(model.inputs)),
-            constants=_symbols(sorted(differing)),
+            constants=_symbols(differing),
             dynamics=tuple(map(fill, model.dynamics.values())),
             noisy=tuple(map(model.states.index, noisy)),
             diffusion=tuple(diffusion[name] for name in noisy),
@@ -102,6 +97,12 @@ class Equations:
 
     def constants_of(self, experiment: Experiment) -> list[float]:
         return [experiment.constants.get(str(symbol), math.nan) for symbol in self.constants]
+
+
+def split_constants(given: list[dict[str, float]]) -> tuple[dict[str, float], list[str]]:
+    """Those of the experiments' constants that all have alike, and the names of the others."""
+    shared = {k: v for k, v in given[0].items() if all(own.get(k) == v for own in given)}
+    return shared, sorted({name for own in given for name in own} - set(shared))
 
 
 def jumps_of(study: Study) -> tuple[Changes, ...]:

@@ -74,9 +74,8 @@ class Estimates:
             for column, state in enumerate(initial, first):
                 if isinstance(given := experiment.initial[state], Unknown):
                     row[column] = add(f"{state}(0)", experiment.name, given)
-        own = [unknown.per_experiment for unknown in model.parameters.values()] + [True] * len(
-            initial
-        )
+        own = [unknown.per_experiment for unknown in model.parameters.values()]
+        own += [True] * len(initial)
         return cls(list(unknowns), list(unknowns.values()), initial, columns, np.array(own, bool))
 
 

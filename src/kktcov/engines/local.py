@@ -9,6 +9,7 @@ from kktcov.engines.laplace.outer import minimise_marginal
 from kktcov.engines.laplace.solution import MarginalSolution
 from kktcov.engines.problem import Problem
 from kktcov.engines.solution import JointSolution
+from kktcov.engines.work import SolveOptions
 from kktcov.errors import InputError
 from kktcov.study.corners import ROUNDINGS
 
@@ -19,23 +20,19 @@ HOW_TO_INSTALL = (
 )
 
 
-def solve(problem: Problem, start: Floats, solver: str = "auto", **options: Any) -> JointSolution:
+def solve(problem: Problem, start: Floats, solver: str = "auto", **given: Any) -> JointSolution:
     """The joint estimate. `auto` is Newton's method, and then IPOPT where that can take over.
 
-    `multipliers` make a warm start from a nearby solution, and `max_iterations` limits the solver.
-    `work` counts and limits what Newton's method does. `batch` is for hundreds of fits, which may
-    be prepared for at some length, and may each stop a little sooner.
-
-    IPOPT's stopping test depends on units, so Newton's method confirms its answer. Without
-    `polish`, the point returned is still IPOPT's own, as an independent check needs.
+    The keywords are those of `SolveOptions`.
     """
     check_solver(solver)
+    options = SolveOptions(**given)
     if not problem.has_corners:
-        return problem.solve(start, solver, **options)
+        return problem.solve(start, solver, options)
     # Least absolute residuals end with some of them on the corner, and no curvature elsewhere.
-    iterations, options = 0, options | {"multipliers": None, "batch": False}
+    iterations, options = 0, options._replace(multipliers=None, batch=False)
     for rounding in ROUNDINGS:
-        solution = problem.with_rounding(rounding).solve(start, solver, **options)
+        solution = problem.with_rounding(rounding).solve(start, solver, options)
         start, iterations = solution.z, iterations + solution.iterations
     return solution.unrounded(iterations)
 

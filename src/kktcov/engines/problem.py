@@ -15,7 +15,7 @@ from kktcov.engines.equations import Equations
 from kktcov.engines.estimates import Estimates
 from kktcov.engines.samples import Samples
 from kktcov.engines.solution import Fitted, JointSolution, Propagated, Refit, Solution
-from kktcov.engines.work import Work
+from kktcov.engines.work import SolveOptions
 from kktcov.study import Expr, Study, Unknown, likelihood_of
 from kktcov.study.schemes import Scheme
 
@@ -34,6 +34,12 @@ class Trace(NamedTuple):
     times: Floats
     value: Floats
     gradient: sparse.csr_array
+
+
+def sparse_rows(values: Floats, columns: Ints, width: int) -> sparse.csr_array:
+    """A matrix with each row of `values` in the same row of `columns`, and zeros elsewhere."""
+    pointers = values.shape[1] * np.arange(len(values) + 1)
+    return sparse.csr_array((values.flatten(), columns.flatten(), pointers), (len(values), width))
 
 
 class Slopes(NamedTuple):
@@ -99,6 +105,10 @@ class Problem(ABC):
         """Equal bounds hold an estimate fixed."""
         bounds = np.array([lower, upper], dtype=np.float64).reshape(2, len(self.names))
         return replace(self, lower=bounds[0], upper=bounds[1])
+
+    def holding(self, held: Bools | bool, z: Floats) -> Self:
+        """The problem with the `held` estimates fixed at their values in z."""
+        return self.with_bounds(*np.where(held, z[: len(self.names)], [self.lower, self.upper]))
 
     def shared(self, make: Callable[..., Derived], *options: Any) -> Derived:
         """`make(self, *options)`, kept for all problems that differ only in samples and bounds."""
@@ -209,18 +219,8 @@ class Problem(ABC):
         """A z with the estimates of any engine's z for the same study, and a path near its path."""
 
     @abstractmethod
-    def solve(
-        self,
-        start: Floats,
-        solver: str,
-        *,
-        multipliers: Floats | None = None,
-        max_iterations: int | None = None,
-        batch: bool = False,
-        polish: bool = True,
-        work: Work | None = None,
-    ) -> JointSolution:
-        """The local optimum of a cost without corners. `kktcov.engines.solve` has the options."""
+    def solve(self, start: Floats, solver: str, options: SolveOptions) -> JointSolution:
+        """The local optimum of a cost without corners. `kktcov.engines.solve` takes any cost."""
 
     @abstractmethod
     def halve(self, fit: Fitted, refit: Refit[Fitted], tolerance: float) -> "Halving[Fitted]":

@@ -1,4 +1,4 @@
-"""What a solve has cost, for a caller that shares its effort among many."""
+"""What a solve may do and what it has cost, for a caller that shares its effort among many."""
 
 import contextlib
 import math
@@ -7,6 +7,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from kktcov.arrays import Floats
 from kktcov.errors import ConvergenceError
 
 # A solver stops at a step of this many standard deviations, and takes it. The estimates' error is
@@ -70,3 +71,20 @@ class Work:
         if self.factorisations >= self.max_factorisations:
             raise ConvergenceError("slow progress on an unstable path")
         self.factorisations += 1
+
+
+class SolveOptions(NamedTuple):
+    """IPOPT's stopping test depends on units, so Newton's method confirms its answer.
+
+    Without `polish`, the point returned is still IPOPT's own, as an independent check needs.
+    """
+
+    multipliers: Floats | None = None  # of a nearby solution, for a warm start
+    max_iterations: int | None = None
+    batch: bool = False  # Hundreds of fits may be prepared for at length, and each stop sooner.
+    polish: bool = True
+    work: Work | None = None  # counts and limits what Newton's method does
+
+    @property
+    def tolerance(self) -> float:
+        return BATCH_LAST_STEP if self.batch else LAST_STEP

@@ -14,7 +14,14 @@ from kktcov.compiler import Compiled
 from kktcov.engines.collocation.element import Block, Element, Gradient
 from kktcov.engines.collocation.layout import Segment
 from kktcov.engines.costs import PriorCosts
-from kktcov.engines.equations import KIND, Equations, chosen, fill_constants, numbered
+from kktcov.engines.equations import (
+    KIND,
+    Equations,
+    chosen,
+    fill_constants,
+    numbered,
+    split_constants,
+)
 from kktcov.engines.estimates import ABSENT, Estimates
 from kktcov.study import TIME, Expr, Output, Study, Unknown, likelihood_of
 from kktcov.study.expressions import steps_in
@@ -132,8 +139,7 @@ def root_block(
     an experiment's data say which is its own.
     """
     states, experiments = study.model.states, study.experiments
-    differing = set(map(str, equations.constants))
-    shared = {name: v for name, v in experiments[0].constants.items() if name not in differing}
+    shared, _ = split_constants([experiment.constants for experiment in experiments])
     filled = functools.cache(functools.partial(fill_constants, constants=shared))
     estimated = numbered("initial estimate", len(estimates.initial))
     given = numbered("initial value", len(states))

@@ -28,7 +28,7 @@ from kktcov.engines.posterior.reference import Reference, Slice
 from kktcov.engines.problem import Problem, Slopes
 from kktcov.engines.refinement import Halving, Settled
 from kktcov.engines.solution import Fitted, Propagated, Refit, Solution
-from kktcov.engines.work import Work
+from kktcov.engines.work import SolveOptions
 from kktcov.errors import ConvergenceError, CovarianceError
 from kktcov.study import Study
 from kktcov.study.schemes import RADAU
@@ -68,25 +68,15 @@ class Collocation(Collocated):
                 return copied
         return own
 
-    def solve(
-        self,
-        start: Floats,
-        solver: str,
-        *,
-        multipliers: Floats | None = None,
-        max_iterations: int | None = None,
-        batch: bool = False,
-        polish: bool = True,
-        work: Work | None = None,
-    ) -> CollocatedSolution:
+    def solve(self, start: Floats, solver: str, options: SolveOptions) -> CollocatedSolution:
         """A `batch` unrolls the sweeps for this model, and begins on a coarser mesh."""
         if solver != "ipopt":
             try:
-                return by_newton(self, start, multipliers, max_iterations, batch, work)
+                return by_newton(self, start, options)
             except ConvergenceError:
                 if solver == "newton" or not ipopt_available():
                     raise
-        return by_ipopt(self, start, max_iterations, polish)
+        return by_ipopt(self, start, options)
 
     def halve(self, fit: Fitted, refit: Refit[Fitted], tolerance: float) -> Halving[Fitted]:
         if not len(self.intervals.index):

@@ -17,6 +17,7 @@ from kktcov.engines.collocation.solution import CollocatedSolution
 from kktcov.engines.costs import Costs
 from kktcov.engines.laplace.integral import Laplace
 from kktcov.engines.laplace.mode import Blocks, Mode, Reduced, inner_volumes
+from kktcov.engines.problem import sparse_rows
 from kktcov.errors import ConvergenceError, CovarianceError
 from kktcov.kkt import Covariance
 
@@ -49,9 +50,7 @@ class PathMode(Mode):
             changes[columns] = self.reduced.lift
             moves = self.path.riccati.response(changes[:-1])
         owners = problem.owners(np.arange(count, len(self.z)))
-        pattern = columns[owners, : self.first].ravel(), self.first * np.arange(len(owners) + 1)
-        shape = len(owners), len(self.parameters)
-        return sparse.csr_array((moves[count:].ravel(), *pattern), shape)
+        return sparse_rows(moves[count:], columns[owners, : self.first], len(self.parameters))
 
 
 class PathLaplace(Laplace):
@@ -106,7 +105,7 @@ class PathLaplace(Laplace):
         table, priors = problem.estimates, self._priors(z[: len(held)])
         only = np.array([cost - priors.cost.sum()])
         costs = problem.experiment_costs(z) if len(table.columns) > 1 else only
-        costs = costs + np.append(priors.cost, 0.0)[self.inner].sum(axis=1)
+        costs = costs + self._of_inner(priors.cost).sum(axis=1)
         free, moves = self._of_inner(~held), None
         # Where a bound makes the mode, the cost need not be convex in what it holds.
         for integrated in (self._integrated, free):

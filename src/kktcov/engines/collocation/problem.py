@@ -26,7 +26,7 @@ from kktcov.engines.equations import Equations
 from kktcov.engines.estimates import Estimates
 from kktcov.engines.implicit_step import solve_intervals
 from kktcov.engines.mesh import default_mesh
-from kktcov.engines.problem import Problem, Trace
+from kktcov.engines.problem import Problem, Trace, sparse_rows
 from kktcov.engines.samples import Samples
 from kktcov.study import Study
 from kktcov.study.schemes import DISCRETE, Scheme
@@ -207,14 +207,14 @@ class Collocated(Problem):
 
     def _read(self, sensor: Sensor, z: Floats, index: Ints, data: Floats) -> tuple[Trace, Floats]:
         reading = sensor.reading(np.hstack([z[index], data]))
-        gradient = self._sparse_rows(reading[:, 2:], index[:, list(sensor.slopes)])
+        gradient = sparse_rows(reading[:, 2:], index[:, list(sensor.slopes)], self.size)
         return Trace(data[:, 0], reading[:, 0], gradient), reading[:, 1]
 
     def path(self, z: Floats, experiment: int) -> dict[str, Trace]:
         segment, model = self.segments[experiment], self.study.model
         ones = np.ones((len(segment.mesh), 1))
         traces = {
-            name: Trace(segment.times, z[index], self._sparse_rows(ones, index[:, None]))
+            name: Trace(segment.times, z[index], sparse_rows(ones, index[:, None], self.size))
             for name, index in zip(model.states, segment.states.T, strict=True)
         }
         for name, sensor in zip(model.traced, tracers(self.equations), strict=True):
@@ -257,11 +257,6 @@ class Collocated(Problem):
 
     def variable_names(self) -> Sequence[str]:
         return VariableNames(self.study, self.names, self.segments)
-
-    def _sparse_rows(self, values: Floats, columns: Ints) -> sparse.csr_array:
-        pointers = values.shape[1] * np.arange(len(values) + 1)
-        shape = (len(values), self.size)
-        return sparse.csr_array((values.flatten(), columns.flatten(), pointers), shape=shape)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Machine code cannot go to another process, so it is compiled again there."""

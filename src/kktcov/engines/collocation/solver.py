@@ -12,7 +12,7 @@ from kktcov.engines.collocation.interpolation import enclosing
 from kktcov.engines.collocation.newton import ipopt, iteration
 from kktcov.engines.collocation.problem import Collocated
 from kktcov.engines.collocation.solution import CollocatedSolution
-from kktcov.engines.work import BATCH_LAST_STEP, LAST_STEP, Work
+from kktcov.engines.work import LAST_STEP, SolveOptions
 from kktcov.errors import ConvergenceError
 from kktcov.study.schemes import LOBATTO, RADAU
 
@@ -26,15 +26,8 @@ _COARSE_TOLERANCE, _COARSE_ITERATIONS = 1.0, 20
 _ZERO = np.zeros(1)
 
 
-def by_newton(
-    problem: Collocated,
-    start: Floats,
-    multipliers: Floats | None,
-    max_iterations: int | None,
-    batch: bool,
-    work: Work | None,
-) -> CollocatedSolution:
-    max_iterations = max_iterations or iteration.MAX_ITERATIONS
+def by_newton(problem: Collocated, start: Floats, options: SolveOptions) -> CollocatedSolution:
+    max_iterations = options.max_iterations or iteration.MAX_ITERATIONS
 
     def finish(
         start: Floats, multipliers: Floats | None, spent: int, limit: int
@@ -43,23 +36,21 @@ def by_newton(
             problem,
             start,
             multipliers,
-            tolerance=BATCH_LAST_STEP if batch else LAST_STEP,
+            tolerance=options.tolerance,
             max_iterations=limit,
-            specialised=batch,
-            work=work,
+            specialised=options.batch,
+            work=options.work,
         )
         return CollocatedSolution(problem, *found._replace(iterations=spent + found.iterations))
 
-    if batch and multipliers is None and (ahead := _head_start(problem, start)):
+    if options.batch and options.multipliers is None and (ahead := _head_start(problem, start)):
         with contextlib.suppress(ConvergenceError):
             return finish(*ahead, min(max_iterations, _FINISHING_ITERATIONS))
-    return finish(start, multipliers, 0, max_iterations)
+    return finish(start, options.multipliers, 0, max_iterations)
 
 
-def by_ipopt(
-    problem: Collocated, start: Floats, max_iterations: int | None, polish: bool
-) -> CollocatedSolution:
-    limit = max_iterations or ipopt.MAX_ITERATIONS
+def by_ipopt(problem: Collocated, start: Floats, options: SolveOptions) -> CollocatedSolution:
+    limit = options.max_iterations or ipopt.MAX_ITERATIONS
     z, multipliers, iterations = ipopt.run_ipopt(problem, start, limit)
     try:
         checked = iteration.minimise(
@@ -67,7 +58,7 @@ def by_ipopt(
         )
     except ConvergenceError:
         raise ConvergenceError("IPOPT stopped at a point that is not an optimum") from None
-    if not polish:
+    if not options.polish:
         checked = checked._replace(z=z, multipliers=multipliers)
     return CollocatedSolution(problem, *checked._replace(iterations=iterations), "ipopt")
 

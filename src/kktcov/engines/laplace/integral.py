@@ -82,8 +82,9 @@ class Laplace(ABC):
     def _is_straight(self, mode: Mode, change: Floats) -> bool:
         return bool(np.all((abs(change) <= _STRAIGHT * abs(mode.parameters))[self.scales]))
 
-    def _of_inner(self, flags: Bools) -> Bools:
-        return np.append(flags, False)[self.inner]
+    def _of_inner(self, values: np.ndarray) -> np.ndarray:
+        """Each experiment's inner estimates' values or flags, with zero where it has none."""
+        return np.append(values, False)[self.inner]
 
     def _outer(self, priors: Costs) -> Costs:
         return Costs(*(part[: self.count] for part in priors))

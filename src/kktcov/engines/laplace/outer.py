@@ -62,15 +62,12 @@ class MarginalMinimum:
                 "bound or a prior.",
                 names,
             )
-        held = np.append(
-            self.held, (mode.z[: len(problem.names)] <= problem.lower)[laplace.count :]
-        )
-        held[laplace.count :] |= (mode.z[: len(held)] >= problem.upper)[laplace.count :]
+        estimates = mode.z[: len(problem.names)]
+        held = (estimates <= problem.lower) | (estimates >= problem.upper)
+        held[: laplace.count] = self.held
         inverse = self._inverse(curvatures)
-        if laplace.chart.partial.any():
-            inverse = inverse.mapped(
-                laplace.chart.slopes(laplace.chart.coordinates(mode.parameters))
-            )
+        if (chart := laplace.chart).partial.any():
+            inverse = inverse.mapped(chart.slopes(chart.coordinates(mode.parameters)))
         found = MarginalSolution(
             problem, mode.z, held, mode.cost, self.iterations, mode, inverse, curvatures
         )

@@ -20,13 +20,13 @@ from kktcov.engines.shooting.copies import Copies
 from kktcov.engines.shooting.halving import halve
 from kktcov.engines.shooting.laplace import EffectLaplace
 from kktcov.engines.shooting.paths import Path
-from kktcov.engines.shooting.posterior import condensed_reference, information
+from kktcov.engines.shooting.posterior import condensed_reference
 from kktcov.engines.shooting.problem import TOLERANCE, Condensed
 from kktcov.engines.shooting.solution import CondensedSolution, solve_condensed, strict_cost
 from kktcov.engines.shooting.starts import ShootingStarts
 from kktcov.engines.solution import Fitted, Propagated, Refit, Solution
 from kktcov.engines.starts.base import SAME_COST
-from kktcov.engines.work import BATCH_LAST_STEP, LAST_STEP, Work
+from kktcov.engines.work import SolveOptions
 from kktcov.errors import ConvergenceError, InputError
 from kktcov.study import Steady, Study
 
@@ -83,22 +83,11 @@ class Shooting(Condensed):
     def beside(self, other: Problem, z: Floats) -> Floats:
         return z[: self.size].copy()
 
-    def solve(
-        self,
-        start: Floats,
-        solver: str,
-        *,
-        multipliers: Floats | None = None,
-        max_iterations: int | None = None,
-        batch: bool = False,
-        polish: bool = True,
-        work: Work | None = None,
-    ) -> CondensedSolution:
+    def solve(self, start: Floats, solver: str, options: SolveOptions) -> CondensedSolution:
         """Shooting has one solver, the trust region."""
         if solver == "ipopt":
             raise InputError("IPOPT solves only by collocation, which cannot run this model")
-        tolerance = BATCH_LAST_STEP if batch else LAST_STEP
-        return solve_condensed(self, start, tolerance, max_iterations, work or Work())
+        return solve_condensed(self, start, options)
 
     def halve(self, fit: Fitted, refit: Refit[Fitted], tolerance: float) -> Halving[Fitted]:
         return halve(self, fit, refit, tolerance)
@@ -124,10 +113,9 @@ class Shooting(Condensed):
         return condensed_reference(self, solution.z)
 
     def held_at(self, start: Floats, held: Bools) -> Slice | None:
-        fixed = self.with_bounds(*np.where(held, start, [self.lower, self.upper]))
         with contextlib.suppress(ConvergenceError), np.errstate(all="ignore"):
-            found = solve(fixed, start, max_iterations=SLICE_ITERATIONS)
-            return Slice(found.z, found.cost, information(cast(Shooting, found.problem), found.z))
+            found = solve(self.holding(held, start), start, max_iterations=SLICE_ITERATIONS)
+            return Slice(found.z, found.cost, cast(Shooting, found.problem).information(found.z))
         return None
 
     def loss_from(self, estimates: Floats, z: Floats) -> float:

@@ -8,11 +8,10 @@ import contextlib
 
 import numpy as np
 
-from kktcov.arrays import Floats
-from kktcov.arrow import Arrow, invert
+from kktcov.arrow import invert
 from kktcov.engines.mesh import halved, node_count
 from kktcov.engines.refinement import Halving
-from kktcov.engines.shooting.problem import Condensed, Expansion
+from kktcov.engines.shooting.problem import Condensed
 from kktcov.engines.solution import Fitted, Refit, Trajectory
 from kktcov.errors import ConvergenceError
 from kktcov.study.limits import MESH_NODES
@@ -44,17 +43,12 @@ def halve(
 
 def _change(problem: Condensed, finer: Condensed, fit: Trajectory) -> float:
     """The larger of the residuals' shift and the relative change in any standard deviation."""
-    z, table = fit.z, problem.estimates
-    coarse, fine = problem.expand(z), finer.expand(z)
+    z, weights = fit.z, problem.sample_costs(fit.z, 1).information
     changes = np.subtract(finer.expected(z), problem.expected(z)).T
-    shift = np.sqrt(np.einsum("si,sij,sj->", changes, coarse.samples.information, changes))
+    shift = np.sqrt(np.einsum("si,sij,sj->", changes, weights, changes))
     held, determined = (z <= problem.lower) | (z >= problem.upper), fit.estimate_variances() > 0
-
-    def variances(expansion: Expansion) -> Floats:
-        arrow = Arrow(table.columns, table.own, expansion.information, expansion.priors.information)
-        return invert(arrow, held).diagonal
-
-    before, after = variances(coarse), variances(fine)
-    inflation = before * problem.gathered(coarse.information.diagonal(axis1=1, axis2=2))
+    coarse, fine = problem.information(z), finer.information(z)
+    before, after = invert(coarse, held).diagonal, invert(fine, held).diagonal
+    inflation = before * problem.gathered(coarse.blocks.diagonal(axis1=1, axis2=2))
     watched = (before > 0) & (after > 0) & (inflation < _MOST_INFLATION) & determined
     return float(np.max(abs(np.sqrt(after[watched] / before[watched]) - 1), initial=shift))

@@ -53,10 +53,8 @@ class EffectMode(Mode):
         inner, z = problem.estimates.columns[:, self.first :], np.append(self.z, 0.0)
         z[inner] += (roots @ normals[:, :, None])[:, :, 0]
         z = z[:-1]
-        priors, outside = (
-            problem.priors(z),
-            np.append((z < problem.lower) | (z > problem.upper), False),
-        )
+        priors = problem.priors(z)
+        outside = np.append((z < problem.lower) | (z > problem.upper), False)
         costs = problem.costs(z) + np.append(priors.cost, 0.0)[inner].sum(axis=1)
         gradients = problem.gradients(z)
         gradients[:, self.first :] += np.append(priors.gradient, 0.0)[inner]
@@ -88,7 +86,7 @@ class EffectLaplace(Laplace):
         if not self._is_straight(mode, change):
             return self.at(mode.parameters + change, mode)
         problem, z = _problem_of(mode), self._along(mode, change)
-        return self._solve(problem if self._is_finite(problem, z) else self.problem, z)
+        return self._solve(problem if problem.evaluate(z)[0] < np.inf else self.problem, z)
 
     def check(self, mode: Mode) -> None:
         """Where a subject's mode is about to vanish, its volume grows without end.
@@ -96,9 +94,8 @@ class EffectLaplace(Laplace):
         That is a peak of the approximation alone, which the search would climb for ever.
         """
         blocks, information = self._expand(_problem_of(mode), mode.z)
-        exact, expected = (
-            among(matrices, self._integrated) for matrices in (blocks.hessians, information)
-        )
+        exact = among(blocks.hessians, self._integrated)
+        expected = among(information, self._integrated)
         with contextlib.suppress(np.linalg.LinAlgError):
             shares = np.linalg.eigvals(np.linalg.solve(expected, exact)).real.min(axis=1, initial=1)
             if shares.min() < _FOLDING:
@@ -154,27 +151,22 @@ class EffectLaplace(Laplace):
         for _ in range(_MAX_ITERATIONS):
             blocks, information = self._expand(problem, z)
             gradients = blocks.gradients[:, self.first :]
-            values, lower, upper = (
-                np.append(v, 0.0)[self.inner] for v in (z, problem.lower, problem.upper)
-            )
+            values, lower, upper = map(self._of_inner, (z, problem.lower, problem.upper))
             free = (self.inner >= 0) & np.where(gradients > 0, values > lower, values < upper)
             exact = among(blocks.hessians, free)
             convex = scaled_modes(exact)[0].min(axis=1, initial=1.0) > 0
             curvatures, vectors, sizes = scaled_modes(
                 np.where(convex[:, None, None], exact, among(information, free))
             )
-            vectors = (
-                vectors / np.sqrt(sizes)[:, :, None] / np.sqrt(curvatures.clip(1e-13))[:, None]
-            )
+            vectors /= np.sqrt(sizes)[:, :, None]
+            vectors /= np.sqrt(curvatures.clip(1e-13))[:, None]
             pulls = vectors.mT @ (gradients * free)[:, :, None]
             lengths = np.linalg.norm(pulls[:, :, 0], axis=1)
             if np.all(done | (lengths < tolerance)):
                 volumes = inner_volumes(problem, blocks.hessians, self._integrated)
                 kept = problem.frozen(z) if tolerance < _LINEAR else problem
-                priors, reduced = (
-                    self._outer(self._priors(z)),
-                    Reduced.of(blocks, free & ~done[:, None]),
-                )
+                priors = self._outer(self._priors(z))
+                reduced = Reduced.of(blocks, free & ~done[:, None])
                 return EffectMode(kept, z, blocks.costs, volumes, priors, reduced)
             steps = -(vectors @ pulls)[:, :, 0] * ~done[:, None]
             furthest = abs(steps[:, : self._effects]).max(axis=1, initial=_FURTHEST)
@@ -193,23 +185,19 @@ class EffectLaplace(Laplace):
         for _ in range(_HALVINGS):
             trial = self._moved(z, steps).clip(problem.lower, problem.upper)
             trial[: self.count] = z[: self.count]
-            priors = np.append(self._priors(trial).cost, 0.0)[self.inner].sum(axis=1)
+            priors = self._of_inner(self._priors(trial).cost).sum(axis=1)
             worse = ~trusted & ~(problem.costs(trial) + priors < costs)
             if not worse.any():
                 break
             steps[worse] /= 2
-        trial[self.inner[worse][self.inner[worse] >= 0]] = z[
-            self.inner[worse][self.inner[worse] >= 0]
-        ]
+        stuck = self.inner[worse[:, None] & (self.inner >= 0)]
+        trial[stuck] = z[stuck]
         return trial, worse
 
     def _moved(self, z: Floats, steps: Floats) -> Floats:
         moved = np.append(z, 0.0)
         moved[self.inner] += steps
         return moved[:-1]
-
-    def _is_finite(self, problem: Condensed, z: Floats) -> bool:
-        return problem.evaluate(z)[0] < np.inf
 
     def _expand(self, problem: Condensed, z: Floats) -> tuple[Blocks, Floats]:
         """Return the blocks with their exact Hessians, and the expected Hessians beside them."""
@@ -222,9 +210,8 @@ class EffectLaplace(Laplace):
             )
             for matrices in (found.hessians, found.information)
         )
-        for e in np.flatnonzero(
-            ~np.isfinite(exact.costs + exact.hessians[:, self.first :].sum(axis=(1, 2)))
-        ):
+        totals = exact.costs + exact.hessians[:, self.first :].sum(axis=(1, 2))
+        for e in np.flatnonzero(~np.isfinite(totals)):
             raise ConvergenceError(f"the model is undefined in {subject(problem, int(e))}")
         return exact, expected.hessians
 

@@ -83,14 +83,8 @@ class CondensedObjective:
         (problem, _, z), before = self._trial, self._expansion
         owners, slopes = problem.samples.experiment, before.slopes[:, 0]
         moves = np.append(step * self._slopes, 0.0)[problem.estimates.columns]
-        after = sample_costs(
-            problem.equations.outputs,
-            problem.samples,
-            problem.expected(z)[0],
-            self._sigma,
-            1,
-            problem.rounding,
-        )
+        outputs, value = problem.equations.outputs, problem.expected(z)[0]
+        after = sample_costs(outputs, problem.samples, value, self._sigma, 1, problem.rounding)
         with np.errstate(all="ignore"):
             root = np.sqrt(before.samples.information[:, 0, 0])
             forecast = root * np.einsum("sp,sp->s", slopes, moves[owners])
@@ -102,9 +96,8 @@ class CondensedObjective:
         elasticities, quadratic = self.coordinates.elasticities, self._quadratic
         information = diagonal_of(quadratic.information)
         with np.errstate(all="ignore"):
-            change = np.log(
-                np.maximum(1 - 2 * elasticities * quadratic.gradient / information, 1e-12)
-            )
+            ratio = 1 - 2 * elasticities * quadratic.gradient / information
+            change = np.log(np.maximum(ratio, 1e-12))
             far = (elasticities != 0) & (abs(change) > _MISMATCH) & (information > 0)
             step = np.where(far, change / (2 * elasticities), 0.0)
         return step if far.any() else None

@@ -24,9 +24,8 @@ class Path:
     def readings(self) -> Ints:
         """The start, and then each row."""
         places = np.flatnonzero(self.entries["kind"] == OBSERVED)
-        return places[
-            np.argsort(self._run.schedule.actions["subject"][self.entries["subject"][places]])
-        ]
+        rows = self._run.schedule.actions["subject"][self.entries["subject"][places]]
+        return places[np.argsort(rows)]
 
     @functools.cached_property
     def nodes(self) -> Ints:
@@ -34,9 +33,8 @@ class Path:
         shown = np.flatnonzero(self.entries["hidden"] == 0)
         last = np.append(np.diff(self.times[shown]) > 0, True)
         after, before = shown[last], shown[np.roll(last, 1)]
-        jumped = ~np.isclose(self._states[before], self._states[after], rtol=1e-9, atol=0).all(
-            axis=1
-        )
+        kept = np.isclose(self._states[before], self._states[after], rtol=1e-9, atol=0)
+        jumped = ~kept.all(axis=1)
         jumped[0] = False
         return np.sort(np.append(after, before[jumped]))
 
@@ -66,13 +64,11 @@ class Path:
         own, count = readings.first.entries[:, 0] == row, self._states.shape[1]
         variables, weights = readings.first.entries[own, 1], readings.first.function(points)[:, own]
         states, static = variables < count, variables > count
-        slopes = (
-            weights[:, static] @ self._run.starts[self._experiment, variables[static] - count - 1]
-        )
+        coefficients = self._run.starts[self._experiment, variables[static] - count - 1]
+        slopes = weights[:, static] @ coefficients
         if states.any():
-            slopes += (weights[:, None, states] @ self.states(places)[1][:, variables[states]])[
-                :, 0
-            ]
+            moves = self.states(places)[1][:, variables[states]]
+            slopes += (weights[:, None, states] @ moves)[:, 0]
         return readings.values(points), slopes
 
     @functools.cached_property

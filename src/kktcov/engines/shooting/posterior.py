@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kktcov.arrays import Floats
-from kktcov.arrow import Arrow, diagonal_of
+from kktcov.arrow import diagonal_of
 from kktcov.engines.posterior.bounds import Box, change_variables, off_bounds, place_estimates
 from kktcov.engines.posterior.metric import Metric, first_metric
 from kktcov.engines.posterior.reference import Phase, Reference, ReportedPath, for_sampling
@@ -107,15 +107,9 @@ class _CondensedDensity:
 
 def condensed_reference(fitted: Condensed, optimum: Floats) -> CondensedReference:
     problem = for_sampling(fitted.adaptive(optimum))
-    hessian = information(problem, optimum)
+    hessian = problem.information(optimum)
     steepness = abs(problem.gradient(optimum)[1]) + np.sqrt(abs(diagonal_of(hessian)))
     centre = off_bounds(problem, optimum, steepness, lambda z: problem.gradient(z)[0])
-    hessian = hessian if centre is optimum else information(problem, centre)
+    hessian = hessian if centre is optimum else problem.information(centre)
     box = Box.around(problem, centre)
     return CondensedReference(problem, centre, box, first_metric([hessian], box), fitted)
-
-
-def information(problem: Condensed, z: Floats) -> Arrow:
-    """The expected Hessian, which is never indefinite."""
-    table, expansion = problem.estimates, problem.expand(z)
-    return Arrow(table.columns, table.own, expansion.information, expansion.priors.information)

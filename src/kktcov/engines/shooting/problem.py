@@ -9,11 +9,12 @@ import numpy as np
 from scipy import sparse
 
 from kktcov.arrays import Floats, Ints
+from kktcov.arrow import Arrow
 from kktcov.engines.costs import Costs, PriorCosts, sample_costs
 from kktcov.engines.equations import Equations
 from kktcov.engines.estimates import Estimates
 from kktcov.engines.mesh import default_mesh
-from kktcov.engines.problem import Problem, Trace
+from kktcov.engines.problem import Problem, Trace, sparse_rows
 from kktcov.engines.samples import Samples
 from kktcov.engines.shooting.maps import RATES
 from kktcov.engines.shooting.paths import Path
@@ -122,9 +123,8 @@ class Condensed(Problem):
         """On the mesh that z's simulation took."""
         run = self.run(z)
         nodes, first = run.nodes()
-        mesh = Mesh(
-            nodes, first, self._floors(run), self.mesh.tolerance, max(self.mesh.slack, _SLACK)
-        )
+        slack = max(self.mesh.slack, _SLACK)
+        mesh = Mesh(nodes, first, self._floors(run), self.mesh.tolerance, slack)
         return replace(self, mesh=mesh, steps=run.length, _shared={"run": (z.tobytes(), run)})
 
     def rigid(self) -> Self:
@@ -151,17 +151,12 @@ class Condensed(Problem):
         """The last one is kept."""
         key, run = self._shared.get("run", (None, None))
         if key != z.tobytes():
-            given, mesh = (
-                np.hstack([np.append(z, 0.0)[self.estimates.columns], self.data]),
-                self.mesh,
-            )
-            if (mesh.floors < 0).any():
-                rough = self._simulate(given, mesh._replace(tolerance=_ROUGH_TOLERANCE))
-                run = rough if len(rough.failed) == len(given) else None
-                mesh = mesh._replace(floors=self._floors(rough))
-            else:
-                run = None
-            run = run or self._simulate(given, mesh)
+            given = np.hstack([np.append(z, 0.0)[self.estimates.columns], self.data])
+            is_rough = (self.mesh.floors < 0).any()
+            mesh = self.mesh._replace(tolerance=_ROUGH_TOLERANCE) if is_rough else self.mesh
+            run = self._simulate(given, mesh)
+            if is_rough and len(run.failed) < len(given):
+                run = self._simulate(given, self.mesh._replace(floors=self._floors(run)))
             self._shared["run"] = (z.tobytes(), run)
             self._shared.pop("path", None)
         return run
@@ -199,7 +194,7 @@ class Condensed(Problem):
 
     def costs(self, z: Floats) -> Floats:
         """The samples' negative log density in each experiment, or NaN."""
-        costs = np.bincount(self.samples.experiment, self._costs(z, 0).cost, len(self.data))
+        costs = np.bincount(self.samples.experiment, self.sample_costs(z, 0).cost, len(self.data))
         costs = costs.astype(float, copy=False)
         costs[self.run(z).failed] = np.nan
         return costs
@@ -220,36 +215,29 @@ class Condensed(Problem):
 
     def gradients(self, z: Floats) -> Floats:
         """Of `costs`, each in its experiment's columns."""
-        return self.run(z).gradients(self._of_readings(self._costs(z, 1).gradient))
+        return self.run(z).gradients(self._of_readings(self.sample_costs(z, 1).gradient))
 
     def expand(self, z: Floats, exact: bool = False) -> Expansion:
         """With the information, and if `exact` the Hessians too."""
-        run, samples, count = self.run(z), self._costs(z, 1 + exact), len(self.data)
+        run, samples, owners = self.run(z), self.sample_costs(z, 1 + exact), self.samples.experiment
         with np.errstate(all="ignore"):
-            slopes, hessians = (
-                run.curvatures(self._of_readings(samples.gradient))
-                if exact
-                else (run.slopes(), None)
-            )
-            slopes, owners, width = (
-                self.of_samples(slopes),
-                self.samples.experiment,
-                slopes.shape[2],
-            )
-            information = np.zeros((count, width, width))
+            if exact:
+                slopes, hessians = run.curvatures(self._of_readings(samples.gradient))
+            else:
+                slopes, hessians = run.slopes(), None
+            slopes, width = self.of_samples(slopes), slopes.shape[2]
+            information = np.zeros((len(self.data), width, width))
             add_squares(slopes, np.ascontiguousarray(samples.information), owners, information)
             if hessians is not None:
                 add_squares(slopes, np.ascontiguousarray(samples.hessian), owners, hessians)
             gradients = self.by_experiment(np.einsum("sj,sjp->sp", samples.gradient, slopes))
-        return Expansion(
-            self.costs(z),
-            gradients,
-            information,
-            hessians,
-            self.priors(z, self.rounding),
-            samples,
-            slopes,
-        )
+        priors = self.priors(z, self.rounding)
+        return Expansion(self.costs(z), gradients, information, hessians, priors, samples, slopes)
+
+    def information(self, z: Floats) -> Arrow:
+        """The expected Hessian, which is never indefinite."""
+        table, expansion = self.estimates, self.expand(z)
+        return Arrow(table.columns, table.own, expansion.information, expansion.priors.information)
 
     def by_experiment(self, rows: Floats) -> Floats:
         """The sums of a row for each sample."""
@@ -283,11 +271,10 @@ class Condensed(Problem):
             return Trace(times, values[:, row], self._rows(slopes, experiment)), values[:, row + 1]
         values, slopes = path.read(path.readings, row)
         value, sigma = values[:, row], values[1:, row + 1]
-        value, slopes = (
-            (np.diff(value), np.diff(slopes, axis=0))
-            if outputs[output].increment
-            else (value[1:], slopes[1:])
-        )
+        if outputs[output].increment:
+            value, slopes = np.diff(value), np.diff(slopes, axis=0)
+        else:
+            value, slopes = value[1:], slopes[1:]
         return Trace(record.times, value, self._rows(slopes, experiment)), sigma
 
     def path(self, z: Floats, experiment: int) -> dict[str, Trace]:
@@ -319,8 +306,7 @@ class Condensed(Problem):
     def _rows(self, slopes: Floats, experiment: int) -> sparse.csr_array:
         columns = self.estimates.columns[experiment]
         slopes, columns = slopes[:, columns >= 0], columns[columns >= 0]
-        pattern = (np.tile(columns, len(slopes)), len(columns) * np.arange(len(slopes) + 1))
-        return sparse.csr_array((slopes.flatten(), *pattern), shape=(len(slopes), self.size))
+        return sparse_rows(slopes, np.broadcast_to(columns, slopes.shape), self.size)
 
     def _simulate(self, given: Floats, mesh: Mesh) -> Run:
         notify_watcher()
@@ -328,9 +314,8 @@ class Condensed(Problem):
         most = _MOST_GROWTH * (least + (self.steps or _FIRST_STEPS))
         width = 3 * len(self.system.states) + self.system.kernels.n_registers + 7
         room = 3 * self.steps // 2 + least
-        return Run.of(
-            self.system, self.schedule, given, mesh, room, min(most, _TAPE_NUMBERS // width)
-        )
+        most = min(most, _TAPE_NUMBERS // width)
+        return Run.of(self.system, self.schedule, given, mesh, room, most)
 
     def _floors(self, run: Run) -> Floats:
         peaks = np.nan_to_num(run.outcome.peaks, posinf=0)
@@ -340,11 +325,10 @@ class Condensed(Problem):
         relative = {symbol.name for symbol in self.equations.relative}
         if relative & set(self.study.model.algebraic):  # It may follow any state.
             return peaks * _RELATIVE_FLOOR
-        return peaks * np.where(
-            [x in relative for x in self.system.states], _RELATIVE_FLOOR, _FLOOR
-        )
+        is_relative = [x in relative for x in self.system.states]
+        return peaks * np.where(is_relative, _RELATIVE_FLOOR, _FLOOR)
 
-    def _costs(self, z: Floats, order: int) -> Costs:
+    def sample_costs(self, z: Floats, order: int) -> Costs:
         return sample_costs(
             self.equations.outputs, self.samples, *self.expected(z), order, self.rounding
         )

@@ -58,9 +58,7 @@ def make_schedule(study: Study, system: System, samples: Samples) -> tuple[Sched
         slots=slots,
         origins=table[..., 0].copy(),
         sources=table[..., 1].astype(np.int64),
-        steady=np.array(
-            [[isinstance(x, Steady) for x in values] for values in initial], dtype=bool
-        ),
+        steady=np.array([[isinstance(x, Steady) for x in own] for own in initial], dtype=bool),
         watching=np.array(watching, dtype=bool),
         resolutions=np.array([timeline.resolution for timeline in study.timelines]),
         durations=np.array([experiment.times[-1] - experiment.start for experiment in experiments]),
@@ -77,9 +75,8 @@ def _scheduled(timeline: Timeline, system: System, e: int, rows: Ints, offset: i
     actions["experiment"], actions["lag"] = e, np.array([*coefficients, NO_LAG])[actions["lag"]]
     actions["first"] = offset + np.searchsorted(rows, subjects, "left")
     actions["last"] = offset + np.searchsorted(rows, subjects, "right")
-    subjects[kinds == JUMP] = np.take(
-        list(map(system.jump, timeline.jumps)), subjects[kinds == JUMP]
-    )
+    maps = list(map(system.jump, timeline.jumps))
+    subjects[kinds == JUMP] = np.take(maps, subjects[kinds == JUMP])
     subjects[kinds == KNOT] = 2 + 3 * subjects[kinds == KNOT]
     return actions
 

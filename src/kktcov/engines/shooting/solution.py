@@ -18,7 +18,7 @@ from kktcov.engines.shooting.coordinates import Coordinates
 from kktcov.engines.shooting.objective import CondensedObjective
 from kktcov.engines.shooting.problem import Condensed
 from kktcov.engines.solution import JointSolution
-from kktcov.engines.work import Work
+from kktcov.engines.work import SolveOptions, Work
 from kktcov.errors import ConvergenceError, CovarianceError
 from kktcov.words import in_words
 
@@ -122,32 +122,22 @@ class CondensedSolution(JointSolution):
         """Points a short way along the directions in which the cost curves downwards most."""
         minimum, steps = self.minimum, []
         for direction in self._local.flat.T.tocsr()[: len(self.problem.estimates.own)].toarray():
-            step, product = (
-                direction / max(abs(direction) / minimum.quadratic.magnitudes),
-                0 * direction,
-            )
+            step = direction / max(abs(direction) / minimum.quadratic.magnitudes)
+            product = np.empty(len(step))
             multiply(self._hessian, step, product)
             steps.append((step @ product / 2, step))
         for curvature, step in sorted(steps, key=lambda pair: pair[0])[:_ESCAPE_DIRECTIONS]:
-            for length in (
-                length for length in _ESCAPE_LENGTHS if curvature * length**2 < -_ESCAPE_GAIN
-            ):
-                yield self.coordinates.estimates(minimum.point + length * step)
+            for length in _ESCAPE_LENGTHS:
+                if curvature * length**2 < -_ESCAPE_GAIN:
+                    yield self.coordinates.estimates(minimum.point + length * step)
 
     @property
     def _hessian(self) -> Arrow:
-        hessian = self.minimum.quadratic.hessian
-        if hessian is None or not np.isfinite(self._free(hessian).blocks).all():
-            raise CovarianceError(
-                "no covariance exists: the model's second derivatives are not finite"
-            )
-        return hessian
-
-    def _free(self, matrix: Arrow) -> Arrow:
-        held = np.append(self.held, True)[matrix.columns]
-        return matrix._replace(
-            blocks=np.where(held[:, :, None] | held[:, None, :], 0, matrix.blocks)
-        )
+        if (hessian := self.minimum.quadratic.hessian) is not None:
+            free = ~np.append(self.held, True)[hessian.columns]
+            if np.isfinite(hessian.blocks[free[:, :, None] & free[:, None, :]]).all():
+                return hessian
+        raise CovarianceError("no covariance exists: the model's second derivatives are not finite")
 
     @functools.cached_property
     def _local(self) -> Inverse:
@@ -164,11 +154,9 @@ class CondensedSolution(JointSolution):
         """
         step = inverse.root.T @ self.minimum.quadratic.gradient
         step = inverse.root @ step / np.linalg.norm(step)
-        points = (self.minimum.point + side * step for side in (-1, 1))
-        points = (
-            self.coordinates.estimates(point.clip(*self.coordinates.bounds)) for point in points
-        )
-        rises = (self.problem.evaluate(z)[0] - self.cost for z in points)
+        points = np.clip(self.minimum.point + np.outer([-1, 1], step), *self.coordinates.bounds)
+        sides = map(self.coordinates.estimates, points)
+        rises = (self.problem.evaluate(z)[0] - self.cost for z in sides)
         return all(_LEAST_RISE < rise < _MOST_RISE for rise in rises)
 
     def _nearby(self) -> Arrow:
@@ -183,15 +171,13 @@ class CondensedSolution(JointSolution):
         return objective.accept(exact=True).hessian or quadratic.information
 
 
-def solve_condensed(
-    problem: Condensed, start: Floats, tolerance: float, max_iterations: int | None, work: Work
-) -> CondensedSolution:
+def solve_condensed(problem: Condensed, start: Floats, options: SolveOptions) -> CondensedSolution:
     """Descend to an optimum, past any saddle. The solution's problem has the last mesh."""
     start, iterations = start[: problem.size].clip(problem.lower, problem.upper), 0
     problem.check(start)
+    limit, work = options.max_iterations or trust_region.MAX_ITERATIONS, options.work or Work()
     for _ in range(_ESCAPES):
-        limit = max_iterations or trust_region.MAX_ITERATIONS
-        solution, visited = _descend(problem, start, tolerance, limit, work)
+        solution, visited = _descend(problem, start, options.tolerance, limit, work)
         if not solution.converged:
             error = IterationLimitError(f"no optimum within {limit} iterations")
             error.visited = visited

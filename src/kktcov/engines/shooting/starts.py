@@ -65,11 +65,11 @@ class ShootingStarts(Starts[Condensed]):
             return
         # A few samples can be met exactly, so the sigmas are held.
         z = set_sigmas(problem, estimates, self.noise**2)
-        lower, upper = np.where(noise, z, [problem.lower, problem.upper])
+        held = problem.holding(noise, z)
         own = Work(max_operations=allowance)
         while share < 1:
             with contextlib.suppress(ConvergenceError):
-                beginning = _beginning(problem, share).with_bounds(lower, upper)
+                beginning = _beginning(problem, share).with_bounds(held.lower, held.upper)
                 z = solve(beginning, z, batch=True, max_iterations=_HORIZON_ITERATIONS, work=own).z
             share *= 2
         work.spend(own.operations)

@@ -16,8 +16,8 @@ from scipy.sparse.csgraph import maximum_bipartite_matching
 
 from kktcov.arrays import Bools, Floats, Ints
 from kktcov.compiler.unrolling.expressions import operations
-from kktcov.engines.equations import fill_constants, jumps_of, numbered
-from kktcov.engines.shooting.maps import JUMPS, RATES, Map, Table
+from kktcov.engines.equations import fill_constants, jumps_of, numbered, split_constants
+from kktcov.engines.shooting.maps import JUMPS, RATES, READINGS, Map, Table
 from kktcov.engines.shooting.sparse import Elimination, plan
 from kktcov.errors import InputError
 from kktcov.study import TIME, ZERO, Changes, Expr, Hold, Steady, Study, Unknown
@@ -52,10 +52,7 @@ class Outline:
     def of(cls, study: Study, initial: list[str]) -> "Outline":
         """`initial` are the states that some experiment estimates."""
         model, experiments, jumps = study.model, study.experiments, jumps_of(study)
-        given = [
-            experiment.constants | {START.name: experiment.start} for experiment in experiments
-        ]
-        shared = {k: v for k, v in given[0].items() if all(g.get(k) == v for g in given)}
+        shared, data = split_constants(_constants(study))
         needed = [lag for timeline in study.timelines for lag in timeline.lags]
         needed += [origin_of(x, value) for e in experiments for x, value in e.initial.items()]
         readings = [part for y in model.outputs.values() for part in (y.value, y.sigma)]
@@ -75,18 +72,20 @@ class Outline:
             times_and_origins=_distinct(part for part in needed if part.free_symbols),
             estimates=(*model.parameters, *(f"<{state} at first>" for state in initial)),
             constants=tuple(shared.items()),
-            data=tuple(sorted({name for constants in given for name in constants} - set(shared))),
+            data=tuple(data),
         )
 
 
 def origin_of(state: str, initial: Expr | Unknown | Steady) -> Expr:
     if isinstance(initial, Unknown):
         return symengine.Symbol(f"<{state} at first>")
-    return (
-        (ZERO if initial.origin is None else initial.origin)
-        if isinstance(initial, Steady)
-        else initial
-    )
+    if isinstance(initial, Steady):
+        return ZERO if initial.origin is None else initial.origin
+    return initial
+
+
+def _constants(study: Study) -> list[dict[str, float]]:
+    return [e.constants | {START.name: e.start} for e in study.experiments]
 
 
 def _distinct(items: Iterable) -> tuple:
@@ -157,13 +156,8 @@ class System:
 
     def data(self, study: Study) -> Floats:
         """A row for each experiment."""
-        given = (
-            experiment.constants | {START.name: experiment.start}
-            for experiment in study.experiments
-        )
-        return np.array(
-            [[values.get(name, np.nan) for name in self.outline.data] for values in given]
-        )
+        names = self.outline.data
+        return np.array([[own.get(name, np.nan) for name in names] for own in _constants(study)])
 
     @functools.cached_property
     def kernels(self) -> Kernels:
@@ -172,9 +166,7 @@ class System:
         elimination, blocks = plan(count, (entry for entry in entries if entry[1] < count))
         slopes = Table.of(self.maps, [function.first for function in self.maps])
         targets = [self.states.index(state) for jump in outline.jumps for state, _ in jump]
-        moving = [
-            row for k, function in enumerate(self.maps) if k != JUMPS - 1 for row in function.rows
-        ]
+        moving = [row for k, own in enumerate(self.maps) if k != READINGS for row in own.rows]
         used = {symbol for row in moving for symbol in row.free_symbols} | {*self._places.values()}
         return Kernels(
             values=np.array([function.values.handle for function in self.maps]),
@@ -183,12 +175,8 @@ class System:
             blocks=np.array([blocks.get(entry, -1) for entry in entries], dtype=np.int64),
             elimination=elimination,
             targets=np.array([0] * slopes.first_row[JUMPS] + targets, dtype=np.int64),
-            effects=np.array(
-                [self.jump(changes) for _, changes in outline.triggers], dtype=np.int64
-            ),
-            dynamic=np.array(
-                [symbol in used for symbol in self._coefficients.values()], dtype=bool
-            ),
+            effects=np.array([self.jump(changes) for _, changes in outline.triggers], np.int64),
+            dynamic=np.array([symbol in used for symbol in self._coefficients.values()], bool),
             n_registers=2 + 3 * len(outline.inputs),
         )
 

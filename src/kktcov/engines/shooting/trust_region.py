@@ -37,10 +37,8 @@ _STALLS, _STATIONARY = ((4, 1e-6), (10, 1e-4), (40, 3e-3)), 2e-3
 # Large residuals add curvature that the expected Hessian lacks. The exact one costs three times as
 # much, so it waits for so many steps, in which most residuals shrink.
 _SCORING_STEPS = 10
-_CORRECTIONS, _CORNERS = (
-    6,
-    12,
-)  # A step gets so many corrections, and a solve passes so many corners.
+# A step gets so many corrections, and a solve passes so many corners.
+_CORRECTIONS, _CORNERS = 6, 12
 
 
 class Minimum(NamedTuple):

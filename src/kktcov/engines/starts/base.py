@@ -11,10 +11,9 @@ from kktcov.arrays import Bools, Floats
 from kktcov.engines.problem import Problem
 from kktcov.engines.solution import JointSolution
 from kktcov.engines.starts.floors import Floors
-from kktcov.engines.starts.series import sample_noise
+from kktcov.engines.starts.series import sample_noise, series_table
 from kktcov.engines.work import Work
 from kktcov.errors import ConvergenceError, KktcovError
-from kktcov.study import likelihood_of
 
 Transcribed = TypeVar("Transcribed", bound=Problem)
 
@@ -153,11 +152,8 @@ def undefined_at_guesses(cause: str) -> ConvergenceError:
 
 def undefined_output(problem: Problem, z: Floats) -> str | None:
     """Describe the first sample whose value or sigma is unusable, and what to do about it."""
-    equations, model = problem.equations, problem.study.model
     samples, (value, sigma) = problem.samples, problem.expected(z)
-    logs = np.array([likelihood_of(output).logarithmic for output in equations.outputs])[
-        samples.output
-    ]
+    model, logs = problem.study.model, series_table(problem).logarithmic
     bad_value = ~np.isfinite(value) | (logs & (value <= 0))
     for k in np.flatnonzero(bad_value | ~(sigma > 0)):
         experiment = problem.study.experiments[samples.experiment[k]]

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from kktcov.arrays import Bools, Floats, Ints
 from kktcov.engines.estimates import keep_inside
-from kktcov.engines.problem import Problem
+from kktcov.engines.problem import Problem, sparse_rows
 
 # Gives the misfits, and for each a row of its derivatives in the few estimates that it depends on.
 Linearised = Callable[[Floats], tuple[Floats, Floats]]
@@ -48,8 +48,7 @@ def roughly_fitted(
 def _jacobian(derivatives: Floats, places: Ints, count: int) -> Any:
     if places.shape[1] == count:
         return derivatives
-    pointers = places.shape[1] * np.arange(len(places) + 1)
-    matrix = sparse.csr_array((derivatives.ravel(), places.ravel(), pointers), (len(places), count))
+    matrix = sparse_rows(derivatives, places, count)
     return matrix.toarray() if count <= _MOST_DENSE else matrix
 
 
@@ -87,9 +86,8 @@ def _bounded_fit(
         misfits, derivatives = linearise(trial)
         # A point whose derivatives are undefined is refused like one whose misfits are.
         misfits = (misfits + 0 * derivatives.sum(axis=1))[defined]
-        return misfits, _jacobian(derivatives[defined], places[defined], len(values))[
-            :, free
-        ] * units
+        jacobian = _jacobian(derivatives[defined], places[defined], len(values))
+        return misfits, jacobian[:, free] * units
 
     try:
         found = least_squares(

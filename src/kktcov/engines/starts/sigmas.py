@@ -12,8 +12,6 @@ from kktcov.study import likelihood_of
 
 _DIFFERENCE_STEP = 1e-6
 
-_DIFFERENCE_STEP = 1e-6
-
 
 class NoisePlaces(NamedTuple):
     """Where the estimates of the noise are among all the estimates.

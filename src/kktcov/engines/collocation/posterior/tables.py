@@ -41,9 +41,8 @@ def hold_path(problem: Collocated, start: Floats, held: Bools | bool = True) -> 
 
     `problem` is in the noise's density, without the divergence term.
     """
-    bounds = np.where(held, start[: len(problem.names)], [problem.lower, problem.upper])
     with contextlib.suppress(ConvergenceError), np.errstate(all="ignore"):
-        fixed = problem.with_bounds(*bounds)
+        fixed = problem.holding(held, start)
         solution = solve(fixed, start, "newton", max_iterations=SLICE_ITERATIONS)
         found = cast(CollocatedSolution, solution)
         riccati = found.riccati or Riccati(problem)

@@ -85,11 +85,8 @@ class _Record:
         self._series = {}
         for measured in series:
             nodes = segment.row_nodes[samples.row[measured.samples]]
-            self._series[measured.output] = (
-                measured,
-                nodes,
-                Smoother(self._mesh[nodes], self._mesh),
-            )
+            smoother = Smoother(self._mesh[nodes], self._mesh)
+            self._series[measured.output] = measured, nodes, smoother
         self.plan = plan_states(equations, tuple(self._series))
 
         shown = [self._series[step.source][1] for step in self.plan.from_outputs]

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from kktcov.arrays import Floats
-from kktcov.arrow import Arrow, write_diagonal
+from kktcov.arrow import Arrow, diagonal_of
 from kktcov.arrow.matrix import damped_step
 from kktcov.engines.collocation.problem import Collocated
 from kktcov.engines.collocation.starts.effort import RELAXED_STEP, iteration_cost
@@ -38,10 +38,7 @@ _FAR = 1e3  # An estimate that has no size may move by so many standard deviatio
 
 def relax(problem: Collocated, start: Floats, work: Work | None = None) -> Floats:
     """Move `start` towards an optimum. The sigmas stay, or the fit would give up on the data."""
-    lower, upper = problem.lower.copy(), problem.upper.copy()
-    held = np.flatnonzero(noise_places(problem).estimates)
-    lower[held] = upper[held] = start[held]
-    problem = problem.with_bounds(lower, upper)
+    problem = problem.holding(noise_places(problem).estimates, start)
     z, work = start, work or Work()
     with np.errstate(all="ignore"):
         for slack in _SLACKS:
@@ -64,7 +61,6 @@ class _Stage:
         self._weights = self._defect_weights(slack)
         self._merit, self._defects = self._evaluate(z)
         self._damping = _FIRST_DAMPING
-        self._is_parameter = problem.is_parameter
 
     def _defect_weights(self, slack: float) -> Floats:
         problem = self._problem
@@ -109,17 +105,16 @@ class _Stage:
     def _estimate_step(self, arrow: Arrow, gradient: Floats) -> Floats | None:
         """A step that keeps to the bounds, and changes no parameter by more than a few times."""
         problem, values = self._problem, self.z[: len(gradient)]
-        curvature, step = np.empty((2, len(values)))
-        write_diagonal(arrow, curvature)
-        curvature = abs(curvature) + np.finfo(float).tiny
-        size = np.where(self._is_parameter, abs(values), self._scales[: len(values)])
+        curvature = abs(diagonal_of(arrow)) + np.finfo(float).tiny
+        size = np.where(problem.is_parameter, abs(values), self._scales[: len(values)])
         radii = np.where(size > 0, size, _FAR / np.sqrt(curvature))
         below, above = (_TOWARDS_BOUND * (end - values) for end in (problem.lower, problem.upper))
         ends = np.outer([1 / _LARGEST_FACTOR - 1, _LARGEST_FACTOR - 1], values)
-        limited = self._is_parameter & (values != 0)
+        limited = problem.is_parameter & (values != 0)
         below = np.where(limited, np.maximum(below, ends.min(axis=0)), below)
         above = np.where(limited, np.minimum(above, ends.max(axis=0)), above)
         arrow, held = arrow._replace(diagonal=_RIDGE * curvature), np.empty(len(values), dtype=bool)
+        step = np.empty(len(values))
         length = damped_step(arrow, gradient, below, above, radii, self._damping, step, held)
         return step if length < np.inf else None
 
@@ -128,12 +123,8 @@ class _Bordered:
     """The normal equations: a band for the paths, which each meet one experiment's estimates."""
 
     def __init__(self, problem: Collocated, matrix: sparse.csr_array, gradient: Floats) -> None:
-        self._table, count, families = (
-            problem.estimates,
-            len(problem.names),
-            problem.estimates.families,
-        )
-        columns, own = self._table.columns, self._table.own
+        self._table, count = problem.estimates, len(problem.names)
+        columns, own, families = self._table.columns, self._table.own, self._table.families
         self._ends = [segment.states[-1, -1] + 1 - count for segment in problem.segments]
         self._band, self._gradient = _upper_band(matrix[count:, count:]), gradient[:count]
         # The paths are independent, so one column can hold every experiment's version of it.
@@ -162,9 +153,8 @@ class _Bordered:
         products = np.array([sides[:, 1:].T @ part for sides, part in zip(*parts, strict=True)])
         gradient = np.append(self._gradient, 0.0)
         np.subtract.at(gradient, columns, products[:, :, 0])
-        arrow = Arrow(
-            columns, self._table.own, self._corner - products[:, :, 1:], 0 * self._gradient
-        )
+        blocks = self._corner - products[:, :, 1:]
+        arrow = Arrow(columns, self._table.own, blocks, 0 * self._gradient)
         shift = estimate_step(arrow, gradient[:-1])
         if shift is None:
             return None

@@ -269,12 +269,10 @@ def _stable_meshes(searched: Collocated, z: Floats, wanted: Collocated) -> list[
 def _by_relaxing(problem: Collocated, start: Floats) -> CollocatedSolution:
     with contextlib.suppress(ConvergenceError):
         work = Work(_REFIT_FACTORISATIONS)
-        solution = cast(
-            CollocatedSolution, solve(problem, relax(problem, start), "newton", work=work)
-        )
+        solution = solve(problem, relax(problem, start), "newton", work=work)
         # One that fits worse than the last mesh's path has strayed to another optimum.
         if solution.cost < problem.evaluate(start)[0] + DISTORTED_COST:
-            return solution
+            return cast(CollocatedSolution, solution)
     raise ConvergenceError(
         "the best optimum did not converge again on another mesh. Check the model against a plot "
         "of the data, look for a jump or a singularity, and give bounds or a prior to what the "
