@@ -160,9 +160,8 @@ def simulate(simulation: SimulationInput) -> None:
                 ending = UNDEFINED_TIME if np.isnan(time) else OVERLAPPING
                 break
             if not early:
-                ending = _advance(
-                    run, max(time, cursor.time), action.lag, action.kind == act.SWITCH
-                )
+                target = max(time, cursor.time)
+                ending = _advance(run, target, action.lag, action.kind == act.SWITCH)
             if ending != DONE or (early and action.option == act.NOT_IF_EARLY):
                 continue
             if action.kind == act.READ:
@@ -171,16 +170,13 @@ def simulate(simulation: SimulationInput) -> None:
                     place(work.point, now.states, cursor.time)
                     call(kernels.values[READINGS], work.point, work.values)
                 for k in range(action.first, action.last):
+                    slot, row = schedule.slots[k], 2 * schedule.outputs[k]
                     for j in range(2):
-                        out.readings[schedule.slots[k], j] = work.values[
-                            2 * schedule.outputs[k] + j
-                        ]
+                        out.readings[slot, j] = work.values[row + j]
                 continue
             if action.kind == act.KNOT:
-                registers[action.subject], registers[action.subject + 1] = (
-                    action.amount,
-                    action.slope,
-                )
+                registers[action.subject] = action.amount
+                registers[action.subject + 1] = action.slope
                 registers[action.subject + 2] = action.time
             elif action.kind == act.JUMP:
                 registers[1] = action.amount
@@ -231,9 +227,8 @@ def _advance(run: SimulationInput, target: float, timing: int, to_switch: bool) 
     while cursor.time < target or cursor.timing != timing:
         time, slack, stop = cursor.time, 1.0, target
         if not cursor.hidden:
-            while cursor.node < cursor.last_node and run.mesh.nodes[cursor.node] <= time * (
-                1 + 1e-13
-            ):
+            passed = time * (1 + 1e-13)
+            while cursor.node < cursor.last_node and run.mesh.nodes[cursor.node] <= passed:
                 cursor.node += 1
             if cursor.node < cursor.last_node:
                 slack, node = cursor.slack, run.mesh.nodes[cursor.node]
@@ -339,12 +334,8 @@ def _record(run: SimulationInput, kind: int, subject: int, step: float, timing: 
         return FULL
     entry = tape.entries[k]
     entry.kind, entry.subject, entry.hidden = kind, subject, cursor.hidden
-    entry.timing_before, entry.timing, entry.time, entry.step = (
-        cursor.timing,
-        timing,
-        cursor.time,
-        step,
-    )
+    entry.timing_before, entry.timing = cursor.timing, timing
+    entry.time, entry.step = cursor.time, step
     cursor.entries, cursor.timing = k + 1, timing
     for i in range(len(now.states)):
         tape.stages[k, 0, i], tape.stages[k, 1, i] = now.stages[0, i], now.stages[1, i]

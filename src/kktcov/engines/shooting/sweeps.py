@@ -39,9 +39,8 @@ class Taped(NamedTuple):
     schedule: Schedule
     coefficients: Floats
     tape: Tape
-    time_slopes: (
-        Floats  # (2, states, 3): the stage equations' slopes in a step's first and last time
-    )
+    # (2, states, 3): the stage equations' slopes in a step's first and last time
+    time_slopes: Floats
 
 
 class Multipliers(NamedTuple):
@@ -86,9 +85,8 @@ def _restore(taped: Taped, e: int, k: int) -> float:
     """
     kernels, work, tape = taped.kernels, taped.work, taped.tape
     entry, count, table = tape.entries[k], tape.stages.shape[2], kernels.slopes
-    for i in range(
-        taped.coefficients.shape[1] if k in (tape.first[e], tape.first[e + 1] - 1) else 0
-    ):
+    is_end = k in (tape.first[e], tape.first[e + 1] - 1)
+    for i in range(taped.coefficients.shape[1] if is_end else 0):
         work.point[count + 1 + i] = taped.coefficients[e, i]
     for i in range(kernels.n_registers):
         work.point[len(work.point) - kernels.n_registers + i] = tape.registers[k, i]
@@ -118,9 +116,8 @@ def _restore(taped: Taped, e: int, k: int) -> float:
     for at in range(first, end):
         variable = table.variables[at, 0]
         if variable <= count:
-            passing += work.values[at - offset] * (
-                work.last[variable, 2] if variable < count else 1
-            )
+            speed = work.last[variable, 2] if variable < count else 1
+            passing += work.values[at - offset] * speed
     return passing
 
 
@@ -159,9 +156,8 @@ def sweep_back(given: Taped, written: Multipliers, adjoints: Floats) -> None:
                     for i in range(count):
                         slope += adjoint[i] * work.last[i, 2]
                     multipliers.triggers[k] = weight = -slope / passing
-                    _pull_back(
-                        table, TRIGGERS, TRIGGERED - entry.timing, work.values, weight, adjoint
-                    )
+                    trigger = TRIGGERED - entry.timing
+                    _pull_back(table, TRIGGERS, trigger, work.values, weight, adjoint)
                 for i in range(count):
                     own[i, 0], own[i, 1], own[i, 2] = 0.0, 0.0, adjoint[i]
                 solve_transposed(kernels.elimination.substitution, work.blocks, own)
@@ -174,10 +170,9 @@ def sweep_back(given: Taped, written: Multipliers, adjoints: Floats) -> None:
                         before += time_slopes[0, i, j] * own[i, j] if moving else 0.0
                         after += time_slopes[1, i, j] * own[i, j] if moving else 0.0
                         for at in range(table.pointers[i], table.pointers[i + 1]):
-                            if table.variables[at, 0] > count:
-                                adjoint[table.variables[at, 0]] += (
-                                    factor * own[i, j] * work.slopes[j, at]
-                                )
+                            variable = table.variables[at, 0]
+                            if variable > count:
+                                adjoint[variable] += factor * own[i, j] * work.slopes[j, at]
                 if entry.kind == FLOW and entry.timing >= 0:
                     adjoint[count + 1 + entry.timing] += after
                 adjoint[count] = before + (after if entry.kind == HELD else 0.0)
@@ -363,10 +358,8 @@ def _add_flow_curvature(
                     _add(own * (now.ends[1, c] - now.ends[0, c]), spare, now.half[c], width)
         if j == 2 and entry.kind == FLOW and entry.timing <= TRIGGERED:
             call(curvatures.handles[TRIGGERS], work.point, work.values)
-            weight = multipliers.triggers[k]
-            _add_curvature(
-                curvatures, TRIGGERS, TRIGGERED - entry.timing, work.values, weight, now, width
-            )
+            trigger, weight = TRIGGERED - entry.timing, multipliers.triggers[k]
+            _add_curvature(curvatures, TRIGGERS, trigger, work.values, weight, now, width)
         _flush(now, 0, count + 1, width)
 
 
