@@ -148,8 +148,7 @@ class _PathStrategy(_MarginalStrategy):
         problem, scales = self.problem, self.laplace.in_sigma | self.laplace.in_diffusion
         mode = self._scanned(share, False)
         start = mode.z if mode else self._guess(share, False)
-        values = np.clip(start[: len(scales)], problem.lower, problem.upper)
-        held = problem.with_bounds(*np.where(scales, values, [problem.lower, problem.upper]))
+        held = problem.holding(scales, np.clip(start[: len(scales)], problem.lower, problem.upper))
         with contextlib.suppress(ConvergenceError):
             options = replace(self._options, starts=None)
             joint = best_solution(held, self._solver, options, self._watch)
@@ -226,7 +225,7 @@ class _PopulationStrategy(_MarginalStrategy):
     def _pooled_fit(self, starts: int | None) -> Floats | None:
         problem = self.problem
         held = problem.involving(effect.value for effect in problem.study.model.random.values())
-        pooled = problem.with_bounds(*np.where(held, self._guesses, [problem.lower, problem.upper]))
+        pooled = problem.holding(held, self._guesses)
         options = replace(self._options, starts=starts)
         best = Search(JointStrategy(pooled, "newton"), options, self._watch).run().best
         return best.estimates if best else None

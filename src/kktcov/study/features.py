@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from kktcov.errors import InputError
-from kktcov.study.expressions import TIME
+from kktcov.study.expressions import TIME, steps_in, symbols_in
 from kktcov.study.noise import likelihood_of
 from kktcov.study.records import Dose, Event, Steady
 from kktcov.study.study import Study
@@ -71,6 +71,13 @@ def _first_trigger(study: Study) -> str:
     return next((f"{trigger} > 0".replace(str(TIME), "t") for trigger in triggers), "")
 
 
+def _steps_on_delay(study: Study) -> bool:
+    model = study.model
+    ramps = {name for name, delay in model.delays.items() if model.inputs[delay.input] == "linear"}
+    steps = (step for rate in model.dynamics.values() for step in steps_in(rate))
+    return bool(ramps) and not ramps.isdisjoint(map(str, symbols_in(steps)))
+
+
 _NEEDS_RADAU = ("discrete", "scheme")
 _NEEDS_ODE = ("diffusion", *_NEEDS_RADAU)
 FEATURES = (
@@ -106,6 +113,7 @@ FEATURES = (
         lambda s: any(experiment.resets for experiment in s.experiments),
     ),
     Feature("a delayed input", _NEEDS_ODE, lambda s: s.model.delays),
+    Feature("a `step` of a delayed, interpolated input", (*_NEEDS_ODE, "track"), _steps_on_delay),
     Feature(
         "an output's `increment`",
         (*_NEEDS_ODE, "samples", "track"),

@@ -75,11 +75,21 @@ class Timeline:
 def order_of(actions: np.ndarray, times: Floats, owners: Ints, resolutions: Floats) -> Ints:
     """Sort the actions of several timelines, given each one's whole time and its timeline."""
     keys = np.where(np.isnan(actions["anchor"]), np.fmax(times, 0), actions["anchor"])
-    order = np.lexsort((keys, owners))
+    return order_in_time(keys, owners, resolutions)
+
+
+def order_in_time(times: Floats, owners: Ints, resolutions: Floats) -> Ints:
+    """Sort by owner and time. Times within their owner's resolution keep the given order."""
+    order = np.lexsort((times, owners))
     with np.errstate(invalid="ignore"):
-        apart = np.diff(keys[order]) > resolutions[owners[1:]]
-    ties = np.cumsum(np.append(0, apart | (np.diff(owners) > 0)))
+        apart = np.diff(times[order]) > resolutions[owners[1:]]
+    ties = np.cumsum(np.append(0, apart | (np.diff(owners) > 0)))[: len(order)]
     return order[np.lexsort((order, ties))]
+
+
+def resolution_of(start: float, duration: float) -> float:
+    """Times in such a record that are closer than this differ by rounding alone."""
+    return 8 * float(np.spacing(abs(start) + duration))
 
 
 def infusion_of(state: str) -> str:
@@ -152,7 +162,7 @@ class _TimelineBuilder:
         self._add_series(READ, np.append(0.0, self._times), ranks, subject=rows)
 
         actions = np.concatenate([*self._series, np.array(self._single, dtype=ACTION)])
-        resolution = 8 * np.spacing(abs(experiment.start) + self._times[-1])
+        resolution = resolution_of(experiment.start, self._times[-1])
         actions = actions[~_is_past(actions, resolution)]
         actions = actions[np.argsort(actions["rank"], kind="stable")]
         return Timeline(actions, (*self._lags,), (*self._jumps,), (*self._triggers,), resolution)

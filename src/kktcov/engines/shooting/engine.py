@@ -22,6 +22,7 @@ from kktcov.engines.shooting.laplace import EffectLaplace
 from kktcov.engines.shooting.paths import Path
 from kktcov.engines.shooting.posterior import condensed_reference
 from kktcov.engines.shooting.problem import TOLERANCE, Condensed
+from kktcov.engines.shooting.run import Run
 from kktcov.engines.shooting.solution import CondensedSolution, solve_condensed, strict_cost
 from kktcov.engines.shooting.starts import ShootingStarts
 from kktcov.engines.solution import Fitted, Propagated, Refit, Solution
@@ -128,6 +129,8 @@ class Shooting(Condensed):
         """Where a state is measured with relative noise, its decay is followed to every row."""
         self.check(estimates)
         problem = self.adaptive(estimates, tolerance)
+        if tolerance < TOLERANCE:
+            problem = problem._following_seeds(self.run(estimates))
         relative = [symengine.Symbol(x) in self.equations.relative for x in self.system.states]
         for _ in range(_DEEPENINGS if any(relative) and tolerance < TOLERANCE else 0):
             run, floors = problem.run(estimates), problem.mesh.floors
@@ -143,6 +146,14 @@ class Shooting(Condensed):
                 break  # That state is mere rounding error, which no step resolves.
             problem = deeper
         return problem
+
+    def _following_seeds(self, run: Run) -> Self:
+        """Growth keeps the relative error of a small start, which so must not be under a floor."""
+        paths = (Path(run, e) for e in range(len(self.mesh.floors)))
+        count = len(self.system.states)
+        seeds = abs(np.vstack([path.points(path.readings[:1])[:, :count] for path in paths]))
+        floors = np.where(seeds > 0, np.minimum(self.mesh.floors, seeds), self.mesh.floors)
+        return replace(self, mesh=self.mesh._replace(floors=floors), steps=0, _shared={})
 
 
 def _is_from_zero(initial: object) -> bool:

@@ -39,6 +39,7 @@ FLOW, HELD, JUMPED, RESTARTED, OBSERVED = range(5)
 FIXED, TRIGGERED = -1, -2
 _INTEGERS = ("kind", "subject", "timing_before", "timing", "hidden")
 ENTRY = np.dtype([(name, np.int64) for name in _INTEGERS] + [("time", float), ("step", float)])
+_LOCAL = 0.1  # A slope is trusted over this share of its state's size.
 
 
 class Tape(NamedTuple):
@@ -149,6 +150,10 @@ def take_step(
             change = abs(vector[i, 0]) + abs(vector[i, 1]) + abs(vector[i, 2])
             reached = max(abs(states[i]), abs(stages[2, i] + vector[i, 2]))
             allowed = _allowed(kernels, work, i, step, tolerance * (reached + floors[i]))
+            if kernels.differential[i] and change > _LOCAL * reached:
+                # A root's slope at zero is so steep that any correction is tiny. The slope holds
+                # only over a part of the state's own size, so beyond that the residual decides.
+                allowed /= 1.0 + step * work.decay[i]
             size, total = max(size, change / allowed), total + change
         if not np.isfinite(total):
             if step > 0.0 or iteration == 0:

@@ -5,6 +5,7 @@ every action is a jump. One at an estimated time gets its row where the latest e
 its jump allows to first order for that time being off. The rows are placed again when it moves.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -30,6 +31,8 @@ from kktcov.study.timeline import (
     dose_changes,
     infusion_of,
     input_limits,
+    order_in_time,
+    resolution_of,
     with_infusions,
 )
 
@@ -40,7 +43,6 @@ FORM, WHEN, SIZE, SLOPE, PLANNED, MOVES = range(6)
 NO_ACTIONS = np.empty((0, 6))
 ACTION_SYMBOLS = [KIND, symengine.Symbol("<when>"), AMOUNT, *numbered("action", 3)]
 _PROBES = 1024  # A pulse is looked for at so many times between two rows.
-_ROUNDING = 1e-13  # Times that differ by this share of their size are the same.
 
 
 class Form(NamedTuple):
@@ -89,6 +91,9 @@ class Actions:
         distinct = dict.fromkeys(self._form(*form) for form in forms)
         self.forms = {form: number for number, form in enumerate(distinct, 1)}
         self._is_moving = np.array([False, *(form.lag != ZERO for form in self.forms)])
+        self._is_dose = np.isin(
+            range(len(self._is_moving)), [self.forms[self._form(*d)] for d in doses]
+        )
         self.can_move = bool(self._is_moving.any())
         self._point = list(map(symengine.Symbol, [*dynamics, *model.parameters]))
         lags = [fill_constants(form.lag, self._constants) for form in self.forms]
@@ -108,7 +113,7 @@ class Actions:
             else:
                 continue
             form = Form(changes, ZERO if lag == NO_LAG else timeline.lags[lag])
-            rows.append((self.forms[form], start + time, amount, slope, 0.0, 0.0))
+            rows.append((self.forms[form], _sum_of(start, time), amount, slope, 0.0, 0.0))
         return np.array(rows, dtype=float).reshape(-1, NO_ACTIONS.shape[1])
 
     def between(self, last: Floats, row: Floats, point: Floats) -> Floats:
@@ -167,19 +172,24 @@ class Actions:
         forms, row_times = pending[:, FORM].astype(int), window.rows[:, 0]
         times, end = pending[:, WHEN] + lags[forms], row_times[-1]
         is_moving = self._is_moving[forms]
-        is_due = np.where(is_moving, times < end, times <= end + _ROUNDING * abs(end))
-        due = np.flatnonzero(is_due)[np.argsort(times[is_due], kind="stable")]
+        resolution = resolution_of(row_times[0], end - row_times[0])
+        is_due = np.where(is_moving, times < end, times <= end + resolution)
+        due = np.flatnonzero(is_due)
+        due = due[order_in_time(times[due], np.zeros_like(due), np.array([resolution]))]
         last = len(row_times) - 1
         places = np.where(is_moving[due], row_times.searchsorted(times[due], "right"), last)
         places = places.clip(first, last)
-        actions, at = pending[due], times[due].clip(row_times[places - 1], end)
+        at = np.maximum.accumulate(times[due]).clip(row_times[places - 1], end)
+        actions, is_dose = pending[due], self._is_dose[forms[due]]
         # What would have come before the start acts at the start, and does not move.
         actions[:, MOVES] = (times[due] >= row_times[0]) | (first == 1)
         actions[:, PLANNED] = at - actions[:, WHEN]
         rows = np.full((len(due), window.rows.shape[1]), np.nan)
         rows[:, 0] = at
         for column, hold in enumerate(self._model.inputs.values(), 1):
-            rows[:, column] = input_limits(row_times, window.rows[:, column], hold, at)[1]
+            # An event comes before the row at its time, and a dose after the row's new inputs.
+            before, after = input_limits(row_times, window.rows[:, column], hold, at)
+            rows[:, column] = np.where(is_dose, after, before)
         added = Window._make(part[places] for part in window)._replace(rows=rows, actions=actions)
         pairs = zip(window, added, strict=True)
         window = Window._make(np.insert(old, places, new, axis=0) for old, new in pairs)
@@ -202,3 +212,11 @@ class Actions:
 
 def with_gradient(expression: Expr, symbols: Sequence[Expr]) -> list[Expr]:
     return [expression, *(expression.diff(symbol) for symbol in symbols)]
+
+
+def _sum_of(start: float, time: float) -> float:
+    """Where the two cancel, the sum loses the digits that only rounding made: -0.3 + 0.3 is 0."""
+    total = start + time
+    if abs(total) >= abs(start) / 2:
+        return total
+    return round(total, -math.ceil(math.log10(resolution_of(start, time))))

@@ -154,7 +154,8 @@ class SampleReader:
 
 
 def _compartment(values: Mapping[str, Any]) -> str:
-    given = values.get(COMPARTMENT)
+    if np.ndim(given := values.get(COMPARTMENT)):
+        raise InputError(f"{COMPARTMENT} must be one number or word, not {given!r}")
     return "" if pd.isna(given) else label_of(str(given))
 
 
