@@ -239,7 +239,9 @@ def planned_stds(case):
 def design(case, study):
     result = kktcov.design(study, starts=1)
     names, stds = planned_stds(case)
-    agree("planned std", result.estimates["planned"][names], stds, STD * stds)
+    # The reference's differences of a density are rough where they cross its corner.
+    share = STD_AT_KINKS if has_kinks(case) else STD
+    agree("planned std", result.estimates["planned"][names], stds, share * stds)
     plan = with_table(case, result.plan)
     for name, output in outputs(plan, guesses(case)).items():
         expected, cells = output.fitted[output.is_measured], output["measured"][output.is_measured]
@@ -247,7 +249,7 @@ def design(case, study):
         agree(f"{name} in plan.csv", cells, expected, rounding + 10 * VALUE * largest(expected))
     if "design" in case.study:
         names, stds = planned_stds(plan)
-        agree("best std", result.estimates["best"][names], stds, STD * stds)
+        agree("best std", result.estimates["best"][names], stds, share * stds)
     else:
         same_experiment("plan.csv", plan, outputs(case, guesses(case)))
 

@@ -258,6 +258,20 @@ FAULTS = [
         ),
     ),
     Fault(
+        "window on a delayed input",
+        "a rate that is only on while a delayed input passes a narrow range is stepped over",
+        lambda case: drew("delayed input")(case) and drew("switch on an input")(case),
+        "DisagreementError: seen:",
+        example(
+            "simulate",
+            "t,u,seen 0,0,0 1,1,0 2,1,1",
+            {"features": ["delayed input", "switch on an input"], "breaks": [0.8, 0.81]},
+            states={"x": "100*step(u(t - 0.5) - 0.3)*step(0.31 - u(t - 0.5))"},
+            initial={"x": 0},
+            inputs={"u": {"hold": "linear"}},
+        ),
+    ),
+    Fault(
         "window after an event",
         "a narrow window that opens at a time that an event stores is stepped over",
         drew("window after an event"),

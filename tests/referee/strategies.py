@@ -390,6 +390,8 @@ def increment(draft):
         {"value": "total", "noise": "lognormal", "sigma": 0.02},
         {"value": "400*total/size", "noise": "poisson"},
     )
+    if draft.command == "track":  # Its data are exact, and so are no counts.
+        output = {"value": "total", "sigma": 0.02}
     draft.study["outputs"]["gained"] = output | {"increment": True}
 
 

@@ -30,6 +30,10 @@ USES = {
     "a dose at steady state (SS)": (DOSED, {"AMT": 1, "SS": 1, "II": 1}),
     "a reset (EVID 3 or 4)": (DOSED, {"AMT": 1, "EVID": 4}),
     "a delayed input": ({"states": {"x": "u(t - 1) - k*x"}, "inputs": ["u"]}, {"u": 1}),
+    "a `step` of a delayed, interpolated input": (
+        {"states": {"x": "step(u(t - 1)) - k*x"}, "inputs": {"u": {"hold": "linear"}}},
+        {"u": 1},
+    ),
     "an output's `increment`": ({"outputs": {"y": OUTPUT | {"increment": True}}}, None),
     "a discrete model": ({"discrete": True}, None),
     "process noise": ({"diffusion": {"x": 0.1}}, None),

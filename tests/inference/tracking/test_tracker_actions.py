@@ -185,3 +185,52 @@ def test_a_tracker_of_format_1_goes_on_past_its_switches():
     assert tracker.time == TIMES[8]
     found = last_of(tracker, pd.DataFrame({"t": TIMES, "y": y})[9:])
     assert_allclose(found.value, [y[-1], 0.5, 3.1], rtol=1e-3)
+
+
+def counter(**keys):
+    outputs = {"y": {"value": "x", "sigma": 1}}
+    return {"states": {"x": "0"}, "initial": {"x": 0}, "outputs": outputs} | keys
+
+
+# Each has its study, its updates, and the state after the last of them.
+TIES = {
+    "two knots of a delayed ramp": (
+        counter(states={"x": "u(t - 0.3)"}, inputs={"u": {"hold": "linear"}}),
+        [(t, {"u": t}) for t in (0, 1.9, 2.1, 2.8, 4)],
+        3.7**2 / 2,
+    ),
+    "a further dose at zero": (
+        counter(doses={"x": {}}),
+        [(-30.3, {"AMT": 1, "ADDL": 500, "II": 0.1}), (-0.2, {}), (-0.1, {}), (0, {})],
+        304,
+    ),
+    "an event and a lagged dose": (
+        counter(doses={"x": {"lag": 0.2}}, events=[{"at": 0.9, "set": {"x": "2*x + 5"}}]),
+        [(0, {}), (0.7, {"AMT": 1}), (1, {})],
+        6,
+    ),
+    "an event and a step in an input": (
+        counter(inputs={"u": {"hold": "previous"}}, events=[{"at": 1, "add": {"x": "u"}}]),
+        [(0, {"u": 1}), (1, {"u": 10})],
+        1,
+    ),
+    "an event just after a Unix time": (
+        counter(events=[{"at": 1.7e9 + 1.0001, "add": {"x": 1}}]),
+        [(1.7e9, {}), (1.7e9 + 1, {})],
+        0,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", TIES)
+def test_rounding_does_not_decide_what_comes_first(name):
+    study, updates, expected = TIES[name]
+    tracker = Tracker(study, horizon=1)
+    states = [tracker.update(t, values).value["x"] for t, values in updates]
+    assert states[-1] == pytest.approx(expected, abs=1e-9)
+
+
+def test_a_step_of_a_delayed_ramp_is_refused():
+    study = counter(states={"x": "step(u(t - 0.5) - 0.3)"}, inputs={"u": {"hold": "linear"}})
+    with pytest.raises(InputError, match="`step` of a delayed"):
+        Tracker(study)

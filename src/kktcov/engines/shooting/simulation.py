@@ -46,7 +46,7 @@ _SETTLING_STEPS, _CYCLES = 5000, 5000
 # Until the states' sizes are known, each one's floor is this share of the largest.
 _FIRST_FLOOR = 1e-6
 
-_NUMBERS = ("time", "step", "last_step", "instant", "tolerance", "slack")
+_NUMBERS = ("largest", "time", "step", "last_step", "instant", "tolerance", "slack")
 _INTEGERS = ("entries", "timing", "node", "last_node", "hidden", "at_node", "restarting", "rough")
 CURSOR = np.dtype([(name, float) for name in _NUMBERS] + [(name, np.int64) for name in _INTEGERS])
 
@@ -141,7 +141,7 @@ def simulate(simulation: SimulationInput) -> None:
             cursor.rough = now.floors[i] < 0.0
         for k in range(len(now.armed)):
             now.watching[k], now.armed[k], now.fired[k] = schedule.watching[e, k], False, -np.inf
-        cursor.time, cursor.last_step, cursor.timing = 0.0, 0.0, FIXED
+        cursor.time, cursor.last_step, cursor.largest, cursor.timing = 0.0, 0.0, 0.0, FIXED
         cursor.instant = _INSTANT * schedule.durations[e] + schedule.resolutions[e]
         cursor.step = _TRIGGER_STEP * cursor.instant if len(now.armed) else np.inf
         cursor.node, cursor.last_node = mesh.first[e], mesh.first[e + 1]
@@ -298,10 +298,10 @@ def _attempt(run: SimulationInput, step: float, clock_rate: float, offset: float
                 for i in range(len(now.states)):
                     now.stages[j, i] += weight * (now.recent[k, i] - now.recent[3, i])
     if cursor.rough:
-        largest = 0.0
+        # The floor follows the largest state so far, since a tank may run empty in a finite time.
         for i in range(len(now.states)):
-            largest = max(largest, abs(now.states[i]))
-        now.floors.fill(_FIRST_FLOOR * (largest or 1.0))
+            cursor.largest = max(cursor.largest, abs(now.states[i]))
+        now.floors.fill(_FIRST_FLOOR * (cursor.largest or 1.0))
     return take_step(
         run.kernels,
         run.work,

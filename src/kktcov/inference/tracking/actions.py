@@ -219,4 +219,4 @@ def _sum_of(start: float, time: float) -> float:
     total = start + time
     if abs(total) >= abs(start) / 2:
         return total
-    return round(total, -math.ceil(math.log10(resolution_of(start, time))))
+    return round(float(total), -math.ceil(math.log10(resolution_of(start, abs(time)))))

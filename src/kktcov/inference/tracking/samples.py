@@ -154,7 +154,7 @@ class SampleReader:
 
 
 def _compartment(values: Mapping[str, Any]) -> str:
-    if np.ndim(given := values.get(COMPARTMENT)):
+    if pd.api.types.is_list_like(given := values.get(COMPARTMENT)):
         raise InputError(f"{COMPARTMENT} must be one number or word, not {given!r}")
     return "" if pd.isna(given) else label_of(str(given))
 

@@ -1,0 +1,60 @@
+"""Roots at zero and tiny seeds, through each command that runs a model, against closed forms."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy.integrate import solve_ivp
+
+import kktcov
+
+T = np.arange(16) / 2
+
+
+def tanks(t):
+    def rates(_, levels):
+        upper, lower = np.sqrt(abs(levels))
+        return [1 - upper, upper - lower]
+
+    return solve_ivp(rates, (0, t[-1]), [0.3, 0], t_eval=t, rtol=1e-11, atol=1e-13).y[1]
+
+
+# Each has its rates, its initial states, and its path at k = K.
+K = 8 / 7
+MODELS = {
+    "a tank that fills": (
+        {"h": "1 - sqrt(max(h, 0))", "x": "7*k/8*sqrt(max(h, 0)) - sqrt(max(x, 0))"},
+        {"h": 0.3, "x": 0},
+        tanks(T),
+    ),
+    "a tank that drains": ({"x": "-k*sqrt(max(x, 0))"}, {"x": 1}, (1 - K * T / 2).clip(0) ** 2),
+    "a drop that dries": ({"x": "-k*max(x, 0)^(2/3)"}, {"x": 1}, (1 - K * T / 3).clip(0) ** 3),
+    "a tiny seed": (
+        {"x": "5*k*x*(1 - x)"},
+        {"x": 1e-12},
+        1 / (1 + (1e12 - 1) * np.exp(-5 * K * T)),
+    ),
+}
+
+
+def study_of(name, **keys):
+    states, initial, _ = MODELS[name]
+    outputs = {"y": {"value": "x", "sigma": 0.01}}
+    return {"states": states, "initial": initial, "outputs": outputs, "parameters": {"k": K}} | keys
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_a_simulation_follows_the_path(name):
+    found = kktcov.simulate(study_of(name), times=T)
+    assert_allclose(found.outputs.fitted, MODELS[name][2], atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "keys", [{}, {"events": [{"at": 7, "add": {"x": 0}}]}], ids=["collocation", "shooting"]
+)
+@pytest.mark.parametrize("name", MODELS)
+def test_a_fit_and_its_prediction_follow_the_path_in_either_engine(name, keys):
+    study, data = study_of(name, **keys), pd.DataFrame({"t": T, "y": MODELS[name][2]})
+    fit = kktcov.fit(study, data, starts=1)
+    assert fit.estimates.value["k"] == pytest.approx(K, abs=0.05 * fit.estimates["std"]["k"])
+    assert_allclose(kktcov.predict(study, data[["t"]], fit=fit).outputs.fitted, data.y, atol=3e-4)
