@@ -11,12 +11,12 @@ import kktcov
 T = np.arange(16) / 2
 
 
-def tanks(t):
+def tanks(t, first):
     def rates(_, levels):
         upper, lower = np.sqrt(abs(levels))
         return [1 - upper, upper - lower]
 
-    return solve_ivp(rates, (0, t[-1]), [0.3, 0], t_eval=t, rtol=1e-11, atol=1e-13).y[1]
+    return solve_ivp(rates, (0, t[-1]), [first, 0], t_eval=t, rtol=1e-11, atol=1e-13).y[1]
 
 
 # Each has its rates, its initial states, and its path at k = K.
@@ -25,7 +25,12 @@ MODELS = {
     "a tank that fills": (
         {"h": "1 - sqrt(max(h, 0))", "x": "7*k/8*sqrt(max(h, 0)) - sqrt(max(x, 0))"},
         {"h": 0.3, "x": 0},
-        tanks(T),
+        tanks(T, 0.3),
+    ),
+    "a tank at its weir": (
+        {"h": "1 - sqrt(max(h - 5, 0))", "x": "7*k/8*sqrt(max(h - 5, 0)) - sqrt(max(x, 0))"},
+        {"h": 5, "x": 0},
+        tanks(T, 0),
     ),
     "a tank that drains": ({"x": "-k*sqrt(max(x, 0))"}, {"x": 1}, (1 - K * T / 2).clip(0) ** 2),
     "a drop that dries": ({"x": "-k*max(x, 0)^(2/3)"}, {"x": 1}, (1 - K * T / 3).clip(0) ** 3),
@@ -58,3 +63,23 @@ def test_a_fit_and_its_prediction_follow_the_path_in_either_engine(name, keys):
     fit = kktcov.fit(study, data, starts=1)
     assert fit.estimates.value["k"] == pytest.approx(K, abs=0.05 * fit.estimates["std"]["k"])
     assert_allclose(kktcov.predict(study, data[["t"]], fit=fit).outputs.fitted, data.y, atol=3e-4)
+
+
+def test_growth_from_a_seed_that_an_event_sows():
+    study = study_of("a tiny seed", initial={"x": 0}, events=[{"at": 1, "add": {"x": 1e-12}}])
+    found = kktcov.simulate(study, times=np.append(0, T + 1))
+    assert_allclose(found.outputs.fitted[1:], MODELS["a tiny seed"][2], atol=1e-5)
+
+
+def test_a_tiny_start_may_run_empty():
+    states = {"h": "-k*sqrt(max(h, 0))", "x": "k*sqrt(max(h, 0)) - sqrt(max(x, 0))"}
+    study = study_of("a tank that fills", states=states, initial={"h": 4, "x": 1e-30})
+    assert kktcov.simulate(study, times=4 * T).outputs.fitted.iloc[-1] == pytest.approx(0, abs=1e-6)
+
+
+def test_guesses_that_the_first_mesh_cannot_follow_are_not_lost():
+    """Each sample is more than a period after the last."""
+    t = 10.0 * np.arange(21)
+    data = pd.DataFrame({"t": t, "y": np.cos(K**0.5 * t)})
+    study = study_of("a tiny seed", states={"x": "v", "v": "-k*x"}, initial={"x": 1, "v": 0})
+    assert kktcov.fit(study, data, starts=1).estimates.value["k"] == pytest.approx(K, abs=1e-4)

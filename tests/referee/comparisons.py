@@ -160,6 +160,9 @@ def require_smooth(around):
     scale = np.sqrt(np.abs(np.diag(near)))
     if not (np.abs(far - near) < STD * np.outer(scale, scale)).all():
         raise UndecidedError("the likelihood is not smooth at the optimum")
+    # Correlated estimates magnify what little error the differences have.
+    if (abs(around.stds(far) / around.stds(near) - 1) > STD / 2).any():
+        raise UndecidedError("the reference's stds depend on the step of its differences")
 
 
 def require_smooth_optimum(case):
@@ -239,9 +242,7 @@ def planned_stds(case):
 def design(case, study):
     result = kktcov.design(study, starts=1)
     names, stds = planned_stds(case)
-    # The reference's differences of a density are rough where they cross its corner.
-    share = STD_AT_KINKS if has_kinks(case) else STD
-    agree("planned std", result.estimates["planned"][names], stds, share * stds)
+    agree("planned std", result.estimates["planned"][names], stds, STD * stds)
     plan = with_table(case, result.plan)
     for name, output in outputs(plan, guesses(case)).items():
         expected, cells = output.fitted[output.is_measured], output["measured"][output.is_measured]
@@ -249,7 +250,7 @@ def design(case, study):
         agree(f"{name} in plan.csv", cells, expected, rounding + 10 * VALUE * largest(expected))
     if "design" in case.study:
         names, stds = planned_stds(plan)
-        agree("best std", result.estimates["best"][names], stds, share * stds)
+        agree("best std", result.estimates["best"][names], stds, STD * stds)
     else:
         same_experiment("plan.csv", plan, outputs(case, guesses(case)))
 

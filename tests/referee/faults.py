@@ -258,10 +258,10 @@ FAULTS = [
         ),
     ),
     Fault(
-        "window on a delayed input",
-        "a rate that is only on while a delayed input passes a narrow range is stepped over",
+        "switch on a delayed input",
+        "a switch on a delayed input gets no node, so a narrow window on one is stepped over",
         lambda case: drew("delayed input")(case) and drew("switch on an input")(case),
-        "DisagreementError: seen:",
+        "Disagreement",
         example(
             "simulate",
             "t,u,seen 0,0,0 1,1,0 2,1,1",
@@ -269,6 +269,19 @@ FAULTS = [
             states={"x": "100*step(u(t - 0.5) - 0.3)*step(0.31 - u(t - 0.5))"},
             initial={"x": 0},
             inputs={"u": {"hold": "linear"}},
+        ),
+    ),
+    Fault(
+        "tracking from a root's zero",
+        "the tracker holds a state where it is, if a root in its rate sets out from zero",
+        drew("root at its zero"),
+        "Disagreement",
+        example(
+            "track",
+            "t,y 0,5 1,5.488",
+            {"features": ["root at its zero"]},
+            states={"x": "1 - sqrt(max(x - 5, 0))"},
+            initial={"x": 5},
         ),
     ),
     Fault(

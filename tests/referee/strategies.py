@@ -348,7 +348,9 @@ def initial_state(draft):
 
 def noise(draft, name, value):
     """An output that measures a positive expression of the size of a state."""
-    if draft.kind == "sde" or draft.command == "track" or draft.chance(0.5):
+    # The Kalman filter needs plain noise. So does the tracker, for exact data to give the truth.
+    is_plain = draft.kind == "sde" or draft.command == "track"
+    if is_plain or draft.chance(0.5):
         kind = "normal"
     else:
         counts = ["poisson", "negative_binomial", "binomial"]
@@ -365,7 +367,7 @@ def noise(draft, name, value):
     sigma = 0.02 if logarithmic else draft.amount(0.02)
     if draft.kind != "sde" and draft.feature("estimated sigma", 0.35):
         sigma = draft.parameter(f"sigma_{name}", sigma, math.inf)
-    elif kind == "normal" and draft.kind != "sde" and draft.feature("varying sigma", 0.2):
+    elif kind == "normal" and not is_plain and draft.feature("varying sigma", 0.2):
         sigma = f"sqrt({sigma}^2 + (0.02*({value}))^2)"
     output = {"noise": kind, "value": f"size*{relative}" if logarithmic else value, "sigma": sigma}
     return output | ({"dof": draft.pick(4, 8)} if kind == "student_t" else {})

@@ -125,6 +125,10 @@ class Search(Generic[Found]):
                         break
         return self
 
+    def make_start(self, generator: Generator) -> None:
+        """Give a generator a turn here and now, whatever the strategy would say."""
+        self._read(job := Job(generator, 0, 0), self._runner()(job))
+
     def summary(self, reported: Basin[Found], log_likelihood: float) -> Summary:
         """The reported optimum has this log-likelihood on its final mesh."""
         others = (basin for basin in self.basins if basin is not reported)
@@ -135,7 +139,7 @@ class Search(Generic[Found]):
         strategy = self.strategy
         for generator in strategy.local:
             if not strategy.has_local_answer(self) and strategy.may_use(generator, self):
-                self._read(job := Job(generator, 0, 0), self._runner()(job))
+                self.make_start(generator)
         self.tried = Counter({strategy.local[0].origin: 1})
         self.cut_short = self.watch.expired and not self.basins
         return self

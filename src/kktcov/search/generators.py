@@ -124,13 +124,14 @@ _SLOWER = Generator("slower solvers", _slower_solvers, rescue=True)
 _SCATTERED = Generator("scattered guesses", _around_guesses, repeats=True)
 _HORIZONS = Generator("growing horizons", _horizons, repeats=True, rescue=True)
 _AROUND_BEST = Generator("around the best optimum", _around_best, repeats=True)
+GUESSES_BY_FALLBACK = _by_fallback(_GUESSES)
 _BESIDE = Generator("beside your guesses", _beside_guesses)
 
 GENERATORS = (
     Generator("the smoothed data's slopes", _slopes),
     _GUESSES,
     Generator("the dynamics relaxed", _relaxed, rescue=True),
-    _by_fallback(_GUESSES),
+    GUESSES_BY_FALLBACK,
     Generator("across corners", _across_corners, polishes=True),
     _SLOWER,
     _SCATTERED,
@@ -139,4 +140,4 @@ GENERATORS = (
     _AROUND_BEST,
     *map(_by_fallback, (_SCATTERED, _HORIZONS, _AROUND_BEST)),
 )
-LOCAL = (_GUESSES, _by_fallback(_GUESSES), _SLOWER, _by_fallback(_BESIDE), _BESIDE)
+LOCAL = (_GUESSES, GUESSES_BY_FALLBACK, _SLOWER, _by_fallback(_BESIDE), _BESIDE)

@@ -18,6 +18,7 @@ from kktcov.search.doubts import doubts, rank, with_cause
 from kktcov.search.driver import Search
 from kktcov.search.failure import below_guesses, explain_failure
 from kktcov.search.finish import finish, restore
+from kktcov.search.generators import GUESSES_BY_FALLBACK
 from kktcov.search.joint import JointSearch, JointStrategy, has_no_noise
 from kktcov.search.optima import RIVAL_COST, Basin, JointOptimum
 from kktcov.search.options import DEFAULT_SEARCH, SearchOptions
@@ -118,12 +119,23 @@ def _conclude(strategy: JointStrategy, search: JointSearch) -> Optimum:
         known[0].optimum = replace(known[0].optimum, quality=Quality.UNCLEAR)
         if any(basin.optimum.cost < cost for basin in search.run().basins if basin not in known):
             finalists = _finish_best(strategy, search)
+    loss = _loss_from_guesses(strategy, finalists)
+    may_return = strategy.has_fallback and not search.turns[GUESSES_BY_FALLBACK]
+    if may_return and (loss > SAME_COST or strategy.starts.misses_guesses()):
+        # The search's mesh was too coarse to show how good the guesses are.
+        known = list(search.basins)
+        search.make_start(GUESSES_BY_FALLBACK)
+        rival = finalists[0][1].fit.cost + RIVAL_COST
+        if any(basin.optimum.cost < rival for basin in search.basins if basin not in known):
+            by_basin = dict(finalists) | dict(_finish_best(strategy, search))
+            finalists = _ranked(list(by_basin.items()), strategy)
+            loss = _loss_from_guesses(strategy, finalists)
+    if loss > SAME_COST:
+        raise below_guesses(loss, search)
     (reported, settled), *others = finalists
     solution = settled.fit
-    if (loss := solution.problem.loss_from(strategy.starts.guesses, solution.z)) > SAME_COST:
-        raise below_guesses(loss, search)
     # What ranked higher in the search has not held up on a finer mesh, so was no optimum.
-    least = reported.optimum.cost - SAME_COST
+    least = min(basin.optimum.cost for basin, _ in finalists) - SAME_COST
     search.basins = [basin for basin in search.basins if basin.optimum.cost >= least]
     unreported = (basin.optimum for basin in search.basins if basin is not reported)
     rivals = [optimum for optimum in unreported if strategy.starts_of(optimum).is_accurate]
@@ -131,6 +143,11 @@ def _conclude(strategy: JointStrategy, search: JointSearch) -> Optimum:
     warnings = settled.warnings + doubts(strategy, search, solution, [*runners_up, *rivals])
     summary = search.summary(reported, solution.log_likelihood)
     return Optimum(solution, warnings, settled.refined, settled.error, summary)
+
+
+def _loss_from_guesses(strategy: JointStrategy, finalists: list[_Finalist]) -> float:
+    solution = finalists[0][1].fit
+    return solution.problem.loss_from(strategy.starts.guesses, solution.z)
 
 
 def _was_flattered(search: JointSearch, final_cost: float) -> bool:
@@ -173,4 +190,9 @@ def _finish_best(strategy: JointStrategy, search: JointSearch) -> list[_Finalist
         is_better = isinstance(failure, CovarianceError) and optimum.cost < least - SAME_COST
         if is_better or not finished:
             raise with_cause(failure, strategy.starts_of(optimum).problem, optimum)
-    return sorted(finished, key=lambda finalist: rank(finalist[1].fit, least, guesses))
+    return _ranked(finished, strategy)
+
+
+def _ranked(finalists: list[_Finalist], strategy: JointStrategy) -> list[_Finalist]:
+    least, guesses = min(settled.fit.cost for _, settled in finalists), strategy.starts.guesses
+    return sorted(finalists, key=lambda finalist: rank(finalist[1].fit, least, guesses))

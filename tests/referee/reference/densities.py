@@ -1,5 +1,7 @@
 """The noise models and the priors, as SciPy's distributions with their arguments."""
 
+import copy
+
 import numpy as np
 from scipy import stats
 
@@ -40,6 +42,12 @@ class Noise:
         self.distribution, converted = NOISES[kind]
         self.arguments = converted(**arguments)
         self.counts = isinstance(self.distribution, stats.rv_discrete)
+
+    def toward(self, other, share):
+        """The distributions with each argument moved this share of the way to the other's."""
+        moved, pairs = copy.copy(self), zip(self.arguments, other.arguments, strict=True)
+        moved.arguments = [own + share * (theirs - own) for own, theirs in pairs]
+        return moved
 
     def call(self, method, *first, **options):
         return getattr(self.distribution, method)(*first, *self.arguments, **options)

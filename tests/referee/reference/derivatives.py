@@ -7,6 +7,8 @@ from referee.reference.densities import log_prior
 from referee.reference.experiments import estimates
 from referee.reference.outputs import log_likelihood, outputs
 
+PART = 1e-3
+
 
 class Neighbourhood:
     """A study around given values. Derivatives are per step, of which each estimate has one."""
@@ -15,6 +17,7 @@ class Neighbourhood:
         self.case, self.values, self.names = case, values, list(steps)
         self.steps = np.array(list(steps.values()))
         self.units = np.eye(len(steps))
+        self.both_ways = [*self.units, *-self.units]
         self.entries = estimates(case)
         self.runs = {}
 
@@ -64,7 +67,10 @@ class Neighbourhood:
     def information_of(self, name):
         output = self.outputs()[name]
         y, weights = output.noise.quadrature()
-        scores = self.slopes(lambda move: self.outputs(move)[name].noise.log_density(y))
+        # The density takes only a small part of each step, lest it cross a corner.
+        moved = (output.noise.toward(self.outputs(m)[name].noise, PART) for m in self.both_ways)
+        densities = np.array([noise.log_density(y) for noise in moved])
+        scores = np.subtract(*np.split(densities, 2)) / (2 * PART)
         weighted = np.where(weights > 0, scores * np.sqrt(weights), 0)[..., output.is_measured]
         return np.einsum("iqr,jqr->ij", weighted, weighted)
 

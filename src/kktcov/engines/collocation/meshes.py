@@ -50,6 +50,11 @@ def stable_parts(problem: Collocated, z: Floats) -> Floats:
     return _parts(problem, z, lambda modes, *_: abs(modes) / _STABLE_STEP)
 
 
+def half_turns(problem: Collocated, z: Floats) -> Floats:
+    """Count the half turns that the fastest oscillation makes in each interval, rounded up."""
+    return _parts(problem, z, lambda modes, *_: abs(modes.imag) / np.pi)
+
+
 def following_parts(problem: Collocated, z: Floats) -> Floats:
     """Count the parts an interval needs to follow the modes that do not die out within it.
 

@@ -130,7 +130,7 @@ class Shooting(Condensed):
         self.check(estimates)
         problem = self.adaptive(estimates, tolerance)
         if tolerance < TOLERANCE:
-            problem = problem._following_seeds(self.run(estimates))
+            problem = problem._following_seeds(estimates, self.run(estimates))
         relative = [symengine.Symbol(x) in self.equations.relative for x in self.system.states]
         for _ in range(_DEEPENINGS if any(relative) and tolerance < TOLERANCE else 0):
             run, floors = problem.run(estimates), problem.mesh.floors
@@ -147,13 +147,21 @@ class Shooting(Condensed):
             problem = deeper
         return problem
 
-    def _following_seeds(self, run: Run) -> Self:
-        """Growth keeps the relative error of a small start, which so must not be under a floor."""
-        paths = (Path(run, e) for e in range(len(self.mesh.floors)))
-        count = len(self.system.states)
-        seeds = abs(np.vstack([path.points(path.readings[:1])[:, :count] for path in paths]))
-        floors = np.where(seeds > 0, np.minimum(self.mesh.floors, seeds), self.mesh.floors)
-        return replace(self, mesh=self.mesh._replace(floors=floors), steps=0, _shared={})
+    def _following_seeds(self, estimates: Floats, run: Run) -> Self:
+        """Growth keeps the relative error of a small seed, which so must not be under a floor.
+
+        A seed is what a state starts with, or jumps to. A state that later runs empty may make so
+        low a floor unattainable, and then has no growth to follow.
+        """
+        floors = self.mesh.floors.copy()
+        for e, own in enumerate(floors):
+            path = Path(run, e)
+            sizes = abs(path.points(path.nodes)[:, : len(own)])
+            jumped = (np.diff(path.times[path.nodes]) == 0)[:, None] & (np.diff(sizes, axis=0) > 0)
+            seeds = np.vstack([sizes[:1], np.where(jumped, sizes[1:], 0.0)])
+            np.minimum(own, seeds.min(axis=0, where=seeds > 0, initial=np.inf), out=own)
+        deeper = replace(self, mesh=self.mesh._replace(floors=floors), steps=0, _shared={})
+        return self if len(deeper.run(estimates).failed) else deeper
 
 
 def _is_from_zero(initial: object) -> bool:

@@ -211,16 +211,21 @@ class System:
         return fill_constants(expression, dict(self.outline.constants))
 
     def _rooted_amounts(self, rate: Expr) -> Iterator[tuple[Expr, Expr]]:
-        """A stage may dip below zero where a state rises from it, and a root there counts as 0."""
+        """Give each root of the states a slope of 0 at zero, where its own would stall Newton's method.
+
+        A stage may also dip below zero where a state rises from it, and its root then counts as 0.
+        """
         constants = dict(self.outline.constants)
         estimates, states = set(map(symengine.Symbol, self.outline.estimates)), set(self._states)
         for power in rate.atoms(symengine.Pow):
             base, exponent = power.args
-            if base in states or (base.is_Mul and states & set(base.args)):
-                known = fill_constants(exponent, constants)
-                if known.free_symbols & estimates or (known.is_Number and float(known) % 1):
-                    amount = symengine.Piecewise((base, symengine.Lt(0, base)), (0, True))
-                    yield power, amount**exponent
+            if states.isdisjoint(base.free_symbols):
+                continue
+            known = fill_constants(exponent, constants)
+            if known.free_symbols & estimates or (known.is_Number and float(known) % 1):
+                is_amount = base in states or (base.is_Mul and states & set(base.args))
+                counts = symengine.Lt(0, base) if is_amount else symengine.Ne(base, 0)
+                yield power, symengine.Piecewise((base, counts), (0, True)) ** exponent
 
     def _hoisted(self, expression: Expr) -> Expr:
         """With a coefficient for each largest part that is static."""

@@ -83,6 +83,10 @@ class Starts(ABC, Generic[Transcribed]):
         """The operations that one iteration takes at least."""
         return 0.0
 
+    def misses_guesses(self) -> bool:
+        """Tell whether the starts' mesh is too coarse to hold an optimum near the guesses."""
+        return False
+
     @abstractmethod
     def simulated(self, estimates: Floats, work: Work) -> Floats:
         """Return the z of the model's own path from these estimates."""

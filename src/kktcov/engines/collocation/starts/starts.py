@@ -10,7 +10,7 @@ from typing import cast
 import numpy as np
 
 from kktcov.arrays import Floats
-from kktcov.engines.collocation.meshes import first_meshes, node_limit, stable_parts
+from kktcov.engines.collocation.meshes import first_meshes, half_turns, node_limit, stable_parts
 from kktcov.engines.collocation.problem import Collocated
 from kktcov.engines.collocation.solution import CollocatedSolution
 from kktcov.engines.collocation.starts.diagnosis import flat_everywhere, undefined_dynamics
@@ -76,6 +76,12 @@ class CollocationStarts(Starts[Collocated]):
     @property
     def iteration_cost(self) -> float:
         return iteration_cost(self.problem)
+
+    def misses_guesses(self) -> bool:
+        """An oscillation of over half a turn between two nodes passes for one of its aliases."""
+        z = self._matched.copy()
+        z[: len(self.guesses)] = self.guesses
+        return bool(half_turns(self.problem, z).max(initial=0) > 1)
 
     def simulated(self, estimates: Floats, work: Work) -> Floats:
         work.spend(self.iteration_cost)
