@@ -234,9 +234,15 @@ def predict(case, study):
 
 
 def planned_stds(case):
-    around = Neighbourhood(case, guesses(case), steps(case, free_names(case), 5e-4))
-    stds = around.stds(around.information() + around.curvature(around.log_prior))
-    return around.names, stds
+    def at(share):
+        around = Neighbourhood(case, guesses(case), steps(case, free_names(case), share))
+        return around.stds(around.information() + around.curvature(around.log_prior))
+
+    stds = at(5e-4)
+    has_trigger = any("when" in event for event in case.study.get("events", []))
+    if has_trigger and (abs(at(1e-4) / stds - 1) > STD / 2).any():
+        raise UndecidedError("the reference's stds depend on the step of its differences")
+    return free_names(case), stds
 
 
 def design(case, study):

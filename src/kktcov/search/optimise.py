@@ -135,7 +135,7 @@ def _conclude(strategy: JointStrategy, search: JointSearch) -> Optimum:
     (reported, settled), *others = finalists
     solution = settled.fit
     # What ranked higher in the search has not held up on a finer mesh, so was no optimum.
-    least = min(basin.optimum.cost for basin, _ in finalists) - SAME_COST
+    least = reported.optimum.cost - SAME_COST
     search.basins = [basin for basin in search.basins if basin.optimum.cost >= least]
     unreported = (basin.optimum for basin in search.basins if basin is not reported)
     rivals = [optimum for optimum in unreported if strategy.starts_of(optimum).is_accurate]

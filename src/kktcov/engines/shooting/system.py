@@ -211,7 +211,7 @@ class System:
         return fill_constants(expression, dict(self.outline.constants))
 
     def _rooted_amounts(self, rate: Expr) -> Iterator[tuple[Expr, Expr]]:
-        """Give each root of the states a slope of 0 at zero, where its own would stall Newton's method.
+        """Give each root of the states a slope of 0 at zero, lest it stall Newton's method.
 
         A stage may also dip below zero where a state rises from it, and its root then counts as 0.
         """
