@@ -285,6 +285,21 @@ FAULTS = [
         ),
     ),
     Fault(
+        "trigger at a reset to a steady state",
+        "a `when` does not fire if it becomes true by a reset to a `steady` initial state",
+        lambda case: all(drew(feature)(case) for feature in ("steady start", "reset", "refill")),
+        "Disagreement",
+        example(
+            "simulate",
+            "t,AMT,EVID,y 0,4,1, 0.5,,0,1 1,,3, 1.5,,0,1",
+            {"features": ["steady start", "reset", "refill"]},
+            states={"x": "1 - x"},
+            initial={"x": "steady"},
+            doses={"x": {}},
+            events=[{"when": "x < 1.5", "add": {"x": 2}}],
+        ),
+    ),
+    Fault(
         "window after an event",
         "a narrow window that opens at a time that an event stores is stepped over",
         drew("window after an event"),
