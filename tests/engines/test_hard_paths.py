@@ -83,3 +83,17 @@ def test_guesses_that_the_first_mesh_cannot_follow_are_not_lost():
     data = pd.DataFrame({"t": t, "y": np.cos(K**0.5 * t)})
     study = study_of("a tiny seed", states={"x": "v", "v": "-k*x"}, initial={"x": 1, "v": 0})
     assert kktcov.fit(study, data, starts=1).estimates.value["k"] == pytest.approx(K, abs=1e-4)
+
+
+def test_a_root_within_a_root_follows_a_tank_that_runs_empty():
+    states = {"h": "-k*sqrt(h)", "x": "sqrt(1 + sqrt(h))"}
+    study = study_of("a tank that fills", states=states, initial={"h": 4, "x": 0})
+    expected = 4 / (3 * K) * (3**1.5 - 1) + T[-1] - 4 / K
+    assert kktcov.simulate(study, times=T).outputs.fitted.iloc[-1] == pytest.approx(expected)
+
+
+def test_what_is_undefined_under_a_root_is_refused():
+    states = {"h": "-k", "x": "sqrt(1 + log(h)^2)"}
+    study = study_of("a tank that fills", states=states, initial={"h": 1.7, "x": 0})
+    with pytest.raises(kktcov.ConvergenceError, match="breaks down"):
+        kktcov.simulate(study, times=T)

@@ -224,8 +224,11 @@ class System:
             known = fill_constants(exponent, constants)
             if known.free_symbols & estimates or (known.is_Number and float(known) % 1):
                 is_amount = base in states or (base.is_Mul and states & set(base.args))
-                counts = symengine.Lt(0, base) if is_amount else symengine.Ne(base, 0)
-                yield power, symengine.Piecewise((base, counts), (0, True)) ** exponent
+                # Replacing a power hides those within it, so they are guarded first.
+                base = base.xreplace(dict(self._rooted_amounts(base)))
+                # Both tests are false for NaN, so what is undefined stays so.
+                is_zero = symengine.Le(base, 0) if is_amount else symengine.Eq(base, 0)
+                yield power, symengine.Piecewise((0, is_zero), (base, True)) ** exponent
 
     def _hoisted(self, expression: Expr) -> Expr:
         """With a coefficient for each largest part that is static."""
