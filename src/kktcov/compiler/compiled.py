@@ -25,7 +25,7 @@ from kktcov.study import Expr, limits
 _TEMPORARY = re.compile(r"x\d+")
 # The optimiser takes about a second for this many operands, and a minute for ten times that.
 _LONGEST_OPTIMISED = 20_000
-_BRANCH = 30  # A branch, of which a look-up table has many, takes as long as so many operands.
+_BRANCH = 30  # A branch takes as long as so many operands.
 
 
 class Compiled:
@@ -45,9 +45,14 @@ class Compiled:
             body = [expression.xreplace(renamed) for expression in body]
         self.body, self.arguments = body, [renamed.get(symbol, symbol) for symbol in symbols]
         self.is_long = _length(body) > _LONGEST_OPTIMISED
+        optimise = not (plain or self.is_long)
+        # SymEngine's backend cannot read a staircase's numbers.
+        has_stairs = any(expression.atoms(symengine.FunctionSymbol) for expression in body)
         try:
-            compile_body = compile_plainly if plain or self.is_long else _optimised
-            self._code, handle = compile_body(body, self.arguments)
+            if optimise and not has_stairs:
+                self._code, handle = _optimised(body, self.arguments)
+            else:
+                self._code, handle = compile_plainly(body, self.arguments, optimise)
         except (RuntimeError, TypeError) as error:
             raise InputError(f"an expression of the model has no real value: {error}") from None
         self.handle: Ints = np.array(handle)

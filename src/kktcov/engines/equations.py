@@ -64,7 +64,9 @@ class Equations:
                 for changes in (jumps_of(study) if model.diffusion else ())
             ),
             switches=tuple(
-                fill(test) for test, time in model.switches.items() if not model.is_estimated(time)
+                fill(test)
+                for test in (*model.switches, *model.stairs_in_time)
+                if not model.is_estimated(model.switches.get(test))
             ),
             censored=tuple(_may_be_censored(study, name) for name in model.outputs),
         )

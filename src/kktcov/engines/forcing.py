@@ -29,7 +29,7 @@ def with_forcing_nodes(study: Study, meshes: list[Floats]) -> list[Floats]:
     """The meshes with a node at each known switch, and more wherever they would miss a pulse."""
     guesses = {name: unknown.guess or 0.0 for name, unknown in study.model.parameters.items()}
     forcing, found = Forcing(study), []
-    if not (forcing.is_probed or study.model.switches):
+    if not (forcing.is_probed or study.model.switches or study.model.stairs_in_time):
         return meshes
     for experiment, timeline, mesh in zip(study.experiments, study.timelines, meshes, strict=True):
         actions = timeline.in_time(experiment.constants | guesses)

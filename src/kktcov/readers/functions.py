@@ -11,6 +11,7 @@ import symengine as se
 from symengine.lib.symengine_wrapper import erf, erfc
 
 from kktcov.study import Expr
+from kktcov.study.staircases import floor
 
 
 class Function(NamedTuple):
@@ -74,5 +75,8 @@ FUNCTIONS: dict[str, Function] = {
     "where": Function(lambda x, then, otherwise: _if_at_most(0, x, then, otherwise), 3, 3),
     "min": Function(lambda x, y: _if_at_most(x, y, x, y), 2, None, copies=2),
     "max": Function(lambda x, y: _if_at_most(y, x, x, y), 2, None, copies=2),
+    "floor": Function(floor),
+    "ceil": Function(lambda x: -floor(-x)),
+    "mod": Function(lambda x, y: x - y * floor(x / y), 2, 2, copies=2),
     "cbrt": Function(lambda x: _sign(x) * (x**2) ** se.Rational(1, 6), copies=3),
 }

@@ -1,6 +1,5 @@
 """Look-up tables, as piecewise polynomials of their argument."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -17,12 +16,11 @@ from kktcov.readers.tables.cells import decimal_mark
 from kktcov.readers.tables.source import Source
 from kktcov.readers.tables.table import no_column, open_table
 from kktcov.readers.terms import SizedExpr
-from kktcov.study import Expr, limits
+from kktcov.study import ZERO, Expr, limits
 from kktcov.study.records import LookUp
+from kktcov.study.staircases import staircase
 
 _KEYS = ("x", "y", "interpolation", "file", "sheet")
-# Only one piece is evaluated, so this many points count as one operation towards the limits.
-_POINTS_PER_OPERATION = 10
 
 
 @dataclass(frozen=True)
@@ -35,33 +33,36 @@ class WrittenTable:
 
 
 class Interpolant:
-    """A table as a function. Each piece is a polynomial in the distance from its left end."""
+    """A table as a function. Each piece is a polynomial in the distance from its left end.
+
+    It is linear in y: the table of the numbers, plus one for each expression among them.
+    """
 
     def __init__(self, table: LookUp) -> None:
-        self._x, y = table.x, table.y
-        inside = _PIECES[table.interpolation](np.array(table.x), y) if len(y) > 1 else []
-        self._pieces = [(y[0],), *inside, (y[-1],)]
+        self._x, self._jumps = np.array(table.x), table.interpolation == "previous"
+        self._factors = [symengine.S.One, *dict.fromkeys(y for y in table.y if y.free_symbols)]
+        basis = np.zeros((len(table.y), len(self._factors)))
+        for k, y in enumerate(table.y):
+            column = self._factors.index(y) if y.free_symbols else 0
+            basis[k, column] = 1.0 if column else float(y)
+        inside = _PIECES[table.interpolation if len(basis) > 1 else "previous"](self._x, basis)
+        self._pieces = np.pad(inside, ((0, 0), (1, 1), (0, 0)))
+        self._pieces[0, [0, -1]] = basis[[0, -1]]
 
     def __call__(self, argument: SizedExpr) -> SizedExpr:
-        return terms.apply(
-            "a table's value",
-            lambda where: self._among(where, 0, len(self._pieces)),
-            [argument],
-            copies=math.ceil(len(self._x) / _POINTS_PER_OPERATION),
-        )
+        return terms.apply("a table's value", self._at, [argument], copies=2 * len(self._pieces))
 
-    def _among(self, where: Expr, first: int, end: int) -> Expr:
-        """Bisection keeps the expression shallow, however many points there are."""
-        if end - first == 1:
-            *lower, value = self._pieces[first]
-            for coefficient in reversed(lower):
-                value = coefficient + (where - self._x[first - 1]) * value
-            return value
-        middle = (first + end) // 2
-        return symengine.Piecewise(
-            (self._among(where, middle, end), symengine.Le(self._x[middle - 1], where)),
-            (self._among(where, first, middle), True),
-        )
+    def _at(self, where: Expr) -> Expr:
+        def stairs(values: Floats) -> Expr:
+            if (values == values[0]).all():
+                return terms.number(values[0]).expr
+            return staircase(where, self._x, values, self._jumps)
+
+        distance, value = where - stairs(np.append(self._x[0], self._x)), ZERO
+        for power in self._pieces[::-1]:
+            parts = zip(self._factors, power.T, strict=True)
+            value = symengine.Add(*(y * stairs(own) for y, own in parts), distance * value)
+        return value
 
 
 def read_lookup(entry: Entry, study: Sections, notes: list[str]) -> WrittenTable:
@@ -87,30 +88,19 @@ def read_lookup(entry: Entry, study: Sections, notes: list[str]) -> WrittenTable
     return WrittenTable(x[order], [y[k] for k in order], kind)
 
 
-def _steps(x: Floats, y: Sequence[Expr]) -> list[tuple[Expr, ...]]:
-    return [(value,) for value in y[:-1]]
+def _steps(x: Floats, y: Floats) -> Floats:
+    """Like its kin, it returns coefficients by power, piece and column of y."""
+    return y[None, :-1]
 
 
-def _lines(x: Floats, y: Sequence[Expr]) -> list[tuple[Expr, ...]]:
-    return [(y[k], (y[k + 1] - y[k]) / h) for k, h in enumerate(np.diff(x).tolist())]
+def _lines(x: Floats, y: Floats) -> Floats:
+    return np.array([y[:-1], np.diff(y, axis=0) / np.diff(x)[:, None]])
 
 
-def _cubics(x: Floats, y: Sequence[Expr]) -> list[tuple[Expr, ...]]:
-    """The natural spline is linear in y: that of the numbers, plus one for each expression."""
+def _cubics(x: Floats, y: Floats) -> Floats:
     from scipy.interpolate import CubicSpline
 
-    free = [k for k, value in enumerate(y) if value.free_symbols]
-    basis = np.zeros((len(y), 1 + len(free)))
-    basis[:, 0] = [0.0 if value.free_symbols else float(value) for value in y]
-    basis[free, 1 + np.arange(len(free))] = 1
-    factors = [symengine.Integer(1), *(y[k] for k in free)]
-    return [
-        tuple(
-            symengine.Add(*(w * factor for w, factor in zip(power, factors, strict=True) if w))
-            for power in piece
-        )
-        for piece in CubicSpline(x, basis, bc_type="natural").c[::-1].transpose(1, 0, 2).tolist()
-    ]
+    return CubicSpline(x, y, bc_type="natural").c[::-1]
 
 
 _PIECES = {"linear": _lines, "previous": _steps, "spline": _cubics}

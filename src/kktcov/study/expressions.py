@@ -6,6 +6,8 @@ from typing import TypeAlias
 
 import symengine
 
+from kktcov.study.staircases import is_stair, with_stairs_read
+
 Expr: TypeAlias = symengine.Basic
 
 # It is not an identifier, so a study is free to give the name `t` to something else.
@@ -16,7 +18,7 @@ ZERO = symengine.Integer(0)
 def value_of(expr: Expr) -> float:
     """The value of an expression without symbols; NaN where it is not a real number."""
     try:
-        return float(expr)
+        return float(expr if expr.is_Number else with_stairs_read(expr))
     except (TypeError, RuntimeError, OverflowError):
         return math.nan
 
@@ -25,7 +27,7 @@ def with_values(expr: Expr, values: Mapping[str, float]) -> Expr:
     """Put numbers in place of the symbols that have one."""
     known = {s: symengine.RealDouble(values[s.name]) for s in expr.free_symbols if s.name in values}
     try:
-        return expr.xreplace(known)
+        return with_stairs_read(expr.xreplace(known))
     except RuntimeError:
         return symengine.nan
 
@@ -43,7 +45,9 @@ def steps_in(expression: Expr) -> list[Expr]:
 def conditions_of(part: Expr) -> list[Expr]:
     """The comparisons that choose the branch of a piecewise part."""
     conditions = part.args[1::2] if isinstance(part, symengine.Piecewise) else ()
-    return [condition for condition in conditions if condition.is_Relational]
+    return [
+        condition for condition in conditions if condition.is_Relational and not is_stair(condition)
+    ]
 
 
 def comparisons_in(expression: Expr) -> set[Expr]:

@@ -16,6 +16,8 @@ from kktcov.arrays import Bools, Floats, Ints
 from kktcov.study.epoch import Epoch
 from kktcov.study.expressions import TIME, ZERO, Expr, comparisons_in, crossing, switching_function
 from kktcov.study.priors import Prior
+from kktcov.study.staircases import is_stair
+from kktcov.study.switches import Switch, switches_in
 
 Changes: TypeAlias = tuple[tuple[str, Expr], ...]
 Hold = Literal["linear", "previous"]
@@ -65,6 +67,12 @@ class Event:
     It fires `at` a time, an expression of parameters and constants, or `when` that expression turns
     positive. One that `settles` first runs the model to its steady state, with the time held. At
     its time, it acts just before the row of index `row`, and after the earlier rows.
+
+    The rest are SBML's rules. All triggers are judged before any event acts. At that moment the
+    `captured` values are stored under their names, which `changes` may use. The events that are due
+    act one by one: the highest `priority` first, and those with none last, in the order written.
+    One that is not `persistent` is dropped if its trigger has turned false by its turn. One that is
+    `armed` fires at the start too, if its trigger is true there. Only a `when` has a priority.
     """
 
     changes: Changes
@@ -72,6 +80,15 @@ class Event:
     when: Expr | None = None
     settles: bool = False
     row: int = 0
+    captured: Changes = ()
+    priority: Expr | None = None
+    persistent: bool = True
+    armed: bool = False
+
+    @property
+    def expressions(self) -> list[Expr]:
+        parts = (self.at, self.when, self.priority)
+        return [*(x for x in parts if x is not None), *(x for _, x in self.captured + self.changes)]
 
 
 @dataclass(frozen=True)
@@ -110,7 +127,7 @@ class Delay:
 
 @dataclass(frozen=True)
 class LookUp:
-    """A table's points. The expressions that call it have it written out, piece by piece."""
+    """A table's points. The expressions that call it hold its pieces as staircases."""
 
     x: tuple[float, ...]
     y: tuple[Expr, ...]
@@ -171,6 +188,22 @@ class Model:
         conditions = sorted(set().union(*map(comparisons_in, equations)), key=str)
         times = {test: crossing(switching_function(test), self.varying) for test in conditions}
         return {condition: time for condition, time in times.items() if time is not None}
+
+    @cached_property
+    def stairs_in_time(self) -> list[Expr]:
+        """The conditions of the staircases whose levels the clock passes at known times."""
+        rates = [] if self.discrete else self.dynamics.values()
+        tests = {part.args[1] for rate in rates for part in rate.atoms(symengine.Piecewise)}
+        known = (test for test in tests if is_stair(test) and not self.is_estimated(test))
+        return sorted((x for x in known if crossing(x.args[1], self.varying) is not None), key=str)
+
+    @cached_property
+    def moving_switches(self) -> list[Switch]:
+        """The switches of the equations whose times depend on the path or on the estimates."""
+        equations = [] if self.discrete else [*self.dynamics.values(), *self.algebraic.values()]
+        movers = set(map(symengine.Symbol, [*self.dynamics, *self.algebraic, *self.parameters]))
+        switches = switches_in(equations, self.varying)
+        return [switch for switch in switches if switch.function.free_symbols & movers]
 
     def is_estimated(self, expression: Expr | None) -> bool:
         """Whether it depends on a parameter."""

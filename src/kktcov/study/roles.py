@@ -33,8 +33,7 @@ class Roles:
         signal = {*times, *model.dynamics.values(), *model.algebraic.values()}
         signal |= {output.value for output in model.outputs.values()}
         signal |= {route.fraction for route in model.routes.values()}
-        signal |= {event.when for event in events if event.when is not None}
-        signal |= {value for event in events for _, value in event.changes}
+        signal |= {part for event in events for part in event.expressions}
         for initial in (value for e in experiments for value in e.initial.values()):
             origin = initial.origin if isinstance(initial, Steady) else initial
             if isinstance(origin, symengine.Basic):

@@ -7,7 +7,7 @@ the tracker cannot disagree about them.
 import bisect
 import itertools
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import symengine
@@ -18,6 +18,7 @@ from kktcov.errors import InputError
 from kktcov.study import limits
 from kktcov.study.expressions import TIME, ZERO, Expr, crossing, value_of, with_values
 from kktcov.study.records import Changes, Delay, Dose, Event, Experiment, Hold, Model, Route, Steady
+from kktcov.study.staircases import staircase_of
 
 # These are the kinds of action, with what each one's `subject` is:
 #   READ    measures a row, or the start (START_ROW)
@@ -43,7 +44,7 @@ ACTION = np.dtype(
 AMOUNT = symengine.Symbol("<amount>")
 
 # What a row brings about at one time happens in this order.
-_KNOTS, _RESETS, _EVENTS, _DOSES, _START_READ, _READS, _RANKS = range(7)
+_KNOTS, _RESETS, _CAPTURES, _EVENTS, _DOSES, _START_READ, _READS, _RANKS = range(8)
 _PRELUDE = -1.0  # This anchor puts an action before the start's own events.
 # This share of a time's size is rounding. 3 × 0.1 is not 0.3, but a dose and a sample there tie.
 _ROUNDING = 1e-13
@@ -54,13 +55,14 @@ class Timeline:
     """The `actions` are sorted by rank, since their order in time may depend on the estimates.
 
     `lags` are the estimated times that they refer to. The `triggers` are the events whose time only
-    the path can tell. Times that are closer than the `resolution` differ by rounding alone.
+    the path can tell, each with its place among them as its `row`. Times that are closer than
+    the `resolution` differ by rounding alone.
     """
 
     actions: np.ndarray
     lags: tuple[Expr, ...]
     jumps: tuple[Changes, ...]
-    triggers: tuple[tuple[Expr, Changes], ...]
+    triggers: tuple[Event, ...]
     resolution: float
 
     def in_time(self, values: Mapping[str, float]) -> np.ndarray:
@@ -102,13 +104,13 @@ def dose_changes(route: Route, state: str) -> Changes:
     return ((state, symengine.Symbol(state) + route.fraction * AMOUNT),)
 
 
-def with_infusions(dynamics: Mapping[str, Expr], jumps: Iterable[Changes]) -> dict[str, Expr]:
-    """The dynamics, with a further state for the rate of each infusion that these jumps start."""
-    targets, extended = {state for jump in jumps for state, _ in jump}, dict(dynamics)
+def with_further_states(dynamics: Mapping[str, Expr], jumps: Iterable[Changes]) -> dict[str, Expr]:
+    """The dynamics, with a state for all else that these jumps set, such as an infusion's rate."""
+    targets, extended = dict.fromkeys((x for jump in jumps for x, _ in jump), ZERO), dict(dynamics)
     for state in dynamics:
         if (infusion := infusion_of(state)) in targets:
             extended |= {state: dynamics[state] + symengine.Symbol(infusion), infusion: ZERO}
-    return extended
+    return extended | {name: ZERO for name in targets if name not in extended}
 
 
 def input_limits(times: Floats, values: Floats, hold: Hold, at: Floats) -> tuple[Floats, Floats]:
@@ -137,7 +139,7 @@ class _TimelineBuilder:
         self._times = experiment.times - experiment.start
         self._lags: dict[Expr, int] = {}
         self._jumps: dict[Changes, int] = {}
-        self._triggers: dict[tuple[Expr, Changes], None] = {}
+        self._triggers: list[Event] = []
         self._series: list[np.ndarray] = []
         self._single: list[tuple[float, ...]] = []
 
@@ -148,6 +150,8 @@ class _TimelineBuilder:
         self._reset(0.0, -1, _PRELUDE)
         for time in dict.fromkeys(self._model.switches.values()):
             self._add(SWITCH, -experiment.start, _KNOTS, time)
+        for test in self._model.stairs_in_time:
+            self._stairs(*test.args)
         for row in experiment.resets:
             self._reset(self._times[row], _RANKS * row + _RESETS)
         for event in experiment.events:
@@ -181,6 +185,19 @@ class _TimelineBuilder:
             KNOT, times, ranks, signal.lag, subject=index, amount=values[rows], slope=slopes[rows]
         )
 
+    def _stairs(self, mark: Expr, argument: Expr) -> None:
+        """The argument is a straight line in the time."""
+        start, end = self._experiment.start, self._times[-1]
+        line = with_values(argument, self._experiment.constants)
+        first, slope = value_of(with_values(line, {TIME.name: start})), value_of(line.diff(TIME))
+        if slope and np.isfinite(first + slope):
+            stairs = staircase_of(mark)
+            if not len(stairs.levels) and abs(slope) * end > limits.MESH_NODES:
+                raise InputError(f"a floor of the time has over {limits.MESH_NODES:,} jumps")
+            levels = stairs.levels_between(*sorted((first, first + slope * end)))
+            times = np.sort((levels - first) / slope)
+            self._add_series(SWITCH, times, np.full(len(times), _KNOTS))
+
     def _reset(self, time: float, rank: int, anchor: float = np.nan) -> None:
         self._add(RESET, time, rank, anchor=anchor)
         if any(isinstance(initial, Steady) for initial in self._experiment.initial.values()):
@@ -188,18 +205,25 @@ class _TimelineBuilder:
             self._add(RESET, time, rank, anchor=anchor, option=GIVEN)
 
     def _event(self, event: Event) -> None:
-        """A trigger that is only the clock passing a time needs no watching."""
-        time, option, jump = event.at, ALL, self._jump(event.changes)
+        """A trigger that is only the clock passing a time needs no watching, nor a turn."""
+        time, option, offset = event.at, ALL, -self._experiment.start
+        captures, jump = (
+            [self._jump(event.captured)] if event.captured else [],
+            self._jump(event.changes),
+        )
         if event.when is not None:
-            time, option = crossing(event.when, self._model.varying), NOT_IF_EARLY
-            slope = event.when.diff(TIME)
-            if time is None or not (slope.is_Number and float(slope) > 0):
-                self._triggers[event.when, event.changes] = None
+            time, slope = crossing(event.when, self._model.varying), event.when.diff(TIME)
+            is_rising = slope.is_Number and float(slope) > 0
+            if time is None or not is_rising or event.priority is not None or event.armed:
+                self._triggers.append(replace(event, row=len(self._triggers)))
                 return
-        rank = _RANKS * event.row + _EVENTS
+            option = NOT_IF_EARLY
+        rank = _RANKS * event.row
         if event.settles:
-            self._add(SETTLE, -self._experiment.start, rank, time)
-        self._add(JUMP, -self._experiment.start, rank, time, subject=jump, option=option)
+            self._add(SETTLE, offset, rank + _EVENTS, time)
+        for capture in captures:
+            self._add(JUMP, offset, rank + _CAPTURES, time, subject=capture, option=option)
+        self._add(JUMP, offset, rank + _EVENTS, time, subject=jump, option=option)
 
     def _doses(self, doses: list[Dose], end: float) -> None:
         """The doses of one row reach their steady state together, and recur until the `end`."""

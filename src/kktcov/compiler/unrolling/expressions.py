@@ -1,14 +1,16 @@
-"""A model's expressions, recorded in a program or compiled without optimisation."""
+"""A model's expressions, recorded in a program or compiled from one."""
 
 import functools
 import math
 import operator
 from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
+from typing import Any
 
 import symengine
 
 from kktcov.compiler.unrolling.program import Program, Scalar, UnrollError, Value, assemble, text
 from kktcov.study import Expr
+from kktcov.study.staircases import LEEWAY, Staircase, staircase_of
 
 # LLVM knows these, and merges a sine with its cosine. It calls the C library for the others.
 _INTRINSIC = {"sin", "cos", "log"}
@@ -50,10 +52,15 @@ def operations(
             pending += [(node, parts), *((part, None) for part in reversed(parts))]
 
 
-def _operate(program: Program, node: Expr, parts: Sequence[Expr], values: list[Scalar]) -> Scalar:
+def _operate(program: Program, node: Expr, parts: Sequence[Expr], values: list[Any]) -> Any:
     kind = type(node).__name__
     if kind == "BooleanTrue":
         return 1.0
+    if kind == "FunctionSymbol":
+        return staircase_of(node)
+    if values and isinstance(values[0], Staircase) and kind != "Equality":
+        # A staircase's condition has its height, which the piecewise part passes on.
+        return values[1] if kind == "Piecewise" else _height(program, *values)
     if node.is_Number or not parts:
         return float(node)
     if kind in ("Add", "Mul"):
@@ -63,6 +70,8 @@ def _operate(program: Program, node: Expr, parts: Sequence[Expr], values: list[S
             return program.call("llvm.exp.f64", values[1])
         return _power(program, *values)
     if kind == "Piecewise":
+        if all(then == 0 for then in values[::2]):
+            return 0.0
         result: Scalar = math.nan
         for then, holds in reversed(list(zip(values[::2], values[1::2], strict=True))):
             result = program.select(holds, then, result) if isinstance(holds, Value) else then
@@ -74,6 +83,14 @@ def _operate(program: Program, node: Expr, parts: Sequence[Expr], values: list[S
     if kind in _INTRINSIC | _IN_LIBRARY:
         return program.call(f"llvm.{kind}.f64" if kind in _INTRINSIC else kind, *values)
     raise UnrollError(kind)
+
+
+def _height(program: Program, stairs: Staircase, x: Scalar) -> Scalar:
+    if not isinstance(x, Value):
+        return stairs.at(x)
+    if not len(stairs.values):
+        return program.call("llvm.floor.f64", x + LEEWAY * abs(x))
+    return program.look_up(stairs.levels.tolist(), stairs.values.tolist(), x)
 
 
 def _power(program: Program, base: Scalar, exponent: Scalar) -> Scalar:
@@ -89,10 +106,12 @@ def _power(program: Program, base: Scalar, exponent: Scalar) -> Scalar:
     return half * half * (base if exponent % 2 else 1.0)
 
 
-def compile_plainly(body: Sequence[Expr], arguments: Sequence[Expr]) -> tuple[object, list[int]]:
+def compile_plainly(
+    body: Sequence[Expr], arguments: Sequence[Expr], optimise: bool
+) -> tuple[object, list[int]]:
     """Return machine code, and the handle through which it is called as SymEngine's is.
 
-    It is not optimised, which would take minutes on the Hessian of two dozen coupled states.
+    To `optimise` it would take minutes on the Hessian of two dozen coupled states.
     """
     program = Program(longest=math.inf)
 
@@ -109,5 +128,5 @@ def compile_plainly(body: Sequence[Expr], arguments: Sequence[Expr]) -> tuple[ob
     ]
     header = "define void @function(ptr %outputs, ptr %inputs, ptr %closure) nounwind {"
     lines = [*program.declarations, header, *program.lines, *stores, "ret void", "}"]
-    engine = assemble("\n".join(lines), optimise=False)
+    engine = assemble("\n".join(lines), optimise)
     return engine, [engine.get_function_address("function"), 0]

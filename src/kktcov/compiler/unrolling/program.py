@@ -5,12 +5,34 @@ is assumed not to be taken; the finished program reports whether that held.
 """
 
 import struct
+from collections.abc import Sequence
 from typing import TypeAlias
 
 from llvmlite import binding
 from numba.core.codegen import get_host_cpu_features
 
 Scalar: TypeAlias = "Value | float"
+
+# By bisection, this counts how many of some sorted levels a number has reached.
+_REACHED = """define internal i64 @reached(ptr %levels, i64 %count, double %x) nounwind {
+start:
+  br label %look
+look:
+  %low = phi i64 [0, %start], [%new_low, %look]
+  %high = phi i64 [%count, %start], [%new_high, %look]
+  %sum = add i64 %low, %high
+  %middle = lshr i64 %sum, 1
+  %place = getelementptr double, ptr %levels, i64 %middle
+  %level = load double, ptr %place
+  %is_reached = fcmp ole double %level, %x
+  %next = add i64 %middle, 1
+  %new_low = select i1 %is_reached, i64 %next, i64 %low
+  %new_high = select i1 %is_reached, i64 %high, i64 %middle
+  %is_open = icmp ult i64 %new_low, %new_high
+  br i1 %is_open, label %look, label %done
+done:
+  ret i64 %new_low
+}"""
 
 
 class UnrollError(Exception):
@@ -24,6 +46,7 @@ class Program:
         self.declarations: dict[str, None] = {}
         self.doubts: list[Value] = []
         self._known: dict[str, Value] = {}
+        self._arrays: dict[bytes, str] = {}
 
     def emit(self, instruction: str) -> "Value":
         """The result of an instruction, which is recorded only once."""
@@ -51,6 +74,22 @@ class Program:
         return self.emit(
             f"call double @{name}({', '.join(f'double {text(a)}' for a in arguments)})"
         )
+
+    def look_up(self, levels: Sequence[float], values: Sequence[float], x: Scalar) -> "Value":
+        """The value whose index is the number of `levels` that x has reached."""
+        self.declarations[_REACHED] = None
+        among = f"ptr {self._array(levels)}, i64 {len(levels)}"
+        index = self.emit(f"call i64 @reached({among}, double {text(x)})")
+        place = self.emit(f"getelementptr double, ptr {self._array(values)}, i64 {text(index)}")
+        return self.emit(f"load double, ptr {text(place)}")
+
+    def _array(self, numbers: Sequence[float]) -> str:
+        packed = struct.pack(f"{len(numbers)}d", *numbers)
+        if packed not in self._arrays:
+            self._arrays[packed] = name = f"@array{len(self._arrays)}"
+            content = f'[{len(packed)} x i8] c"\\{packed.hex(chr(92))}"'
+            self.declarations[f"{name} = internal constant {content}, align 8"] = None
+        return self._arrays[packed]
 
     def larger(self, left: Scalar, right: Scalar) -> Scalar:
         """Python's `max`, without a branch."""

@@ -20,8 +20,8 @@ from kktcov.engines.equations import fill_constants, jumps_of, numbered, split_c
 from kktcov.engines.shooting.maps import JUMPS, RATES, READINGS, Map, Table
 from kktcov.engines.shooting.sparse import Elimination, plan
 from kktcov.errors import InputError
-from kktcov.study import TIME, ZERO, Changes, Expr, Hold, Steady, Study, Unknown
-from kktcov.study.timeline import AMOUNT, with_infusions
+from kktcov.study import TIME, ZERO, Changes, Event, Expr, Hold, Steady, Study, Unknown
+from kktcov.study.timeline import AMOUNT, with_further_states
 
 ELAPSED, START = symengine.Symbol("<elapsed>"), symengine.Symbol("<start>")
 # The registers are this, a dose's AMOUNT, and for each input a value, its slope and their time.
@@ -40,7 +40,7 @@ class Outline:
     algebraic: Changes
     readings: tuple[Expr, ...]
     jumps: tuple[Changes, ...]
-    triggers: tuple[tuple[Expr, Changes], ...]
+    triggers: tuple[Event, ...]
     inputs: tuple[tuple[str, Expr, Hold], ...]
     switches: tuple[Expr, ...]
     times_and_origins: tuple[Expr, ...]
@@ -62,13 +62,13 @@ class Outline:
             for name, delay in model.signals.items()
         )
         return cls(
-            dynamics=tuple(with_infusions(model.dynamics, jumps).items()),
+            dynamics=tuple(with_further_states(model.dynamics, jumps).items()),
             algebraic=tuple(model.algebraic.items()),
             readings=(*readings, *model.traced.values()),
             jumps=jumps,
             triggers=_distinct(t for timeline in study.timelines for t in timeline.triggers),
             inputs=tuple(inputs),
-            switches=tuple(model.switches),
+            switches=(*model.switches, *model.stairs_in_time),
             times_and_origins=_distinct(part for part in needed if part.free_symbols),
             estimates=(*model.parameters, *(f"<{state} at first>" for state in initial)),
             constants=tuple(shared.items()),
@@ -129,7 +129,7 @@ class System:
         rates = [equation.xreplace(midway) for equation in equations]
         rows = [
             [self._prepared(rate, amounts=True) for rate in rates],
-            [self._prepared(trigger) for trigger, _ in outline.triggers],
+            [self._prepared(event.when) for event in outline.triggers],
             [self._prepared(reading) for reading in outline.readings],
             *([self._prepared(value) for _, value in jump] for jump in outline.jumps),
         ]
@@ -175,7 +175,7 @@ class System:
             blocks=np.array([blocks.get(entry, -1) for entry in entries], dtype=np.int64),
             elimination=elimination,
             targets=np.array([0] * slopes.first_row[JUMPS] + targets, dtype=np.int64),
-            effects=np.array([self.jump(changes) for _, changes in outline.triggers], np.int64),
+            effects=np.array([self.jump(event.changes) for event in outline.triggers], np.int64),
             dynamic=np.array([symbol in used for symbol in self._coefficients.values()], bool),
             n_registers=2 + 3 * len(outline.inputs),
         )

@@ -33,7 +33,7 @@ from kktcov.study.timeline import (
     input_limits,
     order_in_time,
     resolution_of,
-    with_infusions,
+    with_further_states,
 )
 
 # An action is a row of these numbers: which of the forms it has, counted from 1; its time, less any
@@ -62,7 +62,7 @@ class Actions:
         doses = [(dose_changes(model.routes[x], into), model.routes[x].lag) for x, into in dosed]
         forms = [(self._switch(time), time) for time in model.switches.values()] + doses
         forms += [(event.changes, event.at) for event in experiment.events if event.at is not None]
-        dynamics = with_infusions(model.dynamics, (changes for changes, _ in doses))
+        dynamics = with_further_states(model.dynamics, (changes for changes, _ in doses))
         sides = {}
         for test, time in model.switches.items():
             for gate, _ in self._switch(time):

@@ -1,0 +1,133 @@
+"""Where a model's equations change their branch: at a comparison, or at a level of a staircase."""
+
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass
+
+import numpy as np
+import symengine
+
+from kktcov.arrays import Floats
+from kktcov.study.expressions import Expr, switching_function
+from kktcov.study.staircases import is_stair, staircase_of
+
+# This stands for a switch's function in its tests.
+LEVEL = symengine.Symbol("<level>")
+_LONGEST_EXPANDED = 2000  # characters of an expression, whose expansion may be far longer
+
+
+@dataclass(frozen=True, eq=False)
+class Switch:
+    """The branch changes where the `function` passes one of the `levels`, which are sorted.
+
+    With no levels, it changes at every whole number. `tests` has each of the conditions that turn
+    there, written with LEVEL for the function. It `jumps` unless the equations are seen to be
+    continuous across all its levels, which are then kinks.
+    """
+
+    function: Expr
+    levels: Floats
+    tests: dict[Expr, Expr]
+    jumps: bool
+
+    def cells(self, values: Floats) -> Floats:
+        """How many levels each of the function's values has reached."""
+        if not len(self.levels):
+            return np.floor(values)
+        return np.where(np.isnan(values), np.nan, np.searchsorted(self.levels, values, "right"))
+
+
+def switches_in(
+    expressions: Iterable[Expr], varying: set[Expr], skipped: Collection[Expr] = ()
+) -> list[Switch]:
+    """Those that the `varying` symbols turn, the inner ones first, but for the `skipped` tests."""
+    holders: dict[Expr, set[tuple[Expr, Expr]]] = {}
+    for expression in expressions:
+        for part in expression.atoms(symengine.Piecewise):
+            for test in part.args[1::2]:
+                if test.is_Relational and test not in skipped and test.free_symbols & varying:
+                    holders.setdefault(test, set()).add((expression, part))
+    groups: dict[tuple[Expr, bool], dict[Expr, tuple[Expr, Floats]]] = {}
+    for test in holders:
+        function, written, levels = _in_levels(test, varying)
+        groups.setdefault((function, not len(levels)), {})[test] = written, levels
+    switches = []
+    for (function, _), group in groups.items():
+        tests = {test: written for test, (written, _) in group.items()}
+        levels = np.unique(np.concatenate([own for _, own in group.values()]))
+        jumps = any(
+            staircase_of(test.args[0]).jumps
+            if is_stair(test)
+            else not all(
+                _is_kink(test, *holder, tests, own[0], varying) for holder in holders[test]
+            )
+            for test, (_, own) in group.items()
+        )
+        switches.append(Switch(function, levels, tests, jumps))
+    return sorted(switches, key=_nesting)
+
+
+def _nesting(switch: Switch) -> tuple[int, str, int]:
+    function = switch.function
+    return len(function.atoms(symengine.Piecewise)), str(function), len(switch.levels)
+
+
+def _in_levels(test: Expr, varying: set[Expr]) -> tuple[Expr, Expr, Floats]:
+    """Return a function, the test in terms of it, and its levels. x < 5 and 6 < x share x."""
+    if is_stair(test):
+        mark, argument = test.args
+        return argument, symengine.Le(mark, LEVEL), staircase_of(mark).levels
+    terms = _terms(switching_function(test))
+    offset = float(terms.pop(symengine.S.One, 0))
+    sign = -1 if terms and float(terms[_leading(terms, varying)]) < 0 else 1
+    function = symengine.Add(*(sign * factor * term for term, factor in terms.items()))
+    written = type(test)(symengine.RealDouble(-offset), sign * LEVEL)
+    return function, written, np.array([-sign * offset])
+
+
+def _terms(expression: Expr, factor: Expr = symengine.S.One) -> dict[Expr, Expr]:
+    """The numerical factor of each term, with sums within sums written out."""
+    terms: dict[Expr, Expr] = {}
+    for part in expression.args if expression.is_Add else [expression]:
+        own = part if part.is_Number else part.args[0] if part.is_Mul else symengine.S.One
+        own = own if own.is_Number else symengine.S.One
+        rest = symengine.S.One if part.is_Number else part
+        rest = symengine.Mul(*part.args[1:]) if part.is_Mul and part.args[0].is_Number else rest
+        inner = _terms(rest, factor * own) if rest.is_Add else {rest: factor * own}
+        for term, weight in inner.items():
+            terms[term] = terms.get(term, 0) + weight
+    return {term: weight for term, weight in terms.items() if not weight.is_zero}
+
+
+def _leading(terms: Iterable[Expr], varying: set[Expr]) -> Expr:
+    return min(terms, key=lambda term: (varying.isdisjoint(term.free_symbols), str(term)))
+
+
+def _is_kink(
+    test: Expr,
+    expression: Expr,
+    part: Expr,
+    tests: dict[Expr, Expr],
+    level: float,
+    varying: set[Expr],
+) -> bool:
+    """Whether the expression that holds this piecewise part is the same on both sides of a test."""
+    if isinstance(test, symengine.Equality | symengine.Unequality):
+        return False
+    branches, (left, right) = set(part.args[::2]), test.args
+    if branches in ({left, right}, {right, -right} if left.is_zero else None):
+        return True  # These are min, max and abs.
+    terms = _terms(switching_function(test))
+    if not terms.keys() - {symengine.S.One}:
+        return True
+    factor = terms.pop(leading := _leading(terms, varying))
+    on_level = {leading: symengine.Add(*(-w / factor * term for term, w in terms.items()))}
+    sides = []
+    for value in map(symengine.RealDouble, np.nextafter(level, [-np.inf, np.inf])):
+        decided = {own: form.xreplace({LEVEL: value}) for own, form in tests.items()}
+        sides.append({own: form for own, form in decided.items() if not is_stair(own)})
+    try:
+        below, above = (expression.xreplace(side).xreplace(on_level) for side in sides)
+    except RuntimeError:
+        return False
+    gap = above - below
+    return bool(gap.is_zero or (len(str(gap)) < _LONGEST_EXPANDED and gap.expand().is_zero))
