@@ -9,8 +9,7 @@ from kktcov.engines.flow import Stepper
 from kktcov.engines.problem import Problem
 from kktcov.engines.samples import Samples
 from kktcov.engines.shooting.engine import Shooting
-from kktcov.study import Model, Study, refusal
-from kktcov.study.expressions import conditions_of, steps_in
+from kktcov.study import Study, refusal
 
 # A Radau interval couples four values of each state and the parameters, at a cost that is cubic in
 # their number. Collocation pays for itself up to the first of these widths; up to the second where
@@ -57,7 +56,7 @@ def _engines(study: Study, solver: str, fitting: bool) -> list[type[Problem]]:
         return [Shooting]
     if study.mesh.scheme not in (None, "radau"):
         return [Collocation]
-    if study.estimator == "marginal" or _has_moving_step(model) or not (fitting or step):
+    if study.estimator == "marginal" or not (fitting or step):
         return [Shooting]
     if solver == "ipopt":
         return [Collocation]
@@ -67,13 +66,6 @@ def _engines(study: Study, solver: str, fitting: bool) -> list[type[Problem]]:
         is_dense = len(Samples.of(study)) >= _DENSE * len(Estimates.of(study).names)
         widest = _WIDE if is_dense else _NARROW
     return [Shooting] if width > widest else [Collocation, Shooting]
-
-
-def _has_moving_step(model: Model) -> bool:
-    """Whether the rates jump at an estimated time, which only shooting can give a node."""
-    steps = (step for rate in model.dynamics.values() for step in steps_in(rate))
-    tests = (condition for step in steps for condition in conditions_of(step))
-    return any(model.is_estimated(model.switches.get(test)) for test in tests)
 
 
 def _last_engine(study: Study, solver: str, any_scheme: bool) -> type[Problem]:

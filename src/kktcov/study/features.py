@@ -95,6 +95,11 @@ FEATURES = (
         _NEEDS_ODE,
         lambda s: any(s.model.is_estimated(event.at) for event in _events(s)),
     ),
+    Feature(
+        "a jump in the rates that a state or an estimate moves",
+        ("scheme",),
+        lambda s: not s.model.diffusion and any(x.jumps for x in s.model.moving_switches),
+    ),
     Feature("`doses`", _NEEDS_RADAU, lambda s: s.model.routes),
     Feature(
         "an estimated `lag`",

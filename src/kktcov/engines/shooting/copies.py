@@ -9,9 +9,9 @@ import numpy as np
 
 from kktcov.arrays import Floats, Ints
 from kktcov.engines.problem import Problem, Slopes
+from kktcov.engines.shooting.position import FULL, Mesh
 from kktcov.engines.shooting.problem import Condensed
 from kktcov.engines.shooting.schedule import Schedule
-from kktcov.engines.shooting.simulation import FULL, Mesh
 
 _MOST_ENTRIES = 20_000  # of a tape that copies share; beyond it nothing more is saved
 

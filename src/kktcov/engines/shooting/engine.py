@@ -22,7 +22,7 @@ from kktcov.engines.shooting.laplace import EffectLaplace
 from kktcov.engines.shooting.paths import Path
 from kktcov.engines.shooting.posterior import condensed_reference
 from kktcov.engines.shooting.problem import TOLERANCE, Condensed
-from kktcov.engines.shooting.run import Run
+from kktcov.engines.shooting.seeds import LEAST_FLOOR
 from kktcov.engines.shooting.solution import CondensedSolution, solve_condensed, strict_cost
 from kktcov.engines.shooting.starts import ShootingStarts
 from kktcov.engines.solution import Fitted, Propagated, Refit, Solution
@@ -33,8 +33,7 @@ from kktcov.study import Steady, Study
 
 # A fit's mesh need only serve its measurements. A forecast may go anywhere, and is run just once.
 _FORECAST_TOLERANCE = 1e-7
-# The floor under a state's error is lowered so many times at most, and no further than this.
-_DEEPENINGS, _LEAST_FLOOR = 12, 1e-290
+_DEEPENINGS = 12  # The floor under a state's error is lowered so many times at most.
 
 
 class Shooting(Condensed):
@@ -129,39 +128,21 @@ class Shooting(Condensed):
         """Where a state is measured with relative noise, its decay is followed to every row."""
         self.check(estimates)
         problem = self.adaptive(estimates, tolerance)
-        if tolerance < TOLERANCE:
-            problem = problem._following_seeds(estimates, self.run(estimates))
         relative = [symengine.Symbol(x) in self.equations.relative for x in self.system.states]
         for _ in range(_DEEPENINGS if any(relative) and tolerance < TOLERANCE else 0):
             run, floors = problem.run(estimates), problem.mesh.floors
             paths = (Path(run, e) for e in range(len(floors)))
             sizes = (abs(path.points(path.readings)[:, : len(relative)]) for path in paths)
             least = np.array([size.min(axis=0, where=size > 0, initial=np.inf) for size in sizes])
-            if not (is_below := relative & (least < floors) & (floors > _LEAST_FLOOR)).any():
+            if not (is_below := relative & (least < floors) & (floors > LEAST_FLOOR)).any():
                 break
             # What lies below a floor is unknown, and may be far lower yet.
-            lower = np.where(is_below, np.maximum(least * (least / floors), _LEAST_FLOOR), floors)
+            lower = np.where(is_below, np.maximum(least * (least / floors), LEAST_FLOOR), floors)
             deeper = replace(problem, mesh=problem.mesh._replace(floors=lower), steps=0, _shared={})
             if len(deeper.run(estimates).failed):
                 break  # That state is mere rounding error, which no step resolves.
             problem = deeper
         return problem
-
-    def _following_seeds(self, estimates: Floats, run: Run) -> Self:
-        """Growth keeps the relative error of a small seed, which so must not be under a floor.
-
-        A seed is what a state starts with, or jumps to. A state that later runs empty may make so
-        low a floor unattainable, and then has no growth to follow.
-        """
-        floors = self.mesh.floors.copy()
-        for e, own in enumerate(floors):
-            path = Path(run, e)
-            sizes = abs(path.points(path.nodes)[:, : len(own)])
-            jumped = (np.diff(path.times[path.nodes]) == 0)[:, None] & (np.diff(sizes, axis=0) > 0)
-            seeds = np.vstack([sizes[:1], np.where(jumped, sizes[1:], 0.0)])
-            np.minimum(own, seeds.min(axis=0, where=seeds > 0, initial=np.inf), out=own)
-        deeper = replace(self, mesh=self.mesh._replace(floors=floors), steps=0, _shared={})
-        return self if len(deeper.run(estimates).failed) else deeper
 
 
 def _is_from_zero(initial: object) -> bool:

@@ -18,9 +18,9 @@ from kktcov.engines.problem import Problem, Trace, sparse_rows
 from kktcov.engines.samples import Samples
 from kktcov.engines.shooting.maps import RATES
 from kktcov.engines.shooting.paths import Path
+from kktcov.engines.shooting.position import SLACK, UNORDERED, Mesh
 from kktcov.engines.shooting.run import FAILURES, Run
 from kktcov.engines.shooting.schedule import Schedule, make_schedule
-from kktcov.engines.shooting.simulation import Mesh
 from kktcov.engines.shooting.sweeps import add_squares
 from kktcov.engines.shooting.system import Outline, System, compile_system
 from kktcov.engines.work import notify_watcher
@@ -33,8 +33,6 @@ from kktcov.study.schemes import RADAU
 # about a hundredth of this.
 TOLERANCE = 2e-5
 _ROUGH_TOLERANCE = 1e-3  # of a first simulation, which only finds how large the states get
-# A mesh is kept until its error is this many tolerances. The cost is smooth until then.
-_SLACK = 30.0
 # A state's error is relative to its size, down to this share of its peak. Where it is
 # measured with relative noise, a decay matters however far it goes. A state that stays far below
 # its size in other experiments is followed no further down.
@@ -116,14 +114,14 @@ class Condensed(Problem):
 
     def on_meshes(self, meshes: Sequence[Floats]) -> Self:
         nodes, first = _joined(meshes)
-        mesh = self.mesh._replace(nodes=nodes, first=first, slack=max(self.mesh.slack, _SLACK))
+        mesh = self.mesh._replace(nodes=nodes, first=first, slack=max(self.mesh.slack, SLACK))
         return replace(self, mesh=mesh, steps=self.steps and self.steps + len(nodes), _shared={})
 
     def frozen(self, z: Floats) -> Self:
         """On the mesh that z's simulation took."""
         run = self.run(z)
         nodes, first = run.nodes()
-        slack = max(self.mesh.slack, _SLACK)
+        slack = max(self.mesh.slack, SLACK)
         mesh = Mesh(nodes, first, self._floors(run), self.mesh.tolerance, slack)
         return replace(self, mesh=mesh, steps=run.length, _shared={"run": (z.tobytes(), run)})
 
@@ -166,7 +164,8 @@ class Condensed(Problem):
         run = self.run(z)
         for e in run.failed[:1]:
             experiment = self.study.experiments[e]
-            raise ConvergenceError(
+            error = InputError if run.outcome.endings[e] == UNORDERED else ConvergenceError
+            raise error(
                 f"the simulation{f' of {experiment.name}' if experiment.name else ''} breaks down "
                 f"at time {experiment.start + run.outcome.times[e]:.10g}: "
                 f"{FAILURES[run.outcome.endings[e]]}"

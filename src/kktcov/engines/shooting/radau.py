@@ -31,10 +31,13 @@ _FILTER = (_VECTORS / _VECTORS[2])[:, abs(_VALUES.imag).argmin()].real.copy()
 _CONVERGED, _STALLED = 1e-5, 0.03
 _SLOW = 0.1  # A slower contraction than this calls for a new Jacobian.
 _ITERATIONS, _CONSISTENCY_ITERATIONS = 10, 100
+# An algebraic variable has no error but Newton's, so it keeps its digits far below its floor.
+_ALGEBRAIC_FLOOR = 1e-6
 _ROUNDING = 1e-12  # No error is asked to be under this share of the terms in a rate.
 
 # These are the kinds of entry on a tape. In a HELD flow, the clock stands still.
-FLOW, HELD, JUMPED, RESTARTED, OBSERVED = range(5)
+# A dosing cycle at steady state lies between an OPENED and a CLOSED one.
+FLOW, HELD, JUMPED, RESTARTED, OBSERVED, OPENED, CLOSED = range(7)
 # A node's time is FIXED, or follows the coefficient of that index, or trigger TRIGGERED - index.
 FIXED, TRIGGERED = -1, -2
 _INTEGERS = ("kind", "subject", "timing_before", "timing", "hidden")
@@ -45,8 +48,8 @@ _LOCAL = 0.1  # A slope is trusted over this share of its state's size.
 class Tape(NamedTuple):
     """The record of a simulation, for the sweeps. An entry's last stage is the state after it.
 
-    `subject` is a jump's map, or else the action. A jump keeps the state before as its first stage.
-    A `hidden` entry belongs to the way to a steady state, and not to the record.
+    `subject` is a jump's map, a cycle's number, or else the action. A jump keeps the state before
+    as its first stage. A `hidden` entry is on the way to a steady state, and not in the record.
     """
 
     entries: np.ndarray
@@ -89,9 +92,9 @@ def place(point: Floats, states: Floats, time: float) -> None:
 
 @subroutine
 def linearise(
-    kernels: Kernels, work: Workspace, stages: Floats, time: float, step: float, clock_rate: float
+    kernels: Kernels, work: Workspace, stages: Floats, time: float, step: float, span: float
 ) -> None:
-    """Factorise the stage equations' Jacobian. A `clock_rate` of 0 holds the clock at `time`."""
+    """Factorise the stage equations' Jacobian. Over the step, the clock advances by `span`."""
     table, blocks = kernels.slopes, work.blocks
     blocks.fill(0.0)
     for i in range(len(kernels.differential)):
@@ -99,7 +102,7 @@ def linearise(
             blocks[i, k] = _CONSTANT_BLOCK[k]
     for j in range(3):
         slopes = work.slopes[j]
-        place(work.point, stages[j], time + clock_rate * POINTS[j] * step)
+        place(work.point, stages[j], time + POINTS[j] * span)
         call(table.handles[RATES], work.point, slopes)
         for i in range(stages.shape[1]):
             factor, terms, decay = step if kernels.differential[i] else 1.0, 0.0, 0.0
@@ -134,7 +137,7 @@ def take_step(
     before, stale, converged = np.inf, True, False
     for iteration in range(_ITERATIONS if step > 0.0 else _CONSISTENCY_ITERATIONS):
         if stale:
-            linearise(kernels, work, stages, time, step, clock_rate)
+            linearise(kernels, work, stages, time, step, clock_rate * step)
         for j in range(3):
             place(work.point, stages[j], time + clock_rate * POINTS[j] * step)
             call(kernels.values[RATES], work.point, work.values)
@@ -149,7 +152,8 @@ def take_step(
         for i in range(count):
             change = abs(vector[i, 0]) + abs(vector[i, 1]) + abs(vector[i, 2])
             reached = max(abs(states[i]), abs(stages[2, i] + vector[i, 2]))
-            allowed = _allowed(kernels, work, i, step, tolerance * (reached + floors[i]))
+            floor = floors[i] if kernels.differential[i] else _ALGEBRAIC_FLOOR * floors[i]
+            allowed = allowed_error(kernels, work, i, step, tolerance * (reached + floor))
             if kernels.differential[i] and change > _LOCAL * reached:
                 # A root's slope at zero is so steep that any correction is tiny. The slope holds
                 # only over a part of the state's own size, so beyond that the residual decides.
@@ -192,7 +196,7 @@ def take_step(
     error = 0.0
     for i in range(count):
         reached = max(abs(states[i]), abs(stages[2, i]))
-        allowed = _allowed(kernels, work, i, step, tolerance * (reached + floors[i]))
+        allowed = allowed_error(kernels, work, i, step, tolerance * (reached + floors[i]))
         if not np.isfinite(vector[i, 2]):
             return np.inf
         error = max(error, abs(vector[i, 2]) / allowed)
@@ -200,7 +204,7 @@ def take_step(
 
 
 @subroutine
-def _allowed(kernels: Kernels, work: Workspace, i: int, step: float, wanted: float) -> float:
+def allowed_error(kernels: Kernels, work: Workspace, i: int, step: float, wanted: float) -> float:
     """Return the error that state i may have: what is `wanted`, plus what rounding causes."""
     if kernels.differential[i]:
         response = step / (1.0 + step * work.decay[i])

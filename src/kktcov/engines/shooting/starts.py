@@ -12,8 +12,8 @@ import numpy as np
 from kktcov.arrays import Bools, Floats
 from kktcov.engines.costs import sample_costs
 from kktcov.engines.local import solve
+from kktcov.engines.shooting.position import STUCK
 from kktcov.engines.shooting.problem import Condensed
-from kktcov.engines.shooting.simulation import STUCK
 from kktcov.engines.shooting.solution import CondensedSolution, IterationLimitError, best_visited
 from kktcov.engines.solution import JointSolution
 from kktcov.engines.starts.base import (

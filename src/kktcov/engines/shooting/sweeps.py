@@ -14,10 +14,12 @@ from kktcov.compiler.lanes import LANES, combine, load, store
 from kktcov.compiler.reference import by_reference
 from kktcov.engines.shooting.maps import RATES, READINGS, TRIGGERS, Table
 from kktcov.engines.shooting.radau import (
+    CLOSED,
     FIXED,
     FLOW,
     HELD,
     JUMPED,
+    OPENED,
     POINTS,
     RESTARTED,
     ROW_SUMS,
@@ -41,6 +43,8 @@ class Taped(NamedTuple):
     tape: Tape
     # (2, states, 3): the stage equations' slopes in a step's first and last time
     time_slopes: Floats
+    corrections: Floats  # for each dosing cycle, the matrix of Newton's step on it
+    bypass: Floats  # (2, states): the multipliers that go around a cycle, and a spare row
 
 
 class Multipliers(NamedTuple):
@@ -65,12 +69,13 @@ class Sensitivities(NamedTuple):
     ends: Floats  # (3, columns): a step's first time, its last time, and a spare row
     response: Floats  # W z, of which the coefficients' rows are summed over all stages
     half: Floats  # this plus its transpose is ZᵀWZ
+    opening: Floats  # the states' rows of z when a cycle began
 
     @classmethod
     def empty(cls, kernels: Kernels, width: int) -> "Sensitivities":
         count, columns = len(kernels.differential), np.empty(width, np.int64)
         rows, width = count + 2 + len(kernels.dynamic), width + -width % LANES
-        shapes = [(count, 3, width), (3, width), (rows, width), (width, width)]
+        shapes = [(count, 3, width), (3, width), (rows, width), (width, width), (count, width)]
         return cls(
             np.empty((rows, width)), columns, np.empty(rows + 3, np.int64), *map(np.zeros, shapes)
         )
@@ -94,7 +99,9 @@ def _restore(taped: Taped, e: int, k: int) -> float:
         place(work.point, tape.stages[k, 0 if entry.kind == JUMPED else 2], entry.time)
         return 0.0
     step, clock_rate = entry.step, 1.0 if entry.kind == FLOW else 0.0
-    linearise(kernels, work, tape.stages[k], entry.time - clock_rate * step, step, clock_rate)
+    linearise(
+        kernels, work, tape.stages[k], entry.time - clock_rate * step, step, clock_rate * step
+    )
     if entry.timing == FIXED and entry.timing_before == FIXED:
         return 0.0
     for j in range(3):
@@ -118,7 +125,7 @@ def _restore(taped: Taped, e: int, k: int) -> float:
         if variable <= count:
             speed = work.last[variable, 2] if variable < count else 1
             passing += work.values[at - offset] * speed
-    return passing
+    return passing or np.inf
 
 
 @subroutine
@@ -190,6 +197,17 @@ def sweep_back(given: Taped, written: Multipliers, adjoints: Floats) -> None:
                         if schedule.sources[e, i] >= 0:
                             adjoint[count + 1 + schedule.sources[e, i]] += adjoint[i]
                         adjoint[i] = 0.0
+            elif entry.kind == CLOSED:
+                around, through = taped.bypass[0], taped.bypass[1]
+                for j in range(count):
+                    through[j] = 0.0
+                    for i in range(count):
+                        through[j] += adjoint[i] * taped.corrections[entry.subject, i, j]
+                for i in range(count):
+                    around[i], adjoint[i] = adjoint[i] - through[i], through[i]
+            elif entry.kind == OPENED:
+                for i in range(count):
+                    adjoint[i] += taped.bypass[0, i]
             else:
                 action = schedule.actions[entry.subject]
                 call(table.handles[READINGS], work.point, work.values)
@@ -211,11 +229,13 @@ def sweep_forward(
     second: Table,
     known: Multipliers,
     hessians: Floats,
+    laps: Floats,
 ) -> None:
     """Write the readings' `slopes`, given those of the coefficients in `starts`.
 
     Unless they are empty, `kept` gets the states' and the time's after each entry of the last
-    experiment, and `hessians` gets the sums of ZᵀWZ.
+    experiment, and `hessians` gets the sums of ZᵀWZ. With `laps`, the columns are the states when
+    a dosing cycle begins, and all that is written is each cycle's Jacobian.
     """
     taped, now = by_reference(given), by_reference(space)
     curvatures, multipliers = by_reference(second), by_reference(known)
@@ -224,7 +244,10 @@ def sweep_forward(
     exact, spare = len(hessians) > 0, now.ends[2]
     for e in experiments:
         width = _begin(kernels, now, starts[e])
+        width = z.shape[1] if len(laps) else width
         for k in range(tape.first[e], tape.first[e + 1]):
+            if len(laps) and not tape.entries[k].hidden and k > tape.first[e]:
+                continue
             entry, passing = tape.entries[k], _restore(taped, e, k)
             if entry.kind <= HELD:
                 _flow(taped, now, k, passing, width)
@@ -250,6 +273,8 @@ def sweep_forward(
                         source = schedule.sources[e, i]
                         for c in range(width):
                             z[i, c] = z[count + 1 + source, c] if source >= 0 else 0.0
+            elif entry.kind >= OPENED:
+                _turn_cycle(taped, now, entry.kind, entry.subject, laps, width)
             elif len(slopes):
                 action = schedule.actions[entry.subject]
                 call(table.handles[READINGS], work.point, work.values)
@@ -295,6 +320,26 @@ def _begin(kernels: Kernels, now: Sensitivities, start: Floats) -> int:
         for i in range(len(start)):
             now.z[first + i, position] = start[i, c]
     return width + -width % LANES
+
+
+@subroutine
+def _turn_cycle(
+    taped: Taped, now: Sensitivities, kind: int, cycle: int, laps: Floats, width: int
+) -> None:
+    """A lap ends with Newton's step, which takes the sensitivities to those of the fixed point."""
+    z, count = now.z, len(now.stages)
+    for i in range(count):
+        for c in range(count if len(laps) else 0):
+            z[i, c] = 1.0 * (i == c) if kind == OPENED else z[i, c]
+            laps[cycle, i, c] = z[i, c]
+        if kind == OPENED:
+            _scale(1.0, z[i], now.opening[i], width)
+        _scale(1.0, z[i], now.stages[i, 0], width)
+        _add(-1.0, now.opening[i], now.stages[i, 0], width)
+    for i in range(count if kind == CLOSED and not len(laps) else 0):
+        _scale(1.0, now.opening[i], z[i], width)
+        for j in range(count):
+            _add(taped.corrections[cycle, i, j], now.stages[j, 0], z[i], width)
 
 
 @subroutine

@@ -5,26 +5,39 @@ computed once for an experiment. Registers hold data that the schedule sets, suc
 """
 
 import functools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import symengine
 from scipy.sparse import csr_array
-from scipy.sparse.csgraph import maximum_bipartite_matching
+from scipy.sparse.csgraph import connected_components, maximum_bipartite_matching
 
 from kktcov.arrays import Bools, Floats, Ints
 from kktcov.compiler.unrolling.expressions import operations
 from kktcov.engines.equations import fill_constants, jumps_of, numbered, split_constants
 from kktcov.engines.shooting.maps import JUMPS, RATES, READINGS, Map, Table
 from kktcov.engines.shooting.sparse import Elimination, plan
+from kktcov.engines.shooting.watched import (
+    LOCK,
+    NO_PRIORITY,
+    Locks,
+    Roots,
+    Watched,
+    conflicts_among,
+    denominators,
+    margins_of,
+)
 from kktcov.errors import InputError
 from kktcov.study import TIME, ZERO, Changes, Event, Expr, Hold, Steady, Study, Unknown
+from kktcov.study.expressions import symbols_in
+from kktcov.study.switches import switches_in
 from kktcov.study.timeline import AMOUNT, with_further_states
 
 ELAPSED, START = symengine.Symbol("<elapsed>"), symengine.Symbol("<start>")
 # The registers are this, a dose's AMOUNT, and for each input a value, its slope and their time.
+# Those of `watched.py` follow.
 MIDTIME = symengine.Symbol("<midtime>")
 
 
@@ -56,6 +69,7 @@ class Outline:
         needed = [lag for timeline in study.timelines for lag in timeline.lags]
         needed += [origin_of(x, value) for e in experiments for x, value in e.initial.items()]
         readings = [part for y in model.outputs.values() for part in (y.value, y.sigma)]
+        triggers = _distinct(event for timeline in study.timelines for event in timeline.triggers)
         # A lag that is known is already in the times of the knots.
         inputs = (
             (name, delay.lag if model.is_estimated(delay.lag) else ZERO, model.inputs[delay.input])
@@ -66,7 +80,7 @@ class Outline:
             algebraic=tuple(model.algebraic.items()),
             readings=(*readings, *model.traced.values()),
             jumps=jumps,
-            triggers=_distinct(t for timeline in study.timelines for t in timeline.triggers),
+            triggers=tuple(sorted(triggers, key=lambda event: event.row)),
             inputs=tuple(inputs),
             switches=(*model.switches, *model.stairs_in_time),
             times_and_origins=_distinct(part for part in needed if part.free_symbols),
@@ -101,7 +115,9 @@ class Kernels(NamedTuple):
     blocks: Ints  # of the stage matrix, for each of the rates' slopes; -1 if not in a state
     elimination: Elimination
     targets: Ints  # for each row of a jump, the state that it sets
-    effects: Ints  # for each trigger, its jump's map
+    watched: Watched
+    loops: Ints  # for each state, a number that it shares with those in a feedback loop with it
+    accumulating: Bools  # for each state, whether it only adds up what the others do
     dynamic: Bools  # for each coefficient, whether it reaches the states
     n_registers: int
 
@@ -123,26 +139,23 @@ class System:
             ramp = slope * (ELAPSED - lag - since) if hold == "linear" else 0
             self._signals[symengine.Symbol(name)] = value + ramp
 
-        equations = [rate for _, rate in outline.dynamics] + self._matched()
-        # A switch in time has a node, and each step sees the side that its middle is on.
-        midway = {test: test.xreplace({TIME: START + MIDTIME}) for test in outline.switches}
-        rates = [equation.xreplace(midway) for equation in equations]
-        rows = [
-            [self._prepared(rate, amounts=True) for rate in rates],
-            [self._prepared(event.when) for event in outline.triggers],
-            [self._prepared(reading) for reading in outline.readings],
-            *([self._prepared(value) for _, value in jump] for jump in outline.jumps),
-        ]
+        self._constants = dict(outline.constants)
+        self._roots = Roots(self._states, lambda x: fill_constants(x, self._constants))
+        rows, further = self._watching()
+        readings = (outline.readings, *(dict(jump).values() for jump in outline.jumps))
+        rows += [[self._prepared(row, margins_of([row])) for row in own] for own in readings]
+        bands = [self._roots.bands[x] for x in self._states if x in self._roots.bands]
+        self._registers = [MIDTIME, AMOUNT, *registers, *further, *bands]
         rows = [[self._hoisted(row) for row in group] for group in rows]
         self._places = {
-            expression: self._coefficient(self._prepared(expression))
+            expression: self._coefficient(self._prepared(expression, set()))
             for expression in outline.times_and_origins
         }
         estimates = set(given[: len(outline.estimates)])
         self.start = Map(list(self._coefficients), given, estimates)
         symbols = list(self._coefficients.values())
         varying = {c for part, c in self._coefficients.items() if part.free_symbols & estimates}
-        arguments = [*self._states, ELAPSED, *symbols, MIDTIME, AMOUNT, *registers]
+        arguments = [*self._states, ELAPSED, *symbols, *self._registers]
         self.maps = [Map(group, arguments, {*self._states, ELAPSED, *varying}) for group in rows]
 
     def place(self, expression: Expr) -> tuple[float, int]:
@@ -163,7 +176,10 @@ class System:
     def kernels(self) -> Kernels:
         outline, count = self.outline, len(self.states)
         entries = list(map(tuple, self.maps[RATES].first.entries.tolist()))
-        elimination, blocks = plan(count, (entry for entry in entries if entry[1] < count))
+        in_states = [entry for entry in entries if entry[1] < count]
+        elimination, blocks = plan(count, in_states)
+        places = np.array(in_states, dtype=np.int64).reshape(-1, 2).T
+        coupling = csr_array((np.ones(len(in_states)), tuple(places)), shape=(count, count))
         slopes = Table.of(self.maps, [function.first for function in self.maps])
         targets = [self.states.index(state) for jump in outline.jumps for state, _ in jump]
         moving = [row for k, own in enumerate(self.maps) if k != READINGS for row in own.rows]
@@ -175,9 +191,11 @@ class System:
             blocks=np.array([blocks.get(entry, -1) for entry in entries], dtype=np.int64),
             elimination=elimination,
             targets=np.array([0] * slopes.first_row[JUMPS] + targets, dtype=np.int64),
-            effects=np.array([self.jump(event.changes) for event in outline.triggers], np.int64),
+            watched=self._watched(),
+            loops=connected_components(coupling, connection="strong")[1].astype(np.int64),
+            accumulating=self._accumulating(),
             dynamic=np.array([symbol in used for symbol in self._coefficients.values()], bool),
-            n_registers=2 + 3 * len(outline.inputs),
+            n_registers=len(self._registers),
         )
 
     @functools.cached_property
@@ -204,31 +222,82 @@ class System:
             )
         return [equations[k] for k in order]
 
-    def _prepared(self, expression: Expr, amounts: bool = False) -> Expr:
-        expression = symengine.sympify(expression).xreplace(self._signals)
-        if amounts:
-            expression = expression.xreplace(dict(self._rooted_amounts(expression)))
-        return fill_constants(expression, dict(self.outline.constants))
+    def _watching(self) -> tuple[list[list[Expr]], list[Expr]]:
+        """The rows of the rates' map and the triggers', and the registers that they add."""
+        outline, equations = self.outline, self._matched()
+        # A switch in time has a node, and each step sees the side that its middle is on.
+        midway = {test: test.xreplace({TIME: START + MIDTIME}) for test in outline.switches}
+        rates = [rate.xreplace(midway) for _, rate in outline.dynamics]
+        events = [event.when for event in outline.triggers if event.when is not None]
+        # A held input turns a switch only at a node, where an algebraic variable must follow it.
+        ramps = {symengine.Symbol(name) for name, _, hold in outline.inputs if hold == "linear"}
+        varying = {*self._states, TIME, *ramps} | (symbols_in(equations) & set(self._signals))
+        self._switches = switches_in([*rates, *equations, *events], varying)
+        self._draining, self._locks = self._roots.draining(outline.dynamics), Locks(self._switches)
+        poles = denominators(equations, set(self._states[len(rates) :]))
+        self._sides = numbered("side", len(poles))
+        # Where the equations have no value, a step is shortened and Newton's method backs off.
+        for pole, side in zip(poles, self._sides, strict=True):
+            equations[0] += symengine.Piecewise((symengine.nan, side * pole < 0), (0, True))
+        priorities = [NO_PRIORITY if e.priority is None else e.priority for e in outline.triggers]
+        functions = [*events, *(switch.function for switch in self._switches), *self._draining]
+        rows = [*rates, *equations, *functions, *map(symengine.sympify, priorities), *poles]
+        margins = margins_of([*rates, *equations, *events])
+        rows = self._locks.applied(rows, lambda row: self._prepared(row, margins))
+        count = len(self._states)
+        return [rows[:count], rows[count:]], [*self._locks.registers, *self._sides]
 
-    def _rooted_amounts(self, rate: Expr) -> Iterator[tuple[Expr, Expr]]:
-        """Give each root of the states a slope of 0 at zero, lest it stall Newton's method.
+    def _watched(self) -> Watched:
+        events, register = self.outline.triggers, self._registers.index
+        zero, firsts = np.zeros(1), map(register, self._locks.registers[::LOCK])
+        levels = (
+            [zero] * len(events) + [s.levels for s in self._switches] + [zero] * len(self._draining)
+        )
+        locks = [next(firsts) if switch.jumps else -1 for switch in self._switches]
+        bands = [(self._states.index(x), register(band)) for x, band in self._roots.bands.items()]
+        algebraic = set(self._states[len(self.outline.dynamics) :])
+        slopes = (
+            row.diff(x) for _, row in self.outline.algebraic for x in row.free_symbols & algebraic
+        )
 
-        A stage may also dip below zero where a state rises from it, and its root then counts as 0.
-        """
-        constants = dict(self.outline.constants)
-        estimates, states = set(map(symengine.Symbol, self.outline.estimates)), set(self._states)
-        for power in rate.atoms(symengine.Pow):
-            base, exponent = power.args
-            if states.isdisjoint(base.free_symbols):
-                continue
-            known = fill_constants(exponent, constants)
-            if known.free_symbols & estimates or (known.is_Number and float(known) % 1):
-                is_amount = base in states or (base.is_Mul and states & set(base.args))
-                # Replacing a power hides those within it, so they are guarded first.
-                base = base.xreplace(dict(self._rooted_amounts(base)))
-                # Both tests are false for NaN, so what is undefined stays so.
-                is_zero = symengine.Le(base, 0) if is_amount else symengine.Eq(base, 0)
-                yield power, symengine.Piecewise((0, is_zero), (base, True)) ** exponent
+        def integers(values: Sequence[object]) -> Ints:
+            return np.array(values, dtype=np.int64)
+
+        return Watched(
+            n_followed=len(events) + len(self._switches),
+            levels=np.concatenate([zero[:0], *levels]),
+            first_level=np.cumsum([0, *map(len, levels)]),
+            locks=integers([-1] * len(events) + locks + [-1] * len(self._draining)),
+            captures=integers([self.jump(e.captured) if e.captured else -1 for e in events]),
+            effects=integers([self.jump(event.changes) for event in events]),
+            persistent=np.array([event.persistent for event in events], dtype=bool),
+            armed=np.array([event.armed for event in events], dtype=bool),
+            conflicts=conflicts_among(events, algebraic),
+            sides=integers(list(map(register, self._sides))),
+            bands=integers(bands).reshape(-1, 2),
+            has_branches=not algebraic.isdisjoint(symbols_in(slopes)),
+        )
+
+    def _accumulating(self) -> Bools:
+        """Such a state is read by no other, but for those that accumulate in turn."""
+        outline = self.outline
+        reads = {name: set(row.free_symbols) for name, row in outline.dynamics}
+        for name, value in (change for jump in outline.jumps for change in jump):
+            reads[name] |= (value - symengine.Symbol(name)).free_symbols
+        rest = [*dict(outline.algebraic).values(), *(e.when for e in outline.triggers)]
+        read_anyway = symbols_in(rest)
+        while True:
+            read = read_anyway.union(*reads.values())
+            if not (unread := [name for name in reads if symengine.Symbol(name) not in read]):
+                return np.array([name not in reads for name in self.states], dtype=bool) & (
+                    np.arange(len(self.states)) < len(outline.dynamics)
+                )
+            for name in unread:
+                del reads[name]
+
+    def _prepared(self, expression: Expr, margins: set[Expr]) -> Expr:
+        expression = self._roots.guarded(symengine.sympify(expression), margins)
+        return fill_constants(expression.xreplace(self._signals), self._constants)
 
     def _hoisted(self, expression: Expr) -> Expr:
         """With a coefficient for each largest part that is static."""

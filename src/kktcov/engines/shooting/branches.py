@@ -1,0 +1,105 @@
+"""Algebraic variables, kept on the branch that their guesses selected.
+
+Another root lies beyond a pole of the equations, or where their Jacobian is singular. So no
+denominator and no pivot may change its sign, over a step or across a jump.
+"""
+
+import numpy as np
+
+from kktcov.compiler import call, subroutine
+from kktcov.compiler.lanes import LANES
+from kktcov.engines.shooting.maps import TRIGGERS
+from kktcov.engines.shooting.position import NO_ROOT, SimulationInput, accept, attempt
+from kktcov.engines.shooting.radau import HELD, linearise, place
+
+# A jump is made in shares of at most the first size. A sign that still changes within the second
+# does so along the branch itself.
+_WIDEST, _NARROWEST = 0.125, 1e-12
+_FIRST_INPUT = 2
+
+
+@subroutine
+def keeps_pivots(run: SimulationInput, span: float, anyway: bool) -> bool:
+    """Tell whether the pivots have their old signs at each stage. `anyway` they take the new."""
+    kernels, now, same = run.kernels, run.now, True
+    linearise(kernels, run.work, now.stages, now.cursor[0].time, 0.0, span)
+    for i in range(len(now.states)):
+        for j in range(0 if kernels.differential[i] else 3):
+            is_positive = run.work.blocks[i, (LANES + 1) * j] > 0.0
+            same &= is_positive == now.pivots[i]
+            now.pivots[i] = is_positive if anyway else now.pivots[i]
+    return same or anyway
+
+
+@subroutine
+def hold_sides(run: SimulationInput, held: bool) -> None:
+    """Let each denominator keep the sign that it has now, or else take any."""
+    now, sides = run.now, run.kernels.watched.sides
+    if len(sides):
+        place(run.work.point, now.states, now.cursor[0].time)
+        call(run.kernels.values[TRIGGERS], run.work.point, now.signs[3])
+    for k in range(len(sides)):
+        run.now.registers[sides[k]] = np.sign(now.signs[3, k - len(sides)]) if held else 0.0
+
+
+@subroutine
+def make_consistent(run: SimulationInput) -> int:
+    """Solve for the algebraic variables, after the states or the registers have changed."""
+    now, cursor, registers = run.now, run.now.cursor[0], run.now.registers
+    has_branches = run.kernels.watched.has_branches
+    if has_branches and cursor.on_branch:
+        is_found = _continue(run)
+    else:
+        hold_sides(run, True)
+        is_found = _solve(run, True)
+    if not is_found:
+        return NO_ROOT
+    cursor.on_branch = True
+    for i in range(len(registers)):
+        now.before[i] = registers[i]
+    return accept(run, HELD, 0.0, cursor.timing)
+
+
+@subroutine
+def _solve(run: SimulationInput, on_any_branch: bool) -> bool:
+    now, watched = run.now, run.kernels.watched
+    is_found = attempt(run, 0.0, 0.0, now.cursor[0].instant) == 0.0
+    if not is_found and on_any_branch and len(watched.sides):
+        hold_sides(run, False)
+        is_found = attempt(run, 0.0, 0.0, now.cursor[0].instant) == 0.0
+    if not is_found or (watched.has_branches and not keeps_pivots(run, 0.0, on_any_branch)):
+        return False
+    for i in range(len(now.states)):
+        now.states[i] = now.stages[2, i]
+    hold_sides(run, True)
+    return True
+
+
+@subroutine
+def _continue(run: SimulationInput) -> bool:
+    """Follow the root while the states and the inputs go in a straight line to their new values."""
+    kernels, now, registers, count = run.kernels, run.now, run.now.registers, len(run.now.states)
+    last = len(registers) - len(kernels.watched.sides) - len(kernels.watched.bands)
+    has_moved = False
+    for i in range(count):
+        now.after[i] = now.states[i]
+        has_moved |= now.states[i] != now.recent[3, i]
+    for i in range(_FIRST_INPUT, last):
+        now.after[count + i] = registers[i]
+        has_moved |= registers[i] != now.before[i]
+    done, width = 0.0, _WIDEST if has_moved else 1.0
+    while done < 1.0:
+        left = max(1.0 - done - width, 0.0)
+        for i in range(count):
+            if kernels.differential[i]:
+                now.states[i] = now.after[i] + left * (now.recent[3, i] - now.after[i])
+        for i in range(_FIRST_INPUT, last):
+            gap = now.before[i] - now.after[count + i]
+            registers[i] = now.after[count + i] + (left * gap if np.isfinite(gap) else 0.0)
+        if _solve(run, width < _NARROWEST):
+            done, width = 1.0 - left, min(2 * width, _WIDEST)
+        elif width < _NARROWEST:
+            return False
+        else:
+            width /= 4
+    return True

@@ -1,0 +1,162 @@
+"""Adaptive steps: on to the next node, or with the clock held until the states are steady."""
+
+import numpy as np
+
+from kktcov.arrays import Bools
+from kktcov.compiler import subroutine
+from kktcov.engines.shooting.branches import hold_sides, keeps_pivots
+from kktcov.engines.shooting.crossings import (
+    crossed,
+    locate,
+    magnitude,
+    pass_over_noise,
+    read_stages,
+    safe_share,
+)
+from kktcov.engines.shooting.position import (
+    DONE,
+    GROWTH,
+    SLACK,
+    STUCK,
+    UNSETTLED,
+    SimulationInput,
+    accept,
+    attempt,
+)
+from kktcov.engines.shooting.radau import FIXED, FLOW, HELD, TRIGGERED
+from kktcov.engines.shooting.reactions import react, slide_if_chattering
+from kktcov.engines.shooting.seeds import note_seeds
+
+_SHRINKAGE, _SAFETY = 0.1, 0.9  # These factors limit the change of step length.
+# Where a function is followed, steps grow slowly, so that none can leap over a whole swing of it.
+_FOLLOWED_GROWTH = 2.0
+_ON_ANY_BRANCH = 1e-3  # What changes sign within so many instants does so along the branch itself.
+# A state is steady once it changes by this share over a step as long as all before it. The step
+# must also span so many time constants, or its sensitivities would not have settled with it.
+_SETTLED, _FASTEST_SPANNED, _SLOWEST_SPANNED, _LONGEST_SPAN = 1e-10, 1e3, 1e2, 1e9
+_SETTLING_STEPS = 5000
+
+
+@subroutine
+def advance(run: SimulationInput, target: float, timing: int, to_switch: bool) -> int:
+    """Flow to a node. Where the two times move differently, even a step of no length counts."""
+    cursor = run.now.cursor[0]
+    while cursor.time < target or cursor.timing != timing:
+        time, slack, stop = cursor.time, 1.0, target
+        if not cursor.hidden:
+            passed = time * (1 + 1e-13)
+            while cursor.node < cursor.last_node and run.mesh.nodes[cursor.node] <= passed:
+                cursor.node += 1
+            if cursor.node < cursor.last_node:
+                slack, node = cursor.slack, run.mesh.nodes[cursor.node]
+                stop = node if node < target - 2 * cursor.instant else target
+        gap = stop - time
+        step = gap if slack > 1.0 and cursor.at_node else cursor.step
+        step = gap if 1.1 * step >= gap else min(step, gap / 2)
+        # A trigger that has just fired must be seen on its other side before it can fire again.
+        step = min(step, cursor.instant) if cursor.restarting else step
+        lands = step == gap and stop == target
+        offset = -cursor.instant if lands and to_switch else cursor.instant
+        is_good, taken, error, crossing = _try_step(run, step, 1.0, offset, slack)
+        if not is_good:
+            cursor.step, cursor.at_node = taken, False
+            if not cursor.step > 4e-16 * abs(time) + 1e-200:
+                return STUCK
+            continue
+        if not cursor.restarting:
+            growth = _FOLLOWED_GROWTH if run.kernels.watched.n_followed else GROWTH
+            growth = min(growth, _SAFETY * (error + 1e-10) ** -0.25)
+            cursor.step = max(step * growth, cursor.step if step == gap and growth > 1 else 0.0)
+            cursor.at_node = step == gap
+        cursor.restarting = False
+        if taken > 0.0:
+            note_seeds(run, taken)
+        cursor.time = time + taken if taken < gap else stop
+        after = TRIGGERED - crossing if crossing >= 0 else timing if lands else FIXED
+        ending = _arrive(run, FLOW, taken, after, crossing)
+        if ending != DONE:
+            return ending
+    return DONE
+
+
+@subroutine
+def _try_step(
+    run: SimulationInput, step: float, clock_rate: float, offset: float, slack: float
+) -> tuple[bool, float, float, int]:
+    """Solve for a step, or for its part up to the first crossing.
+
+    Returns whether that will do; its length, or else the one to try next; the whole step's error;
+    and the function that it ends on, or -1.
+    """
+    now, watched = run.now, run.kernels.watched
+    is_instant = step < _ON_ANY_BRANCH * now.cursor[0].instant
+    if is_instant:
+        hold_sides(run, False)
+    error = attempt(run, step, clock_rate, offset)
+    if not error <= slack or error == np.inf:
+        return False, step * max(_SHRINKAGE, _SAFETY * error**-0.25), error, -1
+    if watched.has_branches and not keeps_pivots(run, clock_rate * step, is_instant):
+        return False, step / 2, error, -1
+    if not len(now.watches):
+        return True, step, error, -1
+    read_stages(run, step, clock_rate)
+    share = safe_share(run, step, slack) if clock_rate else 1.0
+    if share < 1.0:
+        return False, step * share, error, -1
+    pass_over_noise(run, step)
+    if crossed(run, 0) < 0:
+        return True, step, error, -1
+    for k in range(len(now.watches)):
+        now.watches[k].speed = abs(now.signs[2, k] - now.signs[3, k]) / step
+    # The whole step may have missed a narrow feature, which the part up to its edge then shows.
+    taken, crossing, own = locate(run, step, clock_rate, offset)
+    if not own <= min(slack, SLACK):
+        return False, taken * max(_SHRINKAGE, _SAFETY * own**-0.25), error, -1
+    return True, taken, error, crossing
+
+
+@subroutine
+def _arrive(run: SimulationInput, kind: int, step: float, timing: int, crossing: int) -> int:
+    watched = run.kernels.watched
+    ending, slides = accept(run, kind, step, timing), False
+    if crossing >= 0 and watched.locks[crossing] >= 0:
+        slides = slide_if_chattering(run, crossing, magnitude(run, crossing, step)[0])
+    if watched.has_branches:
+        hold_sides(run, True)
+    return react(run, slides) if ending == DONE and len(watched.locks) else ending
+
+
+@subroutine
+def settle(run: SimulationInput, steady: Bools, all_states: bool) -> int:
+    """Flow with the clock held, in steps that grow without limit as the states come to rest.
+
+    Runge-Kutta steps keep every linear conservation law, so none has to be found.
+    """
+    now, work, cursor = run.now, run.work, run.now.cursor[0]
+    step, elapsed, cursor.last_step = 1e6 * cursor.instant + 1e-9, 0.0, 0.0
+    was_hidden, cursor.hidden, steady_steps, tries = cursor.hidden, True, 0, 0
+    while tries < _SETTLING_STEPS + 2 * len(run.kernels.watched.levels) and 1e-200 < step < 1e100:
+        tries += 1
+        is_good, taken, error, crossing = _try_step(run, step, 0.0, cursor.instant, 1.0)
+        if not is_good:
+            step = taken
+            continue
+        fastest, slowest, unchanged = 0.0, np.inf, taken >= elapsed / 2
+        for i in range(len(now.states)):
+            if run.kernels.differential[i] and (all_states or steady[i]):
+                allowed = _SETTLED * (abs(now.states[i]) + now.floors[i])
+                allowed += 1e-14 * taken * work.terms[i]
+                unchanged &= abs(now.stages[2, i] - now.states[i]) <= allowed
+            if run.kernels.differential[i] and work.decay[i] > 0.0:
+                fastest, slowest = max(fastest, work.decay[i]), min(slowest, work.decay[i])
+        spans = taken * slowest > _SLOWEST_SPANNED and taken * fastest > _FASTEST_SPANNED
+        spans |= taken * fastest > _LONGEST_SPAN or (fastest == 0.0 and elapsed > _LONGEST_SPAN)
+        steady_steps, elapsed = steady_steps + 1 if unchanged and spans else 0, elapsed + taken
+        ending = _arrive(run, HELD, taken, cursor.timing, crossing)
+        if ending != DONE:
+            return ending
+        if steady_steps == 2:
+            cursor.hidden, cursor.last_step = was_hidden, 0.0
+            return DONE
+        step *= min(GROWTH, _SAFETY * (error + 1e-10) ** -0.25)
+    return UNSETTLED

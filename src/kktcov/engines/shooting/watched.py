@@ -1,0 +1,154 @@
+"""What a simulation watches besides its error: triggers, switches, roots and poles.
+
+Each is a function of the path, and a step ends where one reaches a level. Across a kink the rates
+are simply evaluated as written. A jump is locked: its tests read a register, so that every step
+sees one smooth branch, and the simulation turns the register once it has located the crossing.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import symengine
+
+from kktcov.arrays import Bools, Floats, Ints
+from kktcov.engines.equations import numbered
+from kktcov.study import Changes, Event, Expr
+from kktcov.study.expressions import comparisons_in, switching_function, symbols_in
+from kktcov.study.switches import LEVEL, Switch
+
+# A lock's registers. A locked part is its value at BELOW, plus a share of its change up to ABOVE.
+# That share is SHARE + STEEPNESS × (function − CENTRE), and is zero unless the path slides.
+BELOW, ABOVE, SHARE, STEEPNESS, CENTRE, LOCK = range(6)
+NO_PRIORITY = -1e300
+
+
+class Watched(NamedTuple):
+    """The triggers' map has a row for each event, switch and root, in this order.
+
+    It goes on with each event's priority, and then each denominator.
+    """
+
+    n_followed: int  # The events and switches are followed between a step's ends too.
+    levels: Floats
+    first_level: Ints  # A function with no levels has one at each whole number.
+    locks: Ints  # for each function, its first register, or -1
+    captures: Ints  # for each event, the map of the jump when it is triggered, or -1
+    effects: Ints  # for each event, the map of the jump when it acts
+    persistent: Bools
+    armed: Bools
+    conflicts: Bools  # for each pair of events, whether their order matters
+    sides: Ints  # for each denominator, the register with the sign that it must keep
+    bands: Ints  # pairs of a state, and the register with the error that it may have at zero
+    has_branches: bool  # The algebraic equations are nonlinear, and may have several roots.
+
+
+class Locks:
+    """Rewrites expressions so that the switches that jump are locked."""
+
+    def __init__(self, switches: Sequence[Switch]) -> None:
+        self.switches = [switch for switch in switches if switch.jumps]
+        self.registers = numbered("lock", LOCK * len(self.switches))
+        self._anchors = numbered("anchor", len(self.switches))
+        self._tests = {
+            test: written.xreplace({LEVEL: anchor})
+            for switch, anchor in zip(self.switches, self._anchors, strict=True)
+            for test, written in switch.tests.items()
+        }
+
+    def applied(self, rows: Sequence[Expr], prepare: Callable[[Expr], Expr]) -> list[Expr]:
+        """`prepare` rewrites a row while its steps can still be recognised."""
+        functions = [switch.function for switch in self.switches]
+        rows = [prepare(row.xreplace(self._tests)) for row in (*functions, *rows)]
+        for k, anchor in enumerate(self._anchors):
+            below, above, share, steepness, centre = self.registers[LOCK * k :][:LOCK]
+            share += steepness * (rows[k] - centre)
+            blends = {}
+            for part in set().union(*(row.atoms(symengine.Piecewise) for row in rows)):
+                if any(test.free_symbols == {anchor} for test in part.args[1::2]):
+                    low, high = (part.xreplace({anchor: side}) for side in (below, above))
+                    blends[part] = low + share * (high - low)
+            rows = [row.xreplace(blends) for row in rows]
+        return rows[len(functions) :]
+
+
+class Roots:
+    """Guards the fractional powers of the states, which rounding may carry just below zero."""
+
+    def __init__(self, states: Sequence[Expr], exponent_of: Callable[[Expr], Expr]) -> None:
+        """`exponent_of` fills in the constants that all experiments share."""
+        self._states, self._exponent_of = set(states), exponent_of
+        self.bands: dict[Expr, Expr] = {}
+
+    def guarded(self, expression: Expr, margins: set[Expr]) -> Expr:
+        """A base within its error of zero counts as zero, with no slope to stall Newton's method.
+
+        Further down the power is as written, unless the base is among the `margins` of switches:
+        then a locked branch may be asked for it there.
+        """
+        guards = {}
+        for power, _ in self._roots(expression):
+            written, exponent = power.args
+            # Replacing a power hides those within it, so they are guarded first.
+            base = self.guarded(written, margins)
+            is_zero = symengine.Le(
+                base if written in margins else base * (base + self._band(base)), 0
+            )
+            guards[power] = symengine.Piecewise((0, is_zero), (base, True)) ** exponent
+        return expression.xreplace(guards) if guards else expression
+
+    def draining(self, dynamics: Changes) -> list[Expr]:
+        """The bases that may reach zero in a finite time, as the level in a tank does."""
+        bases = {
+            power.args[0]
+            for state, rate in dynamics
+            for power, exponent in self._roots(rate)
+            if symengine.Symbol(state) in power.args[0].free_symbols
+            and (not exponent.is_Number or 0 < float(exponent) < 1)
+        }
+        return sorted((base for base in bases if not base.atoms(symengine.Piecewise)), key=str)
+
+    def _roots(self, expression: Expr) -> Iterator[tuple[Expr, Expr]]:
+        for power in expression.atoms(symengine.Pow):
+            base, exponent = power.args
+            if not (exponent.is_Integer or self._states.isdisjoint(base.free_symbols)):
+                exponent = self._exponent_of(exponent)
+                if not exponent.is_Number or float(exponent) % 1:
+                    yield power, exponent
+
+    def _band(self, base: Expr) -> Expr:
+        terms = []
+        for state in base.free_symbols & self._states:
+            slope = base.diff(state)
+            size = symengine.Piecewise((slope, symengine.Le(0, slope)), (-slope, True))
+            terms.append(
+                size * self.bands.setdefault(state, symengine.Symbol(f"<band of {state}>"))
+            )
+        return symengine.Add(*terms)
+
+
+def margins_of(expressions: Sequence[Expr]) -> set[Expr]:
+    """What is zero where some comparison turns, with either sign."""
+    tests = set().union(*map(comparisons_in, expressions))
+    pairs = (pair for test in tests for pair in (test.args, test.args[::-1]))
+    return {a - b for a, b in pairs} | {-switching_function(test) for test in tests}
+
+
+def denominators(equations: Sequence[Expr], variables: set[Expr]) -> list[Expr]:
+    """Those that hold an algebraic variable. Beyond a pole lies another branch."""
+    powers = (power.args for equation in equations for power in equation.atoms(symengine.Pow))
+    found = {base for base, exponent in powers if exponent.is_Number and float(exponent) < 0}
+    return sorted((base for base in found if base.free_symbols & variables), key=str)
+
+
+def conflicts_among(events: Sequence[Event], algebraic: set[Expr]) -> Bools:
+    """Whether one event changes what the other changes or reads."""
+    writes = [{symengine.Symbol(state) for state, _ in event.changes} for event in events]
+    uses = []
+    for event, own in zip(events, writes, strict=True):
+        parts = [event.priority, None if event.persistent else event.when]
+        read = symbols_in([*(x for x in parts if x is not None), *dict(event.changes).values()])
+        # An algebraic variable may follow any state.
+        uses.append(own | read | (set().union(*writes) if read & algebraic else set()))
+    touches = np.array([[bool(own & used) for used in uses] for own in writes], dtype=bool)
+    return (touches | touches.T).reshape(len(events), len(events))
