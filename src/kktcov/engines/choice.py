@@ -4,12 +4,14 @@ from dataclasses import replace
 
 from kktcov.arrays import Floats
 from kktcov.engines.collocation.engine import Collocation, collocation_stepper
+from kktcov.engines.collocation.meshes import FEWEST_INTERVALS
 from kktcov.engines.estimates import Estimates
 from kktcov.engines.flow import Stepper
 from kktcov.engines.problem import Problem
 from kktcov.engines.samples import Samples
 from kktcov.engines.shooting.engine import Shooting
-from kktcov.study import Study, refusal
+from kktcov.study import TIME, Study, refusal, value_of, with_values
+from kktcov.study.expressions import crossing
 
 # A Radau interval couples four values of each state and the parameters, at a cost that is cubic in
 # their number. Collocation pays for itself up to the first of these widths; up to the second where
@@ -56,7 +58,7 @@ def _engines(study: Study, solver: str, fitting: bool) -> list[type[Problem]]:
         return [Shooting]
     if study.mesh.scheme not in (None, "radau"):
         return [Collocation]
-    if study.estimator == "marginal" or not (fitting or step):
+    if study.estimator == "marginal" or _has_moving_pulse(study) or not (fitting or step):
         return [Shooting]
     if solver == "ipopt":
         return [Collocation]
@@ -66,6 +68,20 @@ def _engines(study: Study, solver: str, fitting: bool) -> list[type[Problem]]:
         is_dense = len(Samples.of(study)) >= _DENSE * len(Estimates.of(study).names)
         widest = _WIDE if is_dense else _NARROW
     return [Shooting] if width > widest else [Collocation, Shooting]
+
+
+def _has_moving_pulse(study: Study) -> bool:
+    """Whether the estimates move a smooth feature in time that is narrower than a first mesh."""
+    model = study.model
+    guesses = {name: unknown.guess or 0.0 for name, unknown in model.parameters.items()}
+    for function in (feature.function for feature in model.smooth_features):
+        if model.is_estimated(crossing(function, model.varying)):
+            for experiment in study.experiments:
+                slope = value_of(with_values(function.diff(TIME), experiment.constants | guesses))
+                rows = max(len(experiment.times), FEWEST_INTERVALS)
+                if abs(slope) * (experiment.times[-1] - experiment.start) > rows:
+                    return True
+    return False
 
 
 def _last_engine(study: Study, solver: str, any_scheme: bool) -> type[Problem]:

@@ -46,12 +46,13 @@ class Equations:
         fill = functools.partial(fill_constants, constants=shared)
         diffusion = {name: fill(g) for name, g in model.diffusion.items()}
         noisy = [name for name in model.states if name in diffusion and not diffusion[name].is_zero]
+        states = _symbols(model.states)
         return cls(
-            states=_symbols(model.states),
+            states=states,
             parameters=_symbols(list(model.parameters)),
             inputs=_symbols(list(model.inputs)),
             constants=_symbols(differing),
-            dynamics=tuple(map(fill, model.dynamics.values())),
+            dynamics=tuple(fill(_level_at_zero(rate, states)) for rate in model.dynamics.values()),
             noisy=tuple(map(model.states.index, noisy)),
             diffusion=tuple(diffusion[name] for name in noisy),
             outputs=tuple(
@@ -136,6 +137,19 @@ def _safe_switches(expression: Expr) -> Expr:
                 below = symengine.Le(x, _LARGEST_EXPONENT)
                 capped[power] = base ** symengine.Piecewise((x, below), (_LARGEST_EXPONENT, True))
     return expression.xreplace(capped)
+
+
+def _level_at_zero(rate: Expr, states: tuple[Expr, ...]) -> Expr:
+    """A root's slope at zero is so steep that Newton's method would never leave, so it is 0."""
+    levelled = {}
+    for power in rate.atoms(symengine.Pow):
+        base, exponent = power.args
+        if not (exponent.is_Integer or base.free_symbols.isdisjoint(states)):
+            base = _level_at_zero(base, states)
+            levelled[power] = (
+                symengine.Piecewise((0, symengine.Eq(base, 0)), (base, True)) ** exponent
+            )
+    return rate.xreplace(levelled) if levelled else rate
 
 
 def _safe_powers(expression: Expr) -> Expr:

@@ -13,6 +13,7 @@ from kktcov.compiler import Compiled, call, kernel, lu, on_stack, subroutine
 from kktcov.engines.implicit_step import solve_interval
 
 _MOST_PARTS = 2**16
+_MOST_SEEING = 2**12  # Switches that so many steps do not part are taken to coincide.
 # Without process noise the steps' errors add up, so each must be small against the state itself.
 _RELATIVE_ERROR = 1e-7
 # A state that is only leaving zero has no size of its own, and gets this share of the largest.
@@ -24,6 +25,8 @@ class Steps(NamedTuple):
 
     step: Ints  # This gives an interval's defects, and their derivatives.
     step_data: Ints  # This gives what those derive from the interval's data.
+    cells: Ints  # This gives how many levels each switch has reached, from a point and its row.
+    n_switches: int
     pattern: Ints  # These are the rows and columns of the Jacobian's entries.
     ramps: Floats  # An input that is interpolated has 1, and one that is held has 0.
     n_states: int
@@ -93,8 +96,8 @@ def choose_parts(steps: Steps, point: Floats, rows: Floats, stds: Floats, flow: 
     finer, parts = np.empty_like(flow), int(span > 0)
     integrate(steps, point, rows, parts, flow)
     while parts < _MOST_PARTS:
-        integrate(steps, point, rows, 2 * parts, finer)
-        if _agree(flow, finer, point, stds, steps.tolerance):
+        is_seeing = integrate(steps, point, rows, 2 * parts, finer) or parts >= _MOST_SEEING
+        if is_seeing and _agree(flow, finer, point, stds, steps.tolerance):
             return parts
         parts *= 2
         for i, j in np.ndindex(flow.shape):
@@ -129,8 +132,11 @@ def _agree(flow: Floats, finer: Floats, point: Floats, stds: Floats, tolerance: 
 
 
 @kernel
-def integrate(steps: Steps, point: Floats, rows: Floats, parts: int, flow: Floats) -> None:
-    """Go from `rows[0]` to `rows[1]` in equal steps. Where one fails, the flow holds a NaN."""
+def integrate(steps: Steps, point: Floats, rows: Floats, parts: int, flow: Floats) -> bool:
+    """Go from `rows[0]` to `rows[1]` in equal steps. Where one fails, the flow holds a NaN.
+
+    Tells whether no step passed two levels of switches, and so perhaps a narrow feature.
+    """
     n, n_noise, dependent = steps.n_states, steps.n_noise, steps.n_dependent
     size, given = len(point), n + steps.n_parameters
     data = given + n_noise + dependent
@@ -143,6 +149,7 @@ def integrate(steps: Steps, point: Floats, rows: Floats, parts: int, flow: Float
     for j in range(n, given):
         arguments[j] = point[j]
     step, n_inputs = (rows[1, 0] - rows[0, 0]) / max(parts, 1), len(steps.ramps)
+    is_seeing = True
     for part in range(parts):
         arguments[data], arguments[data + 1] = rows[0, 0] + part * step, step
         for u in range(n_inputs):
@@ -154,7 +161,9 @@ def integrate(steps: Steps, point: Floats, rows: Floats, parts: int, flow: Float
             arguments[i] = flow[i, 0]
         if not _solve_step(steps, arguments, results, factors, slopes):
             flow[0, 0] = np.nan
-            return
+            return False
+        if steps.n_switches:
+            is_seeing &= _levels_passed(steps, arguments, data) < 2
         # The noise's mean over a step has a variance of one over its length. Its slope within the
         # step adds (F − I) G / √12 to G, which a stated mesh leaves out as a fit does.
         spread = 1.0 if steps.discrete else 1 / math.sqrt(step)
@@ -182,6 +191,25 @@ def integrate(steps: Steps, point: Floats, rows: Floats, parts: int, flow: Float
                 flow[i, 1 + j] = moved[i, j]
             for j in range(n):
                 flow[i, 1 + size + j] = noise[i, j]
+    return is_seeing
+
+
+@subroutine
+def _levels_passed(steps: Steps, arguments: Floats, data: int) -> float:
+    """Count them over the step that the arguments hold, whose own data begin at `data`."""
+    n, given, n_inputs = steps.n_states, steps.n_states + steps.n_parameters, len(steps.ramps)
+    point, cells = on_stack((given + 1 + n_inputs,)), on_stack((2, steps.n_switches))
+    for end in range(2):
+        for j in range(given):
+            point[j] = arguments[data - n + j if end and j < n else j]
+        point[given] = arguments[data] + end * arguments[data + 1]
+        for u in range(n_inputs):
+            point[given + 1 + u] = arguments[data + 2 + end * n_inputs + u]
+        call(steps.cells, point, cells[end])
+    passed = 0.0
+    for k in range(steps.n_switches):
+        passed += abs(cells[1, k] - cells[0, k])
+    return passed
 
 
 @subroutine

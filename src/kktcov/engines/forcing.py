@@ -12,15 +12,18 @@ from numpy.typing import ArrayLike
 
 from kktcov.arrays import Floats
 from kktcov.compiler import Compiled
-from kktcov.compiler.unrolling.expressions import operations
 from kktcov.engines.equations import Equations
-from kktcov.study import TIME, Experiment, Expr, Model, Study
-from kktcov.study.expressions import conditions_of, crossing, switching_function
+from kktcov.errors import InputError
+from kktcov.study import TIME, Experiment, Expr, Study
+from kktcov.study.expressions import crossing
+from kktcov.study.limits import MESH_NODES
+from kktcov.study.switches import Switch, smooth_features_in, switches_in
 from kktcov.study.timeline import SWITCH, input_limits
 
 _PROBES = 2**16  # They span the record, and a smooth pulse must be wider than their spacing.
 _UNSEEN = 0.25  # An interval is cut if a signal leaves its chord by this share of its range.
 _INSIDE = 1e-6  # A signal is read this far inside an interval, on the near side of a jump.
+_WAVES = (symengine.sin, symengine.cos)
 
 Signal = Callable[[Floats], Floats]
 
@@ -34,7 +37,7 @@ def with_forcing_nodes(study: Study, meshes: list[Floats]) -> list[Floats]:
     for experiment, timeline, mesh in zip(study.experiments, study.timelines, meshes, strict=True):
         actions = timeline.in_time(experiment.constants | guesses)
         switches = actions["time"][actions["kind"] == SWITCH]
-        mesh = _joined(mesh, switches, _rounding(experiment, mesh))
+        mesh = joined(mesh, switches, rounding_of(experiment, mesh))
         found.append(forcing.nodes(experiment, mesh, [*guesses.values()], _PROBES))
     return found
 
@@ -47,14 +50,32 @@ class Forcing:
 
     def __init__(self, study: Study, waves: bool = True) -> None:
         self._model, self._equations = model, equations = study.model, Equations.of(study)
-        parts = [] if model.discrete else _known_parts(model, equations)
-        parts = [p for p in parts if waves or not isinstance(p, symengine.sin | symengine.cos)]
+        signals = {TIME, *equations.inputs}
+        rates = (
+            [] if model.discrete else [x for x in equations.dynamics if x.free_symbols & signals]
+        )
         symbols = [TIME, *equations.inputs, *equations.parameters, *equations.constants]
-        self._switches = [(Compiled([g], symbols), levels) for g, levels in _levels(parts).items()]
-        pieces = {piece for part in parts for piece in _pieces(part)}
-        whole = (part for part in parts if TIME in part.free_symbols and part not in pieces)
-        self._shapes = [Compiled([part], symbols) for part in whole]
-        self.is_probed = bool(parts)
+
+        def is_known(part: Expr) -> bool:
+            varying = part.free_symbols & model.varying
+            # A wave at a guessed frequency may be nothing like the true one.
+            is_guessed = any(map(model.is_estimated, part.atoms(*_WAVES)))
+            return bool(varying) and varying <= signals and not is_guessed
+
+        switches = [
+            s for s in switches_in(rates, signals) if crossing(s.function, model.varying) is None
+        ]
+        self._switches = [
+            (Compiled([switch.function], symbols), switch)
+            for switch in switches + smooth_features_in(rates, signals)
+            if is_known(switch.function)
+        ]
+        calls = {x for rate in rates for x in rate.atoms(symengine.Function, symengine.Pow)}
+        shapes = (
+            x for x in calls if TIME in x.free_symbols and (waves or not isinstance(x, _WAVES))
+        )
+        self._shapes = [Compiled([x], symbols) for x in sorted(filter(is_known, shapes), key=str)]
+        self.is_probed = bool(self._switches or self._shapes)
 
     def nodes(
         self, experiment: Experiment, mesh: Floats, parameters: ArrayLike, count: int
@@ -71,70 +92,22 @@ class Forcing:
             return function(np.column_stack(columns))[:, 0]
 
         probes = np.union1d(mesh, np.linspace(0, mesh[-1], count))
-        rounding = _rounding(experiment, mesh)
+        rounding = rounding_of(experiment, mesh)
         with np.errstate(all="ignore"):
             # The inner ones come first, and lead to an outer one's roots.
-            for switch, levels in self._switches:
-                roots = _roots(functools.partial(along, switch), levels, probes)
+            for function, switch in self._switches:
+                roots = roots_of(functools.partial(along, function), switch, probes)
+                roots = roots if switch.tests else crowded(roots, mesh)
                 # A step that ends on a kink must not see the far side, even by a rounding error.
-                mesh = _joined(mesh, roots - rounding / 2, rounding)
+                mesh = joined(mesh, roots - rounding / 2, rounding)
                 probes = np.union1d(probes, roots)
             for shape in self._shapes:
                 mesh = _resolving(functools.partial(along, shape), mesh, probes, rounding)
         return mesh
 
 
-def _rounding(experiment: Experiment, mesh: Floats) -> float:
+def rounding_of(experiment: Experiment, mesh: Floats) -> float:
     return 1e-12 * mesh[-1] + 8 * np.spacing(abs(experiment.start))
-
-
-def _known_parts(model: Model, equations: Equations) -> list[Expr]:
-    """The calls and powers of the time and the inputs that must be probed, the inner ones first."""
-    signals = {TIME, *equations.inputs}
-    seen: set[Expr] = set()
-    parts = []
-    for node, _ in operations([e for e in equations.dynamics if e.free_symbols & signals], seen):
-        seen.add(node)
-        is_call = isinstance(node, symengine.Function | symengine.Pow | symengine.Piecewise)
-        varying = node.free_symbols & model.varying
-        if not (is_call and varying and varying <= signals):
-            continue
-        functions = _switching_functions(node)
-        is_scheduled = functions and all(crossing(g, model.varying) is not None for g in functions)
-        # A wave at a guessed frequency may be nothing like the true one.
-        is_guessed = any(map(model.is_estimated, node.atoms(symengine.sin, symengine.cos)))
-        if (TIME in varying or functions) and not (is_scheduled or is_guessed):
-            parts.append(node)
-    return parts
-
-
-def _switching_functions(part: Expr) -> list[Expr]:
-    return list(map(switching_function, conditions_of(part)))
-
-
-def _levels(parts: list[Expr]) -> dict[Expr, Floats]:
-    """The levels at which each function switches a part. A table's switches all share one."""
-    levels: dict[Expr, set[float]] = {}
-    for switch in (switch for part in parts for switch in _switching_functions(part)):
-        function, level = _without_offset(switch)
-        levels.setdefault(function, set()).add(level)
-    return {function: np.array(sorted(found)) for function, found in levels.items()}
-
-
-def _without_offset(switch: Expr) -> tuple[Expr, float]:
-    terms = switch.args if switch.is_Add else (switch,)
-    offset = sum(float(term) for term in terms if term.is_Number)
-    return symengine.Add(*(term for term in terms if not term.is_Number)), -offset
-
-
-def _pieces(part: Expr) -> list[Expr]:
-    """The branches that only divide the same function's range further, as within a table."""
-
-    def functions(node: Expr) -> set[Expr]:
-        return {_without_offset(switch)[0] for switch in _switching_functions(node)}
-
-    own = functions(part)
-    return [branch for branch in part.args[::2] if own and functions(branch) == own]
 
 
 def bisect(
@@ -149,26 +122,41 @@ def bisect(
     return low, high
 
 
-def _roots(signal: Signal, levels: Floats, probes: Floats) -> Floats:
+def roots_of(signal: Signal, switch: Switch, probes: Floats) -> Floats:
     """Find where the signal crosses a level, between probes that lie on different sides of it."""
 
-    def side(at: Floats) -> np.ndarray:
-        return np.searchsorted(levels, np.nan_to_num(signal(at), nan=-np.inf), side="right")
+    def side(at: Floats) -> Floats:
+        return switch.cells(signal(at))
 
-    roots, sides = [np.empty(0)], side(probes)
+    sides = side(probes)
+    if abs(np.diff(sides)).sum() > MESH_NODES:
+        raise InputError(f"the equations switch more than the limit of {MESH_NODES:,} times")
     crossings = np.flatnonzero(np.diff(sides))
-    low, high, last = probes[crossings], probes[crossings + 1], sides[crossings + 1]
-    while len(low):  # Several levels may lie between two probes.
-        roots.append(found := bisect(side, low, high)[1])
-        more = (side(found) != last) & (low < found) & (found < high)
-        low, high, last = found[more], high[more], last[more]
-    return np.concatenate(roots)
+    low, high, first, last = (
+        probes[crossings],
+        probes[crossings + 1],
+        sides[crossings],
+        sides[crossings + 1],
+    )
+    # Several levels may lie between two probes, so each half that holds one is kept.
+    for _ in range(50 if len(low) else 0):
+        between = side(middle := (low + high) / 2)
+        halves = np.array([[low, middle, first, between], [middle, high, between, last]])
+        low, high, first, last = np.hstack([half[:, half[2] != half[3]] for half in halves])
+    return np.unique(high)
 
 
-def _joined(mesh: Floats, nodes: Floats, rounding: float) -> Floats:
+def crowded(roots: Floats, mesh: Floats) -> Floats:
+    """The roots that share their interval with another. A feature between them may go unseen."""
+    intervals = np.searchsorted(mesh, roots)
+    return roots[np.bincount(intervals, minlength=1)[intervals] > 1]
+
+
+def joined(mesh: Floats, nodes: Floats, rounding: float) -> Floats:
     later = np.searchsorted(mesh, nodes).clip(1, len(mesh) - 1)
     apart = np.minimum(nodes - mesh[later - 1], mesh[later] - nodes) > rounding
-    return np.union1d(mesh, nodes[apart])
+    nodes = np.sort(nodes[apart])
+    return np.union1d(mesh, nodes[np.diff(nodes, prepend=-np.inf) > rounding])
 
 
 def _resolving(signal: Signal, mesh: Floats, probes: Floats, rounding: float) -> Floats:
@@ -185,7 +173,7 @@ def _resolving(signal: Signal, mesh: Floats, probes: Floats, rounding: float) ->
         share = (probes - mesh[own]) / steps[own]
         strays = abs(values - first[own] - share * (last - first)[own]) > allowed
         cut = np.unique(own[strays & (abs(share - 0.5) < 0.49)])
-        finer = _joined(mesh, mesh[cut] + steps[cut] / 2, rounding)
+        finer = joined(mesh, mesh[cut] + steps[cut] / 2, rounding)
         if len(finer) == len(mesh):
             return mesh
         mesh = finer

@@ -266,6 +266,14 @@ class Problem(ABC):
         """Return by how much z's cost exceeds that of the model's own path from these estimates."""
         return self.evaluate(z)[0] - self.evaluate(self.propagate(estimates))[0]
 
+    def sliding(self, z: Floats) -> set[Expr]:
+        """The symbols of the jumps that the path slides along, where a real switch chatters."""
+        return set()
+
+    def passes_kinks(self, z: Floats) -> bool:
+        """Whether the path crosses a kink, and the Hessian leaves out that this moves."""
+        return False
+
     def damped(self) -> Self:
         """The problem on a scheme that follows the model however stiff it gets."""
         return self

@@ -14,7 +14,7 @@ from kktcov.engines.forcing import bisect, with_forcing_nodes
 from kktcov.engines.mesh import default_mesh
 from kktcov.errors import Caveat
 from kktcov.study import Expr, Study
-from kktcov.study.expressions import crossing, steps_in, switching_function
+from kktcov.study.expressions import steps_in, switching_function
 from kktcov.study.timeline import input_limits
 from kktcov.words import in_words
 
@@ -26,7 +26,7 @@ _REMEDY = (
 
 
 def jump_warnings(problem: Problem, z: Floats) -> list[Caveat]:
-    """Warn only where the path crosses a step, and the expression is not continuous there."""
+    """Warn where the path chatters, or crosses a step that is a jump and cannot be located."""
     equations = problem.equations
     symbols = [*equations.arguments, *map(symengine.Symbol, problem.study.model.algebraic)]
     found: dict[str, None] = {}
@@ -40,12 +40,25 @@ def jump_warnings(problem: Problem, z: Floats) -> list[Caveat]:
             if _jumps_along(function, _node_table(problem, z, experiment)):
                 found |= dict.fromkeys(names)
     if not found:
-        return []
+        return _chatter_warnings(problem, z)
     message = (
         f"The model jumps at a step or sign that depends on {in_words(list(found))}. Derivatives "
         f"cannot see a jump move, so the estimates and error bars may be far off. {_REMEDY}"
     )
     return [Caveat("jump", list(found), message)]
+
+
+def _chatter_warnings(problem: Problem, z: Floats) -> list[Caveat]:
+    model = problem.study.model
+    known = [*model.dynamics, *model.algebraic, *model.parameters]
+    if not (names := sorted({symbol.name for symbol in problem.sliding(z)}.intersection(known))):
+        return []
+    message = (
+        f"The model chatters at a jump that depends on {in_words(names)}: both of its sides push "
+        "the path towards it. The results are those of a switch with no delay, along which the "
+        "path slides. If the real one has a dead band, write its two edges as `when` events."
+    )
+    return [Caveat("jump", names, message)]
 
 
 def _node_table(problem: Problem, z: Floats, experiment: int) -> Floats:
@@ -86,11 +99,11 @@ def _movable_steps(study: Study, equations: Equations) -> list[tuple[Expr, Expr,
     """List each step with the expression that it is in, and the names that move it.
 
     A state moves a step only in continuous time. At a sample or a row, it is on one side of it.
-    Radau's steps follow a switch of an ODE at an estimated time, so that is left out.
+    In an ODE's rates, a step that turns along the path is located, and so is left out.
     """
     parameters = set(equations.parameters)
-    by_radau = not study.model.diffusion and study.mesh.scheme in (None, "radau")
-    followed, varying = equations.dynamics if by_radau else (), study.model.varying
+    is_ode = not (study.model.diffusion or study.model.discrete)
+    followed, varying = equations.dynamics if is_ode else (), study.model.varying
     moving = parameters if study.model.discrete else {*parameters, *equations.states}
     places = [(rate, moving) for rate in equations.dynamics]
     places += [(output.value, parameters) for output in equations.outputs]
@@ -99,10 +112,7 @@ def _movable_steps(study: Study, equations: Equations) -> list[tuple[Expr, Expr,
         for expression, movers in places
         for step in steps_in(expression)
         if step.free_symbols & movers
-        and not (
-            expression in followed
-            and crossing(switching_function(step.args[1]), varying) is not None
-        )
+        and not (expression in followed and step.free_symbols & varying)
     ]
 
 

@@ -1,5 +1,6 @@
 """Take an optimum of the search to the study's own scheme, and to a mesh that is fine enough."""
 
+import contextlib
 import math
 from dataclasses import replace
 from typing import Any
@@ -23,14 +24,17 @@ _NOT_CONVERGED = (
 def finish(
     strategy: JointStrategy, optimum: JointOptimum, allow_flat: bool
 ) -> Settled[JointSolution]:
-    """The second engine takes over where the optimum is flat, or the first one fails there."""
+    """The second engine takes over where the optimum is flat, or the first one fails there.
+
+    It also has the last word on a path that crosses a kink, as it gives that a node of its own.
+    """
     first = strategy.starts
     if not has_alternative(strategy.wanted, strategy.solver):
         return _settle(first, restore(strategy, optimum, first), allow_flat)
     if optimum.flat and optimum.by_fallback:
         return _settle(strategy.fallback, restore(strategy, optimum, strategy.fallback), allow_flat)
     try:
-        return _settle(first, restore(strategy, optimum, first), allow_flat and not optimum.flat)
+        settled = _settle(first, restore(strategy, optimum, first), allow_flat and not optimum.flat)
     except NoNoise:
         raise
     except (ConvergenceError, CovarianceError) as error:
@@ -39,6 +43,13 @@ def finish(
         if isinstance(error, CovarianceError) and allow_flat:
             return _settle(first, restore(strategy, optimum, first), allow_flat)
         raise
+    if settled.fit.problem.passes_kinks(settled.fit.z):
+        # On an unstable path, the second engine fails or strays.
+        with contextlib.suppress(ConvergenceError, CovarianceError):
+            exact = _settle(strategy.fallback, strategy.fallback.adopt(settled.fit), allow_flat)
+            if exact.fit.cost < settled.fit.cost + DISTORTED_COST:
+                return exact
+    return settled
 
 
 def restore(strategy: JointStrategy, optimum: JointOptimum, starts: Starts[Any]) -> JointSolution:

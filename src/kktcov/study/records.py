@@ -17,7 +17,7 @@ from kktcov.study.epoch import Epoch
 from kktcov.study.expressions import TIME, ZERO, Expr, comparisons_in, crossing, switching_function
 from kktcov.study.priors import Prior
 from kktcov.study.staircases import is_stair
-from kktcov.study.switches import Switch, switches_in
+from kktcov.study.switches import Switch, smooth_features_in, switches_in
 
 Changes: TypeAlias = tuple[tuple[str, Expr], ...]
 Hold = Literal["linear", "previous"]
@@ -204,6 +204,11 @@ class Model:
         movers = set(map(symengine.Symbol, [*self.dynamics, *self.algebraic, *self.parameters]))
         switches = switches_in(equations, self.varying)
         return [switch for switch in switches if switch.function.free_symbols & movers]
+
+    @cached_property
+    def smooth_features(self) -> list[Switch]:
+        equations = [] if self.discrete else [*self.dynamics.values(), *self.algebraic.values()]
+        return smooth_features_in(equations, self.varying)
 
     def is_estimated(self, expression: Expr | None) -> bool:
         """Whether it depends on a parameter."""

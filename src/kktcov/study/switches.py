@@ -1,6 +1,6 @@
 """Where a model's equations change their branch: at a comparison, or at a level of a staircase."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,10 +8,13 @@ import symengine
 
 from kktcov.arrays import Floats
 from kktcov.study.expressions import Expr, switching_function
-from kktcov.study.staircases import is_stair, staircase_of
+from kktcov.study.staircases import floor, is_stair, staircase, staircase_of
 
 # This stands for a switch's function in its tests.
 LEVEL = symengine.Symbol("<level>")
+# A smooth peak or edge lies between these multiples of its width.
+_WIDTHS = np.arange(-4.0, 5.0)
+_EDGES = ("tanh", "cosh", "erf", "erfc", "atan")
 _LONGEST_EXPANDED = 2000  # characters of an expression, whose expansion may be far longer
 
 
@@ -29,22 +32,27 @@ class Switch:
     tests: dict[Expr, Expr]
     jumps: bool
 
-    def cells(self, values: Floats) -> Floats:
-        """How many levels each of the function's values has reached."""
+    @property
+    def count(self) -> Expr:
+        """How many levels the function has reached."""
         if not len(self.levels):
-            return np.floor(values)
-        return np.where(np.isnan(values), np.nan, np.searchsorted(self.levels, values, "right"))
+            return floor(self.function)
+        return staircase(self.function, self.levels, range(len(self.levels) + 1))
+
+    def cells(self, values: Floats) -> Floats:
+        """How many levels each of the function's values has reached. NaN has a fixed number."""
+        if not len(self.levels):
+            return np.floor(np.nan_to_num(values, posinf=0, neginf=0))
+        return np.searchsorted(self.levels, values, "right").astype(float)
 
 
-def switches_in(
-    expressions: Iterable[Expr], varying: set[Expr], skipped: Collection[Expr] = ()
-) -> list[Switch]:
-    """Those that the `varying` symbols turn, the inner ones first, but for the `skipped` tests."""
+def switches_in(expressions: Iterable[Expr], varying: set[Expr]) -> list[Switch]:
+    """Those that the `varying` symbols turn, the inner ones first."""
     holders: dict[Expr, set[tuple[Expr, Expr]]] = {}
     for expression in expressions:
         for part in expression.atoms(symengine.Piecewise):
             for test in part.args[1::2]:
-                if test.is_Relational and test not in skipped and test.free_symbols & varying:
+                if test.is_Relational and test.free_symbols & varying:
                     holders.setdefault(test, set()).add((expression, part))
     groups: dict[tuple[Expr, bool], dict[Expr, tuple[Expr, Floats]]] = {}
     for test in holders:
@@ -64,6 +72,42 @@ def switches_in(
         )
         switches.append(Switch(function, levels, tests, jumps))
     return sorted(switches, key=_nesting)
+
+
+def smooth_features_in(expressions: Iterable[Expr], varying: set[Expr]) -> list[Switch]:
+    """Peaks and edges, such as a Gaussian or a tanh, which a long step misses as it does a switch.
+
+    Each one's function is the distance from its middle, in its own widths.
+    """
+    found = {distance for row in expressions for distance in _distances(row, varying)}
+    return [
+        Switch(x, _WIDTHS, {}, False) for x in sorted(found, key=str) if x.free_symbols & varying
+    ]
+
+
+def _distances(expression: Expr, varying: set[Expr]) -> Iterator[Expr]:
+    def in_widths(term: Expr) -> Iterator[Expr]:
+        """Find u such that the term is an even power of it."""
+        for factor in term.args if term.is_Mul else [term]:
+            if factor.is_Pow and (power := factor.args[1]).is_Integer and power > 0:
+                rest = term / factor
+                if int(power) % 2 == 0 and varying.isdisjoint(rest.free_symbols):
+                    yield factor.args[0] * (rest**2) ** (0.5 / int(power))
+
+    for call in expression.atoms(symengine.Function):
+        if type(call).__name__ in _EDGES:
+            yield call.args[0]
+    for base, exponent in (power.args for power in expression.atoms(symengine.Pow)):
+        if base == symengine.E:
+            for term in exponent.args if exponent.is_Add else [exponent]:
+                yield from in_widths(term)
+        elif base.is_Add and exponent.is_Number and exponent < 0:
+            offset = symengine.Add(*(x for x in base.args if varying.isdisjoint(x.free_symbols)))
+            for term in base.args if not offset.is_zero else ():
+                # A state's own square saturates, as in a Hill term. A peak has a middle.
+                yield from (u for u in in_widths(term / offset) if u.atoms(symengine.Add))
+                powers = (x.args for x in (term.args if term.is_Mul else [term]) if x.is_Pow)
+                yield from (u for base, u in powers if base == symengine.E)
 
 
 def _nesting(switch: Switch) -> tuple[int, str, int]:

@@ -7,6 +7,8 @@ import numpy as np
 
 from kktcov.arrays import Bools, Floats
 from kktcov.arrow import Inverse
+from kktcov.compiler import Compiled
+from kktcov.engines.collocation.crossings import crossings
 from kktcov.engines.collocation.elements import choose_scheme, interval_element
 from kktcov.engines.collocation.forecast import check_path, forecast, sample_slopes
 from kktcov.engines.collocation.halving import halve_given, halve_open
@@ -21,7 +23,7 @@ from kktcov.engines.collocation.solution import CollocatedSolution
 from kktcov.engines.collocation.solver import by_ipopt, by_newton
 from kktcov.engines.collocation.starts.paths import data_guess
 from kktcov.engines.collocation.starts.starts import CollocationStarts
-from kktcov.engines.equations import Equations
+from kktcov.engines.equations import Equations, fill_constants
 from kktcov.engines.flow import Stepper, Steps
 from kktcov.engines.local import ipopt_available
 from kktcov.engines.posterior.reference import Reference, Slice
@@ -124,6 +126,10 @@ class Collocation(Collocated):
     def held_at(self, start: Floats, held: Bools) -> Slice | None:
         return hold_path(self, start, held)
 
+    def passes_kinks(self, z: Floats) -> bool:
+        switches = self.study.model.moving_switches
+        return bool(switches) and any(map(len, crossings(self, z, switches)))
+
     def damped(self) -> Self:
         is_safe = self.equations.noisy or self.study.model.discrete or self.scheme is RADAU
         return self if is_safe else self.on_meshes(self.meshes, RADAU)
@@ -151,9 +157,14 @@ def collocation_stepper(study: Study) -> Stepper:
     scheme = choose_scheme(study, mesh.scheme or (None if mesh.step else RADAU), equations)
     element = interval_element(equations, scheme, False)
     step = element.derivatives(fisher=True)
+    watched = study.model.moving_switches + study.model.smooth_features
+    counts = [fill_constants(switch.count, study.experiments[0].constants) for switch in watched]
+    cells = Compiled(counts, equations.arguments)
     steps = Steps(
         step=step.function.handle,
         step_data=element.part_function.handle,
+        cells=cells.handle,
+        n_switches=cells.n_outputs,
         pattern=step.jacobian,
         ramps=np.array([hold == "linear" for hold in study.model.inputs.values()], dtype=float),
         n_states=len(equations.states),
@@ -166,4 +177,4 @@ def collocation_stepper(study: Study) -> Stepper:
         longest_step=float(mesh.step or 0),
         tolerance=float(mesh.tolerance),
     )
-    return Stepper(steps, (step.function, element.part_function))
+    return Stepper(steps, (step.function, element.part_function, cells))

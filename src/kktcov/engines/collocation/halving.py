@@ -6,6 +6,7 @@ from typing import cast
 import numpy as np
 
 from kktcov.arrays import Floats
+from kktcov.engines.collocation.crossings import with_crossings
 from kktcov.engines.collocation.meshes import cut_where_needed, node_limit, stable_parts
 from kktcov.engines.collocation.problem import Collocated
 from kktcov.engines.forcing import with_forcing_nodes
@@ -24,11 +25,11 @@ def halve_open(
     problem: Collocated, coarse: Fitted, refit: Refit[Fitted], tolerance: float
 ) -> Halving[Fitted]:
     """The finer fit is the one to report, and the next mesh is cut where the error arises."""
-    limit = node_limit(problem)
-    if 2 * node_count(problem.meshes) > limit:
+    limit, seeing = node_limit(problem), with_crossings(problem, coarse.z)
+    if 2 * node_count(seeing) > limit:
         cause = f"checking the mesh would take over the limit of {limit:,} nodes"
         return Halving(coarse, math.nan, effect=cause)
-    fine = coarse.on_meshes(halved(problem.meshes), refit)
+    fine = coarse.on_meshes(halved(seeing), refit)
     change = _Change(coarse, fine)
     excess = max(change.error / tolerance, change.path_error / max(tolerance, _PATH_TOLERANCE))
 
@@ -56,7 +57,8 @@ def halve_given(
     if 2 * node_count(problem.meshes) > MESH_NODES:
         return Halving(given, 0.0)
     try:
-        fine = given.on_meshes(halved(with_forcing_nodes(problem.study, problem.meshes)), refit)
+        seeing = with_forcing_nodes(problem.study, with_crossings(problem, given.z))
+        fine = given.on_meshes(halved(seeing), refit)
     except (KktcovError, MemoryError):
         cause = f"the fit could not be repeated with half of step {problem.study.mesh.step:g}"
         return _unless_unstable(Halving(given, math.nan, effect=cause))

@@ -30,7 +30,7 @@ def terms(
             for stage, fraction in enumerate(new_scheme.points[1:-1])
         ]
         for rows, times in targets:
-            yield from ((rows, *term) for term in _polynomial(old_scheme, old, times))
+            yield from ((rows, *term) for term in polynomial(old_scheme, old, times))
         if new.noise.size and old.noise.size:
             held = old.noise[enclosing(old.mesh, new.mesh[:-1] + steps / 2)]
             yield new.noise, held, np.ones(len(held))
@@ -58,7 +58,7 @@ def enclosing(mesh: Floats, times: Floats) -> Ints:
     return (np.searchsorted(mesh, times, "right") - 1).clip(0, len(mesh) - 2)
 
 
-def _polynomial(scheme: Scheme, segment: Segment, times: Floats) -> list[tuple[Ints, Floats]]:
+def polynomial(scheme: Scheme, segment: Segment, times: Floats) -> list[tuple[Ints, Floats]]:
     """The variables that the states at these times depend on, and their Lagrange weights."""
     if len(segment.mesh) == 1:
         return [(np.repeat(segment.states, len(times), axis=0), np.ones(len(times)))]

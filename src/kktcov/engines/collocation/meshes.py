@@ -18,7 +18,7 @@ from kktcov.study.limits import MESH_NODES
 
 # Refinement stops at this many unknowns, or at four times those of the first mesh if more.
 MAX_UNKNOWNS = 1_000_000
-_FEWEST_INTERVALS = 40
+FEWEST_INTERVALS = 40
 _GRADED_NODES = 4
 _MOST_PARTS = 8
 _STABLE_STEP = 2.6  # of the classical Runge-Kutta method, in the fastest mode's time constants
@@ -33,7 +33,7 @@ def first_meshes(study: Study) -> list[Floats]:
         if len(mesh) > 1 and not study.model.discrete:
             gaps = np.diff(mesh)
             # A gap in a long record is crossed at the pace of the rest, but for a limit.
-            step = min(mesh[-1] / _FEWEST_INTERVALS, 1.25 * mesh[-1] / len(gaps))
+            step = min(mesh[-1] / FEWEST_INTERVALS, 1.25 * mesh[-1] / len(gaps))
             mesh = cut_mesh(mesh, np.ceil(gaps / step - 1e-6).astype(np.int64).clip(1))
             if not study.model.diffusion:
                 mesh = np.insert(mesh, 1, mesh[1] * 3.0 ** np.arange(-_GRADED_NODES, 0))

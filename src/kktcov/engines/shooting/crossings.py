@@ -22,6 +22,7 @@ _NEAR = 0.05  # A peak of the cubic must miss a level by this share of the funct
 _AT_REST = 1e-6  # A kink is not followed while it changes by less than this share of its swing.
 _LOCATIONS = 100  # At most so many trial steps locate a crossing.
 _ROUNDING = 1e-13
+_WIDTHS_IN_A_STEP = 3.0
 
 
 @subroutine
@@ -66,12 +67,15 @@ def magnitude(run: SimulationInput, k: int, step: float) -> tuple[float, float]:
 
 
 @subroutine
-def pass_over_noise(run: SimulationInput, step: float) -> None:
-    """A kink that only rounding crosses has no time whose derivatives would mean anything."""
+def pass_over_harmless(run: SimulationInput, step: float) -> None:
+    """A step that is short against a smooth feature sees it, and needs no stop.
+
+    Nor does a kink that only rounding crosses: that time's derivatives would mean nothing.
+    """
     now, watched, k = run.now, run.kernels.watched, crossed(run, len(run.kernels.watched.effects))
     while k >= 0:
-        is_noise = abs(now.signs[2, k] - now.signs[3, k]) <= magnitude(run, k, step)[1] < np.inf
-        if is_noise and watched.locks[k] < 0:
+        allowed = _WIDTHS_IN_A_STEP if k >= watched.first_smooth else magnitude(run, k, step)[1]
+        if watched.locks[k] < 0 and abs(now.signs[2, k] - now.signs[3, k]) <= allowed < np.inf:
             now.watches[k].low, now.watches[k].high = -np.inf, np.inf
         k = crossed(run, k + 1)
 

@@ -22,17 +22,20 @@ from kktcov.engines.shooting.laplace import EffectLaplace
 from kktcov.engines.shooting.paths import Path
 from kktcov.engines.shooting.posterior import condensed_reference
 from kktcov.engines.shooting.problem import TOLERANCE, Condensed
+from kktcov.engines.shooting.radau import FLOW
 from kktcov.engines.shooting.seeds import LEAST_FLOOR
 from kktcov.engines.shooting.solution import CondensedSolution, solve_condensed, strict_cost
 from kktcov.engines.shooting.starts import ShootingStarts
+from kktcov.engines.shooting.watched import STEEPNESS
 from kktcov.engines.solution import Fitted, Propagated, Refit, Solution
 from kktcov.engines.starts.base import SAME_COST
 from kktcov.engines.work import SolveOptions
 from kktcov.errors import ConvergenceError, InputError
-from kktcov.study import Steady, Study
+from kktcov.study import Expr, Steady, Study
 
 # A fit's mesh need only serve its measurements. A forecast may go anywhere, and is run just once.
 _FORECAST_TOLERANCE = 1e-7
+_BRIEF = 1e-6  # To slide for this share of the record is only to touch a switch.
 _DEEPENINGS = 12  # The floor under a state's error is lowered so many times at most.
 
 
@@ -117,6 +120,17 @@ class Shooting(Condensed):
             found = solve(self.holding(held, start), start, max_iterations=SLICE_ITERATIONS)
             return Slice(found.z, found.cost, cast(Shooting, found.problem).information(found.z))
         return None
+
+    def sliding(self, z: Floats) -> set[Expr]:
+        run, found = self.run(z), set()
+        entries = run.tape.entries[: run.length]
+        steps = np.where((entries["kind"] == FLOW) & (entries["hidden"] == 0), entries["step"], 0.0)
+        locks = self.system.kernels.watched.locks
+        for switch, lock in zip(self.system.locked, locks[locks >= 0], strict=True):
+            is_sliding = run.tape.registers[: run.length, lock + STEEPNESS] != 0
+            if steps[is_sliding].sum() > _BRIEF * self.schedule.durations.max():
+                found |= switch.function.free_symbols
+        return found
 
     def loss_from(self, estimates: Floats, z: Floats) -> float:
         """A loss is confirmed on far finer meshes, lest it be only their error."""

@@ -44,7 +44,7 @@ def react(run: SimulationInput, has_changed: bool) -> int:
         if len(now.watches):
             place(run.work.point, now.states, cursor.time)
             call(kernels.values[TRIGGERS], run.work.point, now.signs[3])
-            if _turn_switches(run):
+            if turn_switches(run):
                 has_changed, cursor.last_step = True, 0.0
                 continue
         if has_changed and is_algebraic:
@@ -68,7 +68,7 @@ def react(run: SimulationInput, has_changed: bool) -> int:
 
 
 @subroutine
-def _turn_switches(run: SimulationInput) -> bool:
+def turn_switches(run: SimulationInput) -> bool:
     """Give each switch the range that its function is in. Tells whether a lock has turned.
 
     A range ends just short of its levels, so that to reach one is a crossing. A lock that is on a

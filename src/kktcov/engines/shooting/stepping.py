@@ -9,7 +9,7 @@ from kktcov.engines.shooting.crossings import (
     crossed,
     locate,
     magnitude,
-    pass_over_noise,
+    pass_over_harmless,
     read_stages,
     safe_share,
 )
@@ -24,7 +24,7 @@ from kktcov.engines.shooting.position import (
     attempt,
 )
 from kktcov.engines.shooting.radau import FIXED, FLOW, HELD, TRIGGERED
-from kktcov.engines.shooting.reactions import react, slide_if_chattering
+from kktcov.engines.shooting.reactions import react, slide_if_chattering, turn_switches
 from kktcov.engines.shooting.seeds import note_seeds
 
 _SHRINKAGE, _SAFETY = 0.1, 0.9  # These factors limit the change of step length.
@@ -103,7 +103,7 @@ def _try_step(
     share = safe_share(run, step, slack) if clock_rate else 1.0
     if share < 1.0:
         return False, step * share, error, -1
-    pass_over_noise(run, step)
+    pass_over_harmless(run, step)
     if crossed(run, 0) < 0:
         return True, step, error, -1
     for k in range(len(now.watches)):
@@ -111,6 +111,7 @@ def _try_step(
     # The whole step may have missed a narrow feature, which the part up to its edge then shows.
     taken, crossing, own = locate(run, step, clock_rate, offset)
     if not own <= min(slack, SLACK):
+        turn_switches(run)  # This brings back the kinks that were passed over.
         return False, taken * max(_SHRINKAGE, _SAFETY * own**-0.25), error, -1
     return True, taken, error, crossing
 

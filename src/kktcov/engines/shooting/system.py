@@ -32,7 +32,7 @@ from kktcov.engines.shooting.watched import (
 from kktcov.errors import InputError
 from kktcov.study import TIME, ZERO, Changes, Event, Expr, Hold, Steady, Study, Unknown
 from kktcov.study.expressions import symbols_in
-from kktcov.study.switches import switches_in
+from kktcov.study.switches import smooth_features_in, switches_in
 from kktcov.study.timeline import AMOUNT, with_further_states
 
 ELAPSED, START = symengine.Symbol("<elapsed>"), symengine.Symbol("<start>")
@@ -234,6 +234,8 @@ class System:
         varying = {*self._states, TIME, *ramps} | (symbols_in(equations) & set(self._signals))
         self._switches = switches_in([*rates, *equations, *events], varying)
         self._draining, self._locks = self._roots.draining(outline.dynamics), Locks(self._switches)
+        self._smooth = smooth_features_in([*rates, *equations], varying)
+        self.locked = self._locks.switches
         poles = denominators(equations, set(self._states[len(rates) :]))
         self._sides = numbered("side", len(poles))
         # Where the equations have no value, a step is shortened and Newton's method backs off.
@@ -241,6 +243,7 @@ class System:
             equations[0] += symengine.Piecewise((symengine.nan, side * pole < 0), (0, True))
         priorities = [NO_PRIORITY if e.priority is None else e.priority for e in outline.triggers]
         functions = [*events, *(switch.function for switch in self._switches), *self._draining]
+        functions += [feature.function for feature in self._smooth]
         rows = [*rates, *equations, *functions, *map(symengine.sympify, priorities), *poles]
         margins = margins_of([*rates, *equations, *events])
         rows = self._locks.applied(rows, lambda row: self._prepared(row, margins))
@@ -253,6 +256,8 @@ class System:
         levels = (
             [zero] * len(events) + [s.levels for s in self._switches] + [zero] * len(self._draining)
         )
+        first_smooth = len(levels)
+        levels += [feature.levels for feature in self._smooth]
         locks = [next(firsts) if switch.jumps else -1 for switch in self._switches]
         bands = [(self._states.index(x), register(band)) for x, band in self._roots.bands.items()]
         algebraic = set(self._states[len(self.outline.dynamics) :])
@@ -265,9 +270,10 @@ class System:
 
         return Watched(
             n_followed=len(events) + len(self._switches),
+            first_smooth=first_smooth,
             levels=np.concatenate([zero[:0], *levels]),
             first_level=np.cumsum([0, *map(len, levels)]),
-            locks=integers([-1] * len(events) + locks + [-1] * len(self._draining)),
+            locks=integers([-1] * len(events) + locks + [-1] * len(self._draining + self._smooth)),
             captures=integers([self.jump(e.captured) if e.captured else -1 for e in events]),
             effects=integers([self.jump(event.changes) for event in events]),
             persistent=np.array([event.persistent for event in events], dtype=bool),

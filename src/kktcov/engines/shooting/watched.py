@@ -24,12 +24,13 @@ NO_PRIORITY = -1e300
 
 
 class Watched(NamedTuple):
-    """The triggers' map has a row for each event, switch and root, in this order.
+    """The triggers' map has a row for each event, switch, root and smooth feature, in this order.
 
     It goes on with each event's priority, and then each denominator.
     """
 
     n_followed: int  # The events and switches are followed between a step's ends too.
+    first_smooth: int
     levels: Floats
     first_level: Ints  # A function with no levels has one at each whole number.
     locks: Ints  # for each function, its first register, or -1

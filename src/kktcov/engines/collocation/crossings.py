@@ -1,0 +1,69 @@
+"""Where a collocated path crosses the switches that move with it, along its own polynomials."""
+
+import functools
+
+import numpy as np
+import symengine
+
+from kktcov.arrays import Floats
+from kktcov.compiler import Compiled
+from kktcov.engines.collocation.interpolation import polynomial
+from kktcov.engines.collocation.problem import Collocated
+from kktcov.engines.forcing import crowded, joined, roots_of, rounding_of
+from kktcov.engines.mesh import cut_mesh
+from kktcov.study import TIME, Expr
+from kktcov.study.switches import Switch
+from kktcov.study.timeline import input_limits
+
+_PROBES = 4  # Each interval is looked at in so many parts.
+_APART = 1e-9  # Nodes are at least this share of the record apart.
+
+
+def crossings(problem: Collocated, z: Floats, switches: list[Switch]) -> list[Floats]:
+    """For each experiment, the times since its start at which a level is passed."""
+    found: list[Floats] = []
+    for e, segment in enumerate(problem.segments):
+        probes, roots = cut_mesh(segment.mesh, _PROBES), [np.empty(0)]
+        for switch in switches:
+            signal = functools.partial(_along, problem, z, e, switch)
+            with np.errstate(all="ignore"):
+                roots.append(roots_of(signal, switch, probes))
+        found.append(np.unique(np.concatenate(roots)))
+    return found
+
+
+def with_crossings(problem: Collocated, z: Floats) -> list[Floats]:
+    """The meshes, with nodes wherever an interval holds several crossings.
+
+    Halving finds a single kink, but not a narrow feature between two that both meshes step over.
+    """
+    model = problem.study.model
+    if not (switches := model.moving_switches + model.smooth_features):
+        return problem.meshes
+    parts = zip(
+        problem.study.experiments, problem.meshes, crossings(problem, z, switches), strict=True
+    )
+    return [
+        joined(mesh, crowded(roots, mesh), _APART * mesh[-1] + rounding_of(e, mesh))
+        for e, mesh, roots in parts
+    ]
+
+
+def _along(problem: Collocated, z: Floats, e: int, switch: Switch, at: Floats) -> Floats:
+    experiment, segment = problem.study.experiments[e], problem.segments[e]
+    terms = polynomial(problem.scheme, segment, at)
+    columns = [sum(np.reshape(weights, (-1, 1)) * z[places] for places, weights in terms)]
+    rows, holds = experiment.times - experiment.start, problem.study.model.inputs.items()
+    columns += [input_limits(rows, experiment.inputs[u], hold, at)[1] for u, hold in holds]
+    fixed = [*z[list(segment.parameters.values())], *experiment.constants.values()]
+    equations = problem.equations
+    symbols = [*equations.states, *equations.inputs, TIME, *equations.parameters]
+    function = _compiled(switch.function, (*symbols, *map(symengine.Symbol, experiment.constants)))
+    return function(
+        np.column_stack([*columns, experiment.start + at, np.tile(fixed, (len(at), 1))])
+    )[:, 0]
+
+
+@functools.lru_cache(maxsize=256)
+def _compiled(function: Expr, symbols: tuple[Expr, ...]) -> Compiled:
+    return Compiled([function], symbols, plain=True)
