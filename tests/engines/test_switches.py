@@ -1,4 +1,4 @@
-"""Pulses in time, which the mesh must find, and jumps that move, which derivatives cannot see."""
+"""Pulses in time, which the mesh must find, and jumps that move with the estimates."""
 
 import numpy as np
 import pandas as pd
@@ -73,13 +73,13 @@ def lag_study(rate, lag):
     return study_of(rate, initial={"x": 0}, parameters={"k": 0.5, "lag": lag})
 
 
-# Only the Radau scheme follows a switch that moves.
-LOBATTO = {"mesh": {"scheme": "lobatto"}}
+# A mesh with process noise cannot follow a jump that moves.
+NOISY = {"diffusion": {"x": 1e-3}, "mesh": {"step": 0.5}}
 
 
 def test_an_estimated_switching_time_is_not_passed_off_as_its_prior():
     study = lag_study("k*(1 - x)*step(t - lag)", {"guess": 3, "prior": {"normal": [3, 0.5]}})
-    study |= LOBATTO
+    study |= NOISY
     (warning,) = [
         warning for warning in kktcov.fit(study, LAGGED).warnings if warning.kind == "jump"
     ]
@@ -90,7 +90,7 @@ def test_an_estimated_switching_time_is_not_passed_off_as_its_prior():
 
 def test_without_a_prior_the_refusal_names_the_step():
     with pytest.raises(kktcov.CovarianceError, match=r"step or sign depends on lag.*tanh"):
-        kktcov.fit(lag_study("k*(1 - x)*step(t - lag)", 3) | LOBATTO, LAGGED)
+        kktcov.fit(lag_study("k*(1 - x)*step(t - lag)", 3) | NOISY, LAGGED)
 
 
 @pytest.mark.parametrize(
@@ -107,10 +107,10 @@ def test_a_switch_in_time_is_estimated(rate):
     assert fit.estimates.value["lag"] == pytest.approx(3.3, abs=3 * fit.estimates["std"]["lag"])
 
 
-@pytest.mark.parametrize(("level", "jumps"), [(0.5, True), (5, False)])
-def test_a_step_in_a_state_matters_only_if_the_path_crosses_it(level, jumps):
-    study = study_of(f"-k*x*(1 + step({level} - x)/100)", initial={"x": 1}, mesh={"step": 0.25})
-    assert ("jump" in kinds(kktcov.fit(study, measured(np.exp(-0.1 * HOURS))))) == jumps
+def test_a_scheme_that_cannot_locate_a_step_of_a_state_is_refused():
+    study = study_of("-k*x*(1 + step(0.5 - x))", initial={"x": 1}, mesh={"scheme": "lobatto"})
+    with pytest.raises(kktcov.InputError, match="only radau goes with a jump in the rates"):
+        kktcov.fit(study, LAGGED)
 
 
 def test_a_jump_is_found_beside_a_far_larger_dose():
@@ -118,7 +118,7 @@ def test_a_jump_is_found_beside_a_far_larger_dose():
         "k*(1 - x)*step(t - lag) + 1e4*step(1e-7 - abs(t - 20.5))",
         {"guess": 3, "prior": {"normal": [3, 0.5]}},
     )
-    assert "jump" in kinds(kktcov.fit(study | LOBATTO, LAGGED))
+    assert "jump" in kinds(kktcov.fit(study | NOISY, LAGGED))
 
 
 def test_two_steps_that_make_up_for_each_other_are_no_jump():

@@ -18,6 +18,7 @@ WORDS = {
     "SS": "SS|steady",
     "reset": "reset",
     "stiff": "stiff",
+    "window on a state": "jump in the rates",
 }
 NOT_TRACKED = [
     "when event",
@@ -33,6 +34,7 @@ STRUCTURE = ["doses", "timed events", "own events", "delayed input", *NOT_TRACKE
 REFUSED = [
     (["track"], [*NOT_TRACKED, "SS", "reset"]),
     (["lobatto", "trapezoid", "shooting"], STRUCTURE),
+    (["lobatto", "trapezoid", "shooting"], ["window on a state"]),
     (["shooting"], ["stiff"]),
     (["discrete", "discrete sde"], STRUCTURE),
     (["sde"], ["delayed input", "RATE", "SS", "reset"]),

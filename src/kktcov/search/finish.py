@@ -26,7 +26,8 @@ def finish(
 ) -> Settled[JointSolution]:
     """The second engine takes over where the optimum is flat, or the first one fails there.
 
-    It also has the last word on a path that crosses a kink, as it gives that a node of its own.
+    It also has the last word on a path that crosses a kink or a narrow feature,
+    as its nodes move with those.
     """
     first = strategy.starts
     if not has_alternative(strategy.wanted, strategy.solver):
@@ -46,7 +47,10 @@ def finish(
     if settled.fit.problem.passes_kinks(settled.fit.z):
         # On an unstable path, the second engine fails or strays.
         with contextlib.suppress(ConvergenceError, CovarianceError):
-            exact = _settle(strategy.fallback, strategy.fallback.adopt(settled.fit), allow_flat)
+            again = strategy.fallback.resume(
+                settled.fit.z, None, optimum.solver, optimum.iterations
+            )
+            exact = _settle(strategy.fallback, again, allow_flat)
             if exact.fit.cost < settled.fit.cost + DISTORTED_COST:
                 return exact
     return settled
@@ -69,8 +73,11 @@ def _handed_over(strategy: JointStrategy, optimum: JointOptimum) -> JointSolutio
         raise
     except ConvergenceError:
         return None
-    has_strayed = optimum.quality < Quality.SIGNAL and solution.cost > optimum.cost + DISTORTED_COST
-    return None if has_strayed else solution
+    if optimum.quality >= Quality.SIGNAL or solution.cost <= optimum.cost + DISTORTED_COST:
+        return solution
+    # The first engine's mesh may also have flattered the optimum, by stepping over a feature.
+    quality = JointOptimum.of(solution, strategy.starts.noise, by_fallback=True).quality
+    return solution if quality < Quality.SIGNAL else None
 
 
 def _settle(starts: Starts[Any], first: JointSolution, allow_flat: bool) -> Settled[JointSolution]:

@@ -112,6 +112,9 @@ def _measured_rows(experiment: Experiment) -> Experiment:
 
 
 def _conclude(strategy: JointStrategy, search: JointSearch) -> Optimum:
+    if strategy.has_fallback and not search.turns[GUESSES_BY_FALLBACK] and strategy.meets_kinks:
+        # The search's mesh may have stepped over a narrow feature, and so seen another model.
+        search.make_start(GUESSES_BY_FALLBACK)
     finalists = _finish_best(strategy, search)
     if _was_flattered(search, cost := finalists[0][1].fit.cost):
         known = list(search.basins)

@@ -198,12 +198,16 @@ class Model:
         return sorted((x for x in known if crossing(x.args[1], self.varying) is not None), key=str)
 
     @cached_property
+    def movers(self) -> set[Expr]:
+        """The symbols whose values depend on the estimates."""
+        return set(map(symengine.Symbol, [*self.dynamics, *self.algebraic, *self.parameters]))
+
+    @cached_property
     def moving_switches(self) -> list[Switch]:
         """The switches of the equations whose times depend on the path or on the estimates."""
         equations = [] if self.discrete else [*self.dynamics.values(), *self.algebraic.values()]
-        movers = set(map(symengine.Symbol, [*self.dynamics, *self.algebraic, *self.parameters]))
         switches = switches_in(equations, self.varying)
-        return [switch for switch in switches if switch.function.free_symbols & movers]
+        return [switch for switch in switches if switch.function.free_symbols & self.movers]
 
     @cached_property
     def smooth_features(self) -> list[Switch]:

@@ -82,6 +82,58 @@ STAGES = {
         | {"columns": {"AMT": first_row(2), "SS": first_row(1), "II": first_row(3)}},
         2 * np.exp(-A * (T - B / 10)) / -np.expm1(-3 * A),
     ),
+    "slow steady dosing": (
+        {"states": {"x": "-a*x/1e4", "total": "x"}, "initial": {"x": 0, "total": 0}}
+        | {"doses": {"x": {"fraction": "b/1e4"}}}
+        | {"columns": {"AMT": first_row(2), "SS": first_row(1), "II": first_row(5)}},
+        2e-4 * B * np.exp(-A * T / 1e4) / -np.expm1(-5e-4 * A),
+    ),
+    "nonlinear steady dosing": (
+        {"states": {"x": "-a*x^2/50"}, "initial": {"x": 0}, "doses": {"x": {"fraction": "b"}}}
+        | {"columns": {"AMT": first_row(0.01), "SS": first_row(1), "II": first_row(5)}},
+        1 / (1 / (B / 200 + np.sqrt((B / 200) ** 2 + B / (10 * A))) + A * T / 50),
+    ),
+    "steady dosing with a conserved total": (
+        {"states": {"x": "-a*x", "w": "a*x"}, "initial": {"x": 0, "w": "2*b"}, "value": "x + w"}
+        | {"events": [{"when": "w < 0", "set": {"w": 0}}], "doses": {"x": {"fraction": 0}}}
+        | {"columns": {"AMT": first_row(1), "SS": first_row(1), "II": first_row(5)}},
+        np.full(len(T), 2 * B),
+    ),
+    "step of a state": (
+        {"states": {"x": "a + b*step(x - b)"}, "initial": {"x": 0}},
+        A * T + B * since(B / A),
+    ),
+    "kink in a state": (
+        {"states": {"x": "a*max(x, b)"}, "initial": {"x": 0}},
+        np.where(T < 1 / A, A * B * T, B * np.exp(A * T - 1)),
+    ),
+    "floor of a state": (
+        {"states": {"x": "a*(1 + floor(x/b))"}, "initial": {"x": 0}},
+        np.interp(T, B / A * np.cumsum([0, *(1 / np.arange(1, 9))]), B * np.arange(9)),
+    ),
+    "steps in a table": (
+        {"states": {"x": "a*f(x)"}, "initial": {"x": 0}}
+        | {"tables": {"f": {"x": [0, 1], "y": [1, "b"], "interpolation": "previous"}}},
+        A * T + A * (B - 1) * since(1 / A),
+    ),
+    "tank that runs empty into another": (
+        {"states": {"w": "-b*w^(a/2)", "x": "b*w^(a/2)"}, "initial": {"w": "a", "x": "b"}},
+        A + B - np.maximum(A ** (1 - A / 2) - (1 - A / 2) * B * T, 0) ** (1 / (1 - A / 2)),
+    ),
+    "sliding": (
+        {"states": {"x": "2*step(b - x) - a*t", "w": "step(b - x)"}, "initial": {"x": 0, "w": 0}}
+        | {"value": "x + w"},
+        np.select(
+            [(2 - np.sqrt(4 - 2 * A * B)) / A > T, T < 2 / A],
+            [3 * T - A * T**2 / 2, 1.5 * B + A * T**2 / 4],
+            1.5 * B + 1 / A + (T - 2 / A) - A * (T - 2 / A) ** 2 / 2,
+        ),
+    ),
+    "step in an algebraic equation": (
+        {"states": {"x": "w"}, "algebraic": {"w": "w^2 - a - 8*a*step(x - b)"}}
+        | {"initial": {"x": 0, "w": {"guess": 1}}},
+        np.sqrt(A) * (T + 2 * since(B / np.sqrt(A))),
+    ),
 }
 GUESSES = np.array(list(PARAMETERS.values()))
 

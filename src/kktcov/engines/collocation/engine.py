@@ -25,6 +25,7 @@ from kktcov.engines.collocation.starts.paths import data_guess
 from kktcov.engines.collocation.starts.starts import CollocationStarts
 from kktcov.engines.equations import Equations, fill_constants
 from kktcov.engines.flow import Stepper, Steps
+from kktcov.engines.forcing import crowded
 from kktcov.engines.local import ipopt_available
 from kktcov.engines.posterior.reference import Reference, Slice
 from kktcov.engines.problem import Problem, Slopes
@@ -127,8 +128,15 @@ class Collocation(Collocated):
         return hold_path(self, start, held)
 
     def passes_kinks(self, z: Floats) -> bool:
-        switches = self.study.model.moving_switches
-        return bool(switches) and any(map(len, crossings(self, z, switches)))
+        """A smooth feature that is narrower than the first mesh is as good as a kink."""
+        model = self.study.model
+        if model.moving_switches and any(map(len, crossings(self, z, model.moving_switches))):
+            return True
+        features = [x for x in model.smooth_features if x.function.free_symbols & model.movers]
+        if not features:
+            return False
+        pairs = zip(crossings(self, z, features), first_meshes(self.study), strict=True)
+        return any(len(crowded(roots, mesh)) for roots, mesh in pairs)
 
     def damped(self) -> Self:
         is_safe = self.equations.noisy or self.study.model.discrete or self.scheme is RADAU

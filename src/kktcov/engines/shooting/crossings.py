@@ -18,7 +18,7 @@ SHORTEST_FOLLOWED = 1e6
 # share of them.
 _RESOLVED = 0.25
 _LOOKS, _BEYOND = 32, 3  # The cubic is evaluated at so many points, and so many past either end.
-_NEAR = 0.05  # A peak of the cubic must miss a level by this share of the function's change.
+_NEAR = 0.25  # A peak of the cubic must miss a level by this share of the function's change.
 _AT_REST = 1e-6  # A kink is not followed while it changes by less than this share of its swing.
 _LOCATIONS = 100  # At most so many trial steps locate a crossing.
 _ROUNDING = 1e-13
@@ -124,7 +124,7 @@ def _between_stages(
         if 0 < look < _LOOKS and side_of(run, k, value):
             return at
         gap = high - last if rise > 0 else last - low
-        if rise * (value - last) < 0 and slack * abs(gap) < _NEAR * (most - least):
+        if rise * (value - last) <= 0 < abs(rise) and slack * abs(gap) < _NEAR * (most - least):
             return 0.5
         last, rise = value, value - last
     return 1.0

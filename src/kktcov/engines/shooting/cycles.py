@@ -16,6 +16,7 @@ _MOST_ROUNDS = 200
 # shrinking under the second. Neither is asked to be under the rounding.
 _STEADY, _STALLED, _ROUNDING = 0.01, 1.0, 1e-9
 _CONSERVED = 1e-11  # A mode that changes by less than this in a lap is a conservation law.
+_DRIFTING = 1e-12  # Such a mode drifts if the doses change it by more than this.
 _UNSTABLE = 1e-6  # A mode that grows by more than this in a lap would leave the cycle.
 # A step stands for so many laps at most, and this factor shortens or lengthens the next one. It is
 # kept if the map's bend alters it by less than the last share, as in Deuflhard's test.
@@ -39,59 +40,81 @@ def steady_cycles(
 ) -> tuple[Floats, Bools]:
     """Leave the last `run` at the fixed points. Returns Newton's matrices, and which cycles failed.
 
-    Only the `free` states move. Far from the fixed point, or where the map is not contracting, a
-    step is that of the linearised map over fewer laps, down to one lap of the map itself.
+    Only the `free` states move.
     """
-    troughs, size = np.full((count, len(free)), np.nan), int(free.sum())
-    anchors, residuals, steps = np.zeros((3, count, size))
-    scales, slopes, identity = np.ones((count, size)), np.zeros((count, size, size)), np.eye(size)
-    laps, errors = np.full(count, _MOST_LAPS), np.full(count, np.inf)
-    is_begun, is_done = np.zeros((2, count), dtype=bool)
-    matrices = np.zeros((count, len(free), len(free)))
+    troughs, matrices = np.full((count, len(free)), np.nan), np.zeros((count, len(free), len(free)))
+    search, among = _Search(count, int(free.sum()), tolerance), np.ix_(range(count), free, free)
     for _ in range(_MOST_ROUNDS):
         lap = run(troughs)
-        first, change = lap.first[:, free], (lap.last - lap.first)[:, free]
-        jacobians = lap.jacobians[np.ix_(range(count), free, free)]
-        is_finite = np.isfinite(change).all(axis=1) & np.isfinite(jacobians).all(axis=(1, 2))
-        is_trial = is_begun & ~is_done & ~np.isnan(first).any(axis=1) & (laps > 1)
-        is_kept = is_finite & ~is_done
-        if is_trial.any():
-            expected = residuals + _times(slopes - identity, steps)
-            bend = _step(slopes, np.nan_to_num(change / scales) - expected, laps)
-            is_kept &= ~is_trial | (_size(bend) <= _BEND * _size(steps) + _STALLED * tolerance)
-        laps[is_trial] *= np.where(is_kept[is_trial], _FACTOR, 1 / _FACTOR)
-        laps[is_kept & is_begun & ~is_trial] = _FACTOR
-
-        scale = (abs(first) + abs(first + change) + lap.floors[:, free])[is_kept]
-        scales[is_kept], anchors[is_kept] = scale, first[is_kept]
-        residuals[is_kept] = change[is_kept] / scale
-        slopes[is_kept] = jacobians[is_kept] * scale[:, None, :] / scale[:, :, None]
-        inverses, drift = _group_inverse(identity - slopes)
-        matrices[np.ix_(range(count), free, free)] = inverses * scales[:, :, None] / scales[:, None]
-        newton = _times(inverses, residuals)
-        error = np.fmax(_size(newton), _size(_times(drift, residuals)))
-        limit = np.where(error > errors / 2, _STALLED, _STEADY) * tolerance
-        is_done |= is_kept & (error <= np.maximum(limit, _ROUNDING))
-        is_begun, errors = is_begun | is_kept, np.where(is_kept, error, errors)
-        growth = abs(np.linalg.eigvals(slopes)).max(axis=1, initial=0) - 1
-        if not (is_moving := (is_kept | is_trial) & ~is_done).any():
+        own = Laps(lap.first[:, free], lap.last[:, free], lap.jacobians[among], lap.floors[:, free])
+        if not (is_moving := search.learn(own)).any():
             break
-
-        slowest = np.where(growth > _UNSTABLE, growth, 1 / _MOST_LAPS)
-        laps = np.minimum(laps, 1 + 0.5 / slowest if (growth > _UNSTABLE).any() else _MOST_LAPS)
-        # A step that has just failed is shortened from the slowest mode's own time.
-        span = 1 + _size(inverses.reshape(count, -1))
-        laps = np.where(is_trial & ~is_kept, np.minimum(laps, span / _FACTOR), laps).clip(1)
-        is_whole = (laps > _MOST_LAPS / _FACTOR) & (_size(newton) >= error)
-        steps = np.where(is_whole[:, None], newton, _step(slopes, residuals, laps))
-        troughs[np.ix_(is_moving, free)] = (anchors + scales * steps)[is_moving]
-    return matrices, ~np.isnan(lap.first).any(axis=1) & (~is_done | (growth > _UNSTABLE))
+        troughs[np.ix_(is_moving, free)] = search.next_troughs()[is_moving]
+    matrices[among] = search.inverses * search.scales[:, :, None] / search.scales[:, None]
+    return matrices, ~np.isnan(lap.first).any(axis=1) & ~search.is_steady
 
 
-def _step(slopes: Floats, residuals: Floats, laps: Floats) -> Floats:
-    """What the linearised map adds up to, with each further lap discounted by 1 − 1/laps."""
-    matrices = np.eye(slopes.shape[1]) - (1 - 1 / laps)[:, None, None] * slopes
-    return np.linalg.solve(matrices, residuals[:, :, None])[:, :, 0]
+class _Search:
+    """Each cycle's last accepted point, with the map linearised there in units of its `scales`.
+
+    Far from the fixed point, or where the map is not contracting, a step is that of the linearised
+    map over so many laps only, down to one lap of the map itself.
+    """
+
+    def __init__(self, count: int, size: int, tolerance: float) -> None:
+        self._tolerance, self._identity = tolerance, np.eye(size)
+        self._anchors, self._residuals, self._steps, self._newton = np.zeros((4, count, size))
+        self._slopes, self.inverses = np.zeros((2, count, size, size))
+        self.scales, self._laps = np.ones((count, size)), np.full(count, _MOST_LAPS)
+        self._errors, self._drifts = np.full(count, np.inf), np.zeros(count)
+        self._is_done, self._is_drifting, self.is_steady = np.zeros((3, count), dtype=bool)
+
+    def learn(self, lap: Laps) -> Bools:
+        """Accept or refuse each cycle's new point. Returns the cycles that are to move on."""
+        change, is_open = lap.last - lap.first, ~self._is_done & ~np.isnan(lap.first).any(axis=1)
+        is_begun = self._errors < np.inf
+        is_trial = is_open & is_begun & (self._laps > 1)
+        is_kept = is_open & np.isfinite(change.sum(axis=1) + lap.jacobians.sum(axis=(1, 2)))
+        if is_trial.any():
+            expected = self._residuals + _times(self._slopes - self._identity, self._steps)
+            bend = self._step(np.nan_to_num(change / self.scales) - expected)
+            is_kept &= ~is_trial | (_size(bend) <= _BEND * _size(self._steps) + self._tolerance)
+            # A step that fails is shortened from the slowest mode's own time.
+            span = np.fmin(self._laps, 1 + _size(self.inverses.reshape(len(change), -1)))
+            self._laps = np.where(is_trial & ~is_kept, span / _FACTOR, self._laps).clip(1)
+        self._laps[is_kept & is_begun] *= _FACTOR
+        scales = (abs(lap.first) + abs(lap.last) + lap.floors)[is_kept]
+        self.scales[is_kept], self._anchors[is_kept] = scales, lap.first[is_kept]
+        self._residuals[is_kept] = change[is_kept] / scales
+        self._slopes[is_kept] = lap.jacobians[is_kept] * scales[:, None, :] / scales[:, :, None]
+        self._judge(is_kept)
+        return (is_kept | is_trial) & ~self._is_done
+
+    def next_troughs(self) -> Floats:
+        is_whole = (self._laps >= _MOST_LAPS) & ~self._is_drifting
+        self._steps = np.where(is_whole[:, None], self._newton, self._step(self._residuals))
+        return self._anchors + self.scales * self._steps
+
+    def _judge(self, is_kept: Bools) -> None:
+        self.inverses, conserved = _group_inverse(self._identity - self._slopes)
+        self._newton, drift = (_times(m, self._residuals) for m in (self.inverses, conserved))
+        errors, self._is_drifting = _size(self._newton), _size(drift) > _DRIFTING
+        limits = np.where(errors > self._errors / 2, _STALLED, _STEADY) * self._tolerance
+        has_ended = is_kept & (errors <= np.maximum(limits, _ROUNDING)) & ~self._is_drifting
+        # A state that has grown until its drift looks like rounding has no steady state.
+        drifts = _size(drift * self.scales)
+        has_stopped = (drifts <= self._drifts / 2) | (self._drifts == 0)
+        growth = abs(np.linalg.eigvals(self._slopes)).max(axis=1, initial=0) - 1
+        self.is_steady |= has_ended & has_stopped & (growth <= _UNSTABLE)
+        self._is_done |= has_ended
+        self._errors[is_kept] = errors[is_kept]
+        self._drifts = np.where(self._is_drifting, drifts, self._drifts)
+        self._laps = np.fmin(self._laps, np.where(growth > _UNSTABLE, 1 + 0.5 / growth, _MOST_LAPS))
+
+    def _step(self, residuals: Floats) -> Floats:
+        """What the linearised map adds up to, with each further lap discounted by 1 − 1/laps."""
+        matrices = self._identity - (1 - 1 / self._laps)[:, None, None] * self._slopes
+        return np.linalg.solve(matrices, residuals[:, :, None])[:, :, 0]
 
 
 def _group_inverse(matrices: Floats) -> tuple[Floats, Floats]:

@@ -70,6 +70,9 @@ class Position(NamedTuple):
     submerged: Floats
     blur: Floats
     factors: Floats
+    # For each state and the time: its room between levels, and the function that limits that.
+    room: Floats
+    nearest: Ints
 
     @classmethod
     def empty(cls, kernels: Kernels, work: Workspace) -> "Position":
@@ -91,6 +94,8 @@ class Position(NamedTuple):
             submerged=np.zeros(count),
             blur=np.zeros(count),
             factors=np.zeros(kernels.elimination.n_blocks),
+            room=np.zeros((count + 1, 3)),
+            nearest=np.zeros(count + 1, dtype=np.int64),
         )
 
 

@@ -13,6 +13,7 @@ from kktcov.engines.shooting.crossings import (
     read_stages,
     safe_share,
 )
+from kktcov.engines.shooting.narrows import in_narrows
 from kktcov.engines.shooting.position import (
     DONE,
     GROWTH,
@@ -57,7 +58,7 @@ def advance(run: SimulationInput, target: float, timing: int, to_switch: bool) -
         step = min(step, cursor.instant) if cursor.restarting else step
         lands = step == gap and stop == target
         offset = -cursor.instant if lands and to_switch else cursor.instant
-        is_good, taken, error, crossing = _try_step(run, step, 1.0, offset, slack)
+        is_good, taken, error, crossing, held = _try_step(run, step, 1.0, offset, slack)
         if not is_good:
             cursor.step, cursor.at_node = taken, False
             if not cursor.step > 4e-16 * abs(time) + 1e-200:
@@ -72,7 +73,8 @@ def advance(run: SimulationInput, target: float, timing: int, to_switch: bool) -
         if taken > 0.0:
             note_seeds(run, taken)
         cursor.time = time + taken if taken < gap else stop
-        after = TRIGGERED - crossing if crossing >= 0 else timing if lands else FIXED
+        after = timing if lands else TRIGGERED - held if held >= 0 else FIXED
+        after = TRIGGERED - crossing if crossing >= 0 else after
         ending = _arrive(run, FLOW, taken, after, crossing)
         if ending != DONE:
             return ending
@@ -82,11 +84,11 @@ def advance(run: SimulationInput, target: float, timing: int, to_switch: bool) -
 @subroutine
 def _try_step(
     run: SimulationInput, step: float, clock_rate: float, offset: float, slack: float
-) -> tuple[bool, float, float, int]:
+) -> tuple[bool, float, float, int, int]:
     """Solve for a step, or for its part up to the first crossing.
 
     Returns whether that will do; its length, or else the one to try next; the whole step's error;
-    and the function that it ends on, or -1.
+    the function that it ends on, or -1; and one whose value its end should hold, or -1.
     """
     now, watched = run.now, run.kernels.watched
     is_instant = step < _ON_ANY_BRANCH * now.cursor[0].instant
@@ -94,26 +96,34 @@ def _try_step(
         hold_sides(run, False)
     error = attempt(run, step, clock_rate, offset)
     if not error <= slack or error == np.inf:
-        return False, step * max(_SHRINKAGE, _SAFETY * error**-0.25), error, -1
+        return False, _shortened(step, error), error, -1, -1
     if watched.has_branches and not keeps_pivots(run, clock_rate * step, is_instant):
-        return False, step / 2, error, -1
+        return False, step / 2, error, -1, -1
     if not len(now.watches):
-        return True, step, error, -1
+        return True, step, error, -1, -1
     read_stages(run, step, clock_rate)
     share = safe_share(run, step, slack) if clock_rate else 1.0
     if share < 1.0:
-        return False, step * share, error, -1
+        return False, step * share, error, -1, -1
+    has_narrows = watched.has_narrows and clock_rate * step > 0.0
+    narrow, held = in_narrows(run, step, error) if has_narrows else (0.0, -1)
     pass_over_harmless(run, step)
-    if crossed(run, 0) < 0:
-        return True, step, error, -1
-    for k in range(len(now.watches)):
-        now.watches[k].speed = abs(now.signs[2, k] - now.signs[3, k]) / step
-    # The whole step may have missed a narrow feature, which the part up to its edge then shows.
-    taken, crossing, own = locate(run, step, clock_rate, offset)
-    if not own <= min(slack, SLACK):
+    taken, crossing, own = step, crossed(run, 0), 0.0
+    if crossing >= 0:
+        for k in range(len(now.watches)):
+            now.watches[k].speed = abs(now.signs[2, k] - now.signs[3, k]) / step
+        # The whole step may have missed a narrow feature, which the part up to its edge then shows.
+        taken, crossing, own = locate(run, step, clock_rate, offset)
+        narrow = in_narrows(run, taken, own)[0] if has_narrows and own < np.inf else 0.0
+    if not (own <= min(slack, SLACK) and narrow <= 1.0):
         turn_switches(run)  # This brings back the kinks that were passed over.
-        return False, taken * max(_SHRINKAGE, _SAFETY * own**-0.25), error, -1
-    return True, taken, error, crossing
+        return False, _shortened(taken, max(own, narrow)), error, -1, -1
+    return True, taken, max(error, narrow), crossing, held
+
+
+@subroutine
+def _shortened(step: float, error: float) -> float:
+    return step * max(_SHRINKAGE, _SAFETY * error**-0.25)
 
 
 @subroutine
@@ -138,7 +148,7 @@ def settle(run: SimulationInput, steady: Bools, all_states: bool) -> int:
     was_hidden, cursor.hidden, steady_steps, tries = cursor.hidden, True, 0, 0
     while tries < _SETTLING_STEPS + 2 * len(run.kernels.watched.levels) and 1e-200 < step < 1e100:
         tries += 1
-        is_good, taken, error, crossing = _try_step(run, step, 0.0, cursor.instant, 1.0)
+        is_good, taken, error, crossing, _ = _try_step(run, step, 0.0, cursor.instant, 1.0)
         if not is_good:
             step = taken
             continue

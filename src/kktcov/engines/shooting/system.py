@@ -281,6 +281,7 @@ class System:
             conflicts=conflicts_among(events, algebraic),
             sides=integers(list(map(register, self._sides))),
             bands=integers(bands).reshape(-1, 2),
+            has_narrows=sum(len(own) or 2 for own in levels[len(events) :]) > 1,
             has_branches=not algebraic.isdisjoint(symbols_in(slopes)),
         )
 

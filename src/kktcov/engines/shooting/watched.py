@@ -41,6 +41,7 @@ class Watched(NamedTuple):
     conflicts: Bools  # for each pair of events, whether their order matters
     sides: Ints  # for each denominator, the register with the sign that it must keep
     bands: Ints  # pairs of a state, and the register with the error that it may have at zero
+    has_narrows: bool  # There are several levels, which may lie close together.
     has_branches: bool  # The algebraic equations are nonlinear, and may have several roots.
 
 

@@ -1,0 +1,75 @@
+"""Steps between two levels that lie close together, as within a table's peak.
+
+There a state matters on the scale of their distance, and not of its own size. And the path through
+such a place moves with the estimates by far more than a step's length, so the derivatives are only
+accurate if the nodes move with it: each is held at its value of the watched function.
+"""
+
+import numpy as np
+
+from kktcov.compiler import call, subroutine
+from kktcov.engines.shooting.maps import TRIGGERS
+from kktcov.engines.shooting.position import SimulationInput
+from kktcov.engines.shooting.radau import POINTS, allowed_error
+from kktcov.engines.shooting.watched import STEEPNESS
+
+# Levels are close within the first share of a variable's size, and as one within the second.
+_NARROW, _NARROWEST = 0.02, 1e-6
+_STEADY_PACE = 0.3  # A node is held only if its function ends at this share of its mean pace.
+_DOWN, _UP, _OWN = range(3)
+
+
+@subroutine
+def in_narrows(run: SimulationInput, step: float, error: float) -> tuple[float, int]:
+    """Return the error of a step that is in such a place, or 0, and the function to hold, or -1.
+
+    The step has just been solved for, with this `error` in the usual sense.
+    """
+    now, cursor, count = run.now, run.now.cursor[0], len(run.now.states)
+    _measure_room(run)
+    worst, held, duration = 0.0, -1, run.schedule.durations[cursor.experiment]
+    for i in range(count + 1):
+        size = abs(now.states[i]) + now.floors[i] if i < count else duration
+        width = min(now.room[i, _DOWN] + now.room[i, _UP], now.room[i, _OWN])
+        if not width < _NARROW * size:
+            continue
+        own = error
+        if i < count:
+            wanted = cursor.tolerance * max(width, _NARROWEST * size)
+            own = abs(run.work.vector[i, 2]) / allowed_error(run.kernels, run.work, i, step, wanted)
+        if own >= worst:
+            worst, k = own, now.nearest[i]
+            change, last = now.signs[2, k] - now.signs[3, k], now.signs[2, k] - now.signs[1, k]
+            is_passing = (
+                i == count or abs(now.stages[2, i] - now.states[i]) * duration > width * step
+            )
+            is_steady = last / change > _STEADY_PACE * (1 - POINTS[1])
+            held = k if own >= error and is_passing and is_steady else -1
+    return worst, held
+
+
+@subroutine
+def _measure_room(run: SimulationInput) -> None:
+    """Find how far each state and the time may move either way before a function meets a level."""
+    now, table, watched = run.now, run.kernels.slopes, run.kernels.watched
+    first, room = table.first_row[TRIGGERS], now.room
+    room.fill(np.inf)
+    call(table.handles[TRIGGERS], run.work.point, run.work.values)
+    for k in range(len(watched.effects), len(now.watches)):
+        watch, lock = now.watches[k], watched.locks[k]
+        if not watch.low < watch.high or (lock >= 0 and now.registers[lock + STEEPNESS]):
+            continue
+        for at in range(table.pointers[first + k], table.pointers[first + k + 1]):
+            i, slope = table.variables[at, 0], run.work.values[at - table.pointers[first]]
+            if i > len(now.states) or not abs(slope) > 0.0:
+                continue
+            behind, ahead = (watch.low, watch.high) if slope > 0.0 else (watch.high, watch.low)
+            down, up = (now.signs[3, k] - behind) / slope, (ahead - now.signs[3, k]) / slope
+            if k >= watched.first_smooth:
+                # Its levels are only a ruler, and make nothing narrow together with another's.
+                now.nearest[i] = k if down + up < room[i, _OWN] else now.nearest[i]
+                room[i, _OWN] = min(room[i, _OWN], down + up)
+            else:
+                is_nearest = min(down, up) < min(room[i, _DOWN], room[i, _UP], room[i, _OWN])
+                now.nearest[i] = k if is_nearest else now.nearest[i]
+                room[i, _DOWN], room[i, _UP] = min(room[i, _DOWN], down), min(room[i, _UP], up)

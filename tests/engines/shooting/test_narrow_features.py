@@ -1,0 +1,213 @@
+"""Nothing is stepped over: narrow features, branches, seeds and cycles, against outside answers."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from decay_study import kinds
+from numpy.testing import assert_allclose
+from scipy.integrate import solve_ivp
+from scipy.optimize import brentq
+from scipy.special import erf
+
+import kktcov
+
+
+def path(value, times, **study):
+    study = {"outputs": {"y": {"value": value, "sigma": 1}}, "start": 0} | study
+    return kktcov.simulate(study, times=times).outputs.fitted.to_numpy()
+
+
+# Each rate's integral over w, which rises from 0 to 9 at a pace of 1.5.
+WINDOWS = {
+    "step(w - 4.1)*step(4.102 - w)": 0.002,
+    "where(w - 4.1, where(w - 4.102, 0, 1), 0)": 0.002,
+    "max(0.001 - abs(w - 4.1), 0)": 1e-6,
+    "min(max(w - 4.1, 0), max(4.102 - w, 0))": 1e-6,
+    "peak(w)": 0.001,
+    "exp(-((w - 4.1)/0.001)^2)": 0.001 * np.sqrt(np.pi),
+    "1/cosh((w - 4.1)/0.01)^2": 0.02,
+    "tanh((w - 4.1)/1e-4) - tanh((w - 4.102)/1e-4)": 0.004,
+    "step(sin(9*w) - 0.9999)": 13 * 2 * np.arccos(0.9999) / 9,
+    "step(mod(w, 1) - 0.998)": 0.018,
+    "step(mod(t, 1) - 0.998)": 1.5 * 0.012,
+    "peak(1.5*t)": 0.001,
+}
+
+
+@pytest.mark.parametrize("rate", WINDOWS)
+def test_a_narrow_window_is_integrated(rate):
+    table = {"peak": {"x": [4.1, 4.101, 4.102], "y": [0, 1, 0]}}
+    area = path("x", [6], states={"w": 1.5, "x": rate}, initial={"w": 0, "x": 0}, tables=table)
+    assert area == pytest.approx(WINDOWS[rate] / 1.5, rel=1e-4)
+
+
+def test_dry_friction_sticks_where_the_spring_is_too_weak():
+    """Each half swing loses twice the friction, and the mass stays where it then turns."""
+    states = {"x": "v", "v": "-x - 0.3*sign(v)"}
+    turns = path("x", np.pi * np.array([1, 2, 3, 4, 9]), states=states, initial={"x": 2, "v": 0})
+    assert_allclose(turns, [-1.4, 0.8, -0.2, -0.2, -0.2], atol=1e-5)
+
+
+def heated(power, times, width):
+    """The heat that has gone in is the integral of a heat capacity with a Gaussian peak."""
+
+    def heat(x):
+        return x + 5 * (1 + erf((x - 7) / width))
+
+    return np.array([brentq(lambda x, t=t: heat(x) - power * t, -1, 99) for t in times])
+
+
+def exact_fit(curve, data, sigma, guess):
+    """The estimate of one parameter, and its std from the cost's second difference."""
+
+    def cost(p):
+        return np.sum((curve(p) - data) ** 2) / (2 * sigma**2)
+
+    h = 1e-4 * guess
+    best = brentq(lambda p: cost(p + h) - cost(p - h), 0.9 * guess, 1.1 * guess)
+    return best, h / np.sqrt(cost(best + h) - 2 * cost(best) + cost(best - h))
+
+
+TIMES = np.array([0, 3, 6, 20, 23, 26.0])
+NOISE = np.array([0, 0.4, -0.5, 0.6, -0.7, 0.3])
+KNOTS = {"x": [6.99, 7, 7.01], "y": [1, 1001, 1]}
+
+
+@pytest.mark.parametrize(
+    "capacity", ["cp(x)", "1 + 10*exp(-((x - 7)/0.01)^2)/(0.01*sqrt(pi))"], ids=["table", "smooth"]
+)
+def test_a_fit_sees_a_latent_heat(capacity):
+    def curve(power):
+        return heated(power, TIMES, 0.01)
+
+    study = {"states": {"x": f"P/({capacity})"}, "initial": {"x": 0}, "parameters": {"P": 0.9}}
+    study |= {"tables": {"cp": KNOTS}, "outputs": {"y": {"value": "x", "sigma": 0.5}}}
+    data = pd.DataFrame({"t": TIMES, "y": curve(1) + NOISE})
+
+    fit = kktcov.fit(study, data, covariance="hessian", processes=1)
+
+    assert_allclose(fit.estimates.loc["P"], exact_fit(curve, data.y, 0.5, 1), rtol=2e-3)
+    assert kinds(fit) == []
+
+
+def test_the_tracker_sees_a_latent_heat():
+    study = {
+        "states": {"x": "1/cp(x)"},
+        "initial": {"x": 0},
+        "tables": {"cp": KNOTS | {"x": [6.75, 7, 7.25], "y": [1, 41, 1]}},
+    }
+    data = pd.DataFrame({"t": TIMES, "y": heated(1, TIMES, 0.01)})
+    track = kktcov.track(study | {"outputs": {"y": {"value": "x", "sigma": 0.5}}}, data)
+    assert_allclose(track.states["x"], data.y, atol=1e-3)
+
+
+def test_a_fit_that_slides_is_right_and_says_that_it_chatters():
+    def curve(rate):
+        return np.minimum(rate * TIMES, 7)
+
+    study = {"states": {"x": "2*k*step(7 - x) - k"}, "initial": {"x": 0}, "parameters": {"k": 0.9}}
+    data = pd.DataFrame({"t": TIMES, "y": curve(1) + NOISE})
+
+    fit = kktcov.fit(study | {"outputs": {"y": {"value": "x", "sigma": 0.5}}}, data, starts=1)
+
+    assert_allclose(fit.estimates.loc["k"], exact_fit(curve, data.y, 0.5, 1), rtol=1e-4)
+    assert kinds(fit) == ["jump"]
+
+
+def test_a_tank_that_runs_empty_has_the_error_bars_of_its_closed_form():
+    times = np.linspace(0.2, 9, 25)
+
+    def curve(n):
+        return np.maximum(3 ** (1 - n) - (1 - n) * 0.6 * times, 0) ** (1 / (1 - n))
+
+    data = pd.DataFrame({"t": times, "y": curve(0.25) + 0.02 * np.cos(7 * times)})
+    study = {"states": {"h": "-0.6*h^n"}, "initial": {"h": 3}, "parameters": {"n": 0.3}, "start": 0}
+    study |= {"outputs": {"y": {"value": "h", "sigma": 0.02}}}
+
+    fit = kktcov.fit(study, data, covariance="hessian", starts=1)
+
+    assert_allclose(fit.estimates.loc["n"], exact_fit(curve, data.y, 0.02, 0.25), rtol=2e-3)
+
+
+def test_a_root_is_zero_only_within_the_error_of_zero():
+    tank = {"states": {"h": "-sqrt(h)"}, "initial": {"h": 1}}
+    assert_allclose(path("sqrt(h)", [1, 3], **tank), [0.5, 0], atol=1e-5)
+    level = {"states": {"a": "-sqrt(a - b)", "b": "sqrt(a - b)"}, "initial": {"a": 2, "b": 1}}
+    assert_allclose(path("a", [0.5, 3], **level), [1.625, 1.5], rtol=1e-5)
+    odd = {"states": {"x": "-x^n"}, "initial": {"x": -4}, "parameters": {"n": 1}}
+    assert path("x", [1], **odd) == pytest.approx(-4 / np.e, rel=1e-5)
+    with pytest.raises(kktcov.ConvergenceError, match="leaves the domain"):
+        path("h", [5], states={"h": "-1 - sqrt(h)"}, initial={"h": 1})
+
+
+def bound_root(total):
+    return (total - 2.05 + np.sqrt((total - 2.05) ** 2 + 0.2 * total)) / 2
+
+
+@pytest.mark.parametrize(
+    "equation", ["f + 2*f/(0.05 + f) - TOTAL", "f^2 + (2.05 - TOTAL)*f - 0.05*TOTAL"]
+)
+@pytest.mark.parametrize(("first", "then"), [(9, 0.3), (0.3, 40)])
+@pytest.mark.parametrize("how", ["event", "step"])
+def test_an_algebraic_variable_keeps_its_branch_across_a_jump(equation, first, then, how):
+    total = "x" if how == "event" else f"(x + {then - first}*step(t - 1))"
+    study = {"states": {"x": 0}, "algebraic": {"f": equation.replace("TOTAL", total)}}
+    study |= {"initial": {"x": first, "f": {"guess": first}}}
+    study |= {"events": [{"at": 1, "set": {"x": then}}] if how == "event" else []}
+    assert_allclose(path("f", [0.5, 1, 2], **study), bound_root(np.array([first, then, then])))
+
+
+@pytest.mark.parametrize("equation", ["H - 1e-14/H - acid", "H^2 - acid*H - 1e-14"])
+def test_a_titration_passes_its_equivalence_point(equation):
+    study = {"states": {"acid": -0.02}, "algebraic": {"H": equation}}
+    pH = path("-log10(H)", [4, 6], initial={"acid": 0.1, "H": {"guess": 0.1}}, **study)
+    assert_allclose(pH, [-np.log10(0.02), 14 + np.log10(0.02)], rtol=1e-6)
+
+
+SEEDS = {
+    "a trough of 1e-100": ({"x": "115.13*(t - 2)*x"}, {"x": 1}),
+    "a tiny feed": ({"x": "1e-12 + 6*x*(1 - x)"}, {"x": 0}),
+    "a tiny seed": ({"x": "7*x*(1 - x)"}, {"x": 1e-12}),
+    "a lockdown": (
+        {"w": "(200*step(t - 2) + 1)*x - 40*w", "x": "40*w - 50*x"},
+        {"w": 0, "x": 1},
+    ),
+}
+
+
+@pytest.mark.parametrize("case", SEEDS)
+def test_a_state_that_grows_from_almost_nothing_keeps_its_digits(case):
+    states, initial = SEEDS[case]
+
+    def rates(t, values):
+        names = dict(zip(states, values, strict=True)) | {"t": t, "step": lambda u: u >= 0}
+        return [eval(rate, names) for rate in states.values()]
+
+    end = 3.5 if case == "a lockdown" else 4
+    exact = solve_ivp(
+        rates, (0, end), [*initial.values()], "DOP853", rtol=1e-11, atol=1e-150, first_step=1e-3
+    )
+
+    assert path("x", [end], states=states, initial=initial) == pytest.approx(
+        exact.y[-1, -1], rel=1e-4
+    )
+
+
+def test_a_saturated_elimination_has_a_steady_cycle_only_under_its_capacity():
+    def trough(dose):
+        study = {"states": {"x": "-10*x/(50 + x)", "cleared": "10*x/(50 + x)"}, "doses": {"x": {}}}
+        study |= {"initial": {"x": 0, "cleared": 0}}
+        study |= {"outputs": {"y": {"value": "x + 1e3*cleared", "sigma": 1}}}
+        data = pd.DataFrame({"t": [0, 12], "AMT": [dose, 0], "SS": [1, 0], "II": [12, 0], "y": 1})
+        return kktcov.simulate(study, data).outputs.fitted.iloc[-1] - 1e3 * dose
+
+    assert trough(119.9) == pytest.approx(119.9 / np.expm1((120 - 119.9) / 50), rel=1e-4)
+    with pytest.raises(kktcov.ConvergenceError, match="no stable steady state"):
+        trough(120.1)
+
+
+def test_a_table_of_ten_thousand_points_is_followed():
+    x = np.linspace(0, 3, 10_000)
+    table = {"f": {"x": x.tolist(), "y": np.exp(-x).tolist(), "interpolation": "spline"}}
+    end = path("x", [5], states={"x": "f(x)"}, initial={"x": 0}, tables=table)
+    assert end == pytest.approx(np.log(6), rel=1e-6)
