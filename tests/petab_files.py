@@ -61,14 +61,26 @@ class Sbml:
     def rate(self, name, formula):
         _with_math(self.model.createRateRule(), formula).setVariable(name)
 
-    def event(self, trigger, *, at_start=False, early=True, **assignments):
-        one = self.model.createEvent()
-        one.setId(f"event{self.model.getNumEvents()}"), one.setUseValuesFromTriggerTime(early)
-        condition = _with_math(one.createTrigger(), trigger)
-        condition.setInitialValue(not at_start), condition.setPersistent(True)
+    def algebraic(self, formula):
+        return _with_math(self.model.createAlgebraicRule(), formula)
+
+    def fixed(self, **values):
+        self.parameters(**values)
+        for name in values:
+            self.model.getParameter(name).setConstant(True)
+
+    def event(
+        self, trigger, *, at_start=False, early=True, persistent=True, priority=None, **assignments
+    ):
+        event = self.model.createEvent()
+        event.setId(f"event{self.model.getNumEvents()}"), event.setUseValuesFromTriggerTime(early)
+        condition = _with_math(event.createTrigger(), trigger)
+        condition.setInitialValue(not at_start), condition.setPersistent(persistent)
+        if priority is not None:
+            _with_math(event.createPriority(), priority)
         for name, formula in assignments.items():
-            _with_math(one.createEventAssignment(), formula).setVariable(name)
-        return one
+            _with_math(event.createEventAssignment(), formula).setVariable(name)
+        return event
 
 
 def _with_math(element, formula):
@@ -85,7 +97,10 @@ def decay():
 
 
 def write_problem(folder, sbml, version=1, **tables):
-    """A table is a list of lines, with | between cells. Those left out measure x once."""
+    """A table is a list of lines, with | between cells. Those left out measure x once.
+
+    With no `sbml`, the folder already has its model.xml.
+    """
     tables = {
         "parameter": ["parameterId|parameterScale|lowerBound|upperBound|nominalValue|estimate"],
         "observable": ["observableId|observableFormula|noiseFormula", "y|x|1"],
@@ -100,7 +115,8 @@ def write_problem(folder, sbml, version=1, **tables):
         **tables,
     }
     folder.mkdir(exist_ok=True)
-    libsbml.writeSBMLToFile(sbml.document, str(folder / "model.xml"))
+    if sbml is not None:
+        libsbml.writeSBMLToFile(sbml.document, str(folder / "model.xml"))
     for kind, lines in tables.items():
         text = "".join(f"{line}\n" for line in lines).replace("|", "\t")
         (folder / f"{kind}s.tsv").write_text(text, encoding="utf-8")
@@ -139,3 +155,22 @@ def values_of(folder, sbml, formulas, times):
         measurement=["observableId|simulationConditionId|time|measurement", *rows],
     )
     return simulated(problem).reshape(len(formulas), len(times))
+
+
+def over_periods(folder, sbml, periods, times, formula="x", **tables):
+    """Simulate one experiment of version 2. `periods` has each time's changes."""
+    changes = [
+        f"c{k}|{x}|{new}" for k, own in enumerate(periods.values()) for x, new in own.items()
+    ]
+    starts = [f"e|{time}|{f'c{k}' if own else ''}" for k, (time, own) in enumerate(periods.items())]
+    problem = write_problem(
+        folder,
+        sbml,
+        2,
+        condition=["conditionId|targetId|targetValue", *changes],
+        experiment=["experimentId|time|conditionId", *starts],
+        observable=["observableId|observableFormula|noiseFormula", f"y|{formula}|1"],
+        measurement=["observableId|experimentId|time|measurement", *(f"y|e|{t}|1" for t in times)],
+        **tables,
+    )
+    return simulated(problem)

@@ -65,6 +65,12 @@ def test_a_growing_compartment_dilutes(tmp_path, growth):
         ("piecewise(1, xor(time > 0.5, time > 1.25), 0)", [0, 0.5, 0.75, 0.75]),
         ("piecewise(1, time < 1.5, 2, time >= 1.5)", [0, 1, 2.5, 4.5]),
         ("piecewise(1/zero, zero > 0, 2*0.5 >= 1)", [0, 1, 2, 3]),
+        ("floor(2*time)", [0, 0.5, 3, 7.5]),
+        ("piecewise(ceil(x + 0.5), x < 2.5, 0)", [0, 1.5, 2.5, 2.5]),
+        ("quotient(2*time - 3, 2)", [0, -0.5, -0.5, 0]),
+        ("rem(time - 2, 1.5)", [0, -0.75, -1.25, -0.75]),
+        ("factorial(ceil(time + 1))", [0, 2, 8, 32]),
+        ("factorial(3) + rem(-7, 4) + quotient(-7, 4)", [0, 2, 4, 6]),
         ("root(3, 8) * log(2, 8) * log10(100) * ceil(0.2)", [0, 12, 24, 36]),
     ],
 )
@@ -74,60 +80,34 @@ def test_mathematics(tmp_path, rate, expected):
     assert_allclose(values_of(tmp_path, sbml, ["x"], TIMES)[0], expected, atol=1e-9)
 
 
-@pytest.mark.parametrize(
-    ("trigger", "at_start", "count"),
-    [
-        ("time >= 1", False, [0, 1, 1, 1]),
-        ("2 < 2*time", False, [0, 0, 1, 1]),
-        ("time == 2", False, [0, 0, 1, 1]),
-        ("time >= 0", False, [0, 0, 0, 0]),
-        ("time >= 0", True, [1, 1, 1, 1]),
-        ("time > 0", True, [0, 1, 1, 1]),
-        ("time < 2", False, [0, 0, 0, 0]),
-        ("x < 0.5", False, [0, 0, 1, 1]),
-        ("x > 0.5", True, [1, 1, 1, 1]),
-        ("x > 0.5", False, [0, 0, 0, 0]),
-        ("x < 0.5 && time > 2.5", False, [0, 0, 0, 1]),
-        ("!(x >= 0.5 && time <= 0.5)", False, [0, 1, 1, 1]),
-    ],
-)
-def test_an_event_fires_as_its_trigger_turns_true(tmp_path, trigger, at_start, count):
+def test_rates_of_change(tmp_path):
+    """A is a concentration of (2 + 3t)/(1 + t)."""
     sbml = decay()
-    sbml.parameters(count=0), sbml.event(trigger, at_start=at_start, count="count + 1")
-    assert_allclose(values_of(tmp_path, sbml, ["count"], TIMES)[0], count, atol=1e-9)
+    sbml.compartment("cell", 1), sbml.rate("cell", "1"), sbml.species("A", "cell", amount=2)
+    sbml.reaction("source", {"A": 1}, "3"), sbml.function("slope", "lambda(a, rateOf(a))")
+    sbml.parameters(now=None, first=None, none=None)
+    sbml.rule("now", "slope(A)"), sbml.rule("none", "rateOf(k)")
+    sbml.initially("first", "rateOf(A) + rateOf(x)")
+    expected = [(1 + TIMES) ** -2, 0.5 + 0 * TIMES, 0 * TIMES]
+    assert_allclose(values_of(tmp_path, sbml, ["now", "first", "none"], TIMES), expected, rtol=1e-5)
 
 
-def test_an_event_sets_off_another_by_landing_on_its_threshold(tmp_path):
-    sbml = decay()
-    sbml.parameters(flag=0, count=0)
-    sbml.event("time >= 1.5", flag="1"), sbml.event("flag >= 1", count="count + 1")
-    assert_allclose(values_of(tmp_path, sbml, ["count"], TIMES)[0], [0, 0, 1, 1], atol=1e-9)
-
-
-@pytest.mark.parametrize("later", [7, "inf"])
-def test_an_event_fires_where_a_state_stops_on_its_threshold(tmp_path, later):
+@pytest.mark.parametrize("guess", [3, -3])
+def test_algebraic_rules_find_their_variables(tmp_path, guess):
     sbml = Sbml()
-    sbml.parameters(x=0), sbml.rate("x", "piecewise(1, x <= 1.5, 0)")
-    sbml.event("x >= 1.5", x="x + 10")
-    assert_allclose(values_of(tmp_path, sbml, ["x"], [1, later])[0], [1, 11.5], rtol=1e-6)
+    sbml.parameters(x=4, root=guess, left=None, right=None), sbml.fixed(k=2), sbml.rate("x", "-k*x")
+    for formula in ("left + right - root", "root^2 - x", "left - k*right"):
+        sbml.algebraic(formula)
+    root = np.sign(guess) * 2 * np.exp(-TIMES)
+    found = values_of(tmp_path, sbml, ["root", "right"], TIMES)
+    assert_allclose(found, [root, root / 3], rtol=1e-5)
 
 
-@pytest.mark.parametrize(("early", "expected"), [(True, [2, 1]), (False, [2, 2])])
-@pytest.mark.parametrize("trigger", ["time >= 1", "time >= 0"])
-def test_simultaneous_events_read_the_values_that_they_ask_for(tmp_path, trigger, early, expected):
+def test_a_linear_algebraic_rule_may_size_a_compartment(tmp_path):
     sbml = Sbml()
-    sbml.parameters(a=1, b=2)
-    for change in ({"a": "b"}, {"b": "a"}):
-        sbml.event(trigger, at_start=True, early=early, **change)
-    assert_allclose(values_of(tmp_path, sbml, ["a", "b"], [2])[:, 0], expected)
-
-
-def test_an_event_that_resizes_a_compartment_keeps_amounts(tmp_path):
-    sbml = Sbml()
-    sbml.compartment("cell", 1)
-    sbml.species("A", "cell", amount=8), sbml.species("N", "cell", amount=8, in_amounts=True)
-    sbml.event("time >= 1", cell="4*cell")
-    assert_allclose(values_of(tmp_path, sbml, ["A", "N"], [0, 2]), [[8, 2], [8, 8]])
+    sbml.compartment("cell", 99), sbml.species("A", "cell", amount=6)
+    sbml.algebraic("3 + time - (2*cell - 1)/3")
+    assert_allclose(values_of(tmp_path, sbml, ["A"], TIMES)[0], 6 / (5 + 1.5 * TIMES), rtol=1e-5)
 
 
 def _math(element, formula):
@@ -141,6 +121,11 @@ def _fast(sbml):
     sbml.reaction("binding", {"A": -1}, "A").setFast(True)
 
 
+def _stepping_size(sbml):
+    sbml.compartment("cell", 1), sbml.species("A", "cell", amount=1)
+    sbml.rule("cell", "1 + floor(time)")
+
+
 def _doubling(sbml):
     sbml.function("f0", "lambda(a, sin(a))")
     for k in range(40):
@@ -151,10 +136,17 @@ def _doubling(sbml):
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
+        (lambda s: s.algebraic("x - 1").setIdAttribute("sum"), "rule 'sum': .* overdetermined"),
+        (lambda s: s.algebraic("k - supply"), "could determine any of 'k', 'supply'"),
         (
-            lambda s: _math(s.model.createAlgebraicRule(), "k - x").setIdAttribute("balance"),
-            "the algebraic rule 'balance' is not supported",
+            lambda s: [s.algebraic("k^2 - x"), s.initially("supply", "k")],
+            "an initial value cannot use 'k'",
         ),
+        (
+            lambda s: [s.algebraic("k^2 - x"), s.rule("supply", "rateOf(k)")],
+            "the rate of change of 'k' is needed",
+        ),
+        (_stepping_size, "the rate of change of 'cell' is needed, but a piecewise rule"),
         (
             lambda s: _math(s.model.createConstraint(), "x > 0").setIdAttribute("positive"),
             "the constraint 'positive' is not supported",
@@ -163,14 +155,9 @@ def _doubling(sbml):
             lambda s: _math(s.event("x < 0.5", x="1").createDelay(), "2"),
             "the delay of the event 'event1' is not supported",
         ),
-        (
-            lambda s: [_math(s.event("x < 0.5", x=new).createPriority(), new) for new in "12"],
-            "the priority of the event 'event1' is not supported",
-        ),
         (_fast, "the fast reaction 'binding' is not supported"),
         (lambda s: s.rule("k", "delay(x, 1)"), "the rule for 'k': the function 'delay'"),
-        (lambda s: s.rule("k", "rateOf(x)"), "the rule for 'k': the function 'rateOf'"),
-        (lambda s: s.rule("k", "floor(time)"), "the rule for 'k': the function 'floor'"),
+        (lambda s: s.rule("k", "rateOf(x)"), "the rule for 'k': 'rateOf x' is defined in terms of"),
         (lambda s: s.rule("k", "hill(x)"), "the function 'hill' is not defined"),
         (lambda s: s.rule("k", "suply"), "unknown ID 'suply'; did you mean 'supply'"),
         (lambda s: s.rule("k", "1/supply"), "the rule for 'k': division by zero"),
@@ -186,7 +173,10 @@ def test_what_is_not_supported_is_refused_by_name(tmp_path, spoil, message):
         load_study(write_problem(tmp_path, sbml))
     line = (tmp_path / "model.xml").read_text(encoding="utf-8").split("\n")[caught.value.line - 1]
     assert caught.value.file == tmp_path / "model.xml"
-    assert any(word in line for word in ("Rule", "<constraint", "<event", "<reaction"))
+    assert any(
+        word in line
+        for word in ("Rule", "<constraint", "<event", "<reaction", "<species", "<initial")
+    )
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ import petab.v1
 import pytest
 from numpy.testing import assert_allclose
 from petab.v1.math import sympify_petab
-from petab_files import Sbml, decay, simulated, values_of, write_problem
+from petab_files import Sbml, decay, over_periods, simulated, values_of, write_problem
 from scipy import optimize, stats
 
 import kktcov
@@ -34,6 +34,7 @@ def test_formulas_follow_petab(tmp_path):
         "min(x, 0.5) + max(x, 0.5) + abs(-x) + sign(x) + sqrt(x) + pow(x, 1.5e0)",
         "arccot(x) + arccsch(x) + arcsec(2 + x) + coth(x) + true",
         "pi*x",
+        "(x > 0.5) - (x + 1)^ (2) * exp (-(x))",
     ]
     sbml, times = decay(), [0, 1, 2]
     sbml.parameters(pi=7)
@@ -46,6 +47,10 @@ def test_formulas_follow_petab(tmp_path):
                 {symbol: known[symbol.name] for symbol in expression.free_symbols}
             )
             assert value == pytest.approx(float(wanted), rel=1e-5), formula
+
+
+def test_a_comparison_in_brackets_is_a_number(tmp_path):
+    assert_allclose(values_of(tmp_path, decay(), ["(2 > 3*x) > 0.9"], [0, 2])[0], [0, 1])
 
 
 def test_conditions_set_parameters_and_initial_values(tmp_path):
@@ -130,16 +135,57 @@ def test_the_mapping_table_reaches_a_local_parameter(tmp_path):
     assert_allclose(simulated(problem), math.exp(-2), rtol=1e-5)
 
 
-def test_time_during_a_steady_state_is_never_ignored_in_silence(tmp_path):
+@pytest.mark.parametrize(
+    ("supply", "level"),
+    [
+        ("piecewise(0, time <= 5, 1)", 2),
+        ("piecewise(0, time < onset, height + 1)", 2),
+        ("piecewise(1, time > 1.5 && time < 1.6, 0)", 0),
+    ],
+)
+def test_a_measurement_at_steady_state_comes_after_the_last_switch(tmp_path, supply, level):
     sbml = decay()
-    sbml.rule("supply", "piecewise(0, time < 5, 1)")
-    early, late = ([MEASUREMENTS, f"y|c|{time}|1", "y|c|inf|1"] for time in (1, 6))
-    with pytest.raises(InputError, match=r"line 3: .* still depends on time after 1"):
-        load_study(write_problem(tmp_path, sbml, measurement=early))
-    assert simulated(write_problem(tmp_path, sbml, measurement=late))[1] == pytest.approx(2)
-    before = [f"{MEASUREMENTS}|preequilibrationConditionId", "y|c|1|1|c"]
-    (note,) = load_study(write_problem(tmp_path, sbml, measurement=before)).notes
-    assert "held at its start" in note
+    sbml.parameters(onset=0, height=0, total=0), sbml.rule("supply", supply)
+    sbml.event("time > 7", total="3")
+    table = [PARAMETERS, "onset|lin|0|20|15|true", "height|lin|-1|1|0|true"]
+    found = over_periods(tmp_path, sbml, {0: {}}, [1, "inf"], "x + total", parameter=table)
+    assert_allclose(found, [math.exp(-0.5), level + 3], rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("supply", "periods", "time", "message"),
+    [
+        ("height*exp(-(time - 40)^2)", {0: {}}, "inf", "still depends on time long after 0"),
+        ("floor(time)", {0: {}}, "inf", "still depends on time"),
+        ("piecewise(1, time > 1/height, 0)", {0: {}}, "inf", "still depends on time"),
+        ("exp(-time)", {"-inf": {}, 0: {}}, 1, "during the pre-equilibration of 'e'"),
+        ("piecewise(height, time < 2, 0)", {"-inf": {}, 5: {}}, 6, "during the pre-equilibration"),
+    ],
+)
+def test_a_steady_state_that_time_would_change_is_refused(tmp_path, supply, periods, time, message):
+    sbml = decay()
+    sbml.parameters(height=0), sbml.rule("supply", supply)
+    with pytest.raises(InputError, match=message):
+        over_periods(tmp_path, sbml, periods, [time], parameter=[PARAMETERS, "height|lin|0|1|0|1"])
+
+
+def test_a_preequilibration_begins_at_the_models_own_time(tmp_path):
+    sbml = decay()
+    sbml.parameters(basal=None, dose=0), sbml.initially("basal", "time + 1")
+    sbml.rule("supply", "basal + dose*time")
+    periods = {"-inf": {}, 4: {"x": "x + time"}, 5: {"dose": 1}}
+    found = over_periods(tmp_path, sbml, periods, [4, 5])
+    assert_allclose(found, [6, relaxed(6, 2, 0.5, 1)], rtol=1e-5)
+
+
+@pytest.mark.parametrize("first", [0, "-inf"])
+def test_a_compartment_that_a_condition_resizes_through_its_rule_keeps_amounts(tmp_path, first):
+    sbml = Sbml()
+    sbml.compartment("cell", 1), sbml.compartment("nucleus", 1), sbml.rule("nucleus", "cell/4")
+    for name, home in (("A", "cell"), ("B", "nucleus"), ("C", "nucleus")):
+        sbml.species(name, home, concentration=6)
+    periods = {first: {}, 1: {"cell": 3, "C": 5}}
+    assert_allclose(over_periods(tmp_path, sbml, periods, [2], "100*A + 10*B + C"), 625)
 
 
 @pytest.mark.parametrize("noise", ["normal", "laplace"])
@@ -235,6 +281,18 @@ def test_tables_as_a_spreadsheet_saves_them(tmp_path):
     assert repr(saved.experiments) == repr(clean.experiments)
 
 
+def test_columns_of_ones_own_are_left_alone(tmp_path):
+    own = "experiment|conditionId|measurement_sd|timeUnit|noiseParameter"
+    lines = [f"{MEASUREMENTS}|{own}", "y|c|2|1|first|c|0.1|h|"]
+    assert_allclose(simulated(write_problem(tmp_path, decay(), measurement=lines)), 1 / math.e)
+
+
+def test_a_word_of_petab_that_is_also_an_id_is_refused(tmp_path):
+    (sbml := decay()).parameters(time=7)
+    with pytest.raises(InputError, match="'time' is both a word of PEtab and the parameter"):
+        values_of(tmp_path, sbml, ["x*time"], [1])
+
+
 def test_other_measurements_replace_the_problems_own(tmp_path):
     frame = pd.DataFrame([["y", "c", 2, 0.3]], columns=MEASUREMENTS.split("|"))
     frame.to_csv(tmp_path / "new.tsv", sep="\t", index=False)
@@ -255,6 +313,12 @@ def test_other_measurements_replace_the_problems_own(tmp_path):
         ("measurement", [MEASUREMENTS], "no measurements"),
         ("measurement", [f"{MEASUREMENTS}|noiseParameters", "y|c|1|1|2"], "'y' takes 0"),
         ("observable", [OBSERVABLES, "y|x +|1"], "observableFormula: 'x \\+' is not a formula"),
+        ("observable", [OBSERVABLES, "y|0 < (x) <= 2|1"], "a chain of comparisons"),
+        ("observable", [OBSERVABLES, "y|(x, 2)|1"], "a bracket must hold one formula"),
+        ("observable", [f"{OBSERVABLES}|transformation", "y|x|1|log"], "'observableTransformat"),
+        ("observable", [f"{OBSERVABLES}|noise_distribution", "y|x|1|laplace"], "'noiseDistrib"),
+        ("measurement", [f"{MEASUREMENTS}|preeqConditionId", "y|c|1|1|c"], "'preequilibrationC"),
+        ("parameter", [f"{PARAMETERS}|priorType", "k|lin|0|1|1|1|normal"], "'objectivePriorType'"),
         ("observable", [OBSERVABLES, "y|2 x|1"], "is not a formula"),
         ("observable", [OBSERVABLES, "y|open(x)|1"], "the function 'open'"),
         ("observable", [OBSERVABLES, "y|x|sd"], "line 2: noiseFormula: unknown ID 'sd'"),

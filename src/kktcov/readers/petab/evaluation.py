@@ -18,6 +18,7 @@ from kktcov.readers.petab.trees import MathNode, PetabFormula, apply, number
 from kktcov.readers.spelling import quoted
 from kktcov.readers.terms import ExpressionError, SizedExpr
 from kktcov.study import Expr, limits
+from kktcov.study.special import log_gamma
 from kktcov.words import counted
 
 Meaning = Callable[[str], SizedExpr]
@@ -40,14 +41,6 @@ _OF_RECIPROCAL = {
     "arcsech": "arccosh",
     "arccsch": "arcsinh",
     "arccoth": "arctanh",
-}
-# These jump again and again, at places that no mesh would know.
-_OF_NUMBERS: dict[str, Callable[..., float]] = {
-    "floor": math.floor,
-    "ceiling": math.ceil,
-    "factorial": lambda x: math.gamma(x + 1),
-    "quotient": lambda x, y: math.trunc(x / y),
-    "rem": math.fmod,
 }
 # Stands for the value of a `piecewise` with no `otherwise`, where none of its conditions holds.
 _UNDEFINED = symengine.Symbol("<undefined>")
@@ -156,10 +149,16 @@ def _operate(operation: str, operands: list[SizedExpr]) -> SizedExpr:
             return terms.power(x, terms.multiply([unity], [degree]))
         case "min" | "max", [x]:
             return x
+        case "ceiling", [x]:
+            return terms.call("ceil", [x])
+        case "quotient", [x, y]:
+            return _quotient(x, y)
+        case "rem", [x, y]:
+            return terms.add([x, terms.negate(terms.multiply([y, _quotient(x, y)], []))])
+        case "factorial", [x]:
+            return _factorial(x)
         case _, [x] if operation in _OF_RECIPROCAL:
             return terms.call(_OF_RECIPROCAL[operation], [terms.multiply([unity], [x])])
-    if operation in _OF_NUMBERS:
-        return _of_numbers(operation, operands)
     if operation not in FUNCTIONS:
         count = counted(len(operands), "argument")
         raise ExpressionError(f"the function {quoted(operation)}, with {count}, is not supported")
@@ -167,16 +166,20 @@ def _operate(operation: str, operands: list[SizedExpr]) -> SizedExpr:
     return terms.call(operation, operands)
 
 
-def _of_numbers(operation: str, operands: list[SizedExpr]) -> SizedExpr:
-    if not all(operand.expr.is_Number for operand in operands):
-        raise ExpressionError(
-            f"the function {quoted(operation)} is supported only of fixed numbers, not of time, "
-            "states, estimates or conditions"
-        )
+def _quotient(x: SizedExpr, y: SizedExpr) -> SizedExpr:
+    """MathML rounds it towards zero, so that a remainder has the sign of x."""
+    ratio = terms.multiply([x], [y])
+    return terms.call("where", [ratio, terms.call("floor", [ratio]), terms.call("ceil", [ratio])])
+
+
+def _factorial(x: SizedExpr) -> SizedExpr:
+    """Between the whole numbers it is the gamma function."""
+    if not x.expr.is_Number:
+        return terms.apply("a factorial", lambda n: symengine.exp(log_gamma(n + 1)), [x], copies=16)
     try:
-        return terms.number(float(_OF_NUMBERS[operation](*(float(x.expr) for x in operands))))
-    except (TypeError, ValueError, ArithmeticError):
-        raise ExpressionError(f"{operation}(...) has no value for these arguments") from None
+        return terms.number(math.gamma(float(x.expr) + 1))
+    except (ValueError, OverflowError):
+        raise ExpressionError(f"the factorial of {float(x.expr):g} is no finite number") from None
 
 
 def _check_count(operation: str, operands: Sequence[object], fewest: int, most: int | None) -> None:

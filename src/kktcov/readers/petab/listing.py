@@ -1,10 +1,11 @@
-"""A problem's YAML file: its version, and the only files that are read."""
+"""A problem's YAML file: its version, and the files that it lists."""
 
 import re
 from dataclasses import dataclass
 from pathlib import Path
 
 from kktcov.readers.entry import Entry
+from kktcov.readers.petab.model_files import read_model_files
 from kktcov.readers.spelling import quoted
 
 
@@ -18,7 +19,8 @@ class ProblemFiles:
 
     @property
     def files(self) -> list[Path]:
-        return [self.model, *(file for files in self.tables.values() for file in files)]
+        tables = (file for files in self.tables.values() for file in files)
+        return [*read_model_files(self.model), *tables]
 
 
 def is_petab(document: Entry) -> bool:

@@ -1,8 +1,8 @@
 """From a PEtab problem's files to a checked `Study`."""
 
-import math
 import os
-from collections.abc import Collection, Mapping, Sequence
+import re
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,21 +13,20 @@ from kktcov.errors import InputError
 from kktcov.readers import terms
 from kktcov.readers.entry import Entry
 from kktcov.readers.petab import SETTLING
+from kktcov.readers.petab.columns import refuse_misspelt_columns
 from kktcov.readers.petab.evaluation import finished, symbol
 from kktcov.readers.petab.events import EventTranslator
 from kktcov.readers.petab.listing import ProblemFiles, read_listing
+from kktcov.readers.petab.network import Network
 from kktcov.readers.petab.observables import Observations
 from kktcov.readers.petab.parameters import read_parameter, with_guess
 from kktcov.readers.petab.protocols import read_protocols
-from kktcov.readers.petab.sbml import Network, read_network
+from kktcov.readers.petab.sbml import read_network
+from kktcov.readers.petab.steady import SteadyStates
 from kktcov.readers.petab.system import NetworkOde
 from kktcov.readers.petab.tables import PetabTables, TsvRow, by_identifier, parse_table, read_table
-from kktcov.readers.petab.trees import CLOCK
 from kktcov.readers.spelling import listed, quoted, suggestion
-from kktcov.study import TIME, Event, Experiment, Expr, Model, Study, Unknown, value_of, with_values
-
-# The model is looked at again this long after the held time, twice in each decade.
-_WAITS = [0, *(10 ** (power / 2) for power in range(-12, 25))]
+from kktcov.study import Event, Experiment, Expr, Model, Study, Unknown
 
 
 def load_problem(document: Entry, data: Any = None) -> Study:
@@ -53,10 +52,12 @@ def load_problem(document: Entry, data: Any = None) -> Study:
         if name not in table and not all(name in protocol.first for protocol in protocols):
             notes.append(f"{quoted(name)} {assumption}.")
 
+    _refuse_reserved_words(observable_rows.values(), network)
     observations = Observations(observable_rows, measurements, system, listing.version)
     _refuse_unknown_targets(system, observations.names)
     model = Model(
         dynamics=system.dynamics(),
+        algebraic=system.equations(),
         outputs=observations.outputs,
         parameters={name: with_guess(unknown) for name, unknown in unknowns.items()},
         inputs=dict.fromkeys(observations.inputs, "previous"),
@@ -64,8 +65,12 @@ def load_problem(document: Entry, data: Any = None) -> Study:
     )
     if system.preequilibrates and (network.events or _tells_phases_apart(system, model)):
         model = replace(model, dynamics=model.dynamics | {SETTLING: symengine.S.Zero})
-    experiments, places = _experiments(system, observations, SETTLING in model.dynamics)
-    notes += _check_steady_states(system, model, experiments, measurements)
+    experiments, places = _experiments(system, model, observations, measurements)
+    if any(event.settles for experiment in experiments for event in experiment.events):
+        notes.append(
+            "Measurements at steady state are shown at their experiment's last finite time, or "
+            "after the model's last switch in time."
+        )
     digests = network.digests() | {"outputs": observations.digests()}
     file = document.file or Path()
     return Study(
@@ -81,7 +86,9 @@ def load_problem(document: Entry, data: Any = None) -> Study:
 
 
 def _indexed(listing: ProblemFiles, kind: str, required: Sequence[str]) -> dict[str, TsvRow]:
-    return by_identifier(read_table(listing.tables[kind], [f"{kind}Id", *required]), f"{kind}Id")
+    rows = read_table(listing.tables[kind], [f"{kind}Id", *required])
+    refuse_misspelt_columns(rows, kind, listing.version)
+    return by_identifier(rows, f"{kind}Id")
 
 
 def _aliases(listing: ProblemFiles, network: Network) -> dict[str, str]:
@@ -111,16 +118,30 @@ def _measurements(listing: ProblemFiles, data: Any) -> list[TsvRow]:
         raise InputError(f"the data are a path or a DataFrame, not {type(data).__name__}")
     if not rows:
         raise InputError("the problem has no measurements", source)
+    refuse_misspelt_columns(rows, "measurement", listing.version)
     return rows
 
 
 def _check_constant(name: str, row: TsvRow, system: NetworkOde) -> None:
     quantity = system.network.quantities.get(name)
-    if name in system.states or (quantity and quantity.rule):
+    if name in system.states or (quantity and quantity.definition):
         raise row.error(
             f"{quoted(name)} cannot be in the parameter table, as the model changes it. "
             "To estimate an initial value, set it to a new parameter in a condition"
         )
+
+
+def _refuse_reserved_words(observables: Iterable[TsvRow], network: Network) -> None:
+    """A `time` that the model changes is taken for its own copy of the clock."""
+    for row in observables:
+        words = re.findall(r"\w+", f"{row.text('observableFormula')} {row.text('noiseFormula')}")
+        for word in (word for word in ("time", "true", "false") if word in words):
+            quantity = network.quantities.get(word)
+            if quantity and not (word == "time" and (quantity.rule or quantity.rate)):
+                raise row.error(
+                    f"{quoted(word)} is both a word of PEtab and {quantity.place.what}; rename "
+                    "that, or give it another ID in the mapping table"
+                )
 
 
 def _refuse_unknown_targets(system: NetworkOde, observed: Collection[str]) -> None:
@@ -156,7 +177,7 @@ def _species_with_rules(system: NetworkOde) -> dict[str, Expr]:
     for name, quantity in system.network.quantities.items():
         if quantity.kind == "species" and quantity.rule:
             value = finished(system.running(name))
-            if any(x.name in system.states or x.name == CLOCK for x in value.free_symbols):
+            if any(map(system.varies, value.free_symbols)):
                 traced[name] = value
     return traced
 
@@ -164,17 +185,23 @@ def _species_with_rules(system: NetworkOde) -> dict[str, Expr]:
 def _tells_phases_apart(system: NetworkOde, model: Model) -> bool:
     changes = (own for plan in system.protocols for own in (plan.initial, *plan.later.values()))
     new = (change[target] for change in changes for target in change if target in system.states)
-    expressions = [*model.dynamics.values(), *(system.evaluate_throughout(f).expr for f in new)]
+    expressions = [*model.dynamics.values(), *model.algebraic.values()]
+    expressions += map(system.target_value, new)
     return any(symengine.Symbol(SETTLING) in expr.free_symbols for expr in expressions)
 
 
 def _experiments(
-    system: NetworkOde, observations: Observations, settling: bool
+    system: NetworkOde, model: Model, observations: Observations, measurements: Sequence[TsvRow]
 ) -> tuple[tuple[Experiment, ...], list[tuple[int, str, int]]]:
     """The experiments, and the experiment, output and row of each measurement in its table."""
-    translator, experiments, places = EventTranslator(system, settling), [], {}
+    translator, experiments, places = EventTranslator(system, SETTLING in model.dynamics), [], {}
+    steady = SteadyStates(system, model, translator, measurements)
     for position, protocol in enumerate(system.protocols):
         rows = observations.rows(protocol)
+        if protocol.preequilibration is not None:
+            steady.check_preequilibration(position)
+        if rows.steady < len(rows.times):
+            rows.times[rows.steady :] = steady.settling_time(position, rows.times[-1])
         events = translator.events(position, rows.times)
         if rows.steady < len(rows.times):
             end = symengine.RealDouble(rows.times[-1])
@@ -194,63 +221,3 @@ def _experiments(
         for measurement, place in zip(protocol.measurements, rows.places, strict=True):
             places[measurement] = (position, *place)
     return tuple(experiments), [places[measurement] for measurement in sorted(places)]
-
-
-def _check_steady_states(
-    system: NetworkOde,
-    model: Model,
-    experiments: Sequence[Experiment],
-    measurements: Sequence[TsvRow],
-) -> list[str]:
-    """Refuses a measurement at steady state that time would still change. Returns notes."""
-    timed = [rate for rate in model.dynamics.values() if TIME in rate.free_symbols]
-    guesses = {name: unknown.guess or 0.0 for name, unknown in model.parameters.items()}
-    held, steady = [], False
-    for protocol, experiment in zip(system.protocols, experiments, strict=True):
-        values = guesses | experiment.constants
-        triggers = [event.when for event in experiment.events if event.when is not None]
-        if protocol.preequilibration is not None and _changes_after(
-            timed, values | {SETTLING: 1.0}, protocol.start
-        ):
-            held.append(experiment.name)
-        if not any(event.settles for event in experiment.events):
-            continue
-        steady, end = True, experiment.times[-1]
-        settled = (measurements[k] for k in protocol.measurements)
-        rows = [row for row in settled if row.number("time") == math.inf]
-        observed = [
-            expression
-            for name, output in model.outputs.items()
-            if name.partition("[")[0] in {row.cells["observableId"] for row in rows}
-            for expression in (output.value, output.sigma)
-        ]
-        pending = any(event.at is not None and float(event.at) > end for event in experiment.events)
-        if pending or _changes_after([*timed, *triggers, *observed], values | {SETTLING: 0}, end):
-            raise rows[0].error(
-                "a measurement at steady state is not supported where the model still depends on "
-                f"time after {end:g}, the experiment's last finite time; give it a late time"
-            )
-    notes = []
-    if held:
-        notes.append(
-            "The model depends on time, which is held at its start during the pre-equilibration "
-            f"of {listed(held)}."
-        )
-    if steady:
-        notes.append(
-            "Measurements at steady state are shown at their experiment's last finite time."
-        )
-    return notes
-
-
-def _changes_after(expressions: Sequence[Expr], values: Mapping[str, float], time: float) -> bool:
-    for expression in expressions:
-        others = sorted(symbol.name for symbol in expression.free_symbols - {TIME})
-        # The states get unequal values, so that no difference of two hides a term.
-        point = {name: values.get(name, 1 + 1 / (k + math.pi)) for k, name in enumerate(others)}
-        of_time = with_values(expression, point)
-        if TIME in of_time.free_symbols:
-            now, *later = (value_of(with_values(of_time, {TIME.name: time + t})) for t in _WAITS)
-            if not all(math.isclose(now, value, rel_tol=1e-12) for value in later):
-                return True
-    return False

@@ -1,16 +1,15 @@
-"""An SBML file as quantities and events, with whatever is not supported refused."""
+"""From libsbml's model to a network, with whatever is not supported refused."""
 
 import math
-import re
-from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Literal
-from xml.parsers import expat
+from typing import Any
 
 import libsbml
 
 from kktcov.errors import InputError
-from kktcov.readers.files import read_text
+from kktcov.readers.petab.algebraic import assign_equations
+from kktcov.readers.petab.documents import read_document
+from kktcov.readers.petab.network import Network, SbmlEvent, SbmlQuantity
 from kktcov.readers.petab.trees import (
     MathNode,
     PetabFormula,
@@ -20,129 +19,34 @@ from kktcov.readers.petab.trees import (
     name,
     number,
 )
-from kktcov.readers.spelling import listed, quoted
+from kktcov.readers.spelling import quoted
 from kktcov.readers.terms import ExpressionError
 from kktcov.study import limits
-
-# libsbml recurses without a limit of its own.
-_DEEPEST_XML = 1000
-# A package may be required and yet add no more than mathematics or interfaces.
-_HARMLESS_PACKAGES = ("l3v2extendedmath", "comp")
-
-
-@dataclass
-class SbmlQuantity:
-    """Anything with a value. A `rule` gives it at all times, and a reaction's is its rate.
-
-    A concentration has a `compartment`. `fluxes` add up to the change in a species' amount.
-    """
-
-    place: Place
-    kind: Literal["species", "parameter"] = "parameter"
-    initial: PetabFormula | None = None
-    rule: PetabFormula | None = None
-    rate: PetabFormula | None = None
-    compartment: str | None = None
-    fluxes: list[PetabFormula] = field(default_factory=list)
-
-
-@dataclass(frozen=True)
-class SbmlEvent:
-    """With `fires_at_start`, a trigger that is true from the start counts as having turned true.
-
-    With `reads_early`, its assignments do not see those of other events at the same time.
-    """
-
-    trigger: PetabFormula
-    assignments: dict[str, PetabFormula]
-    fires_at_start: bool
-    reads_early: bool
-
-
-@dataclass(frozen=True)
-class Network:
-    """A reaction's local parameter is called `REACTION.PARAMETER`."""
-
-    quantities: dict[str, SbmlQuantity]
-    events: list[SbmlEvent]
-
-    def digests(self) -> dict[str, dict[str, float]]:
-        """Digests of the model's mathematics, which conditions leave as it is."""
-        laws = {
-            identifier: sum(formula.tree.digest for formula in formulas)
-            for identifier, quantity in self.quantities.items()
-            if (formulas := [*filter(None, (quantity.rule, quantity.rate)), *quantity.fluxes])
-        }
-        events = {
-            str(count): event.trigger.tree.digest
-            + sum(name(key).digest * new.tree.digest for key, new in event.assignments.items())
-            for count, event in enumerate(self.events, 1)
-        }
-        ruled = {key: laws.pop(key) for key, quantity in self.quantities.items() if quantity.rule}
-        return {"states": laws, "algebraic": ruled, "events": events}
 
 
 def read_network(path: Path) -> tuple[Network, dict[str, str]]:
     """The network, and by ID what is assumed of each quantity that the file gives no value."""
-    document = _read_document(path)
-    reader = _Reader(document.getModel(), path)
-    return Network(reader.quantities, reader.events), reader.assumed
-
-
-def _read_document(path: Path) -> Any:
-    # The text is decoded by now, whatever encoding it declares.
-    body = re.sub(r"\A\s*<\?xml[^>]*>", "", read_text(path))
-    text = '<?xml version="1.0" encoding="UTF-8"?>' + body
-    _check_xml(text, path)
-    document = libsbml.readSBMLFromString(text)
-    for error in map(document.getError, range(document.getNumErrors())):
-        if error.isError() or error.isFatal():
-            cause = " ".join(error.getMessage().strip().splitlines()[-1].split())
-            cause = f"not valid SBML: {error.getShortMessage()}. {cause}"
-            raise InputError(cause, path, error.getLine())
-    if document.getModel() is None:
-        raise InputError("the SBML file holds no model", path)
-    packages = (document.getPlugin(k).getPackageName() for k in range(document.getNumPlugins()))
-    required = [package for package in packages if document.getPackageRequired(package)]
-    if document.getLevel() >= 3 and (refused := set(required).difference(_HARMLESS_PACKAGES)):
-        raise InputError(f"the SBML package {listed(sorted(refused))} is not supported", path)
-    return document
-
-
-def _check_xml(text: str, path: Path) -> None:
-    """libsbml would expand entities, so it never sees a file that can declare any."""
-    parser, depth = expat.ParserCreate(), 0
-
-    def refuse_doctype(*_: object) -> None:
-        cause = "a DOCTYPE is not allowed in an SBML file: XML entities are not expanded"
-        raise InputError(cause, path, parser.CurrentLineNumber)
-
-    def descend(levels: int) -> None:
-        nonlocal depth
-        if (depth := depth + levels) > _DEEPEST_XML:
-            cause = f"the XML is nested beyond the limit of {_DEEPEST_XML:,} levels"
-            raise InputError(cause, path, parser.CurrentLineNumber)
-
-    parser.StartDoctypeDeclHandler = refuse_doctype
-    parser.StartElementHandler = lambda *_: descend(1)
-    parser.EndElementHandler = lambda _: descend(-1)
-    try:
-        parser.Parse(text, True)
-    except expat.ExpatError as error:
-        cause = f"not valid XML: {expat.ErrorString(error.code)}"
-        raise InputError(cause, path, error.lineno) from None
+    document, has_lines = read_document(path)
+    reader = _Reader(document.getModel(), path, has_lines)
+    return reader.network, reader.assumed
 
 
 def _value(parameter: Any) -> float:
     return parameter.getValue() if parameter.isSetValue() else math.nan
 
 
+def _has_math(element: Any) -> bool:
+    return element is not None and element.isSetMath()
+
+
 class _Reader:
-    def __init__(self, model: Any, path: Path) -> None:
-        self._model, self._path = model, path
+    def __init__(self, model: Any, path: Path, has_lines: bool) -> None:
+        """Without `has_lines`, an element's line may be one of another file."""
+        self._model, self._path, self._has_lines = model, path, has_lines
         self._calls = 0
+        self._variable: set[str] = set()
+        self._defaults: dict[str, tuple[float, str]] = {}
         self.quantities: dict[str, SbmlQuantity] = {}
-        self.assumed: dict[str, str] = {}
         self._refuse_unsupported()
         for compartment in model.getListOfCompartments():
             self._read_compartment(compartment)
@@ -157,21 +61,32 @@ class _Reader:
             place = self._place(assignment, "initial assignment to", symbol)
             if assignment.isSetMath():
                 self._target(symbol, place).initial = self._formula(assignment, place)
-                self.assumed.pop(symbol, None)
-        for rule in model.getListOfRules():
+        rules = [rule for rule in model.getListOfRules() if rule.isSetMath()]
+        for rule in (rule for rule in rules if not rule.isAlgebraic()):
             self._read_rule(rule)
-        self.events = [self._read_event(event) for event in model.getListOfEvents()]
+        # An event with no trigger never fires.
+        events = [x for x in model.getListOfEvents() if _has_math(x.getTrigger())]
+        self.network = Network(self.quantities, [self._read_event(x, len(events)) for x in events])
+        algebraic = filter(libsbml.Rule.isAlgebraic, rules)
+        if equations := [self._formula(x, self._place(x, "algebraic rule")) for x in algebraic]:
+            assign_equations(self.network, equations, self._variable)
+        self.assumed = self._assume_defaults()
+
+    def _assume_defaults(self) -> dict[str, str]:
+        assumed = {}
+        for identifier, (value, assumption) in self._defaults.items():
+            quantity = self.quantities[identifier]
+            if not (quantity.initial or quantity.definition):
+                quantity.initial = PetabFormula(number(value), quantity.place)
+                assumed[identifier] = assumption
+        return {identifier: assumption for identifier, assumption in assumed.items() if assumption}
 
     def _refuse_unsupported(self) -> None:
-        model, composition = self._model, self._model.getPlugin("comp")
-        events = model.getListOfEvents()
+        model = self._model
         unsupported = {
-            "algebraic rule": filter(libsbml.Rule.isAlgebraic, model.getListOfRules()),
-            "constraint": model.getListOfConstraints(),
+            "constraint": filter(_has_math, model.getListOfConstraints()),
             "fast reaction": filter(libsbml.Reaction.getFast, model.getListOfReactions()),
-            "submodel": composition.getListOfSubmodels() if composition else [],
-            "delay of the event": filter(self._is_delayed, events),
-            "priority of the event": [e for e in events if e.isSetPriority() and len(events) > 1],
+            "delay of the event": filter(self._is_delayed, model.getListOfEvents()),
         }
         for kind, elements in unsupported.items():
             for element in elements:
@@ -186,7 +101,7 @@ class _Reader:
     def _place(self, element: Any, kind: str, identifier: str = "") -> Place:
         identifier = identifier or element.getIdAttribute() or element.getMetaId()
         what = f"the {kind} {quoted(identifier)}" if identifier else f"the {kind} with no ID"
-        return Place(what, self._path, element.getLine())
+        return Place(what, self._path, element.getLine() if self._has_lines else None)
 
     def _declare(self, element: Any, kind: str, value: float, prefix: str = "") -> SbmlQuantity:
         identifier = prefix + element.getId()
@@ -195,6 +110,8 @@ class _Reader:
             raise place.error(f"{self.quantities[identifier].place.what} has the same ID")
         initial = None if math.isnan(value) else PetabFormula(number(value), place)
         self.quantities[identifier] = SbmlQuantity(place, initial=initial)
+        if kind not in ("reaction", "local parameter") and not element.getConstant():
+            self._variable.add(identifier)
         return self.quantities[identifier]
 
     def _target(self, identifier: str, place: Place) -> SbmlQuantity:
@@ -203,10 +120,11 @@ class _Reader:
         return self.quantities[identifier]
 
     def _read_compartment(self, compartment: Any) -> None:
-        has_size = compartment.isSetSize()
-        self._declare(compartment, "compartment", compartment.getSize() if has_size else 1.0)
-        if not has_size and compartment.getSpatialDimensionsAsDouble() != 0:
-            self.assumed[compartment.getId()] = "has no size in the SBML file, and is taken as 1"
+        size = compartment.getSize() if compartment.isSetSize() else math.nan
+        self._declare(compartment, "compartment", size)
+        is_point = compartment.getSpatialDimensionsAsDouble() == 0
+        assumption = "" if is_point else "has no size in the SBML file, and is taken as 1"
+        self._defaults[compartment.getId()] = 1.0, assumption
 
     def _read_species(self, species: Any) -> None:
         quantity = self._declare(species, "species", math.nan)
@@ -222,15 +140,19 @@ class _Reader:
             initial = number(species.getInitialConcentration())
             initial = initial if quantity.compartment else apply("times", initial, name(home))
         else:
-            initial = number(0)
-            self.assumed[species.getId()] = "has no initial value in the SBML file, and starts at 0"
+            assumption = "has no initial value in the SBML file, and starts at 0"
+            self._defaults[species.getId()] = 0.0, assumption
+            return
         quantity.initial = PetabFormula(initial, quantity.place)
 
     def _read_reaction(self, reaction: Any) -> None:
         quantity = self._declare(reaction, "reaction", math.nan)
         place, law, prefix = quantity.place, reaction.getKineticLaw(), f"{reaction.getId()}."
-        if law is None or not law.isSetMath():
-            raise place.error("it has no kinetic law")
+        if not _has_math(law):
+            flux_balance = ", and flux balance is not supported" * self._model.isPackageEnabled(
+                "fbc"
+            )
+            raise place.error(f"it has no kinetic law{flux_balance}")
         local = {}
         for parameter in map(law.getParameter, range(law.getNumParameters())):
             self._declare(parameter, "local parameter", _value(parameter), prefix)
@@ -258,8 +180,6 @@ class _Reader:
         return number(value)
 
     def _read_rule(self, rule: Any) -> None:
-        if not rule.isSetMath():
-            return
         place = self._place(rule, "rule for", rule.getVariable())
         target = self._target(rule.getVariable(), place)
         if target.rule or target.rate or target.fluxes:
@@ -268,12 +188,11 @@ class _Reader:
             target.rate = self._formula(rule, place)
         else:
             target.rule = self._formula(rule, place)
-            self.assumed.pop(rule.getVariable(), None)
 
-    def _read_event(self, event: Any) -> SbmlEvent:
+    def _read_event(self, event: Any, count: int) -> SbmlEvent:
+        """The only event has no use for a priority."""
         place, trigger = self._place(event, "event"), event.getTrigger()
-        if trigger is None or not trigger.isSetMath():
-            raise place.error("it has no trigger")
+        is_ranked = count > 1 and _has_math(event.getPriority())
         assignments = {}
         for assignment in event.getListOfEventAssignments():
             if self._target(assignment.getVariable(), place).rule:
@@ -285,6 +204,8 @@ class _Reader:
         return SbmlEvent(
             self._formula(trigger, place),
             assignments,
+            priority=self._formula(event.getPriority(), place) if is_ranked else None,
+            persistent=event.getLevel() < 3 or trigger.getPersistent(),
             fires_at_start=event.getLevel() >= 3 and not trigger.getInitialValue(),
             reads_early=event.getUseValuesFromTriggerTime(),
         )

@@ -21,6 +21,7 @@ from kktcov.study import limits
 
 # Not an identifier, so a model is free to call something else `time`.
 CLOCK = "<t>"
+_RATE_OF = "rateOf "
 
 _OPERATORS = {
     libsbml.AST_PLUS: "plus",
@@ -30,7 +31,6 @@ _OPERATORS = {
     libsbml.AST_POWER: "pow",
     libsbml.AST_FUNCTION_POWER: "pow",
     libsbml.AST_FUNCTION_DELAY: "delay",
-    libsbml.AST_FUNCTION_RATE_OF: "rateOf",
 }
 _CONSTANTS = {
     libsbml.AST_CONSTANT_E: math.e,
@@ -71,6 +71,16 @@ def name(identifier: str) -> MathNode:
     return MathNode("name", value=identifier)
 
 
+def rate_name(identifier: str) -> str:
+    """A quantity's rate of change has a name of its own, which is no ID."""
+    return _RATE_OF + identifier
+
+
+def target_of_rate(identifier: str) -> str:
+    """The quantity whose rate has this name, or nothing."""
+    return identifier.removeprefix(_RATE_OF) if identifier.startswith(_RATE_OF) else ""
+
+
 def apply(operation: str, *operands: MathNode) -> MathNode:
     if (size := 1 + sum(operand.size for operand in operands)) > limits.EXPRESSION_SIZE:
         raise terms.too_large()
@@ -83,7 +93,7 @@ class Place:
 
     what: str
     file: Path | str
-    line: int
+    line: int | None
 
     def error(self, cause: str) -> InputError:
         return InputError(f"{self.what}: {cause}", self.file, self.line)
@@ -121,6 +131,10 @@ def from_libsbml(node: Any, bound: Mapping[str, MathNode], call: Call) -> MathNo
     operands = [from_libsbml(child, bound, call) for child in _children(node)]
     if kind == libsbml.AST_FUNCTION:
         return call(node.getName(), operands)
+    if kind == libsbml.AST_FUNCTION_RATE_OF:
+        if [operand.operation for operand in operands] != ["name"]:
+            raise ExpressionError("the function 'rateOf' takes one ID, and no formula")
+        return name(rate_name(operands[0].value))
     operation = _OPERATORS.get(kind) or str(node.getName())
     # MathML has the base of a logarithm first.
     return apply(operation, *(reversed(operands) if operation == "log" else operands))
@@ -154,11 +168,38 @@ def _parse(text: str) -> MathNode:
     # PEtab has libsbml's operators, but not its words: `pi` is free, and log(x, b) has base b.
     # The mark keeps libsbml from knowing any.
     marked = re.sub(r"(?<![\w.])(?=[a-zA-Z_])", "_", text.replace("**", "^"))
+    # It would also read (a < b) < c as a chain, so a bracket becomes a call of the bare mark.
+    marked = re.sub(r"(?<![\w\s])\s*\(", "_(", marked)
     settings = libsbml.L3ParserSettings()
     settings.setParseUnits(False)
     if (parsed := libsbml.parseL3FormulaWithSettings(marked, settings)) is None:
         cause = libsbml.getLastParseL3Error().rpartition(":  ")[2].partition(", expecting")[0]
         raise ExpressionError(f"{quoted(text)} is not a formula: {cause}")
+    _refuse_chains(text)
     words = {f"_{word}": name(word) for word in re.findall(r"\w+", text)}
     words |= {"_time": name(CLOCK), "_true": number(1), "_false": number(0)}
-    return from_libsbml(parsed, words, lambda function, operands: apply(function[1:], *operands))
+    return from_libsbml(parsed, words, _marked_call)
+
+
+def _marked_call(function: str, operands: list[MathNode]) -> MathNode:
+    if function == "_" and len(operands) != 1:
+        raise ExpressionError("a bracket must hold one formula")
+    return operands[0] if function == "_" else apply(function[1:], *operands)
+
+
+def _refuse_chains(text: str) -> None:
+    """PEtab reads a < b < c as (a < b) < c, which hardly anyone who writes it means."""
+    has_compared = [False]
+    for token in re.findall(r"[<>]=?|[=!]=|&&|\|\||[(),]", text):
+        if token == "(":
+            has_compared.append(False)
+        elif token == ")":
+            has_compared.pop()
+        elif token in ("&&", "||", ","):
+            has_compared[-1] = False
+        elif has_compared[-1]:
+            raise ExpressionError(
+                f"{quoted(text)} is a chain of comparisons; write a < b && b < c, or (a < b) < c"
+            )
+        else:
+            has_compared[-1] = True
