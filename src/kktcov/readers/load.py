@@ -87,7 +87,7 @@ def load_study(
 
 
 def study_files(path: str | os.PathLike[str], *, data_replaced: bool = False) -> list[Path]:
-    """The study file and the files that it names, which are not opened."""
+    """The study file and the files that it names. No table among them is opened."""
     document = read_document(Path(path))
     if is_petab(document):
         return [Path(path), *read_listing(document).files]

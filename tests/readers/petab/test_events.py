@@ -48,10 +48,11 @@ def test_an_event_fires_as_its_trigger_turns_true(tmp_path, trigger, at_start, c
     assert_allclose(values_of(tmp_path, sbml, ["count"], TIMES)[0], count, atol=1e-9)
 
 
-def test_an_event_sets_off_another_by_landing_on_its_threshold(tmp_path):
+@pytest.mark.parametrize("trigger", ["flag >= 1", "flag - 1 >= 0", "0 <= flag - goal", "flag == 1"])
+def test_an_event_sets_off_another_by_landing_on_its_threshold(tmp_path, trigger):
     sbml = decay()
-    sbml.parameters(flag=0, count=0)
-    sbml.event("time >= 1.5", flag="1"), sbml.event("flag >= 1", count="count + 1")
+    sbml.parameters(flag=0, goal=2, count=0)
+    sbml.event("time >= 1.5", flag="1", goal="1"), sbml.event(trigger, count="count + 1")
     assert_allclose(values_of(tmp_path, sbml, ["count"], TIMES)[0], [0, 0, 1, 1], atol=1e-9)
 
 

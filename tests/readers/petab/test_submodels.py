@@ -30,7 +30,10 @@ def save(sbml, file):
     libsbml.writeSBMLToFile(sbml.document, str(file))
 
 
-def test_submodels_are_read_from_files_beside_their_own(tmp_path):
+def test_submodels_are_read_from_files_beside_their_own(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (namesake := decay()).model.getParameter("x").setValue(9)
+    save(composed(namesake, "decay"), tmp_path / "decay.xml")
     folder = tmp_path / "a problem"
     folder.mkdir()
     save(composed(decay(), "decay"), folder / "parts" / "decay.xml")

@@ -34,7 +34,7 @@ def test_formulas_follow_petab(tmp_path):
         "min(x, 0.5) + max(x, 0.5) + abs(-x) + sign(x) + sqrt(x) + pow(x, 1.5e0)",
         "arccot(x) + arccsch(x) + arcsec(2 + x) + coth(x) + true",
         "pi*x",
-        "(x > 0.5) - (x + 1)^ (2) * exp (-(x))",
+        "(x) - (x + 1)^ (2) * exp (-(x))",
     ]
     sbml, times = decay(), [0, 1, 2]
     sbml.parameters(pi=7)

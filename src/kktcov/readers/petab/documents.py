@@ -1,5 +1,6 @@
 """An SBML file as libsbml's document, in which submodels are flattened into the one model."""
 
+import tempfile
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -25,7 +26,9 @@ def read_document(path: Path) -> tuple[Any, bool]:
         raise InputError("the SBML file holds no model", path)
     if _submodels(document.getModel()):
         _check_submodels(path, documents, files)
-        _flatten(document, path)
+        with tempfile.TemporaryDirectory() as folder:
+            _copy_external(Path(folder), documents, files)
+            _flatten(document, path)
     return document, len(files) == 1
 
 
@@ -79,8 +82,19 @@ def _check_submodels(
             raise InputError(f"{what}: {cause}", home, submodel.getLine())
 
 
+def _copy_external(
+    folder: Path, documents: Mapping[Path, Any], files: Mapping[Path, ModelFile]
+) -> None:
+    """libsbml gets copies of the checked files, since it would look in the working folder first."""
+    copies = {file: folder / f"{count}.xml" for count, file in enumerate(documents)}
+    for file, document in documents.items():
+        definitions = document.getPlugin("comp")
+        for external in definitions.getListOfExternalModelDefinitions() if definitions else ():
+            external.setSource(copies[files[file].sources[external.getSource()]].as_posix())
+        copies[file].write_text(libsbml.writeSBMLToString(document), encoding="utf-8")
+
+
 def _flatten(document: Any, path: Path) -> None:
-    document.setLocationURI(f"file:{path.resolve().as_posix()}")
     options = libsbml.ConversionProperties()
     options.addOption("flatten comp", True)
     # Validation would refuse what does not change the numbers, such as units that disagree.

@@ -1,7 +1,7 @@
 """An experiment's initial states and events: its conditions' changes, and the model's own."""
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -16,7 +16,7 @@ from kktcov.readers.petab.protocols import Assignments
 from kktcov.readers.petab.system import NetworkOde
 from kktcov.readers.petab.trees import apply
 from kktcov.readers.petab.triggers import crossing_of, margin_of
-from kktcov.study import TIME, Event, Expr, Steady, with_values
+from kktcov.study import TIME, Event, Expr, Steady, value_of, with_values
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,7 @@ class EventTranslator:
             flag = {SETTLING: symengine.S.Zero} if self._settling else {}
             periods = {protocol.start: self._applied(protocol.initial) | flag} | periods
         conditions = [_timed(time, changes) for time, changes in periods.items() if changes]
-        return conditions + self._own(position, times)
+        return conditions + [_after(conditions, event) for event in self._own(position, times)]
 
     def _applied(self, changes: Assignments) -> dict[str, Expr]:
         """A concentration that a condition sets, or whose compartment it sets, is not diluted."""
@@ -139,19 +139,19 @@ class EventTranslator:
         if event.crossing is None or event.watched.priority is not None:
             return [event.watched]
 
-        def holds(settling: bool) -> Expr:
+        def margin(settling: bool) -> float:
             point = {TIME.name: start, SETTLING: float(settling)}
-            return with_values(event.holds, constants.values[position] | point)
+            return value_of(with_values(event.watched.when, constants.values[position] | point))
 
         if protocol.preequilibration is not None:
-            if not (before := holds(settling=True)).is_Number or (armed and not before.is_zero):
+            if math.isnan(before := margin(settling=True)) or (armed and before > 0):
                 return [event.watched]
-            armed = bool(before.is_zero)
+            armed = before <= 0
         if not (crossing := with_values(event.crossing, constants.values[position])).is_Number:
             # An event whose estimated time is before the start acts at the start.
             is_plain = armed and comparison in ("geq", "gt")
             return [Event((), at=event.crossing) if is_plain else event.watched]
-        timings = [_timed(start)] if armed and not holds(settling=False).is_zero else []
+        timings = [_timed(start)] if armed and margin(settling=False) > 0 else []
         if comparison in ("gt", "neq") and (time := float(crossing)) >= start:
             # It turns true only after the rows at that very time.
             timings.append(_timed(time, row=int(np.searchsorted(times, time, "right"))))
@@ -162,6 +162,13 @@ class EventTranslator:
 
 def _timed(time: float, changes: Mapping[str, Expr] | None = None, row: int = 0) -> Event:
     return Event(tuple((changes or {}).items()), at=symengine.RealDouble(time), row=row)
+
+
+def _after(conditions: Sequence[Event], event: Event) -> Event:
+    """Values are captured before anything at their time acts, but must see a condition's."""
+    together = (x for x in conditions if (x.at, x.row) == (event.at, event.row))
+    new = {symengine.Symbol(state): x for condition in together for state, x in condition.changes}
+    return replace(event, captured=tuple((key, x.xreplace(new)) for key, x in event.captured))
 
 
 def _may_meet(first: Event, second: Event) -> bool:

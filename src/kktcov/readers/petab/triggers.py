@@ -59,7 +59,9 @@ def _at_least(high: SizedExpr, low: SizedExpr, share: float = _LEEWAY) -> SizedE
     # The sides are equal where it matters. One without time keeps the margin linear in it.
     threshold = high if TIME in low.expr.free_symbols or high.expr.is_Number else low
     leeway = terms.multiply([terms.number(share), terms.call("abs", [threshold])], [])
-    return terms.add([high, terms.negate(low), leeway, terms.number(_TINY)])
+    # The factor keeps the difference a sum of its own, in which the tiny number is not lost.
+    gap = terms.multiply([terms.number(2.0), terms.add([high, terms.negate(low)])], [])
+    return terms.add([gap, leeway, terms.number(_TINY)])
 
 
 def _joined(margins: Sequence[SizedExpr], every: bool) -> SizedExpr:
