@@ -73,6 +73,8 @@ class EventTranslator:
         """A concentration that a condition sets, or whose compartment it sets, is not diluted."""
         system = self._system
         new = {key: system.target_value(x) for key, x in changes.items() if key in system.states}
+        if system.version == 1:
+            return new
         homes = {state: system.network.quantities[state].compartment for state in self._sizes}
         return self._diluting(new, [x for x, home in homes.items() if x in new or home in changes])
 
@@ -107,26 +109,28 @@ class EventTranslator:
         return _ModelEvent(event, f"event {count}", new, watched, holds, crossing, comparison)
 
     def _own(self, position: int, times: Floats) -> list[Event]:
-        firings = [
-            (x, timing) for x in self._events for timing in self._timings(x, position, times)
-        ]
-        targets = [set(self._diluting(event.assignments)) for event, _ in firings]
+        firings = [(x, own) for x in self._events for own in self._timings(x, position, times)]
+        targets = {event.label: set(self._diluting(event.assignments)) for event in self._events}
         events = []
         for event, timing in firings:
-            rivals = (
-                changed
-                for (other, own), changed in zip(firings, targets, strict=True)
-                if event.source.reads_early and other is not event and _may_meet(timing, own)
-            )
-            events.append(self._with_changes(timing, event, set().union(*rivals)))
+            rivals = (x for x, own in firings if x is not event and _may_meet(timing, own))
+            unsafe = set().union(*(targets[rival.label] for rival in rivals))
+            # Where they can set it off again before its turn, it is a rival of its own.
+            if timing.when is not None and timing.persistent and self._reads(timing.when, unsafe):
+                unsafe |= targets[event.label]
+            events.append(self._with_changes(timing, event, unsafe))
         return events
+
+    def _reads(self, expression: Expr, states: set[str]) -> bool:
+        """An algebraic variable may follow any state."""
+        names = {symbol.name for symbol in expression.free_symbols}
+        return bool(states) and not names.isdisjoint([*states, *self._system.algebraic])
 
     def _with_changes(self, timing: Event, event: _ModelEvent, unsafe: set[str]) -> Event:
         """A value is captured if it reads an `unsafe` state, which may change before its turn."""
-        unsafe = unsafe and unsafe | set(self._system.algebraic)
         changes, captured = dict(event.assignments), {}
         for target, new in event.assignments.items():
-            if any(symbol.name in unsafe for symbol in new.free_symbols):
+            if event.source.reads_early and self._reads(new, unsafe):
                 captured[store := f"<{event.label}: {target}>"] = new
                 changes[target] = symengine.Symbol(store)
         changes = self._diluting(changes)

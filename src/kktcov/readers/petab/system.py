@@ -51,7 +51,7 @@ class NetworkOde:
         version: int,
     ) -> None:
         self.network, self.protocols, self.table = network, protocols, table
-        self._aliases, self._version = aliases, version
+        self._aliases, self.version = aliases, version
         self.outside = self._outside_the_model()
         self._quantities = network.quantities | self.outside
         self.constants = Constants(len(protocols))
@@ -139,7 +139,7 @@ class NetworkOde:
         changed.update(target for event in self.network.events for target in event.assignments)
         for protocol in self.protocols:
             changed.update(target for changes in protocol.later.values() for target in changes)
-            if protocol.preequilibration is not None and self._version == 2:
+            if protocol.preequilibration is not None and self.version == 2:
                 # A new value that uses the model's own is known only once that has settled, and
                 # one that resizes a compartment through its rule dilutes the species there.
                 changed.update(
@@ -215,7 +215,7 @@ class NetworkOde:
         if (common := self._common(name, scope)) is not None:
             return common
         changes = [protocol.initial for protocol in self.protocols]
-        if self._version == 1 and self._quantities[name].kind == "parameter":
+        if self.version == 1 and self._quantities[name].kind == "parameter":
             return self._select(name, name, changes, scope)
         options = [evaluate(own[name], scope) if name in own else None for own in changes]
         return self.constants.select(name, [option or self.initial(name) for option in options])
