@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
 
 import symengine
 
@@ -12,7 +13,7 @@ from kktcov.readers.petab.system import NetworkOde
 from kktcov.readers.petab.tables import TsvRow
 from kktcov.readers.spelling import quoted
 from kktcov.study import TIME, Expr, Model, Unknown, value_of, with_values
-from kktcov.study.expressions import comparisons_in, crossing, switching_function
+from kktcov.study.expressions import comparisons_in, crossing, switching_function, symbols_in
 
 # A record is not drawn out beyond this many times its first span: its resolution would suffer.
 _FURTHEST = 1e4
@@ -30,20 +31,29 @@ class SteadyStates:
     ) -> None:
         self._system, self._model, self._translator = system, model, translator
         self._measurements = measurements
+        self._checked: set[tuple[float | None, ...]] = set()
         equations = (*model.dynamics.values(), *model.algebraic.values())
         self._equations = [equation for equation in equations if TIME in equation.free_symbols]
 
-    def check_preequilibration(self, position: int) -> None:
-        protocol, events = self._system.protocols[position], self._system.network.events
-        assigned = {target for event in events for target in event.assignments}
-        # A state that only later periods change has its first value throughout.
+    @cached_property
+    def _preequilibrating(self) -> list[Expr]:
+        """The equations, in which a state that only later periods change has its first value."""
+        assigned = {x for event in self._system.network.events for x in event.assignments}
         fixed = {
             symengine.Symbol(state): as_float(origin)
             for state, origin in self._translator.origins.items()
             if self._model.dynamics[state].is_zero and state not in assigned
         }
-        equations = [equation.xreplace(fixed) for equation in self._equations]
-        if not self._dependence(equations, position, settling=True).ends_by(protocol.start):
+        return [with_values(x.xreplace(fixed), {SETTLING: 1.0}) for x in self._equations]
+
+    def check_preequilibration(self, position: int) -> None:
+        """Many experiments share a pre-equilibration, which is checked once."""
+        protocol, constants = self._system.protocols[position], self._system.constants.values
+        used = sorted(symbol.name for symbol in symbols_in(self._preequilibrating))
+        if (case := (protocol.start, *map(constants[position].get, used))) in self._checked:
+            return
+        self._checked.add(case)
+        if not self._dependence(self._preequilibrating, position).ends_by(protocol.start):
             raise self._measurements[protocol.measurements[0]].error(
                 "the rates change with time during the pre-equilibration of "
                 f"{quoted(protocol.name)}, so its steady state depends on how long it lasts; let "
@@ -62,7 +72,7 @@ class SteadyStates:
             for expression in (output.value, output.sigma)
         ]
         expressions = [*self._equations, *self._translator.timed_parts, *observed]
-        dependence = self._dependence(expressions, position, settling=False)
+        dependence = self._dependence(expressions, position)
         if (end := dependence.end(protocol.start, last)) is None:
             raise rows[0].error(
                 "a measurement at steady state is not supported where the model still depends on "
@@ -70,10 +80,8 @@ class SteadyStates:
             )
         return end
 
-    def _dependence(
-        self, expressions: Sequence[Expr], position: int, settling: bool
-    ) -> "_TimeDependence":
-        constants = self._system.constants.values[position] | {SETTLING: float(settling)}
+    def _dependence(self, expressions: Sequence[Expr], position: int) -> "_TimeDependence":
+        constants = self._system.constants.values[position] | {SETTLING: 0.0}
         return _TimeDependence(expressions, constants, self._model.parameters)
 
 
