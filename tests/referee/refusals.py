@@ -18,6 +18,8 @@ WORDS = {
     "SS": "SS|steady",
     "reset": "reset",
     "stiff": "stiff",
+    "estimated time": "jump in the rates",
+    "switch on an input": "`step` of a delayed",
     "window on a state": "jump in the rates",
 }
 NOT_TRACKED = [
@@ -32,9 +34,9 @@ STRUCTURE = ["doses", "timed events", "own events", "delayed input", *NOT_TRACKE
 
 # A study with one of the first features may be refused for one of the second.
 REFUSED = [
-    (["track"], [*NOT_TRACKED, "SS", "reset"]),
+    (["track"], [*NOT_TRACKED, "SS", "reset", "switch on an input"]),
     (["lobatto", "trapezoid", "shooting"], STRUCTURE),
-    (["lobatto", "trapezoid", "shooting"], ["window on a state"]),
+    (["lobatto", "trapezoid", "shooting"], ["window on a state", "estimated time"]),
     (["shooting"], ["stiff"]),
     (["discrete", "discrete sde"], STRUCTURE),
     (["sde"], ["delayed input", "RATE", "SS", "reset"]),

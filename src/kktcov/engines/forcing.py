@@ -5,6 +5,7 @@ Halving cannot find a pulse that both meshes step over, so these are placed from
 
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import symengine
@@ -26,6 +27,13 @@ _INSIDE = 1e-6  # A signal is read this far inside an interval, on the near side
 _WAVES = (symengine.sin, symengine.cos)
 
 Signal = Callable[[Floats], Floats]
+
+
+class _Probed(NamedTuple):
+    """A part of the rates, and its arguments' places among the time, inputs and given numbers."""
+
+    function: Compiled
+    places: list[int]
 
 
 def with_forcing_nodes(study: Study, meshes: list[Floats]) -> list[Floats]:
@@ -56,6 +64,10 @@ class Forcing:
         )
         symbols = [TIME, *equations.inputs, *equations.parameters, *equations.constants]
 
+        def probed(part: Expr) -> _Probed:
+            places = [k for k, symbol in enumerate(symbols) if symbol in part.free_symbols]
+            return _Probed(Compiled([part], [symbols[k] for k in places]), places)
+
         def is_known(part: Expr) -> bool:
             varying = part.free_symbols & model.varying
             # A wave at a guessed frequency may be nothing like the true one.
@@ -66,15 +78,16 @@ class Forcing:
             s for s in switches_in(rates, signals) if crossing(s.function, model.varying) is None
         ]
         self._switches = [
-            (Compiled([switch.function], symbols), switch)
+            (probed(switch.function), switch)
             for switch in switches + smooth_features_in(rates, signals)
             if is_known(switch.function)
         ]
         calls = {x for rate in rates for x in rate.atoms(symengine.Function, symengine.Pow)}
+        calls = {call for call in calls if not isinstance(call, symengine.Piecewise)}
         shapes = (
             x for x in calls if TIME in x.free_symbols and (waves or not isinstance(x, _WAVES))
         )
-        self._shapes = [Compiled([x], symbols) for x in sorted(filter(is_known, shapes), key=str)]
+        self._shapes = [probed(x) for x in sorted(filter(is_known, shapes), key=str)]
         self.is_probed = bool(self._switches or self._shapes)
 
     def nodes(
@@ -84,12 +97,17 @@ class Forcing:
         if not self.is_probed:
             return mesh
         given = np.append(parameters, self._equations.constants_of(experiment))
-        rows, holds = experiment.times - experiment.start, self._model.inputs.items()
+        rows, holds = experiment.times - experiment.start, [*self._model.inputs.items()]
 
-        def along(function: Compiled, at: Floats) -> Floats:
-            inputs = [input_limits(rows, experiment.inputs[u], hold, at)[1] for u, hold in holds]
-            columns = [experiment.start + at, *inputs, np.tile(given, (len(at), 1))]
-            return function(np.column_stack(columns))[:, 0]
+        def along(part: _Probed, at: Floats) -> Floats:
+            points = np.empty((len(at), len(part.places)))
+            for column, place in zip(points.T, part.places, strict=True):
+                if 0 < place <= len(holds):
+                    name, hold = holds[place - 1]
+                    column[:] = input_limits(rows, experiment.inputs[name], hold, at)[1]
+                else:
+                    column[:] = given[place - 1 - len(holds)] if place else experiment.start + at
+            return part.function(points)[:, 0]
 
         probes = np.union1d(mesh, np.linspace(0, mesh[-1], count))
         rounding = rounding_of(experiment, mesh)

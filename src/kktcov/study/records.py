@@ -73,6 +73,7 @@ class Event:
     act one by one: the highest `priority` first, and those with none last, in the order written.
     One that is not `persistent` is dropped if its trigger has turned false by its turn. One that is
     `armed` fires at the start too, if its trigger is true there. Only a `when` has a priority.
+    An event `at` a time that `leads` acts before any trigger is judged then.
     """
 
     changes: Changes
@@ -84,6 +85,7 @@ class Event:
     priority: Expr | None = None
     persistent: bool = True
     armed: bool = False
+    leads: bool = False
 
     @property
     def expressions(self) -> list[Expr]:

@@ -31,8 +31,9 @@ from kktcov.study.staircases import staircase_of
 #   REPEAT  goes back by so many actions, to the CYCLE, until the states no longer change
 READ, JUMP, RESET, SETTLE, KNOT, SWITCH, CYCLE, REPEAT = range(8)
 # An `option` says which states a RESET or a SETTLE is about, or when a JUMP is passed over: if its
-# time is before the start, or if it is a dose that a later reset has cancelled.
-ALL, GIVEN, STEADY, NOT_IF_EARLY, DOSE = range(5)
+# time is before the start, or if it is a dose that a later reset has cancelled. A LEADING one
+# comes before the triggers that turn at its time.
+ALL, GIVEN, STEADY, NOT_IF_EARLY, DOSE, LEADING = range(6)
 START_ROW, NO_LAG = -1, -1
 
 # An action happens at `time` after the start, plus the estimated time of index `lag`. It is sorted
@@ -206,7 +207,7 @@ class _TimelineBuilder:
 
     def _event(self, event: Event) -> None:
         """A trigger that is only the clock passing a time needs no watching, nor a turn."""
-        time, option, offset = event.at, ALL, -self._experiment.start
+        time, option, offset = event.at, LEADING if event.leads else ALL, -self._experiment.start
         captures, jump = (
             [self._jump(event.captured)] if event.captured else [],
             self._jump(event.changes),
@@ -222,7 +223,7 @@ class _TimelineBuilder:
         if event.settles:
             self._add(SETTLE, offset, rank + _EVENTS, time)
         for capture in captures:
-            self._add(JUMP, offset, rank + _CAPTURES, time, subject=capture, option=option)
+            self._add(JUMP, offset, rank + _CAPTURES, time, subject=capture, option=LEADING)
         self._add(JUMP, offset, rank + _EVENTS, time, subject=jump, option=option)
 
     def _doses(self, doses: list[Dose], end: float) -> None:

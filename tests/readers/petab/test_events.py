@@ -11,9 +11,6 @@ from kktcov.readers.load import load_study
 TIMES = np.array([0, 1, 2, 3.0])
 PARAMETERS = "parameterId|lowerBound|upperBound|nominalValue|estimate"
 
-# The engine judges triggers before, and again after, each event that has a time of its own.
-APART = pytest.mark.xfail(strict=True, reason="a trigger and a timed event are not simultaneous")
-
 
 def clocked(**values):
     """`age` is a state that keeps the time."""
@@ -83,7 +80,6 @@ def test_simultaneous_events_read_the_values_that_they_ask_for(tmp_path, trigger
     assert_allclose(values_of(tmp_path, sbml, ["a", "b"], [2])[:, 0], expected)
 
 
-@APART
 @pytest.mark.parametrize("triggers", [("time >= 1", "age >= 1"), ("age >= 1", "time >= 1")])
 def test_a_timed_event_is_simultaneous_with_a_trigger_at_its_time(tmp_path, triggers):
     sbml = clocked(a=1, b=2)
@@ -96,9 +92,7 @@ def test_a_timed_event_is_simultaneous_with_a_trigger_at_its_time(tmp_path, trig
     [
         (False, True, 2),
         (True, False, 1),
-        pytest.param(
-            True, True, 1, marks=pytest.mark.xfail(strict=True, reason="one firing is stored")
-        ),
+        (True, True, 1),
     ],
 )
 def test_an_event_may_be_set_off_twice_before_its_turn(tmp_path, early, persistent, expected):
@@ -185,7 +179,7 @@ def test_a_trigger_is_followed_through_a_preequilibration(
 
 @pytest.mark.parametrize(
     "trigger",
-    ["time >= 1", *(pytest.param(x, marks=APART) for x in ("time >= 1 && x > 0", "age >= 1"))],
+    ["time >= 1", "time >= 1 && x > 0", "age >= 1"],
 )
 @pytest.mark.parametrize("rival", [False, True])
 def test_a_condition_acts_before_an_event_at_its_time(tmp_path, trigger, rival):

@@ -96,7 +96,7 @@ class Path:
             end,
             self.x,
             method=model.case.method,
-            max_step=model.span / model.case.steps,
+            max_step=min(model.span, 20 * (end - self.t)) / model.case.steps,
             events=[self.crossing(index) for index in range(len(self.triggers))] or None,
         )
         self.t, self.x = solution.t[-1], solution.y[:, -1].copy()

@@ -9,7 +9,7 @@ from typing import Any
 import symengine
 
 from kktcov.compiler.unrolling.program import Program, Scalar, UnrollError, Value, assemble, text
-from kktcov.study import Expr
+from kktcov.study import Expr, value_of
 from kktcov.study.staircases import LEEWAY, Staircase, staircase_of
 
 # LLVM knows these, and merges a sine with its cosine. It calls the C library for the others.
@@ -62,7 +62,7 @@ def _operate(program: Program, node: Expr, parts: Sequence[Expr], values: list[A
         # A staircase's condition has its height, which the piecewise part passes on.
         return values[1] if kind == "Piecewise" else _height(program, *values)
     if node.is_Number or not parts:
-        return float(node)
+        return value_of(node)
     if kind in ("Add", "Mul"):
         return functools.reduce(operator.add if kind == "Add" else operator.mul, values)
     if kind == "Pow":

@@ -11,7 +11,9 @@ from kktcov.engines.shooting.schedule import Schedule
 from kktcov.engines.shooting.system import Kernels
 
 # These are the ways in which an experiment's simulation can end.
-DONE, FULL, STUCK, NO_ROOT, PILED_UP, UNSETTLED, UNDEFINED_TIME, OVERLAPPING, UNORDERED = range(9)
+DONE, FULL, STUCK, NO_ROOT, PILED_UP, UNSETTLED, UNDEFINED_TIME, OVERLAPPING = range(8)
+# The model itself is at fault in these.
+UNORDERED, RETRIGGERED = 8, 9
 
 GROWTH = 5.0  # A step is at most so many times as long as the one before.
 # A mesh is kept until its error is this many tolerances. The cost is smooth until then.
@@ -20,7 +22,8 @@ SLACK = 30.0
 _FIRST_FLOOR = 1e-6
 _BAND = 0.01  # A state may dip below zero by this share of its floor, which is many tolerances.
 
-_NUMBERS = ("largest", "time", "step", "last_step", "instant", "tolerance", "slack")
+# From the time `deferred` on, the triggers wait for a jump that leads them.
+_NUMBERS = ("largest", "time", "step", "last_step", "instant", "tolerance", "slack", "deferred")
 _INTEGERS = ("experiment", "entries", "timing", "node", "last_node")
 _FLAGS = ("hidden", "at_node", "restarting", "rough", "on_branch")
 CURSOR = np.dtype(

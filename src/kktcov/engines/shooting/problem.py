@@ -164,7 +164,7 @@ class Condensed(Problem):
         run = self.run(z)
         for e in run.failed[:1]:
             experiment = self.study.experiments[e]
-            error = InputError if run.outcome.endings[e] == UNORDERED else ConvergenceError
+            error = InputError if run.outcome.endings[e] >= UNORDERED else ConvergenceError
             raise error(
                 f"the simulation{f' of {experiment.name}' if experiment.name else ''} breaks down "
                 f"at time {experiment.start + run.outcome.times[e]:.10g}: "

@@ -11,6 +11,7 @@ from kktcov.engines.shooting.position import (
     DONE,
     FULL,
     PILED_UP,
+    RETRIGGERED,
     UNORDERED,
     SimulationInput,
     jump,
@@ -54,6 +55,8 @@ def react(run: SimulationInput, has_changed: bool) -> int:
             has_changed = False
             continue
         _finish_turns(run)
+        if cursor.time >= cursor.deferred:
+            return DONE
         ending = _judge_triggers(run)
         if ending != DONE:
             return ending
@@ -172,13 +175,17 @@ def _judge_triggers(run: SimulationInput) -> int:
         if not watch.watching:
             continue
         if holds and watch.armed:
-            # An event has room for the values of one firing.
-            is_lost = watch.due > 0 and watched.captures[k] >= 0
-            if is_lost or 0.0 < cursor.time - watch.passed < _PILE_UP * cursor.instant:
+            if 0.0 < cursor.time - watch.passed < _PILE_UP * cursor.instant:
                 return PILED_UP
             watch.due, watch.passed = watch.due + 1, cursor.time
             if watched.captures[k] >= 0 and jump(run, watched.captures[k]) != DONE:
                 return FULL
+            # An event has room for the values of one firing.
+            for i in range(
+                len(run.now.states) if watch.due > 1 and watched.captures[k] >= 0 else 0
+            ):
+                if run.now.states[i] != run.now.stages[0, i]:
+                    return RETRIGGERED
         watch.due = watch.due if holds or watched.persistent[k] else 0
         watch.armed = run.now.signs[3, k] <= 0.0 or (watch.armed and not holds)
         watch.low = -np.inf if watch.armed else math.nextafter(0.0, 1.0)

@@ -43,6 +43,10 @@ FAILURES = {
         "events that are due at once have the same priority, and their order matters. SBML would "
         "draw it at random; give them different priorities"
     ),
+    position.RETRIGGERED: (
+        "an event is triggered again before its turn, with other values to take from that moment, "
+        "and only one set of them can be kept"
+    ),
 }
 
 

@@ -54,6 +54,8 @@ def simulate(simulation: SimulationInput) -> None:
             if np.isnan(time) or (early and action.kind == act.REPEAT):
                 ending = UNDEFINED_TIME if np.isnan(time) else OVERLAPPING
                 break
+            if len(run.kernels.watched.effects):
+                cursor.deferred = _next_leading(run, position - 1, last)
             if not early:
                 target = max(time, cursor.time)
                 ending = advance(run, target, action.lag, action.kind == act.SWITCH)
@@ -69,6 +71,8 @@ def simulate(simulation: SimulationInput) -> None:
             elif action.kind == act.JUMP:
                 registers[1] = action.amount
                 ending = jump(run, action.subject)
+                if action.option == act.LEADING:
+                    cursor.deferred = _next_leading(run, position, last)
             elif action.kind == act.RESET:
                 ending, started, cleared = _reset(run, index), True, action.rank
             elif action.kind == act.SETTLE:
@@ -109,7 +113,24 @@ def _begin(run: SimulationInput, e: int) -> None:
     cursor.step = SHORTEST_FOLLOWED * cursor.instant if watched.n_followed else np.inf
     cursor.node, cursor.last_node = run.mesh.first[e], run.mesh.first[e + 1]
     cursor.hidden, cursor.at_node, cursor.restarting = False, True, False
+    cursor.deferred = np.inf
     set_floors(run)
+
+
+@subroutine
+def _next_leading(run: SimulationInput, position: int, last: int) -> float:
+    """Return the time just before a LEADING jump that comes with the next action, or else inf."""
+    instant = run.now.cursor[0].instant
+    for later in range(position, last + 1):
+        action, time = run.schedule.actions[run.order[later]], run.times[run.order[later]]
+        if action.option == act.LEADING:
+            return time - instant
+        if (
+            action.kind not in (act.SWITCH, act.KNOT)
+            or time > run.times[run.order[position]] + instant
+        ):
+            break
+    return np.inf
 
 
 @subroutine

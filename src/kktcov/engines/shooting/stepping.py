@@ -114,6 +114,9 @@ def _try_step(
             now.watches[k].speed = abs(now.signs[2, k] - now.signs[3, k]) / step
         # The whole step may have missed a narrow feature, which the part up to its edge then shows.
         taken, crossing, own = locate(run, step, clock_rate, offset)
+        if crossing < len(watched.effects) and now.cursor[0].time + taken >= now.cursor[0].deferred:
+            now.watches[crossing].high = np.inf
+            return False, step, error, -1, -1
         narrow = in_narrows(run, taken, own)[0] if has_narrows and own < np.inf else 0.0
     if not (own <= min(slack, SLACK) and narrow <= 1.0):
         turn_switches(run)  # This brings back the kinks that were passed over.

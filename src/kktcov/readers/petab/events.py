@@ -66,7 +66,9 @@ class EventTranslator:
         if protocol.preequilibration is not None:
             flag = {SETTLING: symengine.S.Zero} if self._settling else {}
             periods = {protocol.start: self._applied(protocol.initial) | flag} | periods
-        conditions = [_timed(time, changes) for time, changes in periods.items() if changes]
+        conditions = [
+            replace(_timed(time, new), leads=True) for time, new in periods.items() if new
+        ]
         return conditions + [_after(conditions, event) for event in self._own(position, times)]
 
     def _applied(self, changes: Assignments) -> dict[str, Expr]:
