@@ -182,5 +182,11 @@ class _Part(CPUDispatcher):
     def __call__(self, *arguments: Any) -> Any:
         return self.py_func(*arguments)
 
+    def get_call_template(self, args: Any, kws: Any) -> Any:
+        """A subroutine is compiled once for a type, and not again for each constant of it."""
+        if not self.targetoptions.get("forceinline"):
+            args = tuple(map(numba.types.unliteral, args))
+        return super().get_call_template(args, kws)
+
     def add_overload(self, compiled: Any) -> None:
         self.overloads[tuple(compiled.signature.args)] = compiled
