@@ -122,7 +122,7 @@ def test_a_nonmem_file_reads_unchanged(load, text):
     tablets = Dose("gut", 0, 100, row=1, interval=0.1, further=5)
     assert first.doses == (
         tablets,
-        Dose("plasma", 0.38, 60, 5, duration=2, interval=12, steady=True),
+        Dose("plasma", 0.38, 60, 5, rate=30, interval=12, steady=1),
     )
     assert (first.resets, first.censored["DV"].tolist()) == ((5,), [0, 0, -1, 0, 0, 0, 0])
     jumps = [line.actions[line.actions["kind"] == JUMP] for line in study.timelines]
@@ -137,8 +137,7 @@ def test_one_dose_may_take_two_routes(load):
         DOSED,
         doses={"gut": {"fraction": 0.3}, "plasma": {}},
     )
-    assert study.experiments[0].doses == (Dose("gut", 0, 8, 0, 2), Dose("plasma", 0, 8, 0, 2))
-    assert "NONMEM would scale the duration" in study.notes[0]
+    assert study.experiments[0].doses == (Dose("gut", 0, 8, 0, 4), Dose("plasma", 0, 8, 0, 4))
 
 
 def test_outputs_share_a_column_by_their_compartments(load):
@@ -155,15 +154,15 @@ def test_outputs_share_a_column_by_their_compartments(load):
 @pytest.mark.parametrize(
     ("text", "keys", "line", "cause"),
     [
-        ("TIME,AMT,RATE,DV\n0,1,-2,.\n", {}, 2, "column 'RATE': -2 is not supported"),
+        ("TIME,AMT,RATE,DV\n0,1,-2,.\n1,0,0,1\n", {}, 2, "RATE -2 needs a `duration` for gut"),
         ("TIME,AMT,RATE,DV\n0,0,5,.\n", {}, 2, "column 'RATE': 5 .*no amount"),
-        ("TIME,AMT,SS,II,DV\n0,1,2,12,.\n", {}, 2, "column 'SS': 2 is not supported"),
+        ("TIME,AMT,SS,II,DV\n0,1,4,12,.\n", {}, 2, "column 'SS': 4 is not supported"),
         ("TIME,AMT,SS,DV\n0,1,1,.\n", {}, 2, "column 'SS': 1 needs .*II"),
         ("TIME,AMT,ADDL,II,DV\n0,1,1.5,1,.\n", {}, 2, "column 'ADDL': 1.5 is not a whole"),
         ("TIME,AMT,ADDL,II,DV\n0,1,1e9,1e-9,.\n1,0,0,0,1\n", {}, 2, "limit of 1,000,000"),
         ("TIME,AMT,EVID,DV\n0,1,101,.\n", {}, 2, "column 'EVID': 101 is not supported"),
         ("TIME,AMT,EVID,DV\n0,1,0,.\n", {}, 2, "column 'EVID': 0 is no dose"),
-        ("TIME,AMT,MDV,DV\n0,0,100,1\n", {}, 2, "column 'MDV': 100 is not supported"),
+        ("TIME,AMT,MDV,DV\n0,0,2,1\n", {}, 2, "column 'MDV': 2 is not supported"),
         ("TIME,AMT,TINF,DV\n0,1,2,.\n", {}, 2, "column 'TINF'.*give its RATE"),
         ("TIME,AMT,DV\n0,5 mg,.\n", {}, 2, "column 'AMT': '5 mg' is not a number"),
         ("TIME,DOSE,DV\n0,1,1\n", {}, 1, "no column 'AMT'"),

@@ -15,6 +15,9 @@ WORDS = {
     "delayed input": "delay",
     "increment": "increment",
     "RATE": "RATE|infusion",
+    "input in a dose": "input in a dose",
+    "negative CMT": "negative CMT",
+    "next": "hold: next",
     "SS": "SS|steady",
     "reset": "reset",
     "stiff": "stiff",
@@ -31,11 +34,11 @@ STRUCTURE = ["doses", "timed events", "own events", "delayed input", *NOT_TRACKE
 
 # A study with one of the first features may be refused for one of the second.
 REFUSED = [
-    (["track"], [*NOT_TRACKED, "SS", "reset"]),
+    (["track"], [*NOT_TRACKED, "SS", "reset", "input in a dose", "negative CMT", "next"]),
     (["lobatto", "trapezoid", "shooting"], STRUCTURE),
     (["shooting"], ["stiff"]),
     (["discrete", "discrete sde"], STRUCTURE),
-    (["sde"], ["delayed input", "RATE", "SS", "reset"]),
+    (["sde"], ["delayed input", "RATE", "SS", "reset", "input in a dose", "negative CMT"]),
 ]
 
 

@@ -147,7 +147,7 @@ def crossings(table, level):
 
 
 def an_input(draft):
-    hold = draft.variant("linear", "previous")
+    hold = draft.variant("linear", "previous", *([] if draft.study.get("discrete") else ["next"]))
     draft.section("inputs")["u"] = {"hold": hold}
     gaps = draft.feature("empty input cells", 0.3)
     for table in draft.tables:
@@ -282,6 +282,30 @@ def when_event(draft):
     draft.solver["steps"] = 30
 
 
+def infusion(draft, amount):
+    """What an infusion has under RATE."""
+    routes, study = draft.study["doses"], draft.study
+    # An estimated end has a kink where it passes a row, which only a simulation may come near.
+    is_free = draft.command == "simulate"
+    if not is_free and "F" in study["parameters"]:
+        draft.constant("F", study["parameters"].pop("F")["guess"])
+        del draft.room["F"]
+    kind = draft.variant("given rate", "given rate", "modelled duration", "modelled rate")
+    if kind == "given rate":
+        return rounded(amount / draft.span(draft.pick(0.5, 0.25, 0.8, 0.002, 3.3)))
+    key, name = ("duration", "D") if kind == "modelled duration" else ("rate", "R")
+    if key not in routes["x"]:
+        value = draft.span(draft.pick(0.125, 2.625)) if name == "D" else draft.flux(0.9)
+        is_clear = name == "D" and "lag" not in routes["x"] and draft.command != "track"
+        if draft.kind == "ode" and (is_free or is_clear) and draft.chance(0.6):
+            draft.parameter(name, value, draft.span(0.01) if name == "D" else None)
+        else:
+            draft.constant(name, value)
+        for route in routes.values():
+            route[key] = name
+    return -2 if name == "D" else -1
+
+
 def doses(draft):
     routes = draft.study["doses"] = {"x": {}}
     plain = draft.kind == "sde" and not draft.chance(0.1)
@@ -289,6 +313,13 @@ def doses(draft):
         routes["x"]["lag"] = draft.delay("lag")
     if draft.feature("fraction", 0.3):
         routes["x"]["fraction"] = draft.parameter("F", 0.7)
+    if not plain and "inputs" in draft.study and draft.feature("input in a dose", 0.4):
+        key = draft.pick("fraction", "lag")
+        term = "*(1 + u)/2" if key == "fraction" else f" + {draft.span(0.5)}*step(u - 0.5)"
+        routes["x"][key] = f"{routes['x'].get(key, int(key == 'fraction'))}{term}"
+    if draft.kind == "ode" and draft.feature("dose_time", 0.12):
+        pace = draft.constant("pace", draft.rate(1.5))
+        draft.terms["x"].append(f"dose_amount(x)*{pace}*exp(-{pace}*(t - dose_time(x)))/2")
     if "w" in draft.terms and draft.chance(0.5):
         routes["w"] = {"fraction": 0.4}
         if draft.feature("compartments", 0.6):
@@ -304,16 +335,21 @@ def doses(draft):
         for time in sorted(times):
             row = {"t": time, "AMT": draft.amount(draft.pick(1, 1.5)), "EVID": 1}
             if draft.has("compartments"):
-                row["CMT"] = draft.pick(1, 2)
+                row["CMT"] = draft.pick(1, 2, 2, 0)
             if not plain and draft.feature("RATE", 0.25):
-                row["RATE"] = rounded(row["AMT"] / draft.span(draft.pick(0.5, 0.25, 0.8, 0.002)))
+                row["RATE"] = infusion(draft, row["AMT"])
             if draft.feature("ADDL", 0.3):
                 row |= {"ADDL": draft.pick(1, 2, 5), "II": draft.span(draft.pick(1, 1.5, 0.7))}
             if not plain and settles and draft.feature("SS", 0.25):
-                row |= {"SS": 1, "II": draft.span(draft.pick(2, 2.5))}
+                # With SS 2, what another series' `dose_time` does meanwhile is not defined.
+                kind = draft.pick(1, 1, 3, 1 if draft.has("dose_time") else 2)
+                row |= {"SS": kind, "II": draft.span(draft.pick(2, 2.5))}
             elif not plain and resets and draft.feature("reset", 0.1):
                 row = draft.pick(row | {"EVID": 4}, {"t": time, "EVID": 3})
             draft.insert(table, row)
+        if draft.has("compartments") and not plain and draft.feature("negative CMT", 0.3):
+            # It follows every dose's row, so that none turns the compartment on again.
+            draft.insert(table, {"t": draft.pick(4.25, 5), "EVID": 2, "CMT": -2})
         for row in table:
             row.setdefault("EVID", 0)
             row.setdefault("AMT", 0)

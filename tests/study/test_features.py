@@ -27,6 +27,22 @@ USES = {
     "`doses`": (DOSED, {"AMT": 1}),
     "an estimated `lag`": ({"doses": {"x": {"lag": "b"}}}, {"AMT": 1}),
     "an infusion (RATE)": (DOSED, {"AMT": 1, "RATE": 1}),
+    "an infusion whose duration depends on an estimate": (
+        {"doses": {"x": {"fraction": "b"}}},
+        {"AMT": 1, "RATE": 1},
+    ),
+    "an input in a dose's `lag`, `fraction`, `duration` or `rate`": (
+        {"doses": {"x": {"fraction": "u"}}, "inputs": ["u"]},
+        {"AMT": 1, "u": 1},
+    ),
+    "a compartment that is turned off (a negative CMT)": (
+        {"doses": {"x": {"compartment": 1}}},
+        {"AMT": 0, "EVID": 2, "CMT": -1},
+    ),
+    "a delayed input with `hold: next`": (
+        {"states": {"x": "u(t - 1) - k*x"}, "inputs": {"u": {"hold": "next"}}},
+        {"u": 1},
+    ),
     "a dose at steady state (SS)": (DOSED, {"AMT": 1, "SS": 1, "II": 1}),
     "a reset (EVID 3 or 4)": (DOSED, {"AMT": 1, "EVID": 4}),
     "a delayed input": ({"states": {"x": "u(t - 1) - k*x"}, "inputs": ["u"]}, {"u": 1}),

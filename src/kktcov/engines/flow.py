@@ -25,7 +25,7 @@ class Steps(NamedTuple):
     step: Ints  # This gives an interval's defects, and their derivatives.
     step_data: Ints  # This gives what those derive from the interval's data.
     pattern: Ints  # These are the rows and columns of the Jacobian's entries.
-    ramps: Floats  # An input that is interpolated has 1, and one that is held has 0.
+    ramps: Floats  # An input has 1 if interpolated, 0 if held after its row, and -1 if before.
     n_states: int
     n_parameters: int
     n_noise: int
@@ -146,9 +146,10 @@ def integrate(steps: Steps, point: Floats, rows: Floats, parts: int, flow: Float
     for part in range(parts):
         arguments[data], arguments[data + 1] = rows[0, 0] + part * step, step
         for u in range(n_inputs):
-            rise = steps.ramps[u] * (rows[1, 1 + u] - rows[0, 1 + u]) / parts
-            arguments[data + 2 + u] = rows[0, 1 + u] + part * rise
-            arguments[data + 2 + n_inputs + u] = rows[0, 1 + u] + (part + 1) * rise
+            first = rows[1 if steps.ramps[u] < 0 else 0, 1 + u]
+            rise = steps.ramps[u] * (rows[1, 1 + u] - first) / parts
+            arguments[data + 2 + u] = first + part * rise
+            arguments[data + 2 + n_inputs + u] = first + (part + 1) * rise
         call(steps.step_data, arguments[data:], arguments[data + 2 + 2 * n_inputs :])
         for i in range(n):
             arguments[i] = flow[i, 0]

@@ -21,7 +21,7 @@ from kktcov.study.records import LookUp
 _PROBES = 3
 _ALWAYS = ("states", "diffusion", "outputs")
 # A fingerprint has these only where the model does, so that of a model without them is as it was.
-_OPTIONAL = ("algebraic", "tables", "increments", "lags", "fractions", "events")
+_OPTIONAL = ("algebraic", "tables", "increments", "lags", "fractions", "infusions", "events")
 
 
 def fingerprint(study: Study) -> dict[str, Any]:
@@ -42,6 +42,7 @@ def fingerprint(study: Study) -> dict[str, Any]:
         "increments": increments,
         "lags": {state: route.lag for state, route in model.routes.items()},
         "fractions": {state: route.fraction for state, route in model.routes.items()},
+        "infusions": {x: r.duration - r.rate for x, r in model.routes.items() if r.implied_rate},
         "events": {str(k): digest for k, digest in enumerate(_laws(study), 1)},
     }
     # A delay's own name spells its lag out, which a rewriting may change.
@@ -98,8 +99,8 @@ def changes_since(there: dict[str, Any], study: Study, file: object) -> dict[str
         name: f"The output {name} was defined otherwise in the fit."
         for name in differing("outputs") + outputs
     }
-    for state in differing("lags") + differing("fractions"):
-        changes[state] = f"The doses into {state} had another lag or fraction in the fit."
+    for state in differing("lags") + differing("fractions") + differing("infusions"):
+        changes[state] = f"The doses into {state} had another lag, fraction or infusion in the fit."
     now, then = (list(side.get("events", {}).values()) for side in (here, there))
     if not all(any(_agree(old, new) for new in now) for old in then):
         changes["events"] = "The fit had an event that this study lacks, or states otherwise."

@@ -6,17 +6,17 @@ import numpy as np
 
 from kktcov.arrays import Bools, Floats
 from kktcov.errors import InputError
+from kktcov.readers.doses import on_one_clock, with_dosing
 from kktcov.readers.entry import Entry, Sections
 from kktcov.readers.events import known_time
 from kktcov.readers.listing import ListedExperiment
 from kktcov.readers.model import ModelReader
 from kktcov.readers.noise import check_counts, check_values
 from kktcov.readers.spelling import listed, quoted
-from kktcov.readers.tables.nonmem import COMPARTMENT, Dosing
+from kktcov.readers.tables.nonmem import COMPARTMENT
 from kktcov.readers.tables.series import DataRows, DataTable
-from kktcov.readers.tables.source import Source
 from kktcov.readers.tables.times import is_moment, moment_at
-from kktcov.study import Dose, Event, Experiment, Hold, limits
+from kktcov.study import Event, Experiment, Hold
 from kktcov.study.records import Dates
 
 
@@ -36,6 +36,7 @@ class ExperimentBuilder:
         self._table, self._source, self._is_for_fit = table, table.source, is_for_fit
         self._stated = listing.own.get("start", study.get("start"))
         self._name = ""
+        self._compartments: dict[str, set[str]] = {}
         self.notes: dict[str, None] = {}
         self.rows_used = 0
 
@@ -58,20 +59,24 @@ class ExperimentBuilder:
         self._note_open_ends(series, start)
         series = self._from_start(series, start)
         self.rows_used += int(is_used[-len(series.times) :].sum())
-        calendar, dosing = series.calendar, series.dosing
+        calendar = series.calendar
         for output, written in self._model.outputs.items():
             untried = check_counts(output, written, series, constants, self._source)
             series = _without(series, [output], untried) if untried.any() else series
-        return Experiment(
+        experiment = Experiment(
             *(name, start, series.times, series.outputs, initial, series.inputs, constants),
             start_is_stated=self._stated is not None,
             dates=Dates(calendar.date_of(0), calendar.date_of(start)) if calendar else None,
             epoch=calendar.epoch if calendar else None,
             events=self._events(series, start, constants),
-            doses=self._doses(series),
-            resets=() if dosing is None else tuple(np.flatnonzero(dosing.is_reset).tolist()),
             censored={name: sides for name, sides in series.censored.items() if sides.any()},
+            planned={
+                name: rows
+                for name, rows in series.planned.items()
+                if not rows.all() and np.isnan(series.outputs[name]).all()
+            },
         )
+        return with_dosing(experiment, self._model, series, self._source)
 
     @property
     def _whose(self) -> str:
@@ -103,7 +108,7 @@ class ExperimentBuilder:
 
     def _in_order(self, series: DataRows) -> DataRows:
         if series.dosing is not None:
-            moved = _on_one_clock(series, series.dosing, self._source)
+            moved = on_one_clock(series, series.dosing, self._source)
             if moved is not series:
                 self._allow_restart(int(series.lines[np.argmax(moved.times != series.times)]))
             series = moved
@@ -131,7 +136,7 @@ class ExperimentBuilder:
         for name, column in self._reader.columns.outputs.items():
             values = series.outputs.get(name, np.full(len(series.times), np.nan))
             check_values(self._model.outputs[name], values, column.name, self._source, series.lines)
-            if series.dosing is not None and not column.compartment:
+            if not column.compartment:
                 self._check_one_compartment(name, series, ~np.isnan(values))
             measured[name] = values
         series = replace(series, outputs=measured)
@@ -144,12 +149,18 @@ class ExperimentBuilder:
         return series
 
     def _check_one_compartment(self, name: str, series: DataRows, measured: Bools) -> None:
-        found = sorted(set(series.compartments[measured].tolist()) - {""})
-        if len(found) > 1 and COMPARTMENT not in self._reader.columns.inputs.values():
+        """Unless the model itself reads CMT, an output has one in all of a table's experiments."""
+        seen = self._compartments.setdefault(name, set())
+        seen.update(np.unique(series.compartments[measured]).tolist())
+        found, known = (
+            sorted(seen - {""}),
+            [*self._reader.columns.inputs.values(), *series.constants],
+        )
+        if len(found) > 1 and COMPARTMENT not in known:
             column = self._reader.columns.outputs[name].name
             raise self._source.error(
                 f"the output {quoted(name)} is measured in the compartments {listed(found)}"
-                f"{self._whose}; give each an output, as in "
+                "; give each an output, as in "
                 f"{{column: {column}, compartment: {found[0]}, ...}}"
             )
 
@@ -233,6 +244,8 @@ class ExperimentBuilder:
             for name, values in series.inputs.items():
                 if self._model.inputs[name] == "linear":
                     values[first] = np.interp(start, times[first:][:2], values[first:][:2])
+                elif self._model.inputs[name] == "next":
+                    values[first] = values[first + 1]
             times[first] = start
             series = replace(series, times=times)
         return series[first:] if first else series
@@ -258,24 +271,13 @@ class ExperimentBuilder:
             )
         return tuple(events)
 
-    def _doses(self, series: DataRows) -> tuple[Dose, ...]:
-        if series.dosing is None:
-            return ()
-        doses = _doses_of(series, series.dosing, self._source)
-        for state in dict.fromkeys(dose.state for dose in doses if dose.duration):
-            if self._model.routes[state].fraction != 1:
-                self._note(
-                    f"An infusion into {state} lasts amount/RATE, and its `fraction` scales the "
-                    "rate. NONMEM would scale the duration."
-                )
-        return doses
-
 
 def _is_active(series: DataRows) -> Bools:
     """The rows that measure or do something."""
     active = [~np.isnan(values) for values in series.outputs.values()]
     if series.dosing is not None:
         active += [series.dosing.is_dose, series.dosing.is_reset]
+        active += [signs < 0 for signs in series.dosing.turns.values()]
     return np.any(active, axis=0)
 
 
@@ -284,6 +286,7 @@ def _without(series: DataRows, outputs: list[str], rows: Bools) -> DataRows:
         series,
         outputs=series.outputs | {n: np.where(rows, np.nan, series.outputs[n]) for n in outputs},
         censored={n: sides * ~(rows & (n in outputs)) for n, sides in series.censored.items()},
+        planned={n: marks & ~(rows & (n in outputs)) for n, marks in series.planned.items()},
     )
 
 
@@ -292,58 +295,12 @@ def _filled(times: Floats, values: Floats, hold: Hold) -> Floats:
     known = np.flatnonzero(~np.isnan(values))
     place = np.searchsorted(known, np.arange(len(values)), side="right")
     before, after = known[np.maximum(place - 1, 0)], known[np.minimum(place, len(known) - 1)]
-    if hold == "previous":
-        return values[before]
+    if hold != "linear":
+        return (
+            values[before]
+            if hold == "previous"
+            else np.where(np.isnan(values), values[after], values)
+        )
     span = times[after] - times[before]
     share = np.divide(times - times[before], span, out=np.zeros(len(span)), where=span > 0)
     return values[before] + share * (values[after] - values[before])
-
-
-def _on_one_clock(series: DataRows, dosing: Dosing, source: Source) -> DataRows:
-    """Where the clock restarts at a reset, what follows is moved to go on from the row before."""
-    times, resets = series.times.copy(), dosing.is_reset
-    back = 1 + np.flatnonzero(np.diff(times) < 0)
-    if not len(back):
-        return series
-    if not resets.any():
-        seen = set()
-        for row in np.flatnonzero(dosing.is_dose):
-            dose = (times[row], *(amounts[row] != 0 for amounts in dosing.amounts.values()))
-            if dose in seen and row in back:
-                raise source.error(
-                    f"the time goes back to {times[row]:.15g}, where a dose was given already. "
-                    "Part subjects with `group`, start a new occasion with EVID 4, "
-                    "or let the clock run on",
-                    int(series.lines[row]),
-                )
-            seen.add(dose)
-        return series
-    if len(stray := back[~resets[back]]):
-        raise source.error(
-            "the time goes back, so it is not clear on which side of a reset (EVID 3 or 4) the row "
-            "belongs; sort the rows, and restart the clock only at a reset",
-            int(series.lines[stray[0]]),
-        )
-    for row, end in zip(back, [*back[1:], len(times)], strict=True):
-        times[row:end] = times[row - 1] + (times[row:end] - times[row])
-    return replace(series, times=times)
-
-
-def _doses_of(series: DataRows, dosing: Dosing, source: Source) -> tuple[Dose, ...]:
-    """A record for each state that a row doses, in the order of the rows."""
-    times, items = series.times, dosing.items
-    breaks = np.flatnonzero(dosing.is_reset | (dosing.is_dose & (items["SS"] == 1)))
-    doses, total = [], 0.0
-    for row in np.flatnonzero(dosing.is_dose).tolist():
-        rate, interval, further = (float(items[name][row]) for name in ("RATE", "II", "ADDL"))
-        later = breaks[np.searchsorted(breaks, row, side="right") :]
-        span = times[later[0] if len(later) else -1] - times[row]
-        total += 1 + (further and min(further, span / interval))
-        if total > limits.DOSES:
-            raise source.error(limits.TOO_MANY_DOSES, int(series.lines[row]))
-        repeats = interval, int(further), bool(items["SS"][row])
-        for state, amounts in dosing.amounts.items():
-            if amount := float(amounts[row]):
-                duration = amount / rate if rate else 0.0
-                doses.append(Dose(state, float(times[row]), amount, row, duration, *repeats))
-    return tuple(doses)

@@ -7,12 +7,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from kktcov.readers.doses import count_doses
 from kktcov.readers.entry import Sections
 from kktcov.readers.experiment import ExperimentBuilder
 from kktcov.readers.files import missing_file_cause
 from kktcov.readers.listing import EXPERIMENT_COLUMN, ListedExperiment, stated_encoding
 from kktcov.readers.model import ModelReader
 from kktcov.readers.spelling import listed, nearest, quoted
+from kktcov.readers.tables import nonmem_times
 from kktcov.readers.tables.cells import decimal_mark
 from kktcov.readers.tables.layout import Wanted
 from kktcov.readers.tables.series import DataRows, DataTable, read_table
@@ -37,7 +39,7 @@ class ExperimentReader:
             reader.columns,
             constants={name: value for name, value in given.items() if isinstance(value, str)},
             group=study["group"].text("a column's name") if "group" in study else None,
-            unit=time.unit or "seconds",
+            unit=time.unit or (nonmem_times.UNIT if reader.model.routes else "seconds"),
             is_counted=time.period is not None,
             decimal=decimal_mark(study.get("decimal")),
             encoding=stated_encoding(study) or "utf-8",
@@ -71,7 +73,7 @@ class ExperimentReader:
         anywhere = {name for series in firsts for name in series.outputs}
         labels = Counter(label for table in tables for label in table.groups)
         repeats = max(labels.values()) > 1
-        experiments = []
+        experiments, doses = [], 0.0
         for position, (listing, table) in enumerate(zip(listings, tables, strict=True)):
             self._check_outputs(table, anywhere)
             builder = ExperimentBuilder(
@@ -80,6 +82,9 @@ class ExperimentReader:
             for label, series in self._measured_groups(table).items():
                 name = f"{listing.name}/{label}" if label and repeats else label or listing.name
                 experiments.append(builder.experiment(name, series))
+                if (doses := doses + count_doses(experiments[-1])) > limits.DOSES:
+                    line = series.lines[np.argmax(series.dosing.is_dose if series.dosing else 0)]
+                    raise table.source.error(limits.TOO_MANY_DOSES, int(line))
             for note in builder.notes:
                 self._note(table, note)
             used = builder.rows_used

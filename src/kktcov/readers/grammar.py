@@ -162,7 +162,8 @@ class _Parser:
         if name == "pi":
             return terms.number(math.pi)
         if name in self._calls:
-            raise ExpressionError(f"{quoted(name)} is a table; call it, as in {name}(t)")
+            kind, of = ("function", "x") if name.startswith("dose_") else ("table", "t")
+            raise ExpressionError(f"{quoted(name)} is a {kind}; call it, as in {name}({of})")
         if name == "e":
             hint = "; write exp(x) for e^x"
         elif name.lower() == "time":

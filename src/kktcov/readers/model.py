@@ -2,20 +2,22 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from typing import cast, get_args
 
 import symengine
 
 from kktcov.readers.checks import ValueChecks, check_index
+from kktcov.readers.dose_records import DoseRecords
 from kktcov.readers.entry import Entry, Sections, section
 from kktcov.readers.events import Planned, read_events
 from kktcov.readers.lookup import read_lookup
 from kktcov.readers.noise import NOISE_KEYS, read_noise
-from kktcov.readers.scope import Scope
+from kktcov.readers.scope import STATIC_KINDS, Scope
 from kktcov.readers.spelling import quoted, suggestion
 from kktcov.readers.tables.cells import label_of
 from kktcov.readers.terms import number
 from kktcov.readers.unknowns import kept_positive, read_initial, read_mixtures, read_parameter
-from kktcov.study import Expr, Hold, Model, Output, Steady, Unknown, with_values
+from kktcov.study import TIME, ZERO, Expr, Hold, Model, Output, Steady, Unknown, with_values
 from kktcov.study.columns import Columns, DoseColumn, OutputColumn
 from kktcov.study.records import RandomEffect, Route
 
@@ -41,7 +43,8 @@ class ModelReader:
         notes: list[str],
     ) -> None:
         self._study, self._notes = study, notes
-        self._scope = Scope(is_column)
+        self._records = DoseRecords(section(study, "doses"))
+        self._scope = Scope(is_column, self._records)
         self._constants: GivenConstants = {}
         self.columns = Columns()
         self.assumed_holds: tuple[str, ...] = ()
@@ -80,7 +83,7 @@ class ModelReader:
             self._own_checks.append(self._scope.to_check)
             self._scope.to_check = []
         self.model = Model(
-            dynamics=dynamics,
+            dynamics=dynamics | self._records.dynamics,
             outputs=outputs,
             parameters=self._parameters,
             diffusion=diffusion,
@@ -99,6 +102,10 @@ class ModelReader:
 
     @property
     def uses_time(self) -> bool:
+        if self._records.dynamics:  # The time since a dose does not depend on the clock.
+            checks = [check for own in (self._shared_checks, *self._own_checks) for check in own]
+            expressions = [*(expr for expr, _, _ in checks), *self.model.traced.values()]
+            return any(TIME in expr.free_symbols for expr in expressions)
         return "t" in self._scope.used and "t" not in self._scope.kinds
 
     def events(self, position: int) -> list[Planned]:
@@ -118,6 +125,7 @@ class ModelReader:
             self._checks.check(expr, place, constants, positive)
         initial: dict[str, Origin] = {state: Unknown() for state in self.model.dynamics}
         initial |= {name: symengine.Integer(0) for name in self.model.algebraic}
+        initial |= dict.fromkeys(self._records.dynamics, ZERO)
         for name, (value, place) in (self._initial | self._own_initial[position]).items():
             initial[name] = value
             expr = value.origin if isinstance(value, Steady) else value
@@ -150,9 +158,10 @@ class ModelReader:
         for name, entry in entries:
             self._scope.declare(name, "input", entry)
             fields = entry.fields(("column", "hold"))
-            hold = fields["hold"].choice(("linear", "previous")) if "hold" in fields else None
+            hold = fields["hold"].choice(get_args(Hold)) if "hold" in fields else None
+            hold = hold or ("next" if section(self._study, "doses") else None)
             self.assumed_holds += () if hold else (name,)
-            inputs[name] = "previous" if hold == "previous" else "linear"
+            inputs[name] = cast(Hold, hold or "linear")
             self.columns.inputs[name] = _column(name, fields)
         return inputs
 
@@ -236,20 +245,29 @@ class ModelReader:
         return {s: diffusion[s] for s in self._scope.names_of("state") if s in diffusion}
 
     def _read_routes(self) -> dict[str, Route]:
-        routes = {}
+        routes, usable = {}, self._scope.names_of(*STATIC_KINDS, "input")
         for state, entry in self._scope.by_state(self._study.get("doses")).items():
-            fields = entry.fields(("column", "compartment", "lag", "fraction"))
+            fields = entry.fields(("column", "compartment", *vars(Route())))
             self.columns.doses[state] = DoseColumn(_column("AMT", fields), _compartment(fields))
-            given = {"lag": symengine.Integer(0), "fraction": symengine.Integer(1)}
-            for key in given.keys() & fields.keys():
-                given[key] = self._scope.static_expression(fields[key])
-                self._scope.to_check.append((given[key], fields[key], False))
+            given = {
+                k: self._scope.checked_expression(fields[k]) for k in vars(Route()) if k in fields
+            }
+            for key, expr in given.items():
+                if others := sorted(
+                    {symbol.name for symbol in expr.free_symbols}.difference(usable)
+                ):
+                    what = "time" if others[0] == TIME.name else quoted(others[0])
+                    cause = f"may use only parameters, constants and inputs, but depends on {what}"
+                    raise fields[key].error(cause)
+                if key in ("duration", "rate"):
+                    self._keep_positive(expr, f"it is a dose's {key}")
             routes[state] = Route(**given)
             if "lag" in fields:
                 self._keep_causal(given["lag"], fields["lag"])
         return routes
 
     def _keep_causal(self, lag: Expr, entry: Entry) -> None:
+        """What depends on the data is checked with each dose."""
         guesses = {name: unknown.guess or 0.0 for name, unknown in self._parameters.items()}
         if (guessed := with_values(lag, guesses)).is_Number and guessed.is_negative:
             raise entry.error(f"a dose's lag cannot be negative, but is {float(guessed):g}")

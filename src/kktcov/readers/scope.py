@@ -7,6 +7,7 @@ from functools import partial
 
 import symengine
 
+from kktcov.readers.dose_records import DoseRecords
 from kktcov.readers.entry import Entry
 from kktcov.readers.grammar import WrittenExpression, is_function, is_name
 from kktcov.readers.lookup import Interpolant, WrittenTable
@@ -25,7 +26,9 @@ class Scope:
     place and whether it must be positive. `is_column` tells whether a name heads a column of data.
     """
 
-    def __init__(self, is_column: Callable[[str], bool]) -> None:
+    def __init__(
+        self, is_column: Callable[[str], bool], records: DoseRecords | None = None
+    ) -> None:
         self.kinds: dict[str, str] = {}
         self.used: set[str] = set()
         self.delays: dict[str, Delay] = {}
@@ -34,7 +37,8 @@ class Scope:
         self._is_column = is_column
         self._lines: dict[str, int | None] = {}
         self._meanings = {"t": SizedExpr(TIME)}
-        self._calls: dict[str, Callable[[SizedExpr], SizedExpr]] = {}
+        self._records = records or DoseRecords(())
+        self._calls: dict[str, Callable[[SizedExpr], SizedExpr]] = dict(self._records.calls)
         self._size = 0
 
     def declare(self, name: str, kind: str, entry: Entry) -> None:
@@ -161,7 +165,7 @@ class Scope:
 
     def _build(self, formula: WrittenExpression, entry: Entry) -> SizedExpr:
         try:
-            term = formula.build(self._meanings, self._calls)
+            term = self._records.simplified(formula.build(self._meanings, self._calls))
         except ExpressionError as error:
             cause = str(error)
             if isinstance(error, UnknownNameError) and self._is_column(name := error.name):

@@ -7,9 +7,11 @@ import numpy as np
 
 from kktcov.readers.listing import EXPERIMENT_COLUMN
 from kktcov.readers.tables.nonmem import COMPARTMENT
+from kktcov.readers.tables.nonmem_times import date_cells
 from kktcov.readers.tables.times import date_after
-from kktcov.study import Dose, Experiment, Study
+from kktcov.study import ZERO, Dose, Experiment, Study
 from kktcov.study.columns import Columns
+from kktcov.study.records import Route
 
 RowCells = dict[str, Any]
 # Under this, a whole number is written as one, as a count should be.
@@ -23,11 +25,16 @@ def data_table(study: Study) -> dict[str, list[Any]]:
     """
     columns = study.columns
     group = columns.group or (EXPERIMENT_COLUMN if study.experiments[0].name else None)
-    records = []
+    routes, records = study.model.routes, []
+    has_rates = any(
+        not _goes_without_saying(dose, routes[dose.state])
+        for experiment in study.experiments
+        for dose in experiment.doses
+    )
     for experiment in study.experiments:
         shared: RowCells = {group: experiment.name} if group else {}
         shared |= {column: experiment.constants[name] for name, column in columns.constants.items()}
-        records += [own | shared for own in _records(experiment, columns)]
+        records += [own | shared for own in _records(experiment, columns, has_rates)]
     # The time comes first, where a study that does not name it looks for it.
     names = [name for record in records for name in record]
     names += [column.name for column in columns.doses.values()]
@@ -38,20 +45,43 @@ def data_table(study: Study) -> dict[str, list[Any]]:
     }
 
 
-def _records(experiment: Experiment, columns: Columns) -> Iterator[RowCells]:
+def _goes_without_saying(dose: Dose, route: Route) -> bool:
+    """Whether the dose reads back with its rate from a file that has no RATE."""
+    if not dose.amount:
+        return not dose.rate
+    return dose.rate == route.implied_rate and ZERO in (route.rate, route.duration)
+
+
+def _records(experiment: Experiment, columns: Columns, has_rates: bool) -> Iterator[RowCells]:
     doses: dict[int, list[Dose]] = {}
     for dose in experiment.doses:
         doses.setdefault(dose.row, []).append(dose)
     resets = set(experiment.resets)
+    turns = {
+        turn.row: f"{'' if turn.is_on else '-'}{columns.doses[turn.state].compartment}"
+        for turn in experiment.turns
+    }
     for row, time in enumerate(experiment.times.tolist()):
         known = _time_cells(time, experiment, columns)
         known |= {columns.inputs.get(n, n): float(u[row]) for n, u in experiment.inputs.items()}
         if row in doses:
-            yield known | _dose_cells(doses[row], columns) | {"EVID": 4 if row in resets else 1}
+            cells = _dose_cells(doses[row], columns) | {"EVID": 4 if row in resets else 1}
+            yield known | cells | ({"RATE": doses[row][0].rate} if has_rates else {})
         elif row in resets:
             yield known | {"EVID": 3}
         else:
-            yield from (known | cells for cells in _measurements(experiment, row, columns))
+            records = _measurements(experiment, row, columns)
+            if row in turns:
+                records = _with_turn(records, turns[row])
+            yield from (known | cells for cells in records)
+
+
+def _with_turn(records: list[RowCells], turn: str) -> list[RowCells]:
+    """A compartment is turned off by the row that measures it, or else by one of its own."""
+    *others, last = records
+    if last and turn.startswith("-") and last.get(COMPARTMENT, turn[1:]) == turn[1:]:
+        return [*others, last | {COMPARTMENT: turn}]
+    return [*filter(None, records), {COMPARTMENT: turn, "EVID": 2}]
 
 
 def _time_cells(time: float, experiment: Experiment, columns: Columns) -> RowCells:
@@ -60,7 +90,7 @@ def _time_cells(time: float, experiment: Experiment, columns: Columns) -> RowCel
     if experiment.dates is None:
         return {columns.time[0]: time + columns.origin}
     moment = date_after(experiment.dates.origin, time, columns.unit)
-    parts = moment.split(" ", 1) if len(columns.time) == 2 else [moment]
+    parts = date_cells(moment, columns.time[0]) if len(columns.time) == 2 else [moment]
     return dict(zip(columns.time, parts, strict=True))
 
 
@@ -70,9 +100,8 @@ def _dose_cells(doses: list[Dose], columns: Columns) -> RowCells:
     for dose in doses:
         route = columns.doses[dose.state]
         cells[route.name] = dose.amount
-        rate = dose.duration and dose.amount / dose.duration
-        items = {COMPARTMENT: route.compartment, "RATE": rate, "ADDL": dose.further}
-        items |= {"II": dose.interval, "SS": int(dose.steady)}
+        items = {COMPARTMENT: dose.compartment or route.compartment, "ADDL": dose.further}
+        items |= {"II": dose.interval, "SS": dose.steady}
         cells |= {name: value for name, value in items.items() if value}
     return cells
 

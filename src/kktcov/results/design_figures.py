@@ -11,6 +11,7 @@ from kktcov.engines import Problem
 from kktcov.inference.design.choice import DOUBT
 from kktcov.inference.design.information import PlanPrecision, expected_measurements, plan_problem
 from kktcov.inference.design.plans import with_times
+from kktcov.results.figures import HOLD_STYLES
 from kktcov.results.report import Picture
 from kktcov.results.report.panels import draw_each, draw_line, label, panel_grid, save_picture
 from kktcov.results.report.style import BLUE, GREY, INK
@@ -43,7 +44,7 @@ def draw_plans(
                     axes.plot(times, expected, "o", color=colour, ms=size, label=name)
                 else:
                     name = inputs[position - len(outputs)]
-                    held = "steps-post" if study.model.inputs[name] == "previous" else "default"
+                    held = HOLD_STYLES[study.model.inputs[name]]
                     axes.plot(experiment.times, experiment.inputs[name], color=colour, ds=held)
         if position == 0:
             axes.legend()

@@ -188,10 +188,12 @@ def _draw_state(
     _draw_curve(axes, curve, origin, colour or BLUE)
 
 
+HOLD_STYLES = {"linear": "default", "previous": "steps-post", "next": "steps-pre"}
+
+
 def _draw_input(axes: Axes, track: Track, name: str, origin: float, colour: str | None) -> None:
-    held = track.problem.study.model.inputs[name] == "previous"
     times, values = track.experiment.times - origin, track.experiment.inputs[name]
-    style = "steps-post" if held else "default"
+    style = HOLD_STYLES[track.problem.study.model.inputs[name]]
     draw_line(axes, times, values, color=colour or INK, linewidth=0.9, drawstyle=style)
 
 

@@ -43,6 +43,8 @@ def _panel(track: Track, kind: str, name: str, most: int, named: bool) -> dict[s
     study, epoch = track.problem.study, track.experiment.epoch
     if kind == "inputs":
         times, curves = track.experiment.times, {"line": track.experiment.inputs[name]}
+        if study.model.inputs[name] == "next":  # The page draws a step from each row onwards.
+            curves["line"] = np.append(curves["line"][1:], curves["line"][-1])
     else:
         series = track.outputs[name]
         fitted = series.fitted
@@ -60,7 +62,7 @@ def _panel(track: Track, kind: str, name: str, most: int, named: bool) -> dict[s
     return {
         "title": printable(title),
         "experiment": track.position,
-        "held": kind == "inputs" and study.model.inputs[name] == "previous",
+        "held": kind == "inputs" and study.model.inputs[name] != "linear",
         "dated": epoch is not None,
         "axis": f"UTC{epoch.zone}" * bool(epoch.zone) if epoch else printable(study.time_label),
         "times": _packed(epoch.dates(times[rows]).astype(float) / 1e3 if epoch else times[rows], 8),

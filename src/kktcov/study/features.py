@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from kktcov.errors import InputError
+from kktcov.study.deliveries import has_estimated_length
 from kktcov.study.expressions import TIME, steps_in, symbols_in
 from kktcov.study.noise import likelihood_of
 from kktcov.study.records import Dose, Event, Steady
@@ -101,7 +102,22 @@ FEATURES = (
         _NEEDS_ODE,
         lambda s: any(s.model.is_estimated(route.lag) for route in s.model.routes.values()),
     ),
-    Feature("an infusion (RATE)", _NEEDS_ODE, lambda s: any(dose.duration for dose in _doses(s))),
+    Feature("an infusion (RATE)", _NEEDS_ODE, lambda s: any(dose.rate for dose in _doses(s))),
+    Feature(
+        "an infusion whose duration depends on an estimate",
+        (*_NEEDS_ODE, "track"),
+        lambda s: any(has_estimated_length(s.model, dose) for dose in _doses(s)),
+    ),
+    Feature(
+        "an input in a dose's `lag`, `fraction`, `duration` or `rate`",
+        (*_NEEDS_ODE, "track"),
+        lambda s: any(route.uses(s.model.inputs) for route in s.model.routes.values()),
+    ),
+    Feature(
+        "a compartment that is turned off (a negative CMT)",
+        (*_NEEDS_ODE, "track"),
+        lambda s: any(experiment.turns for experiment in s.experiments),
+    ),
     Feature(
         "a dose at steady state (SS)",
         (*_NEEDS_ODE, "track"),
@@ -113,6 +129,11 @@ FEATURES = (
         lambda s: any(experiment.resets for experiment in s.experiments),
     ),
     Feature("a delayed input", _NEEDS_ODE, lambda s: s.model.delays),
+    Feature(
+        "a delayed input with `hold: next`",
+        (*_NEEDS_ODE, "track"),
+        lambda s: any(s.model.inputs[delay.input] == "next" for delay in s.model.delays.values()),
+    ),
     Feature("a `step` of a delayed, interpolated input", (*_NEEDS_ODE, "track"), _steps_on_delay),
     Feature(
         "an output's `increment`",

@@ -5,6 +5,7 @@ and inputs, and `TIME`. Definitions are already substituted.
 """
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal, TypeAlias
@@ -14,15 +15,26 @@ import symengine
 
 from kktcov.arrays import Bools, Floats, Ints
 from kktcov.study.epoch import Epoch
-from kktcov.study.expressions import TIME, ZERO, Expr, comparisons_in, crossing, switching_function
+from kktcov.study.expressions import (
+    TIME,
+    ZERO,
+    Expr,
+    comparisons_in,
+    crossing,
+    switching_function,
+    symbols_in,
+)
 from kktcov.study.priors import Prior
 from kktcov.study.staircases import is_stair
 from kktcov.study.switches import Switch, switches_in
 
 Changes: TypeAlias = tuple[tuple[str, Expr], ...]
-Hold = Literal["linear", "previous"]
+Hold = Literal["linear", "previous", "next"]
 Estimator = Literal["joint", "marginal"]
 COVARIANCE_KINDS = ("hessian", "gauss-newton", "sandwich", "coloured")
+# These are NONMEM's codes under RATE, and under SS.
+MODELLED_RATE, MODELLED_DURATION = -1, -2
+REPLACING, ADDED, FROM_PRESENT = 1, 2, 3
 
 
 @dataclass(frozen=True)
@@ -93,28 +105,55 @@ class Event:
 
 @dataclass(frozen=True)
 class Route:
-    """How a state takes its doses: `fraction` of each, `lag` later."""
+    """How a state takes its doses: `fraction` of each, `lag` later.
 
-    lag: Expr
-    fraction: Expr
+    An infusion may take its `duration` or its `rate` from here; zero stands for none. Any inputs in
+    these are read in the dose's own row.
+    """
+
+    lag: Expr = ZERO
+    fraction: Expr = symengine.S.One
+    duration: Expr = ZERO
+    rate: Expr = ZERO
+
+    @property
+    def implied_rate(self) -> int:
+        """What a dose has for its RATE where the file has no such column."""
+        return MODELLED_DURATION if self.duration != ZERO else MODELLED_RATE * (self.rate != ZERO)
+
+    def uses(self, names: Collection[str]) -> list[str]:
+        """Those of the names that its expressions have."""
+        used = set(map(str, symbols_in(vars(self).values())))
+        return [name for name in names if name in used]
 
 
 @dataclass(frozen=True)
 class Dose:
-    """A dose as the row of index `row` gives it. An infusion has a `duration`.
+    """A dose as the row of index `row` gives it. An infusion has a `rate`, or RATE's code.
 
     So many `further` doses follow it, an `interval` apart. A `steady` dose is the latest of such a
-    series at steady state, which replaces the history.
+    series at steady state. Its amount may be zero, and with no interval its rate has been constant.
+    `compartment` is what its row has under CMT.
     """
 
     state: str
     time: float
     amount: float
     row: int
-    duration: float = 0.0
+    rate: float = 0.0
     interval: float = 0.0
     further: int = 0
-    steady: bool = False
+    steady: int = 0
+    compartment: str = field(default="", compare=False)
+
+
+@dataclass(frozen=True)
+class Turn:
+    """A state's compartment is turned on or off, after any measurement in that row."""
+
+    state: str
+    row: int
+    is_on: bool
 
 
 @dataclass(frozen=True)
@@ -170,6 +209,10 @@ class Model:
     @property
     def states(self) -> list[str]:
         return list(self.dynamics)
+
+    @property
+    def guesses(self) -> dict[str, float]:
+        return {name: unknown.guess or 0.0 for name, unknown in self.parameters.items()}
 
     @cached_property
     def signals(self) -> dict[str, Delay]:
@@ -230,6 +273,7 @@ class Experiment:
 
     `censored` has, for some outputs, -1 where a measurement lies below the value in `measured`, and
     1 where it lies above. The states go back to their initial values just before the `resets` rows.
+    For an output that has no measurement, `planned` may mark the only rows that could have one.
     """
 
     name: str
@@ -246,6 +290,14 @@ class Experiment:
     resets: tuple[int, ...] = ()
     censored: dict[str, Ints] = field(default_factory=dict)
     epoch: Epoch | None = None
+    turns: tuple[Turn, ...] = ()
+    planned: dict[str, Bools] = field(default_factory=dict)
+
+    @property
+    def breaks(self) -> list[int]:
+        """The rows that cancel the doses that are pending."""
+        steady = (dose.row for dose in self.doses if dose.steady in (REPLACING, FROM_PRESENT))
+        return sorted([*self.resets, *steady])
 
     @property
     def is_measured(self) -> Bools:
@@ -258,6 +310,7 @@ class Experiment:
             events=tuple(event for event in self.events if event.row < count),
             doses=tuple(dose for dose in self.doses if dose.row < count),
             resets=tuple(row for row in self.resets if row < count),
+            turns=tuple(turn for turn in self.turns if turn.row < count),
         )
 
     def after(self, row: int) -> "Experiment":
@@ -284,6 +337,7 @@ class Experiment:
             measured={name: values[rows] for name, values in self.measured.items()},
             inputs={name: values[rows] for name, values in self.inputs.items()},
             censored={name: sides[rows] for name, sides in self.censored.items()},
+            planned={name: marks[rows] for name, marks in self.planned.items()},
         )
 
 

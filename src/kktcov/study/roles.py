@@ -27,7 +27,7 @@ class Roles:
     @classmethod
     def of(cls, model: Model, experiments: Sequence[Experiment]) -> "Roles":
         events = {event for experiment in experiments for event in experiment.events}
-        times = {route.lag for route in model.routes.values()}
+        times = {part for r in model.routes.values() for part in (r.lag, r.duration, r.rate)}
         times |= {delay.lag for delay in model.delays.values()}
         times |= {event.at for event in events if event.at is not None}
         signal = {*times, *model.dynamics.values(), *model.algebraic.values()}

@@ -82,7 +82,7 @@ class Study:
         return Roles.of(self.model, self.experiments)
 
     def with_blanks_marked(self) -> "Study":
-        """An output with no measurement at all gets one in every row but a dose's or a reset's.
+        """An output with no measurement at all gets one in every row that could have it.
 
         That is where `simulate` and `design` measure it. The mark lies beyond none of its limits.
         """
@@ -93,9 +93,11 @@ class Study:
                 marks[name] = column.limits[0] if column and column.limits else 1.0
 
         def marked(experiment: Experiment) -> Experiment:
-            taken = np.zeros(len(experiment.times), dtype=bool)
-            taken[[*(dose.row for dose in experiment.doses), *experiment.resets]] = True
-            filled = {name: np.where(taken, np.nan, mark) for name, mark in marks.items()}
+            everywhere = np.ones(len(experiment.times), dtype=bool)
+            filled = {
+                name: np.where(experiment.planned.get(name, everywhere), mark, np.nan)
+                for name, mark in marks.items()
+            }
             return replace(experiment, measured=experiment.measured | filled)
 
         return replace(self, experiments=tuple(map(marked, self.experiments)))

@@ -2,7 +2,7 @@
 
 import math
 import re
-from bisect import bisect_right
+from bisect import bisect_left, bisect_right
 from functools import cache
 
 import numpy as np
@@ -31,6 +31,7 @@ def compiled(expression, definitions, inputs):
         )
 
     text = written_out(expression).replace("^", "**")
+    text = re.sub(r"\b(dose_time|dose_amount)\((\w+)\)", r"\1_of_\2", text)
     for name in inputs:
         text = re.sub(rf"\b{name}\(", f"{name}_at(", text)
     return compile(text.strip(), "<study>", "eval")
@@ -39,11 +40,15 @@ def compiled(expression, definitions, inputs):
 def interpolant(xs, ys, kind, rounding=0.0):
     """A function through the points that is constant beyond their ends.
 
-    Two points at one x make a jump, and the function has the later value there.
+    Two points at one x make a jump, and the function has the later value there, unless its
+    kind is `next`.
     """
     if kind == "spline":
         spline = CubicSpline(xs, ys, bc_type="natural")
         return lambda x: float(spline(np.clip(x, xs[0], xs[-1])))
+
+    if kind == "next":
+        return lambda x: ys[min(bisect_left(xs, x - rounding), len(xs) - 1)]
 
     def value(x):
         after = bisect_right(xs, x + rounding)

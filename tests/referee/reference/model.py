@@ -29,7 +29,7 @@ class Model:
         for name, entry in study.get("inputs", {}).items():
             rows = [row for row in experiment.rows if name in row]
             times, levels = [row["t"] for row in rows], [float(row[name]) for row in rows]
-            self.inputs[name] = interpolant(times, levels, entry["hold"], self.rounding)
+            self.inputs[name] = interpolant(times, levels, entry.get("hold", "next"), self.rounding)
             self.names[f"{name}_at"] = self.inputs[name]
         self.right_hand_sides = self.code(
             "[" + ", ".join(str(rate) for rate in study.get("states", {}).values()) + "]"

@@ -23,6 +23,7 @@ class Path:
         self.agenda, self.serial = [], count()
         self.infusion = np.zeros(len(model.states))
         self.triggers = [event for event in model.experiment.events if "when" in event]
+        self.forget_doses()
         self.x = self.initial = self.initial_state()
         self.holding = self.comparisons()
         self.firings, self.latest_event = 0, None
@@ -63,6 +64,7 @@ class Path:
             self.run_until(row["t"])
             self.act_on(row)
             yield row
+            self.empty_compartment(row)
 
     def schedule(self, time, rank, action, *arguments):
         entry = (self.model.snapped(time), rank, next(self.serial), action, arguments)
@@ -159,6 +161,7 @@ class Path:
             if self.latest_event == self.t:
                 raise UndecidedError("an event and a reset share a time")
             self.cancel_doses()
+            self.forget_doses()
             self.jump_to(self.initial)
         if not row.get("AMT"):
             return
@@ -169,21 +172,50 @@ class Path:
             self.give(row, self.t + further * row["II"])
         self.run_until(self.t)
 
-    def give(self, row, time):
-        """Schedule the arrival of a row's dose in each state that takes it."""
+    def empty_compartment(self, row):
+        for state, route in self.model.study.get("doses", {}).items():
+            if row.get("CMT") == f"-{route.get('compartment')}":
+                self.jump_to(self.x * (np.array(self.model.states) != state))
+
+    def arrivals(self, row):
+        """Yield how long after it is given each effect of a row's dose comes, and that effect."""
         model, routes = self.model, self.model.study["doses"]
         named = {str(route["compartment"]) for route in routes.values() if "compartment" in route}
         compartment = row["CMT"] if row.get("CMT") in named else "None"
+        if row.get("CMT", "0") == "0":
+            compartment = str(next(iter(routes.values())).get("compartment"))
+        model.move_to(row["t"], self.x, row)
         for state, route in routes.items():
             if str(route.get("compartment")) != compartment:
                 continue
-            share = model.number(route.get("fraction", 1)) * (np.array(model.states) == state)
-            arrival = time + model.number(route.get("lag", 0))
-            if rate := row.get("RATE"):
-                self.schedule(arrival, DOSE, self.infuse, rate * share)
-                self.schedule(arrival + row["AMT"] / rate, DOSE, self.infuse, -rate * share)
-            else:
-                self.schedule(arrival, DOSE, self.inject, row["AMT"] * share)
+            into, lag = np.array(model.states) == state, model.number(route.get("lag", 0))
+            amount, rate = row["AMT"] * model.number(route.get("fraction", 1)), row.get("RATE")
+            yield lag, self.record_dose, state, row["AMT"]
+            if not rate:
+                yield lag, self.inject, amount * into
+                continue
+            if rate < 0:
+                modelled = model.number(route["rate" if rate == -1 else "duration"])
+                rate = modelled if rate == -1 else amount / modelled
+            yield lag, self.infuse, rate * into
+            yield lag + amount / rate, self.infuse, -rate * into
+
+    def give(self, row, time):
+        for later, *effect in self.arrivals(row):
+            self.schedule(time + later, DOSE, *effect)
+
+    def give_earlier(self, row):
+        """Take up what the earlier doses of a steady series have under way."""
+        arrivals = list(self.arrivals(row))
+        for back in range(int(max(later for later, *_ in arrivals) / row["II"]) + 2, 0, -1):
+            for later, effect, *arguments in arrivals:
+                time = self.model.snapped(self.t + later - back * row["II"])
+                if time > self.t - self.model.rounding:
+                    self.schedule(time, DOSE, effect, *arguments)
+                elif effect == self.record_dose:
+                    effect(*arguments, time)
+                elif effect == self.infuse:
+                    effect(*arguments)
 
     def inject(self, amounts):
         self.jump_to(self.x + amounts)
@@ -191,20 +223,33 @@ class Path:
     def infuse(self, rates):
         self.infusion = self.infusion + rates
 
+    def record_dose(self, state, amount, time=None):
+        self.model.names[f"dose_time_of_{state}"] = self.t if time is None else time
+        self.model.names[f"dose_amount_of_{state}"] = amount
+
+    def forget_doses(self):
+        for state in self.model.study.get("doses", ()):
+            self.record_dose(state, 0.0)
+
     def cancel_doses(self):
         self.agenda = sorted(entry for entry in self.agenda if entry[1] != DOSE)
         self.infusion = np.zeros_like(self.infusion)
 
     def reach_steady_dosing(self, row):
         """Move to the trough that one more dose and one more interval lead back to."""
-        self.cancel_doses()
-        now, agenda, size = self.t, self.agenda, self.model.case.size
+        if row["SS"] != 2:
+            self.cancel_doses()
+            self.forget_doses()
+        now, agenda, infusion, size = self.t, self.agenda, self.infusion, self.model.case.size
+        present = self.x if row["SS"] == 2 else 0.0
 
         def next_trough(trough):
-            self.t, self.x, self.agenda = now, trough, []
+            self.t, self.x, self.agenda, self.infusion = now, trough, [], 0 * infusion
+            self.give_earlier(row)
             self.give(row, now)
-            self.run_until(self.model.snapped(now + row["II"]))
-            self.cancel_doses()
+            end = now + row["II"]
+            self.agenda = sorted(due for due in self.agenda if due[0] < end - self.model.rounding)
+            self.run_until(end)
             return self.x
 
         def gap(scaled):
@@ -215,4 +260,6 @@ class Path:
         found = root(gap, first, tol=1e-9, options={"eps": 1e-10})
         if np.abs(found.fun).max() > 1e-8 or found.x.min() < 1 - 1e-6:
             raise UndecidedError("the doses reach no steady state")
-        self.t, self.x, self.agenda = now, (found.x - 1) * size, agenda
+        self.t, self.x = now, present + (found.x - 1) * size
+        self.agenda, self.infusion = agenda, infusion
+        self.give_earlier(row)

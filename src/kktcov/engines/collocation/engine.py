@@ -145,6 +145,9 @@ def _without_divergence(problem: Collocated) -> Collocated:
     return problem.on_meshes(problem.meshes, divergence=False)
 
 
+_RAMPS = {"linear": 1, "previous": 0, "next": -1}
+
+
 def collocation_stepper(study: Study) -> Stepper:
     """With a stated step the mesh is the fit's. Otherwise a high order needs the fewest steps."""
     equations, mesh = Equations.of(study), study.mesh
@@ -155,7 +158,7 @@ def collocation_stepper(study: Study) -> Stepper:
         step=step.function.handle,
         step_data=element.part_function.handle,
         pattern=step.jacobian,
-        ramps=np.array([hold == "linear" for hold in study.model.inputs.values()], dtype=float),
+        ramps=np.array([_RAMPS[hold] for hold in study.model.inputs.values()], dtype=float),
         n_states=len(equations.states),
         n_parameters=len(equations.parameters),
         n_noise=len(equations.noisy),

@@ -217,7 +217,8 @@ def simulate(simulation: SimulationInput) -> None:
 @subroutine
 def resets(kernels: Kernels, schedule: Schedule, e: int, option: int, state: int) -> bool:
     """Tell whether a RESET with this option puts the state back to its initial value."""
-    return option == act.ALL or (kernels.differential[state] and not schedule.steady[e, state])
+    is_given = kernels.differential[state] and not schedule.steady[e, state]
+    return option == act.ALL or (option == act.GIVEN and is_given)
 
 
 @subroutine

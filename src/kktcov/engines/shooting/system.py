@@ -85,7 +85,10 @@ def origin_of(state: str, initial: Expr | Unknown | Steady) -> Expr:
 
 
 def _constants(study: Study) -> list[dict[str, float]]:
-    return [e.constants | {START.name: e.start} for e in study.experiments]
+    """An experiment borrows those of the timelines' that it lacks, so that none is undefined."""
+    lent = {name: value for line in study.timelines for name, value in line.constants.items()}
+    pairs = zip(study.experiments, study.timelines, strict=True)
+    return [e.constants | lent | line.constants | {START.name: e.start} for e, line in pairs]
 
 
 def _distinct(items: Iterable) -> tuple:

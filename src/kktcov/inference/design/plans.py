@@ -10,6 +10,7 @@ import symengine
 from kktcov.arrays import Floats
 from kktcov.engines import Samples
 from kktcov.study import Experiment, Expr, Hold, Model, Study, Unknown
+from kktcov.study.records import Route
 from kktcov.study.timeline import input_limits
 
 # Every noise can give this value. The expected information does not depend on it.
@@ -22,14 +23,15 @@ def as_plan(study: Study) -> Study:
     """Every measurement becomes a mark, and none is censored."""
     samples = Samples.of(study.with_blanks_marked())
     marks = replace(samples, value=np.full(len(samples), MARK), side=0 * samples.side)
-    return marks.written_into(study)
+    unplanned = tuple(replace(experiment, planned={}) for experiment in study.experiments)
+    return marks.written_into(replace(study, experiments=unplanned))
 
 
 def with_times(plan: Study, times: Floats) -> Study:
     """Each experiment measures its outputs at these times instead. Its other rows stay."""
     experiments = []
     for experiment in plan.experiments:
-        is_needed = plan.model.inputs or experiment.doses or experiment.resets
+        is_needed = plan.model.inputs or experiment.doses or experiment.resets or experiment.turns
         kept = experiment.times if is_needed else experiment.times[:0]
         first = [] if experiment.start_is_stated or experiment.start in kept else [experiment.start]
         rows = np.append(first if first and experiment.start not in times else [], times)
@@ -46,7 +48,7 @@ def with_settings(plan: Study, constants: Mapping[str, float], levels: Levels) -
     """Each input steps exactly at its segments' starts, whatever its hold."""
     model = plan.model
     switches = np.unique(np.concatenate([[], *(starts[1:] for starts, _ in levels.values())]))
-    ramps = any(model.inputs[name] == "linear" for name in levels) and not model.discrete
+    ramps = any(model.inputs[name] != "previous" for name in levels) and not model.discrete
     experiments = []
     for experiment in plan.experiments:
         added = switches[(switches <= experiment.times[-1]) & (not model.discrete)]
@@ -78,9 +80,11 @@ def with_settings_free(plan: Study, constants: list[str], starts: Mapping[str, F
     """
     model, sums = plan.model, {}
     levels: dict[str, tuple[Floats, Floats]] = {}
+    holds: dict[str, Hold] = {}
     for name, own in starts.items():
         names = [f"<{name} {k}>" for k in range(len(own))]
         levels |= {on: (own, unit) for on, unit in zip(names, np.eye(len(own)), strict=True)}
+        holds |= dict.fromkeys(names, model.inputs[name] if model.discrete else "previous")
         terms = (symengine.Symbol(f"{on} level") * symengine.Symbol(on) for on in names)
         sums[symengine.Symbol(name)] = symengine.Add(*terms)
 
@@ -88,7 +92,6 @@ def with_settings_free(plan: Study, constants: list[str], starts: Mapping[str, F
         return expression.xreplace(sums)
 
     added = dict.fromkeys([*constants, *(f"{on} level" for on in levels)], Unknown(1.0))
-    holds: dict[str, Hold] = dict.fromkeys(levels, "previous")
     model = replace(
         model,
         parameters=model.parameters | added,
@@ -99,6 +102,7 @@ def with_settings_free(plan: Study, constants: list[str], starts: Mapping[str, F
             name: replace(output, value=put(output.value), sigma=put(output.sigma))
             for name, output in model.outputs.items()
         },
+        routes={x: Route(*map(put, vars(route).values())) for x, route in model.routes.items()},
         traced={},
     )
     experiments = []
@@ -148,4 +152,5 @@ def _with_rows(
             replace(event, row=event.row and moved(event.row)) for event in experiment.events
         ),
         resets=tuple(map(moved, experiment.resets)),
+        turns=tuple(replace(turn, row=moved(turn.row)) for turn in experiment.turns),
     )

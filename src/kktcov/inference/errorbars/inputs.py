@@ -131,8 +131,8 @@ def _acts_at_once(study: Study, output: int, name: str) -> bool:
     """An input that does not may rightly follow its own row's noise, as under a thermostat."""
     model = study.model
     value = list(model.outputs.values())[output].value
-    ramps = model.inputs[name] == "linear" and not model.discrete
-    return ramps or name in map(str, value.free_symbols)
+    is_early = model.inputs[name] in (("next",) if model.discrete else ("next", "linear"))
+    return is_early or name in map(str, value.free_symbols)
 
 
 def _lagged(values: Floats, first: int, last: int) -> Floats:

@@ -20,6 +20,7 @@ from kktcov.engines.equations import KIND, chosen, fill_constants, numbered
 from kktcov.engines.forcing import Forcing
 from kktcov.inference.tracking.sweep import START, Window
 from kktcov.study import TIME, ZERO, Changes, Experiment, Expr, Study
+from kktcov.study.deliveries import ONE, dose_changes, infusion_of, never_negative, record_changes
 from kktcov.study.expressions import switching_function
 from kktcov.study.timeline import (
     AMOUNT,
@@ -28,8 +29,6 @@ from kktcov.study.timeline import (
     NO_LAG,
     SWITCH,
     Timeline,
-    dose_changes,
-    infusion_of,
     input_limits,
     order_in_time,
     resolution_of,
@@ -58,8 +57,9 @@ class Actions:
     def __init__(self, given: Study) -> None:
         model, (experiment,) = given.model, given.experiments
         self._model, self._constants = model, experiment.constants
-        dosed = [(x, into) for x in model.routes for into in (x, infusion_of(x))]
-        doses = [(dose_changes(model.routes[x], into), model.routes[x].lag) for x, into in dosed]
+        dosed = [(route, into) for x, route in model.routes.items() for into in (x, infusion_of(x))]
+        doses = [(dose_changes(into, route.fraction), route.lag) for route, into in dosed]
+        self._plain_lags = {never_negative(model, lag): lag for _, lag in doses}
         forms = [(self._switch(time), time) for time in model.switches.values()] + doses
         forms += [(event.changes, event.at) for event in experiment.events if event.at is not None]
         dynamics = with_further_states(model.dynamics, (changes for changes, _ in doses))
@@ -88,6 +88,11 @@ class Actions:
         self.study = replace(given, model=plain, experiments=(one_row,))
         self._forcing = Forcing(self.study, waves=False)
         forms += [((), ZERO)] if self._forcing.is_probed else []
+        # These come last, since a saved tracker refers to the forms by their numbers.
+        for x, route in model.routes.items():
+            further = (dose_changes(infusion_of(x), ONE), record_changes(model, x))
+            doses += [(changes, route.lag) for changes in further if changes]
+        forms += doses
         distinct = dict.fromkeys(self._form(*form) for form in forms)
         self.forms = {form: number for number, form in enumerate(distinct, 1)}
         self._is_moving = np.array([False, *(form.lag != ZERO for form in self.forms)])
@@ -112,7 +117,8 @@ class Actions:
                 changes = () if lag == NO_LAG else self._switch(timeline.lags[lag])
             else:
                 continue
-            form = Form(changes, ZERO if lag == NO_LAG else timeline.lags[lag])
+            later = ZERO if lag == NO_LAG else timeline.lags[lag]
+            form = Form(changes, self._plain_lags.get(later, later))
             rows.append((self.forms[form], _sum_of(start, time), amount, slope, 0.0, 0.0))
         return np.array(rows, dtype=float).reshape(-1, NO_ACTIONS.shape[1])
 

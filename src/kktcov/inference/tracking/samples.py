@@ -11,11 +11,12 @@ import pandas as pd
 from kktcov.arrays import Floats
 from kktcov.errors import InputError
 from kktcov.inference.tracking.actions import NO_ACTIONS, Actions
+from kktcov.readers.doses import first_fault
 from kktcov.readers.events import known_time
 from kktcov.readers.spelling import quoted, suggestion
 from kktcov.readers.tables.cells import label_of
 from kktcov.readers.tables.nonmem import COMPARTMENT
-from kktcov.study import Dose, Event, Study, likelihood_of
+from kktcov.study import Dose, Event, Study, likelihood_of, require
 from kktcov.study.timeline import JUMP, KNOT, SWITCH, timeline_of
 
 _DOSE_ITEMS = ("RATE", "ADDL", "II")
@@ -131,19 +132,24 @@ class SampleReader:
 
         routes, compartment = self._study.columns.doses, _compartment(values)
         rate, further, interval = map(item, _DOSE_ITEMS) if routes else (0.0, 0.0, 0.0)
-        doses = []
+        doses, model = [], self._study.model
         for column in filter(item, dict.fromkeys(route.name for route in routes.values())):
             takers = {x: route.compartment for x, route in routes.items() if route.name == column}
+            compartment = next(iter(takers.values())) or "" if compartment == "0" else compartment
             wanted = compartment if compartment in takers.values() else None
             if wanted not in takers.values():
                 raise InputError(f"no state under `doses` has the compartment {compartment!r}")
-            duration = item(column) / rate if rate else 0.0
-            given = float(row[0]), item(column), 0, duration, interval, int(further)
-            doses += [Dose(state, *given) for state, own in takers.items() if own == wanted]
-        if min(rate, further, interval, *(dose.duration for dose in doses)) < 0 or further % 1:
-            raise InputError(
-                "RATE, II and an infused amount cannot be negative, and ADDL is a count"
-            )
+            for state in (state for state, own in takers.items() if own == wanted):
+                own_rate = rate if "RATE" in values else model.routes[state].implied_rate
+                given = float(row[0]), item(column), 0, own_rate, interval, int(further)
+                doses.append(Dose(state, *given))
+        if min(further, interval) < 0 or further % 1:
+            raise InputError("II cannot be negative, and ADDL is a count")
+        if doses:
+            record = replace(self._actions.record(row[None]), doses=tuple(doses))
+            if fault := first_fault(model, record):
+                raise InputError(fault[1])
+            require(replace(self._study, experiments=(record,)), "track")
         if (rate or further) and not (doses and (interval or not further)):
             raise InputError("RATE and ADDL need an amount, and ADDL needs the interval II")
         if doses and not np.isnan(row[1 + len(self._study.model.inputs) :]).all():

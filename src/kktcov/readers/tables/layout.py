@@ -4,7 +4,7 @@ from collections.abc import Collection
 from dataclasses import dataclass
 
 from kktcov.readers.spelling import folded, listed, quoted
-from kktcov.readers.tables import nonmem
+from kktcov.readers.tables import nonmem, nonmem_times, reserved
 from kktcov.readers.tables.header import Header, match_columns
 from kktcov.readers.tables.source import Source
 from kktcov.readers.tables.table import (
@@ -90,6 +90,9 @@ def find_layout(source: Source, wanted: Wanted, notes: list[str]) -> ColumnLayou
     for name in (name for name in amounts if name not in positions):
         notes.append(f"There is no column {quoted(name)}, so it gives no doses.")
     clock = [positions[name] for name in time.columns]
+    if columns.doses and time.period is None:
+        taken = [k for name, k in positions.items() if name not in time.columns]
+        clock = nonmem_times.dated_clock(header, clock, taken) or clock
     if not clock and time.period is None:
         aside = {k for name, k in positions.items() if name not in (*outputs, *inputs)}
         if aside and header.names[0] == "C" and 0 not in positions.values():
@@ -110,7 +113,7 @@ def find_layout(source: Source, wanted: Wanted, notes: list[str]) -> ColumnLayou
         if folded(written := header.names[positions[name]]) != folded(name):
             notes.append(f"The column {quoted(written)} is read as {quoted(name)}.")
     positions = {name: positions[name] for name in signals}
-    known = [*nonmem.FLAGS]
+    known = reserved.names_to_check(header.names, columns)
     if columns.doses or columns.group:
         known += [*nonmem.CENSORING, nonmem.ENDPOINT]
     flags = _unused(header, known, [*clock, *positions.values()])

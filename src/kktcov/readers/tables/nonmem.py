@@ -1,41 +1,49 @@
 """NONMEM's columns: which rows give a dose, which reset the system, and which hold measurements."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
-from kktcov.arrays import Bools, Floats
+from kktcov.arrays import Bools, Floats, Ints
 from kktcov.errors import InputError
 from kktcov.readers.spelling import listed, quoted
 from kktcov.readers.tables.body import Body
 from kktcov.readers.tables.cells import NumberReader, is_missing, label_of
 from kktcov.readers.tables.table import no_column
-from kktcov.study.columns import DoseColumn
+from kktcov.study.columns import Columns, DoseColumn
+from kktcov.study.records import MODELLED_DURATION, MODELLED_RATE
 
 ITEMS = ("RATE", "ADDL", "II", "SS", "EVID", "MDV")
 # Other programs' columns. Reading on without them would change a dose or a measurement unnoticed.
-FOREIGN = {
-    "DUR": "an infusion's duration is not read; give its RATE, the amount over the duration",
-    "TINF": "an infusion's duration is not read; give its RATE, the amount over the duration",
-}
+FOREIGN = ("DUR", "TINF")
 CENSORING, ENDPOINT = ("CENS", "BLQ", "BQL", "BLOQ"), "DVID"
 _RAISED = ("1", "-1", "y", "yes", "true")
 COMPARTMENT = "CMT"
-FLAGS = {"MDV": ("1",), "EVID": ("1", "2", "3", "4")}
-_OTHER_EVENT, _RESET, _RESET_AND_DOSE = 2, 3, 4
+# NONMEM's estimation passes over the whole of a row that has one of these under MDV.
+_IGNORED = ("100", "101")
+FLAGS = {"MDV": ("1", *_IGNORED), "EVID": ("1", "2", "3", "4")}
+_DOSE, _OTHER_EVENT, _RESET, _RESET_AND_DOSE = 1, 2, 3, 4
+_TURNED_OFF = re.compile(r"^-(?=\d+$)")
+_OUTPUT_COMPARTMENT = ("100", "1000")
 
 
 @dataclass(frozen=True)
 class Dosing:
-    """A value for each row. `amounts` are by state, and `items` by NONMEM's names, 0 if empty."""
+    """A value for each row. `items` are by NONMEM's names, and 0 if empty. The rest are by state.
+
+    `amounts` are NaN where the state gets no dose, and `turns` are 1 for on and -1 for off.
+    """
 
     amounts: dict[str, Floats]
     items: dict[str, Floats]
+    turns: dict[str, Ints]
+    has_rates: bool
 
     @property
     def is_dose(self) -> Bools:
-        return np.any([amounts != 0 for amounts in self.amounts.values()], axis=0)
+        return ~np.isnan(list(self.amounts.values())).all(axis=0)
 
     @property
     def is_reset(self) -> Bools:
@@ -46,33 +54,82 @@ class Dosing:
         return ~self.is_dose & (self.items["EVID"] == 0) & (self.items["MDV"] == 0)
 
     def __getitem__(self, rows: np.ndarray | slice) -> "Dosing":
-        return Dosing(
-            *({k: v[rows] for k, v in part.items()} for part in (self.amounts, self.items))
-        )
+        def cut(columns: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+            return {name: values[rows] for name, values in columns.items()}
+
+        return Dosing(cut(self.amounts), cut(self.items), cut(self.turns), self.has_rates)
+
+
+def labels_of(body: Body, positions: Mapping[str, int], name: str) -> np.ndarray:
+    """A column's cells as text, which is empty where the cell or the whole column is missing."""
+    if name not in positions:
+        return np.full(len(body.lines), "")
+    cells = body.cells[positions[name]]
+    labels = {cell: "" if is_missing(cell) else label_of(cell) for cell in set(cells)}
+    return np.array([labels[cell] for cell in cells])
+
+
+def refuse(body: Body, positions: Mapping[str, int], rows: Bools, name: str, cause: str) -> None:
+    """Raise an error about the column's cell in the first of the rows, if there is one."""
+    if rows.any() and name in positions:
+        row = int(np.argmax(rows))
+        cell = label_of(body.cells[positions[name]][row]) or "an empty cell"
+        raise body.error(f"{cell} {cause}", positions[name], row)
 
 
 def read_compartments(body: Body, positions: Mapping[str, int]) -> np.ndarray:
-    """Each row's CMT as text. It is empty where the row has none, or NONMEM's 0."""
-    if COMPARTMENT not in positions:
-        return np.full(len(body.lines), "")
-    cells = body.cells[positions[COMPARTMENT]]
-    labels = {cell: "" if is_missing(cell) else label_of(cell) for cell in set(cells)}
-    found = np.array([labels[cell] for cell in cells])
-    return np.where(found == "0", "", found)
+    """Each row's CMT as text, without a sign. It is empty where the row has none, or NONMEM's 0."""
+    different, places = np.unique(labels_of(body, positions, COMPARTMENT), return_inverse=True)
+    return np.array([_TURNED_OFF.sub("", label) * (label != "0") for label in different.tolist()])[
+        places
+    ]
+
+
+def turned_off(body: Body, positions: Mapping[str, int]) -> Bools:
+    labels = labels_of(body, positions, COMPARTMENT)
+    return np.isin(labels, list(filter(_TURNED_OFF.match, set(labels.tolist()))))
+
+
+def check_flags(body: Body, positions: Mapping[str, int]) -> None:
+    for name, raised in FLAGS.items():
+        is_unknown = ~np.isin(labels_of(body, positions, name), ("", "0", *raised))
+        cause = f"is not supported; {name} is 0, {', '.join(raised[:-1])} or {raised[-1]}"
+        refuse(body, positions, is_unknown, name, cause)
 
 
 def flagged_rows(body: Body, flags: Mapping[str, int]) -> Bools:
     """Rows that hold no measurement, in a study without doses. NONMEM's files put a 0 there."""
-    flagged = np.zeros(len(body.lines), dtype=bool)
-    for name in FLAGS.keys() & flags.keys():
-        flagged |= [label_of(cell) in FLAGS[name] for cell in body.cells[flags[name]]]
-    return flagged
+    return np.any([np.isin(labels_of(body, flags, name), FLAGS[name]) for name in FLAGS], axis=0)
+
+
+def ignored_rows(body: Body, positions: Mapping[str, int]) -> Bools:
+    """Rows of which not even the inputs count."""
+    return np.isin(labels_of(body, positions, "MDV"), _IGNORED)
+
+
+def rows_of_outputs(
+    body: Body, positions: Mapping[str, int], columns: Columns, is_sample: Bools
+) -> dict[str, Bools]:
+    """The rows that may measure each output. Those of no compartment go to their column's first."""
+    compartments, rows = read_compartments(body, positions), {}
+    for name, output in columns.outputs.items():
+        rows[name] = is_sample.copy()
+        if output.compartment and COMPARTMENT in positions:
+            sharing = [other for other in columns.outputs.values() if other.name == output.name]
+            is_default = output is sharing[0] and all(other.compartment for other in sharing)
+            rows[name] &= np.isin(compartments, [output.compartment, *[""] * is_default])
+    is_alias = np.isin(compartments, _OUTPUT_COMPARTMENT)
+    cause = "stands for NONMEM's output compartment, which no output has; write its own number"
+    refuse(body, positions, is_alias & is_sample & ~np.any([*rows.values()], 0), COMPARTMENT, cause)
+    return rows
 
 
 def check_numbers(body: Body, flags: Mapping[str, int], output: str, is_number: Bools) -> None:
     """Refuses an output's plain numbers where another column says that they are something else."""
     rows = np.flatnonzero(is_number).tolist()
     for name, position in flags.items():
+        if name not in (*CENSORING, ENDPOINT):
+            continue
         labels = [label_of(body.cells[position][row]) for row in rows]
         for row, label in zip(rows, labels, strict=True):
             if name in CENSORING and label.lower() in _RAISED:
@@ -88,47 +145,79 @@ def check_numbers(body: Body, flags: Mapping[str, int], output: str, is_number: 
 
 
 def read_dosing(
-    body: Body,
-    numbers: NumberReader,
-    positions: Mapping[str, int],
-    routes: Mapping[str, DoseColumn],
+    body: Body, numbers: NumberReader, positions: Mapping[str, int], columns: Columns
 ) -> Dosing:
     def values(name: str) -> Floats:
         if name not in positions:
             return np.zeros(len(body.lines))
         return np.nan_to_num(body.read(numbers, positions[name]))
 
-    def refuse(rows: Bools, name: str, cause: str) -> None:
-        if rows.any() and name in positions:
-            row = int(np.argmax(rows))
-            cell = label_of(body.cells[positions[name]][row]) or "an empty cell"
-            raise body.error(f"{cell} {cause}", positions[name], row)
+    def check(rows: Bools, name: str, cause: str) -> None:
+        refuse(body, positions, rows, name, cause)
 
-    given = {route.name: values(route.name) for route in routes.values()}
+    given = {route.name: values(route.name) for route in columns.doses.values()}
     items = {name: values(name) for name in ITEMS}
     rate, more, interval, steady, event, unmeasured = items.values()
-    is_dose = np.any([amounts != 0 for amounts in given.values()], axis=0)
-    refuse(~np.isin(event, range(5)), "EVID", "is not supported; EVID is 0, 1, 2, 3 or 4")
-    refuse(~np.isin(unmeasured, (0, 1)), "MDV", "is not supported; MDV is 0 or 1")
-    refuse(~np.isin(steady, (0, 1)), "SS", "is not supported; SS is 0 or 1")
-    refuse(rate < 0, "RATE", "is not supported; a RATE is the infusion's own, not a modelled one")
-    refuse((more < 0) | (more % 1 != 0), "ADDL", "is not a whole number of further doses")
-    refuse(interval < 0, "II", "is not an interval between doses")
-    if "EVID" in positions:
-        is_stated = ~np.array([is_missing(cell) for cell in body.cells[positions["EVID"]]])
-        denied = is_dose & is_stated & np.isin(event, (0, _OTHER_EVENT, _RESET))
-        refuse(denied, "EVID", "is no dose, but the row has an amount; a dose has EVID 1 or 4")
-    refuse(~is_dose & (rate > 0), "RATE", "is the rate of an infusion, but the row has no amount")
+    has_amount = np.any([amounts != 0 for amounts in given.values()], axis=0)
+    is_dose, is_off = has_amount | (steady > 0), turned_off(body, positions)
+    check_flags(body, positions)
+    check(~np.isin(steady, range(4)), "SS", "is not supported; SS is 0, 1, 2 or 3")
+    is_code = np.isin(rate, (MODELLED_RATE, MODELLED_DURATION))
+    check((rate < 0) & ~is_code, "RATE", "is not supported; a negative RATE is -1 or -2")
+    check((more < 0) | (more % 1 != 0), "ADDL", "is not a whole number of further doses")
+    check(interval < 0, "II", "is not an interval between doses")
+    is_stated = labels_of(body, positions, "EVID") != ""
+    denied = is_stated & ~np.isin(event, (_DOSE, _RESET_AND_DOSE))
+    check(
+        denied & has_amount, "EVID", "is no dose, but the row has an amount; a dose has EVID 1 or 4"
+    )
+    check(denied & is_dose, "SS", "belongs to a dose, which has EVID 1 or 4")
+    is_constant = (steady > 0) & (interval == 0) & (rate != MODELLED_DURATION)
+    is_infused = (rate > 0) | (is_code & is_dose)
+    check(
+        is_infused & ~has_amount & ~is_constant & ~(is_code & (interval > 0)),
+        "RATE",
+        "is for an infusion, but the row has no amount; a constant one has SS, and no II",
+    )
     # A placebo's rows have an amount of zero, and may have the rest of a dose.
-    is_bare = ~is_dose & ~np.isin(event, (1, _RESET_AND_DOSE))
+    is_bare = ~is_dose & ~np.isin(event, (_DOSE, _RESET_AND_DOSE))
+    check(is_bare & (more > 0), "ADDL", "belongs to a dose, but the row has no amount")
     for name in ("ADDL", "SS"):
-        refuse(is_bare & (items[name] > 0), name, "belongs to a dose, but the row has no amount")
-        refuse(is_dose & (items[name] > 0) & (interval == 0), name, "needs the interval under II")
+        check(has_amount & (items[name] > 0) & (interval == 0), name, "needs the interval under II")
     for name, amounts in given.items():
-        refuse((amounts < 0) & (rate > 0), name, "cannot be infused at a positive RATE")
-    for name, cause in FOREIGN.items():
-        refuse(is_dose & (rate == 0) & (values(name) != 0), name, f"is not supported: {cause}")
-    return Dosing(_by_state(body, positions, routes, given), items)
+        check((amounts < 0) & (rate != 0), name, "cannot be infused")
+    for name in (name for name in FOREIGN if name not in columns.inputs.values()):
+        check(
+            has_amount & (rate == 0) & (values(name) != 0),
+            name,
+            "is not read as an infusion's duration; give its RATE, or make the column an input "
+            "and name it as the `duration` under `doses`",
+        )
+    check(is_dose & is_off, COMPARTMENT, "turns a compartment off, which a dose's row cannot do")
+    acts = is_dose | (event >= _RESET) | is_off
+    check(
+        acts & (unmeasured > 1), "MDV", "would hide this row from a fit, but it changes the states"
+    )
+    rate[~has_amount & (interval > 0)], more[~has_amount] = 0, 0
+
+    is_other = (event == _OTHER_EVENT) | (~is_stated & ~is_dose & (unmeasured == 1))
+    signs = np.where(is_off & (event != _RESET), -1, 1 * (is_other & (unmeasured <= 1)))
+    amounts = _by_state(body, positions, columns.doses, given, is_dose & ~has_amount, rate != 0)
+    return Dosing(
+        amounts, items, _turns(body, positions, columns.doses, signs), "RATE" in positions
+    )
+
+
+def _turns(
+    body: Body, positions: Mapping[str, int], routes: Mapping[str, DoseColumn], signs: Ints
+) -> dict[str, Ints]:
+    """Only for a compartment that is ever turned off does turning it on matter."""
+    compartments = read_compartments(body, positions)
+    named = [route.compartment for route in routes.values() if route.compartment]
+    cause = "empties a compartment, but no state under `doses` has it as its `compartment`"
+    refuse(body, positions, (signs < 0) & ~np.isin(compartments, named), COMPARTMENT, cause)
+    turns = {x: signs * (compartments == r.compartment) for x, r in routes.items() if r.compartment}
+    return {state: own for state, own in turns.items() if (own < 0).any()}
 
 
 def _by_state(
@@ -136,18 +225,30 @@ def _by_state(
     positions: Mapping[str, int],
     routes: Mapping[str, DoseColumn],
     given: Mapping[str, Floats],
+    is_empty: Bools,
+    is_infused: Bools,
 ) -> dict[str, Floats]:
-    """A state with no `compartment` takes the doses that no other state claims."""
-    compartments = read_compartments(body, positions)
+    """A state with no `compartment` takes the doses that no other state claims.
+
+    A steady state's row that `is_empty` has no amount, and counts for the first column that fits.
+    """
+    written = read_compartments(body, positions)
 
     def error(cause: str, row: int) -> InputError:
         return body.source.error(f"column {quoted(COMPARTMENT)}: {cause}", body.lines[row])
 
-    amounts = {}
-    for column, values in given.items():
+    # With nothing to give, it does not matter which state is said to get it.
+    is_idle, claims = is_empty & ~is_infused, [route.compartment for route in routes.values()]
+    amounts, is_left = {}, is_empty & is_infused
+    for place, (column, values) in enumerate(given.items(), 1):
         takers = {state: r.compartment for state, r in routes.items() if r.name == column}
         named = [compartment for compartment in takers.values() if compartment]
-        unclaimed = (values != 0) & ~np.isin(compartments, named)
+        default = next(iter(takers.values())) if COMPARTMENT in positions else None
+        compartments = np.where(written == "", default or "", written)
+        fits = np.isin(compartments, named) | (place == len(given))
+        fits |= (None in takers.values()) & ~np.isin(compartments, list(filter(None, claims)))
+        is_given, is_left = (values != 0) | (is_left & fits), is_left & ~fits
+        unclaimed = is_given & ~np.isin(compartments, named)
         rows = np.flatnonzero(unclaimed)
         if len(rows) and None not in takers.values():
             if COMPARTMENT not in positions:
@@ -165,6 +266,7 @@ def _by_state(
                 other[0],
             )
         for state, compartment in takers.items():
-            taken = compartments == compartment if compartment else unclaimed
-            amounts[state] = np.where(taken, values, 0.0)
+            taken = is_given & (compartments == compartment) if compartment else unclaimed
+            amounts[state] = np.where(taken, values, np.nan)
+    amounts[next(iter(routes))][is_idle] = 0.0
     return amounts

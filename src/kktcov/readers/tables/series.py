@@ -2,13 +2,13 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from kktcov.arrays import Floats, Ints
+from kktcov.arrays import Bools, Floats, Ints
 from kktcov.readers.spelling import listed, quoted
-from kktcov.readers.tables import nonmem
+from kktcov.readers.tables import nonmem, nonmem_times, reserved
 from kktcov.readers.tables.body import Body
 from kktcov.readers.tables.cells import with_limits, without_signs
 from kktcov.readers.tables.header import Header, without_unit
@@ -27,7 +27,8 @@ _WHOLE = re.compile(r"^(-?\d+)\.0+$")
 class DataRows:
     """One experiment's rows. `outputs` and `inputs` are keyed by the study's names.
 
-    `constants` are keyed by their columns, and `censored` is as in an `Experiment`.
+    `constants` are keyed by their columns, and `censored` is as in an `Experiment`. `planned` marks
+    the rows that may measure each output, even one that has no column.
     """
 
     lines: Ints
@@ -39,6 +40,7 @@ class DataRows:
     compartments: np.ndarray
     dosing: Dosing | None
     calendar: Calendar | None = None
+    planned: dict[str, Bools] = field(default_factory=dict)
 
     def __getitem__(self, rows: np.ndarray | slice) -> "DataRows":
         def cut(columns: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -49,6 +51,7 @@ class DataRows:
             *(cut(self.inputs), cut(self.constants), self.compartments[rows]),
             dosing=None if self.dosing is None else self.dosing[rows],
             calendar=self.calendar,
+            planned=cut(self.planned),
         )
 
 
@@ -87,7 +90,9 @@ def read_table(source: Source, wanted: Wanted, notes: list[str]) -> DataTable:
     groups = _groups(body, layout.positions[columns.group] if columns.group else None)
 
     stamps = None
-    if clock:
+    if clock and columns.doses:
+        stamps = nonmem_times.read_stamps(body, clock, groups, wanted.time)
+    elif clock:
         with body.reading(clock[0]):
             stamps = stamps_of([body.cells[position] for position in clock])
     if stamps is not None:
@@ -98,10 +103,12 @@ def read_table(source: Source, wanted: Wanted, notes: list[str]) -> DataTable:
     if flagged := int(nonmem.flagged_rows(body, layout.flags).sum()):
         notes.append(f"By MDV or EVID, {flagged} of the rows hold no measurement.")
     whole = _read_series(body, layout, wanted, list(dict.fromkeys(numeric)))
+    groups = _by_nonmem_rules(body, layout, wanted, groups, whole)
+    _note_unclaimed(whole, wanted, notes)
     label = (header.names[clock[0]] or "t") if clock else "t" if wanted.time.period else "row"
     if stamps is not None:
         parts = _dated(body, clock[0], stamps, whole, groups, wanted, notes)
-        label = f"time ({wanted.time.unit or 'seconds'})"
+        label = f"time ({columns.unit})"
     else:
         if clock:
             with body.reading(clock[0]):
@@ -138,24 +145,28 @@ def _read_series(body: Body, layout: ColumnLayout, wanted: Wanted, numeric: list
     for row in np.flatnonzero(nonmem.flagged_rows(body, layout.flags)).tolist():
         for position in sides:
             body.cells[position][row], sides[position][row] = "", 0
+    if columns.doses and "II" in positions:
+        intervals = body.cells[positions["II"]]
+        intervals[:] = nonmem_times.intervals_as_numbers(intervals, columns.unit)
     numbers = body.numbers(numeric, columns.decimal)
     timed = [k for k in layout.clock[:1] if k in numeric]
     times = body.read(numbers, timed[0]) if timed else np.zeros(len(body.lines))
     dosing = None
     if columns.doses:
-        dosing = nonmem.read_dosing(body, numbers, positions, columns.doses)
+        dosing = nonmem.read_dosing(body, numbers, positions, columns)
         # What these rows have in place of a measurement need not be a number.
         for row in np.flatnonzero(~dosing.is_sample).tolist():
             for position in sides:
                 body.cells[position][row] = ""
-    compartments = nonmem.read_compartments(body, positions)
+    items = layout.flags | positions
+    is_sample = ~nonmem.flagged_rows(body, layout.flags) if dosing is None else dosing.is_sample
+    planned = nonmem.rows_of_outputs(body, items, columns, is_sample)
+    ignored = nonmem.ignored_rows(body, items if dosing else layout.flags)
     values = {position: body.read(numbers, position) for position in sorted(measuring | known)}
     measured, censored = {}, {}
     for name, column in outputs.items():
         position = positions[column.name]
-        taken = np.ones(len(times), dtype=bool) if dosing is None else dosing.is_sample
-        if column.compartment:
-            taken &= compartments == column.compartment
+        taken = planned[name] & (nonmem.COMPARTMENT in items or not column.compartment)
         measured[name] = np.where(taken, values[position], np.nan)
         is_number = ~np.isnan(measured[name]) & (sides.get(position, 0) == 0)
         nonmem.check_numbers(body, layout.flags, name, is_number)
@@ -165,11 +176,38 @@ def _read_series(body: Body, layout: ColumnLayout, wanted: Wanted, numeric: list
                 measured[name] = with_limits(written[position], measured[name], side, column.limits)
     return DataRows(
         *(np.array(body.lines, dtype=np.int64), times, measured, censored),
-        inputs={name: values[positions[column]] for name, column in columns.inputs.items()},
+        inputs={
+            n: np.where(ignored, np.nan, values[positions[c]]) for n, c in columns.inputs.items()
+        },
         constants={column: values[positions[column]] for column in wanted.constants},
-        compartments=compartments,
+        compartments=nonmem.read_compartments(body, items),
         dosing=dosing,
+        planned=planned,
     )
+
+
+def _by_nonmem_rules(
+    body: Body, layout: ColumnLayout, wanted: Wanted, groups: dict[str, Ints], whole: DataRows
+) -> dict[str, Ints]:
+    """Check the reserved columns, and return the groups as NONMEM would part them."""
+    flags, group = layout.flags, wanted.columns.group
+    if whole.dosing is not None and group:
+        groups = reserved.subjects(body, layout.positions[group], groups, whole.dosing)
+    if whole.dosing is None:
+        compartments = {n: k for n, k in layout.positions.items() if n == nonmem.COMPARTMENT}
+        reserved.check_without_doses(body, flags | compartments, groups, layout.clock)
+    reserved.check_reserved(body, flags, groups, np.any([*whole.planned.values()], axis=0))
+    return groups
+
+
+def _note_unclaimed(whole: DataRows, wanted: Wanted, notes: list[str]) -> None:
+    claimed = [output.compartment for output in wanted.columns.outputs.values()]
+    if whole.dosing is not None and all(claimed):
+        found = set(whole.compartments[whole.dosing.is_sample].tolist())
+        if others := sorted(found - {"", *claimed}):
+            notes.append(
+                f"No output has the compartment {listed(others)}, whose rows are left out."
+            )
 
 
 def _groups(body: Body, position: int | None) -> dict[str, Ints]:
@@ -197,7 +235,7 @@ def _dated(
 ) -> dict[str, DataRows]:
     """The whole column shows how its dates are written, and each group has its own origin."""
     with body.reading(clock):
-        options = with_order(stamps, wanted.time)
+        options = with_order(stamps, replace(wanted.time, unit=wanted.columns.unit))
     parts = {}
     for name, rows in groups.items():
         with body.reading(clock, rows.tolist()):

@@ -284,14 +284,14 @@ def clock_follows(header: Header, column: int) -> bool:
     """Whether dates in this column have their clock times in the next."""
     if column + 1 >= len(header.names) or header.regularity == 0:
         return False
-    dates = map(_date_alone, _first_cells(header, column))
+    dates = map(date_alone, _first_cells(header, column))
     return all(
         is_moment(date) and ":" not in date and is_clock(str(clock))
         for date, clock in zip(dates, _first_cells(header, column + 1), strict=True)
     )
 
 
-def _date_alone(cell: Cell) -> str:
+def date_alone(cell: Cell) -> str:
     """A workbook's dates come with a time of midnight."""
     return str(cell).removesuffix(" 00:00:00")
 
@@ -303,7 +303,7 @@ def stamps_of(columns: list[list[Cell]]) -> list[str] | None:
             if is_missing(cell):
                 raise CellError("the time is missing", row)
     if len(columns) == 2:
-        return [f"{_date_alone(date)} {clock}" for date, clock in zip(*columns, strict=True)]
+        return [f"{date_alone(date)} {clock}" for date, clock in zip(*columns, strict=True)]
     texts = [cell for cell in columns[0][:3] if isinstance(cell, str) and not readings(cell)]
     if any(map(is_moment, texts)):
         return [str(cell) for cell in columns[0]]

@@ -95,7 +95,7 @@ class Calendar(NamedTuple):
 
 def date_after(origin: str, time: float, unit: str) -> str:
     """`origin` is as `date_of` writes one."""
-    return Calendar(_moment(origin, None), unit, None).date_of(time)
+    return Calendar(moment_of(origin, None), unit, None).date_of(time)
 
 
 def read_time_options(entry: Entry | None) -> TimeOptions:
@@ -151,7 +151,7 @@ def read_moments(
     moments = []
     for row, cell in enumerate(cells):
         try:
-            moments.append(_moment(cell, day_first))
+            moments.append(moment_of(cell, day_first))
         except ValueError as error:
             raise CellError(str(error), row) from None
         if _kind(moments[-1]) != _kind(moments[0]):
@@ -195,7 +195,7 @@ def moment_at(entry: Entry, calendar: Calendar) -> Moment:
     text = entry.text("a date or a clock time")
     try:
         day_first = _order_of([text], True) if calendar.day_first is None else calendar.day_first
-        moment = _moment(text, day_first)
+        moment = moment_of(text, day_first)
     except ValueError as error:
         raise entry.error(str(error)) from None
     origin = calendar.origin
@@ -262,7 +262,7 @@ def _order_of(cells: Sequence[str], matters: bool) -> bool | None:
     return None
 
 
-def _moment(text: str, day_first: bool | None) -> Moment:
+def moment_of(text: str, day_first: bool | None) -> Moment:
     if (text[4:5] == text[7:8] == "-" and text[10:11] in "T ") or _COMPACT_ISO.fullmatch(text):
         with contextlib.suppress(ValueError):
             return dt.datetime.fromisoformat(text)

@@ -1,0 +1,164 @@
+"""NONMEM's times: TIME as hours or a clock time, a date beside it, and II as a clock time."""
+
+import datetime as dt
+import itertools
+import re
+from collections.abc import Collection, Mapping, Sequence
+
+from kktcov.arrays import Ints
+from kktcov.readers.spelling import quoted
+from kktcov.readers.tables.body import Body
+from kktcov.readers.tables.cells import Cell, CellError, is_missing, label_of, readings
+from kktcov.readers.tables.header import Header
+from kktcov.readers.tables.time_column import date_alone, stamps_of
+from kktcov.readers.tables.times import (
+    SECONDS_IN,
+    Moment,
+    TimeOptions,
+    is_clock,
+    is_moment,
+    moment_of,
+    with_order,
+)
+
+# A date's label gives the order of its year, month and day.
+DATES = {"DATE": "mdy", "DAT1": "dmy", "DAT2": "ymd", "DAT3": "ydm"}
+UNIT = "hours"
+_DAY, _HOUR = dt.timedelta(days=1), dt.timedelta(hours=1)
+# Dates without a year are counted in one that has every day.
+_NEW_YEAR, _LEAP_DAY = dt.datetime(2000, 1, 1), dt.timedelta(days=59)
+
+
+def dated_clock(header: Header, stated: Sequence[int], taken: Collection[int]) -> list[int]:
+    """The columns of the date and of TIME, unless the table lacks them or others are `stated`."""
+    names = [name.upper() for name in header.names]
+    dates = [k for k, name in enumerate(names) if name in DATES and k not in taken]
+    if not dates or "TIME" not in names:
+        return []
+    date, time = dates[0], names.index("TIME")
+    if list(stated) not in ([], [time], [date, time]):
+        return []
+    if len(dates) > 1:
+        raise header.error(f"both {names[date]} and {names[dates[1]]} give the date; keep one")
+    rows = [cells for cells in header.first_rows if len(cells) > max(date, time)]
+    has_dates = any(not is_missing(cells[date]) for cells in rows)
+    is_apart = all(":" not in date_alone(cells[date]) and _is_hours(cells[time]) for cells in rows)
+    return [date, time] if has_dates and is_apart else []
+
+
+def read_stamps(
+    body: Body, clock: Sequence[int], groups: Mapping[str, Ints], options: TimeOptions
+) -> list[str] | None:
+    """Each row's date and time, in a form that has one reading; None for plain numbers."""
+    columns = [body.cells[position] for position in clock]
+    label = body.header.names[clock[0]]
+    if len(clock) == 1 and any(isinstance(cell, str) and ":" in cell for cell in columns[0]):
+        # One clock time makes all of them clock times.
+        columns = [[_as_clock(cell) for cell in columns[0]]]
+    if len(clock) == 1 or label.upper() not in DATES or not all(map(_is_hours, columns[1][:3])):
+        with body.reading(clock[0]):
+            return stamps_of(columns)
+    with body.reading(clock[1]):
+        hours = [_hours(cell, row) for row, cell in enumerate(columns[1])]
+    with body.reading(clock[0]):
+        days = _days(columns[0], label, groups, options)
+    for rows in groups.values() if len(options.columns) < 2 else ():
+        late = [row for row in rows.tolist() if hours[row] > _DAY and days[row] != days[rows[0]]]
+        if late:
+            raise body.error(
+                f"{label_of(columns[1][late[0]])} is no time of day, so it may count the days "
+                f"under {label} already. If so, rename that column; to add the two, write "
+                f"`time: [{label}, {body.header.names[clock[1]]}]`",
+                clock[1],
+                late[0],
+            )
+    return [str(day + hour) for day, hour in zip(days, hours, strict=True)]
+
+
+def date_cells(moment: str, label: str) -> tuple[str | int, str]:
+    """A moment as the cells of a column of dates with this label, and of the clock times."""
+    when = moment_of(moment, None)
+    if isinstance(when, dt.timedelta):
+        return when.days, str(when % _DAY)
+    date, clock = moment.split(" ", 1)
+    return f"{when:%Y-%d-%m}" if label.upper() == "DAT3" else date, clock
+
+
+def intervals_as_numbers(cells: Sequence[Cell], unit: str) -> list[Cell]:
+    """II may be written as hours and minutes."""
+    return [
+        _hours(cell, row).total_seconds() / SECONDS_IN[unit] if is_clock(str(cell)) else cell
+        for row, cell in enumerate(cells)
+    ]
+
+
+def _is_hours(cell: Cell) -> bool:
+    return not isinstance(cell, str) or bool(readings(cell)) or is_clock(cell) or is_missing(cell)
+
+
+def _hours(cell: Cell, row: int) -> dt.timedelta:
+    if is_missing(cell):
+        raise CellError("the time is missing", row)
+    try:
+        span = moment_of(str(cell), None) if is_clock(str(cell)) else float(label_of(cell)) * _HOUR
+    except (ValueError, OverflowError):
+        raise CellError(f"{quoted(cell)} is neither hours nor a clock time", row) from None
+    assert isinstance(span, dt.timedelta)
+    return span
+
+
+def _as_clock(cell: Cell) -> Cell:
+    label = label_of(cell)
+    return str(float(label) * _HOUR) if re.fullmatch(r"-?\d{1,6}(\.\d+)?", label) else cell
+
+
+def _days(
+    cells: Sequence[Cell], label: str, groups: Mapping[str, Ints], options: TimeOptions
+) -> list[Moment]:
+    """A date that has no year becomes the time since some day."""
+    texts = [re.sub(r"^(-?\d+)\.0$", r"\1", date_alone(cell)) for cell in cells]
+    order, days = DATES[label.upper()], list[Moment]()
+    if label.upper() == "DATE" and _is_day_first(texts, label, options):
+        order = "dmy"
+    for row, text in enumerate(texts):
+        try:
+            days.append(_day(text, order))
+        except (ValueError, OverflowError):
+            parts = {"d": "day", "m": "month", "y": "year"}
+            form = ", ".join(parts[letter] for letter in order)
+            cause = f"{quoted(text)} is neither a day's number nor a date in the order {form}"
+            raise CellError(cause, row) from None
+        if type(days[-1]) is not type(days[0]):
+            raise CellError(f"of {quoted(texts[0])} and {quoted(text)}, only one has a year", row)
+    for rows in groups.values():
+        own = [(day, row) for row in rows.tolist() if isinstance(day := days[row], dt.timedelta)]
+        own = [(day, row) for day, row in own if not texts[row].lstrip("-").isdigit()]
+        for (earlier, _), (later, row) in itertools.pairwise(own):
+            if later < earlier or earlier < _LEAP_DAY < later:
+                cause = (
+                    f"without its year, {quoted(texts[row])} is an unknown time after the row above"
+                )
+                raise CellError(cause, row)
+    return days
+
+
+def _is_day_first(texts: Sequence[str], label: str, options: TimeOptions) -> bool:
+    """NONMEM's DATE has the month first, unless the study or the dates themselves deny it."""
+    if options.day_first is None and label == "DATE":
+        return any(re.match(r"(1[3-9]|2\d|3[01])\D", text) for text in texts)
+    return bool(with_order(texts, options).day_first)
+
+
+def _day(text: str, order: str) -> Moment:
+    if re.fullmatch(r"-?\d{1,5}", text):
+        return int(text) * _DAY
+    if re.search("[a-z]{3}", text, re.IGNORECASE) and is_moment(text):
+        return moment_of(text, None)
+    numbers = re.split(r"\D", text)
+    if len(numbers) == 2:
+        date = dict(zip(order.replace("y", ""), map(int, numbers), strict=True))
+        return _NEW_YEAR.replace(month=date["m"], day=date["d"]) - _NEW_YEAR
+    order = "ymd" if len(numbers[0]) == 4 and order[0] != "y" else order
+    date = dict(zip(order, map(int, numbers), strict=True))
+    century = 0 if date["y"] > 99 else 2000 if date["y"] <= 50 else 1900
+    return dt.datetime(century + date["y"], date["m"], date["d"])

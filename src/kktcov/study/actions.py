@@ -1,0 +1,102 @@
+"""The actions that a timeline is made of, and the list in which they are collected."""
+
+import numpy as np
+import symengine
+from numpy.typing import ArrayLike
+
+from kktcov.arrays import Floats, Ints
+from kktcov.study.expressions import ZERO, Expr, value_of, with_values
+from kktcov.study.records import Changes, Experiment, Model, Steady
+
+# These are the kinds of action, with what each one's `subject` is:
+#   READ    measures a row, or the start (START_ROW)
+#   JUMP    makes one of the timeline's `jumps`, with this action's `amount` as AMOUNT
+#   RESET   returns the states to their initial values
+#   SETTLE  runs the model to its steady state, with the time held
+#   KNOT    gives one of the model's `signals` the value `amount`, and a `slope` from there on
+#   SWITCH  marks where the equations change their branch
+#   CYCLE   turns the clock back by the dosing interval `amount`
+#   REPEAT  goes back by so many actions, to the CYCLE, until the states no longer change
+READ, JUMP, RESET, SETTLE, KNOT, SWITCH, CYCLE, REPEAT = range(8)
+# An `option` says which states a RESET or a SETTLE is about, or when a JUMP is passed over: if its
+# time is before the start, or if it is a dose that a later reset has cancelled. A RESET of NO_STATE
+# only cancels doses.
+ALL, GIVEN, STEADY, NOT_IF_EARLY, DOSE, NO_STATE = range(6)
+START_ROW, NO_LAG = -1, -1
+
+# An action happens at `time` after the start, plus the estimated time of index `lag`. It is sorted
+# by its `anchor` if it has one, and among equal times by its `rank`.
+ACTION = np.dtype(
+    [(name, np.int64) for name in ("kind", "lag", "rank", "subject", "option")]
+    + [(name, float) for name in ("time", "anchor", "amount", "slope")]
+)
+AMOUNT = symengine.Symbol("<amount>")
+
+# What a row brings about at one time happens in this order.
+KNOTS, RESETS, CAPTURES, EVENTS, DOSES, START_READ, READS, RANKS = range(8)
+
+
+class ActionList:
+    """One experiment's actions, and the `lags` and `jumps` that they refer to by number."""
+
+    def __init__(self, model: Model, experiment: Experiment) -> None:
+        self._model, self._experiment = model, experiment
+        self._splits: dict[Expr, tuple[float, int]] = {}
+        self._series: list[np.ndarray] = []
+        self._single: list[tuple[float, ...]] = []
+        self.lags: list[Expr] = []
+        self.jumps: dict[Changes, int] = {}
+
+    @property
+    def count(self) -> int:
+        """The number of actions that were not added as a series."""
+        return len(self._single)
+
+    def by_rank(self) -> np.ndarray:
+        """Within a rank the series come first, and all else keeps the order of its adding."""
+        actions = np.concatenate([*self._series, np.array(self._single, dtype=ACTION)])
+        return actions[np.argsort(actions["rank"], kind="stable")]
+
+    def add(
+        self,
+        kind: int,
+        time: float,
+        rank: int,
+        later: Expr = ZERO,
+        *,
+        anchor: float = np.nan,
+        subject: int = 0,
+        option: int = ALL,
+        amount: float = 0.0,
+    ) -> None:
+        shift, lag = self._split(later)
+        self._single.append((kind, lag, rank, subject, option, time + shift, anchor, amount, 0.0))
+
+    def add_series(
+        self, kind: int, times: Floats, ranks: Ints, later: Expr = ZERO, **fields: ArrayLike
+    ) -> None:
+        actions, (shift, lag) = np.zeros(len(times), dtype=ACTION), self._split(later)
+        common = {"kind": kind, "lag": lag, "rank": ranks, "time": times + shift, "anchor": np.nan}
+        for name, value in (common | fields).items():
+            actions[name] = value
+        self._series.append(actions)
+
+    def add_reset(self, time: float, rank: int, anchor: float = np.nan) -> None:
+        self.add(RESET, time, rank, anchor=anchor)
+        if any(isinstance(initial, Steady) for initial in self._experiment.initial.values()):
+            self.add(SETTLE, time, rank, anchor=anchor, option=STEADY)
+            self.add(RESET, time, rank, anchor=anchor, option=GIVEN)
+
+    def jump(self, changes: Changes) -> int:
+        """The number by which a JUMP refers to these changes."""
+        return self.jumps.setdefault(changes, len(self.jumps))
+
+    def _split(self, time: Expr) -> tuple[float, int]:
+        """A time is either a number with this experiment's constants, or one of the lags."""
+        if time not in self._splits:
+            if self._model.is_estimated(time):
+                self._splits[time] = 0.0, len(self.lags)
+                self.lags.append(time)
+            else:
+                self._splits[time] = value_of(with_values(time, self._experiment.constants)), NO_LAG
+        return self._splits[time]
