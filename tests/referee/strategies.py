@@ -294,6 +294,9 @@ def infusion(draft, amount):
     if kind == "given rate":
         return rounded(amount / draft.span(draft.pick(0.5, 0.25, 0.8, 0.002, 3.3)))
     key, name = ("duration", "D") if kind == "modelled duration" else ("rate", "R")
+    # A file without RATE could not choose between the two.
+    if ("rate" if name == "D" else "duration") in routes["x"]:
+        return 0
     if key not in routes["x"]:
         value = draft.span(draft.pick(0.125, 2.625)) if name == "D" else draft.flux(0.9)
         is_clear = name == "D" and "lag" not in routes["x"] and draft.command != "track"

@@ -89,7 +89,7 @@ ROUTES = {
     "steady infusions that overlap": (
         {"duration": "D", "lag": "L"},
         "TIME,AMT,SS,II,ADDL 0,10,1,4,1",
-        {"D": 9.7, "L": 1.5},
+        {"D": 9.55, "L": 1.5},
         lambda D, L: level(series(4 + L, 4), 10, D),
     ),
     "a steady lag beyond the interval": (

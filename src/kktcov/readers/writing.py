@@ -65,8 +65,9 @@ def _records(experiment: Experiment, columns: Columns, has_rates: bool) -> Itera
         known = _time_cells(time, experiment, columns)
         known |= {columns.inputs.get(n, n): float(u[row]) for n, u in experiment.inputs.items()}
         if row in doses:
-            cells = _dose_cells(doses[row], columns) | {"EVID": 4 if row in resets else 1}
-            yield known | cells | ({"RATE": doses[row][0].rate} if has_rates else {})
+            cells: RowCells = {"EVID": 4 if row in resets else 1}
+            cells |= {"RATE": doses[row][0].rate} if has_rates else {}
+            yield known | _dose_cells(doses[row], columns) | cells
         elif row in resets:
             yield known | {"EVID": 3}
         else:

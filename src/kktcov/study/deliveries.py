@@ -56,7 +56,8 @@ def never_negative(model: Model, span: Expr) -> Expr:
     """An estimated span of time, made undefined where it is negative, which rules a trial out."""
     if not model.is_estimated(span) or (span.is_Symbol and model.parameters[span.name].lower >= 0):
         return span
-    return symengine.Piecewise((span, symengine.Le(0, span)), (symengine.log(span), True))
+    # The test is strict, since SymEngine holds 0 <= 0.0 to be false.
+    return symengine.Piecewise((symengine.log(span), symengine.Lt(span, 0)), (span, True))
 
 
 def has_estimated_length(model: Model, dose: Dose) -> bool:

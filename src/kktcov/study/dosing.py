@@ -125,7 +125,8 @@ class Dosing:
 
     def _steady(self, doses: list[Dose], time: float, rank: int, end: float) -> None:
         """Bring the states to where the series' earlier doses leave them."""
-        first, restored = doses[0], ()
+        first = doses[0]
+        restored: Changes = ()
         if first.steady == ADDED:
             stored, restored = self._set_aside(doses)
             self._set(stored, time, rank)

@@ -24,10 +24,11 @@ def experiments(case):
     study = case.study
     listed = isinstance(study["data"], list)
     for entry in study["data"] if listed else [{"name": "data", "file": study["data"]}]:
-        groups = {}
+        groups, has_rates = {}, "RATE" in case.files[entry["file"]].split("\n")[0].split(",")
         for line, row in enumerate(read_rows(case.files[entry["file"]])):
             numbers = {column: float(row[column]) for column in NUMERIC_COLUMNS if column in row}
             name = row[study["group"]] if "group" in study else entry["name"]
+            numbers |= {"RATE": numbers.get("RATE", 0.0)} if has_rates else {}
             groups.setdefault(name, []).append(row | numbers | {"line": (entry["file"], line)})
         for name, rows in groups.items():
             rows.sort(key=lambda row: row["t"])

@@ -49,6 +49,20 @@ class Model:
         for name, signal in self.inputs.items():
             self.names[name] = float(row[name]) if name in row else signal(t)
 
+    def inputs_in(self, row):
+        """A row's inputs. An empty cell goes by the rows around it, whose times may tie."""
+        rows, inputs = self.experiment.rows, {}
+        place = rows.index(row)
+        for name, entry in self.study.get("inputs", {}).items():
+            above = [other for other in rows[: place + 1] if name in other][-1:]
+            below = [other for other in rows[place:] if name in other][:1]
+            first, last, hold = (above or below)[0], (below or above)[0], entry.get("hold", "next")
+            share = float(hold == "next")
+            if hold == "linear" and last["t"] > first["t"]:
+                share = (row["t"] - first["t"]) / (last["t"] - first["t"])
+            inputs[name] = (1 - share) * float(first[name]) + share * float(last[name])
+        return inputs
+
     def rates(self, t, x):
         self.move_to(t, x)
         return eval(self.right_hand_sides, self.names)

@@ -184,12 +184,13 @@ class Path:
         compartment = row["CMT"] if row.get("CMT") in named else "None"
         if row.get("CMT", "0") == "0":
             compartment = str(next(iter(routes.values())).get("compartment"))
-        model.move_to(row["t"], self.x, row)
+        model.move_to(row["t"], self.x, model.inputs_in(row))
         for state, route in routes.items():
             if str(route.get("compartment")) != compartment:
                 continue
             into, lag = np.array(model.states) == state, model.number(route.get("lag", 0))
-            amount, rate = row["AMT"] * model.number(route.get("fraction", 1)), row.get("RATE")
+            amount = row["AMT"] * model.number(route.get("fraction", 1))
+            rate = row.get("RATE", -2 if "duration" in route else -("rate" in route))
             yield lag, self.record_dose, state, row["AMT"]
             if not rate:
                 yield lag, self.inject, amount * into

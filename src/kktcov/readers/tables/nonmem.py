@@ -184,8 +184,8 @@ def read_dosing(
     check(is_bare & (more > 0), "ADDL", "belongs to a dose, but the row has no amount")
     for name in ("ADDL", "SS"):
         check(has_amount & (items[name] > 0) & (interval == 0), name, "needs the interval under II")
-    for name, amounts in given.items():
-        check((amounts < 0) & (rate != 0), name, "cannot be infused")
+    for name, column in given.items():
+        check((column < 0) & (rate != 0), name, "cannot be infused")
     for name in (name for name in FOREIGN if name not in columns.inputs.values()):
         check(
             has_amount & (rate == 0) & (values(name) != 0),
