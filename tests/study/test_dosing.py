@@ -284,3 +284,29 @@ def test_an_estimated_lag_cannot_make_a_dose_arrive_early():
     (timeline,) = load_study(study, rows, require_measurements=False).timelines
     assert not np.isnan(timeline.in_time({"L": 1.2})["time"]).any()
     assert np.isnan(timeline.in_time({"L": 0.8})["time"]).any()
+
+
+@pytest.mark.parametrize(
+    ("text", "exact"),
+    [
+        (
+            "TIME,AMT,RATE,SS,II -1,10,2,1,12 0,3,0,2,6",
+            level(series(-1, 12), 10, 5) + level(series(0, 6), 3),
+        ),
+        ("TIME,AMT,RATE,SS,II 0,0,2,1,0", level([0], 2 / K)),
+    ],
+)
+def test_a_steady_state_beside_a_state_that_accumulates(text, exact):
+    study = ONE_STATE | {"states": URINE["states"], "initial": URINE["initial"]}
+    assert_close(simulated(study, with_samples(text)), exact)
+
+
+def test_a_population_with_a_random_duration_recovers_it():
+    study = ONE_STATE | {"doses": {"x": {"duration": "D*exp(eta)", "fraction": "F^FED"}}}
+    study |= {"inputs": ["FED"], "group": "ID", "random": {"eta": 0.1}}
+    study["parameters"] = {"k": K, "D": 3.6, "F": 0.6}
+    subjects = [with_samples(f"TIME,AMT,FED 0,10,{k % 2}").assign(ID=k) for k in range(6)]
+    data = kktcov.simulate(study, pd.concat(subjects)).data
+    estimates = kktcov.fit(study, data, starts=1, processes=1).estimates
+    for name, truth in study["parameters"].items():
+        assert abs(estimates.value[name] - truth) < 4 * estimates["std"][name] < truth / 2
