@@ -310,3 +310,18 @@ def test_a_population_with_a_random_duration_recovers_it():
     estimates = kktcov.fit(study, data, starts=1, processes=1).estimates
     for name, truth in study["parameters"].items():
         assert abs(estimates.value[name] - truth) < 4 * estimates["std"][name] < truth / 2
+
+
+def test_urine_is_collected_under_steady_dosing():
+    rows = table("TIME,AMT,SS,II,CMT 0,9,1,6,1 2,0,0,0,-2 5,0,0,0,-2")
+    left = level(series(0, 6), 9, times=np.array([0, 2, 5]))
+    assert_close(simulated(URINE, rows, "u"), -np.diff(left))
+
+
+def test_a_steady_series_leaves_another_routes_records_alone():
+    study = URINE | {"states": {"x": "dose_amount(u)*exp(dose_time(u) - t) - k*x", "u": 0}}
+    rows = table("TIME,AMT,SS,II,CMT 0,9,1,6,1 1,0,0,0,1 2,4,0,0,2 3,5,2,8,1 4,0,0,0,1")
+    first, later = level(series(0, 6), 9, times=np.array([1, 4]))
+    later += level(series(3, 8), 5, times=np.array([4]))[0]
+    later += 4 * (np.exp(-2 * K) - np.exp(-2)) / (1 - K)
+    assert_close(simulated(study, rows, "x"), [first, later])

@@ -22,7 +22,7 @@ from kktcov.study.deliveries import (
     record_changes,
     records_of,
 )
-from kktcov.study.expressions import ZERO, Expr, symbols_in
+from kktcov.study.expressions import TIME, ZERO, Expr, symbols_in
 from kktcov.study.records import ADDED, FROM_PRESENT, Changes, Dose, Experiment, Model, Turn
 
 # This share of a time's size is rounding. 3 × 0.1 is not 0.3, but a dose and a sample there tie.
@@ -136,20 +136,26 @@ class Dosing:
         else:
             self._actions.add_reset(time, rank)
         if first.interval:
-            self._cycle(doses, time, rank)
+            self._cycle(doses, first.interval, time, rank)
         else:
             self._settle(doses, time, rank)
+        self._set(self._idle_records(doses), time, rank)
         self._set(restored, time, rank)
         for edge in (edge for dose in doses for edge in self._edges(dose)):
             self._still_due(edge, first.interval, time, rank, end)
 
+    def _idle_records(self, doses: list[Dose]) -> Changes:
+        """Clears the records of the states that a steady series gives nothing."""
+        idle = (x for x in self._model.routes if not any(d.amount for d in doses if d.state == x))
+        return tuple((name, ZERO) for x in idle for name, _ in record_changes(self._model, x))
+
     def _set_aside(self, doses: list[Dose]) -> tuple[Changes, Changes]:
         """The jumps that store and clear what is there, and that add it to a steady state."""
-        dynamics, dosed = self._model.dynamics, {dose.state for dose in doses if dose.amount}
-        records = {name: state for state in self._model.routes for name in records_of(state)}
+        dynamics = self._model.dynamics
+        records = {name for state in self._model.routes for name in records_of(state)}
         summed = [x for x, rate in dynamics.items() if x not in records and rate != ZERO]
         summed += self._infused
-        kept = [x for x in dynamics if x in records and records[x] not in dosed]
+        kept = [name for name, _ in self._idle_records(doses)]
         stores = {name: symengine.Symbol(f"<{name} stored>") for name in summed + kept}
         stored = [(store.name, symengine.Symbol(name)) for name, store in stores.items()]
         restored = [(name, symengine.Symbol(name) + stores[name]) for name in summed]
@@ -161,14 +167,22 @@ class Dosing:
         infusions = [self._deliveries.of(dose) for dose in doses if dose.rate]
         for target, factor, size, *_ in infusions:
             self._set(dose_changes(target, factor), time, rank, size)
-        self._actions.add(act.SETTLE, time, rank)
+        model = self._model
+        ramps = [name for name, u in model.signals.items() if model.inputs[u.input] == "linear"]
+        used = symbols_in((model.dynamics | model.algebraic).values())
+        if used.isdisjoint([TIME, *map(symengine.Symbol, ramps)]):
+            # Any span is then a period, and a cycle allows for states that only accumulate.
+            self._cycle([], self._times[-1] or 1.0, time, rank)
+        else:
+            self._actions.add(act.SETTLE, time, rank)
         self._set(tuple((infusion.target, ZERO) for infusion in infusions), time, rank)
 
-    def _cycle(self, doses: list[Dose], time: float, rank: int) -> None:
+    def _cycle(self, doses: list[Dose], interval: float, time: float, rank: int) -> None:
         """The last interval, in which each edge comes once, from whichever earlier dose."""
-        interval, first = doses[0].interval, self._actions.count
+        first = self._actions.count
         self._actions.add(act.CYCLE, time, rank, amount=interval)
-        edges = []
+        idle = self._idle_records(doses)
+        edges = [_Edge(idle, 0.0, Offset(0.0, ZERO))] if idle else []
         for dose in (dose for dose in doses if dose.rate):
             target, factor, size, start, stop = self._deliveries.of(dose)
             assert stop

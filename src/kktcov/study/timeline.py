@@ -74,6 +74,12 @@ class Timeline:
     resolution: float
     constants: dict[str, float] = field(default_factory=dict)
 
+    @property
+    def cycled(self) -> list[Changes]:
+        """The jumps that are made between a CYCLE and its REPEAT."""
+        numbers = np.unique(self.actions["subject"][_is_cycled(self.actions)])
+        return [self.jumps[number] for number in numbers.tolist()]
+
     def in_time(self, values: Mapping[str, float]) -> np.ndarray:
         """The actions in the order of their times, with the lags added at these values."""
         actions = self.actions.copy()
@@ -89,7 +95,7 @@ def order_of(actions: np.ndarray, times: Floats, owners: Ints, resolutions: Floa
     order = order_in_time(keys, owners, resolutions)
     if (is_cycle := actions["kind"] == CYCLE).any():
         # The doses of a cycle share its anchor, and among themselves go by their own times.
-        places = np.flatnonzero(((actions["option"] == DOSE) & ~np.isnan(actions["anchor"]))[order])
+        places = np.flatnonzero(_is_cycled(actions)[order])
         doses, cycles = order[places], np.cumsum(is_cycle[order])[places]
         order[places] = doses[np.lexsort((times[doses], cycles))]
     return order
@@ -211,6 +217,10 @@ class _TimelineBuilder:
         for capture in captures:
             self._actions.add(JUMP, offset, rank + CAPTURES, time, subject=capture, option=option)
         self._actions.add(JUMP, offset, rank + EVENTS, time, subject=jump, option=option)
+
+
+def _is_cycled(actions: np.ndarray) -> Bools:
+    return (actions["option"] == DOSE) & ~np.isnan(actions["anchor"])
 
 
 def _is_past(actions: np.ndarray, resolution: float) -> Bools:
