@@ -53,6 +53,7 @@ class Outline:
     algebraic: Changes
     readings: tuple[Expr, ...]
     jumps: tuple[Changes, ...]
+    cycled: tuple[Changes, ...]
     triggers: tuple[Event, ...]
     inputs: tuple[tuple[str, Expr, Hold], ...]
     switches: tuple[Expr, ...]
@@ -80,6 +81,7 @@ class Outline:
             algebraic=tuple(model.algebraic.items()),
             readings=(*readings, *model.traced.values()),
             jumps=jumps,
+            cycled=_distinct(jump for timeline in study.timelines for jump in timeline.cycled),
             triggers=tuple(sorted(triggers, key=lambda event: event.row)),
             inputs=tuple(inputs),
             switches=(*model.switches, *model.stairs_in_time),
@@ -289,10 +291,14 @@ class System:
         )
 
     def _accumulating(self) -> Bools:
-        """Such a state is read by no other, but for those that accumulate in turn."""
+        """Such a state is read by no other, but for those that accumulate in turn.
+
+        Only the jumps within a cycle count, so a state may be emptied or stored outside it.
+        """
         outline = self.outline
         reads = {name: set(row.free_symbols) for name, row in outline.dynamics}
-        for name, value in (change for jump in outline.jumps for change in jump):
+        fired = (event.captured + event.changes for event in outline.triggers)
+        for name, value in (change for jump in (*outline.cycled, *fired) for change in jump):
             reads[name] |= (value - symengine.Symbol(name)).free_symbols
         rest = [*dict(outline.algebraic).values(), *(e.when for e in outline.triggers)]
         read_anyway = symbols_in(rest)
