@@ -263,7 +263,7 @@ def test_an_sde_and_the_tracker_hold_an_input_up_to_its_row():
     assert estimates.value["k"] == pytest.approx(K, rel=1e-3)
 
 
-def test_the_tracker_takes_known_infusions_and_refuses_estimated_ones():
+def test_the_tracker_takes_both_kinds_of_infusion_and_the_doses_records():
     route = {"fraction": 0.5, "duration": 3, "lag": 0.2}
     study = ONE_STATE | {"doses": {"x": route}, "parameters": {"k": 0.2}}
     study["outputs"] = {"DV": {"value": "x + dose_amount(x) + dose_time(x)", "sigma": 0.1}}
@@ -273,9 +273,6 @@ def test_the_tracker_takes_known_infusions_and_refuses_estimated_ones():
     for time, value in zip(TIMES, level([0.2], 4, 3) + level([0.3], 3, 3) + 6.3, strict=True):
         estimates = tracker.update(time, {"DV": value})
     assert estimates.value["k"] == pytest.approx(K, rel=1e-3)
-    tracker = kktcov.Tracker(ONE_STATE | {"doses": {"x": {"duration": "1/k"}}})
-    with pytest.raises(kktcov.InputError, match="duration depends on an estimate"):
-        tracker.update(0, {"AMT": 8})
 
 
 def test_an_estimated_lag_cannot_make_a_dose_arrive_early():

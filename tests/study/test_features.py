@@ -24,13 +24,13 @@ USES = {
     "`events`": ({"events": [{"at": 1, "add": {"x": 1}}]}, None),
     "a `when` event": ({"events": [{"when": "x < 0.2", "add": {"x": 1}}]}, None),
     "an event at an estimated time": ({"events": [{"at": "b", "add": {"x": 1}}]}, None),
+    "a jump in the rates that a state or an estimate moves": (
+        {"states": {"x": "step(t - b) - k*x"}},
+        None,
+    ),
     "`doses`": (DOSED, {"AMT": 1}),
     "an estimated `lag`": ({"doses": {"x": {"lag": "b"}}}, {"AMT": 1}),
     "an infusion (RATE)": (DOSED, {"AMT": 1, "RATE": 1}),
-    "an infusion whose duration depends on an estimate": (
-        {"doses": {"x": {"fraction": "b"}}},
-        {"AMT": 1, "RATE": 1},
-    ),
     "an input in a dose's `lag`, `fraction`, `duration` or `rate`": (
         {"doses": {"x": {"fraction": "u"}}, "inputs": ["u"]},
         {"AMT": 1, "u": 1},

@@ -60,15 +60,6 @@ def never_negative(model: Model, span: Expr) -> Expr:
     return symengine.Piecewise((symengine.log(span), symengine.Lt(span, 0)), (span, True))
 
 
-def has_estimated_length(model: Model, dose: Dose) -> bool:
-    """Whether the dose is an infusion whose end moves with the estimates, its lag apart."""
-    route = model.routes[dose.state]
-    if dose.rate == MODELLED_DURATION:
-        return model.is_estimated(route.duration)
-    is_rate_estimated = dose.rate < 0 and model.is_estimated(route.rate)
-    return is_rate_estimated or (dose.rate != 0 and model.is_estimated(route.fraction))
-
-
 class Offset(NamedTuple):
     """A span of time: a number, plus an expression of the estimates or zero."""
 

@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from kktcov.errors import InputError
-from kktcov.study.deliveries import has_estimated_length
 from kktcov.study.expressions import TIME, steps_in, symbols_in
 from kktcov.study.noise import likelihood_of
 from kktcov.study.records import Dose, Event, Steady
@@ -108,11 +107,6 @@ FEATURES = (
         lambda s: any(s.model.is_estimated(route.lag) for route in s.model.routes.values()),
     ),
     Feature("an infusion (RATE)", _NEEDS_ODE, lambda s: any(dose.rate for dose in _doses(s))),
-    Feature(
-        "an infusion whose duration depends on an estimate",
-        (*_NEEDS_ODE, "track"),
-        lambda s: any(has_estimated_length(s.model, dose) for dose in _doses(s)),
-    ),
     Feature(
         "an input in a dose's `lag`, `fraction`, `duration` or `rate`",
         (*_NEEDS_ODE, "track"),

@@ -48,8 +48,20 @@ CASES = {
         [DOSE | {"RATE": 2.0}],
         (0.8, 1.0),
         lambda t, k, b: (
-            2 * b * (ramps(t, k, [0.1, 2.1, 4.1, 6.1]) - ramps(t, k, [0.6, 2.6, 4.6, 6.6])).sum(1)
+            2 * (ramps(t, k, 0.1 + np.r_[0:8:2]) - ramps(t, k, 0.1 + b / 2 + np.r_[0:8:2])).sum(1)
         ),
+    ),
+    "estimated duration": (
+        {"doses": {"x": {"duration": "b"}}},
+        [DOSE],
+        (0.9, 1.2),
+        lambda t, k, b: (ramps(t, k, np.r_[0:8:2]) - ramps(t, k, b + np.r_[0:8:2])).sum(1) / b,
+    ),
+    "estimated rate": (
+        {"doses": {"x": {"rate": "b"}}},
+        [DOSE | {"RATE": -1}],
+        (1.1, 0.9),
+        lambda t, k, b: b * (ramps(t, k, np.r_[0:8:2]) - ramps(t, k, 1 / b + np.r_[0:8:2])).sum(1),
     ),
     "estimated lag": (
         {"doses": {"x": {"lag": "b"}}},
@@ -164,7 +176,7 @@ def test_a_dose_goes_to_its_compartment_and_bad_ones_are_refused():
         ({"AMT": 5, "CMT": 3}, "compartment '3'"),
         ({"AMT": 5, "CMT": 1, "DV": 1}, "two updates"),
         ({"AMT": 5, "CMT": 1, "ADDL": 2}, "interval II"),
-        ({"AMT": 5, "CMT": 1, "RATE": -2}, "negative"),
+        ({"AMT": 5, "CMT": 1, "RATE": -3}, "negative"),
         ({"RATE": 2}, "need an amount"),
         ({"AMT": 5, "CMT": 1, "SS": 1}, "SS"),
     ]:

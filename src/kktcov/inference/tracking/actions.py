@@ -6,7 +6,7 @@ its jump allows to first order for that time being off. The rows are placed agai
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -22,6 +22,7 @@ from kktcov.inference.tracking.sweep import START, Window
 from kktcov.study import TIME, ZERO, Changes, Experiment, Expr, Study
 from kktcov.study.deliveries import ONE, dose_changes, infusion_of, never_negative, record_changes
 from kktcov.study.expressions import switching_function
+from kktcov.study.records import Route
 from kktcov.study.timeline import (
     AMOUNT,
     JUMP,
@@ -41,6 +42,8 @@ from kktcov.study.timeline import (
 FORM, WHEN, SIZE, SLOPE, PLANNED, MOVES = range(6)
 NO_ACTIONS = np.empty((0, 6))
 ACTION_SYMBOLS = [KIND, symengine.Symbol("<when>"), AMOUNT, *numbered("action", 3)]
+# The end of an infusion has no slope, and keeps there the factor of its estimated length.
+_SCALE = ACTION_SYMBOLS[SLOPE]
 _PROBES = 1024  # A pulse is looked for at so many times between two rows.
 
 
@@ -59,7 +62,8 @@ class Actions:
         self._model, self._constants = model, experiment.constants
         dosed = [(route, into) for x, route in model.routes.items() for into in (x, infusion_of(x))]
         doses = [(dose_changes(into, route.fraction), route.lag) for route, into in dosed]
-        self._plain_lags = {never_negative(model, lag): lag for _, lag in doses}
+        spans = (span for route in model.routes.values() for span in _spans(route))
+        self._unguarded = {never_negative(model, span): span for span in spans}
         forms = [(self._switch(time), time) for time in model.switches.values()] + doses
         forms += [(event.changes, event.at) for event in experiment.events if event.at is not None]
         dynamics = with_further_states(model.dynamics, (changes for changes, _ in doses))
@@ -92,16 +96,24 @@ class Actions:
         for x, route in model.routes.items():
             further = (dose_changes(infusion_of(x), ONE), record_changes(model, x))
             doses += [(changes, route.lag) for changes in further if changes]
+        self._always_moves = any(model.is_estimated(lag) for _, lag in forms)
+        doses += [form for state in model.routes for form in self._estimated_infusions(state)]
         forms += doses
+        # What a lag gains with an action's scale is the lag of a form that changes nothing.
+        forms += [((), lag.diff(_SCALE)) for _, lag in doses if _SCALE in lag.free_symbols]
         distinct = dict.fromkeys(self._form(*form) for form in forms)
         self.forms = {form: number for number, form in enumerate(distinct, 1)}
         self._is_moving = np.array([False, *(form.lag != ZERO for form in self.forms)])
         self._is_dose = np.isin(
             range(len(self._is_moving)), [self.forms[self._form(*d)] for d in doses]
         )
-        self.can_move = bool(self._is_moving.any())
+        gains = (self._form((), form.lag.diff(_SCALE)) for form in self.forms)
+        self._gains = np.array(
+            [0, *(self.forms[gain] if gain.lag != ZERO else 0 for gain in gains)]
+        )
         self._point = list(map(symengine.Symbol, [*dynamics, *model.parameters]))
-        lags = [fill_constants(form.lag, self._constants) for form in self.forms]
+        constants = self._constants | {_SCALE.name: 0.0}
+        lags = [fill_constants(form.lag, constants) for form in self.forms]
         rows = [part for lag in (ZERO, *lags) for part in with_gradient(lag, self._point)]
         self._lags = Compiled(rows, self._point)
 
@@ -118,9 +130,16 @@ class Actions:
             else:
                 continue
             later = ZERO if lag == NO_LAG else timeline.lags[lag]
-            form = Form(changes, self._plain_lags.get(later, later))
+            for scale in (x for x in later.free_symbols if x.name in timeline.constants):
+                later, slope = later.xreplace({scale: _SCALE}), timeline.constants[scale.name]
+            form = Form(changes, later.xreplace(self._unguarded))
             rows.append((self.forms[form], _sum_of(start, time), amount, slope, 0.0, 0.0))
         return np.array(rows, dtype=float).reshape(-1, NO_ACTIONS.shape[1])
+
+    def can_move(self, window: Window, pending: Floats) -> bool:
+        """Whether an action's row may have to follow the estimates."""
+        forms = np.append(window.actions[:, FORM], pending[:, FORM]).astype(int)
+        return self._always_moves or bool(self._is_moving[forms].any())
 
     def between(self, last: Floats, row: Floats, point: Floats) -> Floats:
         """An action that changes nothing, at each switch or pulse that only probing finds."""
@@ -176,7 +195,8 @@ class Actions:
         window = Window._make(part[~loose] for part in window)
 
         forms, row_times = pending[:, FORM].astype(int), window.rows[:, 0]
-        times, end = pending[:, WHEN] + lags[forms], row_times[-1]
+        times = pending[:, WHEN] + lags[forms] + pending[:, SLOPE] * lags[self._gains[forms]]
+        end = row_times[-1]
         is_moving = self._is_moving[forms]
         resolution = resolution_of(row_times[0], end - row_times[0])
         is_due = np.where(is_moving, times < end, times <= end + resolution)
@@ -205,6 +225,19 @@ class Actions:
     def _form(self, changes: Changes, lag: Expr) -> Form:
         return Form(changes, lag if self._model.is_estimated(lag) else ZERO)
 
+    def _estimated_infusions(self, state: str) -> Iterator[tuple[Changes, Expr]]:
+        """The starts and the ends of those infusions whose length depends on the estimates."""
+        route, target = self._model.routes[state], infusion_of(state)
+        lag = route.lag if self._model.is_estimated(route.lag) else ZERO
+        kinds = [(ONE, _SCALE * route.fraction)]
+        if self._model.is_estimated(route.duration):
+            kinds.append((route.fraction / route.duration, route.duration))
+        if self._model.is_estimated(route.rate):
+            kinds.append((route.rate, _SCALE * route.fraction / route.rate))
+        for factor, length in kinds:
+            if self._model.is_estimated(length):
+                yield from ((dose_changes(target, factor), at) for at in (lag, lag + length))
+
     def _switch(self, time: Expr) -> Changes:
         """A switch at an estimated time raises a state from 0 to 1, which then picks the branch."""
         raised = f"<after {time}>", symengine.Integer(1)
@@ -214,6 +247,12 @@ class Actions:
         """A delayed input's value, and the slope of one that is interpolated."""
         changes = ((name, ACTION_SYMBOLS[SIZE]), (f"<slope of {name}>", ACTION_SYMBOLS[SLOPE]))
         return changes[: 1 + (self._model.inputs[self._model.delays[name].input] == "linear")]
+
+
+def _spans(route: Route) -> list[Expr]:
+    """The expressions that a timeline keeps from turning negative."""
+    per_rate = [route.fraction / route.rate] if route.rate != ZERO else []
+    return [route.lag, route.duration, route.fraction, *per_rate]
 
 
 def with_gradient(expression: Expr, symbols: Sequence[Expr]) -> list[Expr]:

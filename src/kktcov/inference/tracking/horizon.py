@@ -117,7 +117,7 @@ class MovingHorizon:
                 known = min(known, changed)
             given = memory.arrival, self.prior.bounds, memory.stds
             outcome, arrivals, gaussian, surprises = solve_window(system, window, known, *given)
-            for _ in range(_MOST_PLACINGS if self.actions.can_move else 0):
+            for _ in range(_MOST_PLACINGS if self.actions.can_move(window, pending) else 0):
                 latest, stds = self.actions.lags(self._best(gaussian), gaussian[:, 1:])
                 if outcome != SOLVED or not np.any(abs(latest - lags) > _MISPLACED * stds):
                     break

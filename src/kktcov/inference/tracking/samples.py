@@ -16,7 +16,7 @@ from kktcov.readers.events import known_time
 from kktcov.readers.spelling import quoted, suggestion
 from kktcov.readers.tables.cells import label_of
 from kktcov.readers.tables.nonmem import COMPARTMENT
-from kktcov.study import Dose, Event, Study, likelihood_of, require
+from kktcov.study import Dose, Event, Study, likelihood_of
 from kktcov.study.timeline import JUMP, KNOT, SWITCH, timeline_of
 
 _DOSE_ITEMS = ("RATE", "ADDL", "II")
@@ -149,7 +149,6 @@ class SampleReader:
             record = replace(self._actions.record(row[None]), doses=tuple(doses))
             if fault := first_fault(model, record):
                 raise InputError(fault[1])
-            require(replace(self._study, experiments=(record,)), "track")
         if (rate or further) and not (doses and (interval or not further)):
             raise InputError("RATE and ADDL need an amount, and ADDL needs the interval II")
         if doses and not np.isnan(row[1 + len(self._study.model.inputs) :]).all():
