@@ -119,10 +119,10 @@ def bouncing(t, g, e):
 
 
 def at_steady_state(t, k, F):
-    """An infusion of 2 over 1.5, every 4; then at 6 a reset and a bolus of 3."""
+    """An infusion of 2 F over 1.5 F, every 4; then at 6 a reset and a bolus of 3 F."""
     doses = -4 * np.arange(200)[:, None]
-    infused = (rise(t - doses, k) - rise(t - doses - 1.5, k)).sum(axis=0) * 2 / 1.5 / k
-    return F * np.where(t < 6, infused, 3 * decay(t - 6, k))
+    infused = (rise(t - doses, k) - rise(t - doses - 1.5 * F, k)).sum(axis=0) * 2 / 1.5 / k
+    return np.where(t < 6, infused, 3 * F * decay(t - 6, k))
 
 
 def together(t, k, lag, half):
@@ -201,7 +201,7 @@ FEATURES = {
     "an infusion at steady state, and a reset": Feature(
         DECAY | {"initial": {"x": 0}, "doses": {"x": {"fraction": "F"}}},
         "x",
-        {"k": 0.4, "F": 0.7},
+        {"k": 0.4, "F": 0.75},
         at_steady_state,
         doses=[
             {"t": 0, "AMT": 2, "RATE": 2 / 1.5, "SS": 1, "II": 4},

@@ -74,7 +74,7 @@ STAGES = {
         EMPTY
         | {"doses": {"x": {"lag": "b/10", "fraction": "b"}}}
         | {"columns": {"AMT": first_row(2), "RATE": first_row(2)}},
-        B * (np.exp(-A * since(1 + B / 10)) - np.exp(-A * since(B / 10))) * 2 / A,
+        (np.exp(-A * since(B + B / 10)) - np.exp(-A * since(B / 10))) * 2 / A,
     ),
     "steady dosing": (
         EMPTY

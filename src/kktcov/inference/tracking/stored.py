@@ -29,7 +29,7 @@ def read_memory(stored: Any, tracker: MovingHorizon, reader: SampleReader, versi
     centres, widths = (
         like(stored["anchors"][k], new.anchors.widths) for k in ("centres", "widths")
     )
-    # An earlier release had fewer forms of doses, and the further ones come last.
+    # A file may have fewer forms of doses, and the further ones come last.
     stored = dict(stored, lags=[*stored["lags"], *new.lags[len(stored["lags"]) :]])
     arrays = {k: like(stored[k], getattr(new, k)) for k in ("arrival", "stds", "misses", "lags")}
     anchors = Anchors(new.anchors.places, centres, widths)
