@@ -101,7 +101,7 @@ def _dose_cells(doses: list[Dose], columns: Columns) -> RowCells:
     for dose in doses:
         route = columns.doses[dose.state]
         cells[route.name] = dose.amount
-        items = {COMPARTMENT: dose.compartment or route.compartment, "ADDL": dose.further}
+        items: RowCells = {COMPARTMENT: dose.compartment or route.compartment, "ADDL": dose.further}
         items |= {"II": dose.interval, "SS": dose.steady}
         cells |= {name: value for name, value in items.items() if value}
     return cells
