@@ -19,9 +19,9 @@ from kktcov.study.records import Changes, Experiment, Model, Steady
 #   REPEAT  goes back by so many actions, to the CYCLE, until the states no longer change
 READ, JUMP, RESET, SETTLE, KNOT, SWITCH, CYCLE, REPEAT = range(8)
 # An `option` says which states a RESET or a SETTLE is about, or when a JUMP is passed over: if its
-# time is before the start, or if it is a dose that a later reset has cancelled. A RESET of NO_STATE
-# only cancels doses.
-ALL, GIVEN, STEADY, NOT_IF_EARLY, DOSE, NO_STATE = range(6)
+# time is before the start, or if it is a dose that a later reset has cancelled. A LEADING one
+# comes before the triggers that turn at its time. A RESET of NO_STATE only cancels doses.
+ALL, GIVEN, STEADY, NOT_IF_EARLY, DOSE, LEADING, NO_STATE = range(7)
 START_ROW, NO_LAG = -1, -1
 
 # An action happens at `time` after the start, plus the estimated time of index `lag`. It is sorted
