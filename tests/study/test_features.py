@@ -24,9 +24,25 @@ USES = {
     "`events`": ({"events": [{"at": 1, "add": {"x": 1}}]}, None),
     "a `when` event": ({"events": [{"when": "x < 0.2", "add": {"x": 1}}]}, None),
     "an event at an estimated time": ({"events": [{"at": "b", "add": {"x": 1}}]}, None),
+    "a jump in the rates that a state or an estimate moves": (
+        {"states": {"x": "step(t - b) - k*x"}},
+        None,
+    ),
     "`doses`": (DOSED, {"AMT": 1}),
     "an estimated `lag`": ({"doses": {"x": {"lag": "b"}}}, {"AMT": 1}),
     "an infusion (RATE)": (DOSED, {"AMT": 1, "RATE": 1}),
+    "an input in a dose's `lag`, `fraction`, `duration` or `rate`": (
+        {"doses": {"x": {"fraction": "u"}}, "inputs": ["u"]},
+        {"AMT": 1, "u": 1},
+    ),
+    "a compartment that is turned off (a negative CMT)": (
+        {"doses": {"x": {"compartment": 1}}},
+        {"AMT": 0, "EVID": 2, "CMT": -1},
+    ),
+    "a delayed input with `hold: next`": (
+        {"states": {"x": "u(t - 1) - k*x"}, "inputs": {"u": {"hold": "next"}}},
+        {"u": 1},
+    ),
     "a dose at steady state (SS)": (DOSED, {"AMT": 1, "SS": 1, "II": 1}),
     "a reset (EVID 3 or 4)": (DOSED, {"AMT": 1, "EVID": 4}),
     "a delayed input": ({"states": {"x": "u(t - 1) - k*x"}, "inputs": ["u"]}, {"u": 1}),

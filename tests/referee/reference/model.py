@@ -29,7 +29,7 @@ class Model:
         for name, entry in study.get("inputs", {}).items():
             rows = [row for row in experiment.rows if name in row]
             times, levels = [row["t"] for row in rows], [float(row[name]) for row in rows]
-            self.inputs[name] = interpolant(times, levels, entry["hold"], self.rounding)
+            self.inputs[name] = interpolant(times, levels, entry.get("hold", "next"), self.rounding)
             self.names[f"{name}_at"] = self.inputs[name]
         self.right_hand_sides = self.code(
             "[" + ", ".join(str(rate) for rate in study.get("states", {}).values()) + "]"
@@ -48,6 +48,20 @@ class Model:
         self.names.update(zip(self.states, x.tolist(), strict=True))
         for name, signal in self.inputs.items():
             self.names[name] = float(row[name]) if name in row else signal(t)
+
+    def inputs_in(self, row):
+        """A row's inputs. An empty cell goes by the rows around it, whose times may tie."""
+        rows, inputs = self.experiment.rows, {}
+        place = rows.index(row)
+        for name, entry in self.study.get("inputs", {}).items():
+            above = [other for other in rows[: place + 1] if name in other][-1:]
+            below = [other for other in rows[place:] if name in other][:1]
+            first, last, hold = (above or below)[0], (below or above)[0], entry.get("hold", "next")
+            share = float(hold == "next")
+            if hold == "linear" and last["t"] > first["t"]:
+                share = (row["t"] - first["t"]) / (last["t"] - first["t"])
+            inputs[name] = (1 - share) * float(first[name]) + share * float(last[name])
+        return inputs
 
     def rates(self, t, x):
         self.move_to(t, x)
