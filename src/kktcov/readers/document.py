@@ -146,4 +146,6 @@ def _pairs(children: list[Entry], in_braces: bool) -> dict[str, Entry]:
 
 
 def _is_open(value: object) -> bool:
-    return isinstance(value, str) and value.count("(") > value.count(")")
+    if not isinstance(value, str):
+        return False
+    return value.count("(") > value.count(")") or bool(re.search(r'= *"[^"]*$', value))

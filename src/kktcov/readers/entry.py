@@ -209,7 +209,9 @@ def from_python(study: Mapping[str, Any]) -> Entry:
             return Entry({_key(key): convert(item, depth + 1) for key, item in value.items()})
         if isinstance(value, list | tuple | range):
             return Entry([convert(item, depth + 1) for item in value])
-        return Entry(written_out(value, table_names) if is_symbolic(value) else _scalar(value))
+        if is_symbolic(value):
+            return Entry(written_out(value, table_names, tally.section != "algebraic"))
+        return Entry(_scalar(value))
 
     sections = {}
     for key, section in study.items():

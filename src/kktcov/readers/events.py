@@ -1,19 +1,18 @@
 """The study's `events`: when each fires, and what it changes."""
 
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import symengine
 
+from kktcov.readers.conditions import Comparison, Condition, Truth, comparisons_of, margin
 from kktcov.readers.entry import Entry
 from kktcov.readers.scope import Scope
 from kktcov.readers.spelling import quoted
 from kktcov.readers.tables.times import Calendar, is_moment, moment_at
-from kktcov.readers.terms import number
-from kktcov.study import Event, Expr, value_of, with_values
-
-_COMPARISON = re.compile(r"([<>]=?|[≤≥])")
+from kktcov.readers.terms import ExpressionError, number
+from kktcov.study import TIME, Event, Expr, value_of, with_values
+from kktcov.study.expressions import crossing, symbols_in
 
 
 @dataclass(frozen=True)
@@ -33,16 +32,16 @@ class Planned:
         return replace(self.event, at=number(time).expr)
 
 
-def read_events(entry: Entry | None, scope: Scope) -> list[Planned]:
+def read_events(entry: Entry | None, scope: Scope, dynamics: Mapping[str, Expr]) -> list[Planned]:
     """A list of times gives an event for each."""
     planned = []
     for item in [] if entry is None else entry.one_or_more():
         fields = item.fields(("at", "when", "add", "set"))
         if ("at" in fields) == ("when" in fields):
-            raise item.error("an event has either `at`, its time, or `when`, a comparison")
+            raise item.error("an event has either `at`, its time, or `when`, a condition")
         event = Event(_changes(item, fields, scope))
         if "when" in fields:
-            when = _condition(fields["when"], scope)
+            when = _trigger(fields["when"], scope, dynamics)
             planned.append(Planned(replace(event, when=when), fields["when"]))
             continue
         for time in fields["at"].one_or_more():
@@ -75,13 +74,39 @@ def _changes(
     return tuple(changes.items())
 
 
-def _condition(entry: Entry, scope: Scope) -> Expr:
-    """An expression that is positive where the comparison holds."""
-    parts = _COMPARISON.split(entry.text("a comparison"))
-    if len(parts) != 3:
-        raise entry.error("expected one comparison with < or >, such as `h < 0`")
-    left, right = (scope.checked_expression(replace(entry, value=side)) for side in parts[::2])
-    margin = left - right if parts[1][0] in ">≥" else right - left
-    if scope.is_static(margin):
+def _trigger(entry: Entry, scope: Scope, dynamics: Mapping[str, Expr]) -> Expr:
+    """An expression that is positive where the condition holds."""
+    if not isinstance(term := scope.term(entry), Truth):
+        raise entry.error("expected a condition, such as the comparison `h < 0`")
+    moving = [state for state, rate in dynamics.items() if not rate.is_zero]
+    flowing = {TIME.name, *moving, *scope.names_of("algebraic variable")}
+
+    def names_in(part: Condition) -> set[str]:
+        sides = (side.expr for test in comparisons_of(part) for side in (test.left, test.right))
+        return {symbol.name for symbol in symbols_in(sides)}
+
+    def is_gate(part: Condition) -> bool:
+        """The time at which an input passes an estimated level needs the margin's slope."""
+        names = names_in(part)
+        kinds = {scope.kinds.get(name, "input") for name in names}
+        return names.isdisjoint(flowing) and not {"input", "parameter"} <= kinds
+
+    condition = term.condition
+    if isinstance(condition, Comparison) and condition.operator == "==" and not condition.negated:
+        varying = {TIME, *(x for x in term.expr.free_symbols if not scope.is_static(x))}
+        if (time := crossing(condition.left.expr - condition.right.expr, varying)) is not None:
+            return TIME - time
+    for test in comparisons_of(condition):
+        if test.operator == "==" and names_in(test) & flowing:
+            raise entry.error(
+                "== and != would turn for an instant only, as what they compare moves on; "
+                "write < or >, which also says from which side it comes"
+            )
+    try:
+        trigger = margin(condition, is_gate).expr
+    except ExpressionError as error:
+        raise entry.error(str(error)) from None
+    if scope.is_static(trigger):
         raise entry.error("never changes along the path; compare a state, an input or the time")
-    return margin
+    scope.to_check.append((trigger, entry, False))
+    return trigger

@@ -4,6 +4,7 @@ Each is written with what SymEngine can differentiate twice and compile. That ru
 `abs`, `max`, `sign` and `sec`, for example.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ import symengine as se
 from symengine.lib.symengine_wrapper import erf, erfc
 
 from kktcov.study import Expr
+from kktcov.study.special import log_gamma
 from kktcov.study.staircases import floor
 
 
@@ -23,7 +25,16 @@ class Function(NamedTuple):
     copies: int = 1
 
 
+def if_less(left: Expr, right: Expr, then: Expr, otherwise: Expr) -> Expr:
+    """To SymEngine, 1 <= 1.0 and 1 == 1.0 are false, and either may arise as constants are put in.
+
+    Only `<` is always decided rightly, so every choice in which a tie matters is made of it.
+    """
+    return se.Piecewise((then, se.Lt(left, right)), (otherwise, True))
+
+
 def _if_at_most(left: Expr, right: Expr, then: Expr, otherwise: Expr) -> Expr:
+    """This is for branches that are equal at a tie."""
     return se.Piecewise((then, se.Le(left, right)), (otherwise, True))
 
 
@@ -33,6 +44,12 @@ def _sign(x: Expr) -> Expr:
 
 def _log(x: Expr, base: Expr | None = None) -> Expr:
     return se.log(x) if base is None else se.log(x) / se.log(base)
+
+
+def _lgamma(x: Expr) -> Expr:
+    """The logarithm of |Γ(x)|. Euler's reflection formula gives it for a negative x."""
+    reflected = math.log(math.pi) - se.log(se.sin(math.pi * x) ** 2) / 2 - log_gamma(1 - x)
+    return if_less(x, 0, reflected, log_gamma(x))
 
 
 def _atan2(y: Expr, x: Expr) -> Expr:
@@ -68,11 +85,12 @@ FUNCTIONS: dict[str, Function] = {
     "hypot": Function(lambda x, y: se.sqrt(x**2 + y**2), 2, 2),
     "erf": Function(erf),
     "erfc": Function(erfc),
+    "lgamma": Function(_lgamma, copies=40),
     "abs": Function(lambda x: _if_at_most(0, x, x, -x), copies=3),
     "sign": Function(_sign, copies=2),
-    "step": Function(lambda x: _if_at_most(0, x, 1, 0)),
-    "heaviside": Function(lambda x: _if_at_most(0, x, 1, 0)),
-    "where": Function(lambda x, then, otherwise: _if_at_most(0, x, then, otherwise), 3, 3),
+    "step": Function(lambda x: if_less(x, 0, 0, 1)),
+    "heaviside": Function(lambda x: if_less(x, 0, 0, 1)),
+    "where": Function(lambda x, then, otherwise: if_less(x, 0, otherwise, then), 3, 3),
     "min": Function(lambda x, y: _if_at_most(x, y, x, y), 2, None, copies=2),
     "max": Function(lambda x, y: _if_at_most(y, x, x, y), 2, None, copies=2),
     "floor": Function(floor),
@@ -80,3 +98,7 @@ FUNCTIONS: dict[str, Function] = {
     "mod": Function(lambda x, y: x - y * floor(x / y), 2, 2, copies=2),
     "cbrt": Function(lambda x: _sign(x) * (x**2) ** se.Rational(1, 6), copies=3),
 }
+
+
+# Studies are older than these functions, so an input of such a name can still be delayed.
+YIELDING = ("lgamma", "floor", "ceil", "mod")

@@ -1,45 +1,30 @@
 """The grammar of expressions. Text is only ever parsed, never executed.
 
+    either  = both {"or" both}
+    both    = denial {"and" denial}
+    denial  = {"not"} (sum [comparison sum] | name ("==" | "!=") text)
     sum     = product {("+" | "-") product}
     product = signed {("*" | "/") signed}
     signed  = {"+" | "-"} atom [("^" | "**") signed]
-    atom    = number | name | name "(" sum {"," sum} ")" | "(" sum ")"
+    atom    = number | name | name "(" either {"," either} ")" | "(" either ")"
 
-So `-x^2` is `-(x^2)`, and `a^b^c` is `a^(b^c)`.
+So `-x^2` is `-(x^2)`, and `a^b^c` is `a^(b^c)`. `and`, `or` and `not` are operators only where a
+name could not stand, so they remain free as names.
 """
 
-import itertools
 import math
-import re
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
 
-from kktcov.readers import terms
+from kktcov.readers import conditions, terms
+from kktcov.readers.conditions import Junction, Truth, condition_of, truth
 from kktcov.readers.functions import FUNCTIONS
+from kktcov.readers.labels import text_code
 from kktcov.readers.spelling import quoted, suggestion
 from kktcov.readers.terms import ExpressionError, SizedExpr, UnknownNameError
+from kktcov.readers.tokens import COMPARISONS, Token, tokenise
 from kktcov.study import limits
 
-_TYPOGRAPHY = str.maketrans("−–×·⋅÷", "--***/")
-_DIGITS = r"[0-9]+(?:_[0-9]+)*"
-_TOKEN = re.compile(
-    rf"(?P<number>(?:{_DIGITS}\.?(?:{_DIGITS})?|\.{_DIGITS})(?:[eE][-+]?[0-9]+)?)"
-    r"|(?P<operator>\*\*|[-+*/^(),])"
-    r"|(?P<name>(?:\w|[^\x00-\x7f\s])+)"
-    r"|(?P<other>\S)"
-)
-# Brackets and commas are tokens that add nothing to an expression's size.
-_MOST_TOKENS = 5 * limits.EXPRESSION_SIZE
 
-# What to write for the habits of other languages, by the characters that give them away.
-_INSTEAD = {
-    "<>": "there are no comparisons, but step(x) is 1 for x >= 0, else 0",
-    "[]{}": "use round brackets",
-    ".": "write exp(x) without a module's name, and * and ^ without a dot",
-    "²³": "write a power as x^2",
-    "=": "write only what stands to the right of it",
-    "#": "put a space before a comment",
-}
 _NOT_A_CALL = {
     "t)": "leave out the (t)",
     "t-": "only an input can be delayed; to multiply, write *",
@@ -51,14 +36,8 @@ _NOT_A_CALL = {
 Calls = Mapping[str, Callable[[SizedExpr], SizedExpr]]
 
 
-class _Token(NamedTuple):
-    kind: str
-    text: str
-    position: int
 
 
-def is_name(text: str) -> bool:
-    return text.isidentifier() and text == text.translate(_TYPOGRAPHY)
 
 
 def is_function(name: str) -> bool:
@@ -66,48 +45,79 @@ def is_function(name: str) -> bool:
 
 
 class WrittenExpression:
-    """An expression's text. `names` are those it uses, other than the functions it `calls`."""
+    """An expression's text. `names` are those that it uses as numbers, and `calls` its functions.
+
+    `texts` has each name that it compares with quoted text, and those texts.
+    """
 
     def __init__(self, text: str) -> None:
-        self._tokens = _tokenise(text.translate(_TYPOGRAPHY))
+        self._tokens = tokens = tokenise(text)
         self.names: set[str] = set()
         self.calls: set[str] = set()
-        for token, following in itertools.pairwise(self._tokens):
-            if token.kind == "name":
-                (self.calls if following.text == "(" else self.names).add(token.text)
+        self.texts: dict[str, set[str]] = {}
+        for k, token in enumerate(tokens):
+            if token.kind != "name":
+                continue
+            if test := _text_test(tokens[k : k + 3]) or _text_test(tokens[max(k - 2, 0) : k + 1]):
+                self.texts.setdefault(token.text, set()).add(test[2])
+            else:
+                (self.calls if tokens[k + 1].text == "(" else self.names).add(token.text)
 
     def build(self, meanings: Mapping[str, SizedExpr], calls: Calls | None = None) -> SizedExpr:
         return _Parser(self._tokens, meanings, calls or {}).expression()
 
 
-def _tokenise(text: str) -> list[_Token]:
-    tokens = []
-    for match in _TOKEN.finditer(text):
-        token = _Token(match.lastgroup or "", match[0], match.start() + 1)
-        if token.kind == "other" or (token.kind == "name" and not is_name(token.text)):
-            hints = (f"; {hint}" for marks, hint in _INSTEAD.items() if token.text[-1] in marks)
-            raise ExpressionError(
-                f"{quoted(token.text)} (character {token.position}) is not allowed in an expression"
-                + next(hints, "")
-            )
-        tokens.append(token)
-        if len(tokens) > _MOST_TOKENS:
-            raise terms.too_large()
-    return [*tokens, _Token("end", "", len(text) + 1)]
+def _text_test(tokens: list[Token]) -> tuple[str, str, str] | None:
+    """The name, the operator and the text, if these three tokens compare a name with text."""
+    sides = {token.kind: token.text for token in tokens[::2]}
+    if sides.keys() != {"name", "text"} or tokens[1].text not in ("==", "!="):
+        return None
+    return sides["name"], tokens[1].text, sides["text"][1:-1]
+
+
+
+
+def _joined(parts: list[SizedExpr], every: bool) -> SizedExpr:
+    return parts[0] if len(parts) == 1 else truth(Junction(tuple(map(condition_of, parts)), every))
 
 
 class _Parser:
     def __init__(
-        self, tokens: list[_Token], meanings: Mapping[str, SizedExpr], calls: Calls
+        self, tokens: list[Token], meanings: Mapping[str, SizedExpr], calls: Calls
     ) -> None:
         self._tokens, self._meanings, self._calls = tokens, meanings, calls
         self._next = 0
         self._depth = 0
 
     def expression(self) -> SizedExpr:
-        term = self._sum()
+        term = self._either()
         self._expect("")
         return term
+
+    def _either(self) -> SizedExpr:
+        alternatives = [[self._denial()]]
+        while word := self._take("and", "or"):
+            alternatives += [[]] if word == "or" else []
+            alternatives[-1].append(self._denial())
+        return _joined([_joined(parts, every=True) for parts in alternatives], every=False)
+
+    def _denial(self) -> SizedExpr:
+        denials = 0
+        while self._take("not"):
+            denials += 1
+        if test := _text_test(self._tokens[self._next : self._next + 3]):
+            self._next += 3
+            code = terms.number(text_code(test[2]))
+            term: SizedExpr = truth(conditions.compared(self._name(test[0]), test[1], code))
+        else:
+            term = self._sum()
+            if operator := self._take(*COMPARISONS):
+                term = truth(conditions.compared(term, operator, self._sum()))
+        if self._take(*COMPARISONS):
+            raise ExpressionError("comparisons cannot be chained; write `a < x and x < b`")
+        if not denials:
+            return term
+        return truth(conditions.negation(condition_of(term)) if denials % 2 else condition_of(term))
 
     def _sum(self) -> SizedExpr:
         summands = [self._product()]
@@ -142,7 +152,7 @@ class _Parser:
     def _atom(self) -> SizedExpr:
         token = self._tokens[self._next]
         if self._take("("):
-            term = self._sum()
+            term = self._either()
             self._expect(")")
             return term
         if token.kind == "end":
@@ -150,6 +160,11 @@ class _Parser:
         if token.kind == "operator":
             raise ExpressionError(
                 f"expected a number or a name at character {token.position}, found {token.text!r}"
+            )
+        if token.kind == "text":
+            raise ExpressionError(
+                f"the text {quoted(token.text[1:-1])} can only be compared with a name, "
+                'by == or !=, as in sex == "male"'
             )
         self._next += 1
         if token.kind == "number":
@@ -175,7 +190,7 @@ class _Parser:
 
     def _call(self, name: str) -> SizedExpr:
         if name in self._calls:
-            argument = self._sum()
+            argument = self._either()
             if self._take(","):
                 raise ExpressionError(f"{name} takes 1 argument")
             self._expect(")")
@@ -187,20 +202,25 @@ class _Parser:
                 raise ExpressionError(f"{quoted(name)} is not a function; {hint}")
             hint = suggestion(name, [*self._calls, *FUNCTIONS], "functions")
             raise ExpressionError(f"unknown function {quoted(name)}{hint}")
-        arguments = [self._sum()]
+        arguments = [self._either()]
         while self._take(","):
-            arguments.append(self._sum())
+            arguments.append(self._either())
         self._expect(")")
         fewest, most = (2, 2) if name == "pow" else FUNCTIONS[name][1:3]
         if not fewest <= len(arguments) <= (most or math.inf):
             count = str(fewest) if fewest == most else f"{fewest} or {most or 'more'}"
             noun = "argument" if most == 1 else "arguments"
             raise ExpressionError(f"{name} takes {count} {noun}, not {len(arguments)}")
+        if name in ("step", "heaviside", "where"):
+            first, *branches = arguments
+            if isinstance(first, Truth):
+                return conditions.choice(first.condition, *branches) if branches else first
+            conditions.refuse_unsigned(name, first)
         return terms.power(*arguments) if name == "pow" else terms.call(name, arguments)
 
     def _take(self, *operators: str) -> str | None:
         token = self._tokens[self._next]
-        if token.text not in operators:
+        if token.kind != "operator" or token.text not in operators:
             return None
         self._next += 1
         return token.text
@@ -216,6 +236,11 @@ class _Parser:
         elif token.text == ",":
             raise ExpressionError(
                 f"unexpected ',' at character {token.position}; write decimals with a point"
+            )
+        elif token.kind == "operator" and token.text != "(":
+            raise ExpressionError(
+                f"unexpected {token.text!r} at character {token.position}; put the condition in "
+                "brackets"
             )
         else:
             raise ExpressionError(

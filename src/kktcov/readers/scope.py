@@ -8,7 +8,9 @@ from functools import partial
 import symengine
 
 from kktcov.readers.entry import Entry
-from kktcov.readers.grammar import WrittenExpression, is_function, is_name
+from kktcov.readers.functions import YIELDING
+from kktcov.readers.grammar import WrittenExpression, is_function
+from kktcov.readers.tokens import is_name
 from kktcov.readers.lookup import Interpolant, WrittenTable
 from kktcov.readers.spelling import quoted, suggestion
 from kktcov.readers.terms import ExpressionError, SizedExpr, UnknownNameError
@@ -23,6 +25,8 @@ class Scope:
 
     `to_check` has the expressions whose values the constants must leave possible, each with its
     place and whether it must be positive. `is_column` tells whether a name heads a column of data.
+    `texts` has the constants that are text, each with a place that says so and the texts that it
+    is compared with.
     """
 
     def __init__(self, is_column: Callable[[str], bool]) -> None:
@@ -31,6 +35,8 @@ class Scope:
         self.delays: dict[str, Delay] = {}
         self.tables: dict[str, LookUp] = {}
         self.to_check: list[tuple[Expr, Entry, bool]] = []
+        self.texts: dict[str, tuple[Entry, set[str]]] = {}
+        self._numbers: set[str] = set()
         self._is_column = is_column
         self._lines: dict[str, int | None] = {}
         self._meanings = {"t": SizedExpr(TIME)}
@@ -52,7 +58,7 @@ class Scope:
         self.kinds[name], self._lines[name] = kind, entry.line
         if kind != "table":
             self._meanings[name] = SizedExpr(symengine.Symbol(name))
-        if kind == "input" and not is_function(name):
+        if kind == "input" and (name in YIELDING or not is_function(name)):
             self._calls[name] = partial(self._delayed, name)
 
     def define(
@@ -72,7 +78,7 @@ class Scope:
             own = "table" if name in tables else "random effect" if name in mixtures else kind
             self.declare(name, own, entry)
             parts = tables[name].y if name in tables else [entry]
-            formulas[name] = [_formula(part) for part in parts if isinstance(part, Entry)]
+            formulas[name] = [formula_of(part) for part in parts if isinstance(part, Entry)]
         needs = {
             name: sorted(
                 {other for part in parts for other in part.names if other in entries}
@@ -104,7 +110,10 @@ class Scope:
                 self._meanings[name] = self._build(formulas[name][0], entries[name])
 
     def expression(self, entry: Entry) -> Expr:
-        return self._build(_formula(entry), entry).expr
+        return self.term(entry).expr
+
+    def term(self, entry: Entry) -> SizedExpr:
+        return self._build(formula_of(entry), entry)
 
     def checked_expression(self, entry: Entry, positive: bool = False) -> Expr:
         expr = self.expression(entry)
@@ -171,7 +180,12 @@ class Scope:
                     f"`constants: {{{name}: {{column: {name}}}}}`"
                 )
             raise entry.error(cause) from None
-        self.used |= formula.names
+        self.used |= formula.names | formula.texts.keys()
+        self._numbers |= formula.names
+        for name, texts in formula.texts.items():
+            self.texts.setdefault(name, (entry, set()))[1].update(texts)
+        for name in sorted(self._numbers & self.texts.keys()):
+            raise entry.error(f"{quoted(name)} is compared with text, so it cannot be a number too")
         self._size += term.size
         if self._size > limits.MODEL_SIZE:
             raise entry.error(
@@ -181,7 +195,7 @@ class Scope:
         return term
 
 
-def _formula(entry: Entry) -> WrittenExpression:
+def formula_of(entry: Entry) -> WrittenExpression:
     try:
         return WrittenExpression(entry.text("an expression"))
     except ExpressionError as error:

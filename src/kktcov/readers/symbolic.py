@@ -11,35 +11,43 @@ from kktcov.errors import InputError
 from kktcov.readers.spelling import quoted
 
 _OPERATORS = {"Add": " + ", "Mul": "*", "Pow": "^"}
-_STRICT, _WEAK = ("StrictLessThan", "StrictGreaterThan"), ("LessThan", "GreaterThan")
-_NAMES = {"Abs": "abs", "Min": "min", "Max": "max"}
+_CONDITIONS = {"StrictLessThan": " < ", "StrictGreaterThan": " > ", "Equality": " == "}
+_CONDITIONS |= {"LessThan": " <= ", "GreaterThan": " >= ", "Unequality": " != "}
+_CONDITIONS |= {"And": " and ", "Or": " or "}
+_TRUTHS = {"BooleanTrue": "0 < 1", "BooleanFalse": "1 < 0"}
+_JOINED = _OPERATORS | _CONDITIONS
+_NAMES = {"Abs": "abs", "Min": "min", "Max": "max", "Mod": "mod", "ceiling": "ceil"}
+_NAMES |= {"loggamma": "lgamma"}
 
 
 def is_symbolic(value: object) -> bool:
     return hasattr(value, "free_symbols") and hasattr(value, "args")
 
 
-def written_out(expr: Any, tables: Collection[str]) -> str:
-    """A comparison stays one, and an equation becomes the difference of its sides."""
-    kind = type(expr).__name__
-    if kind in _STRICT + _WEAK:
-        low, high = _sides(expr, tables)
-        return f"{low} < {high}"
-    if kind == "Equality":
+def written_out(expr: Any, tables: Collection[str], is_condition: bool = False) -> str:
+    """Unless it stands for a condition, an equation becomes the difference of its sides."""
+    if type(expr).__name__ == "Equality" and not is_condition:
         return " - ".join(_operand(side, tables) for side in expr.args)
     return _text(expr, tables)
 
 
 def _text(expr: Any, tables: Collection[str]) -> str:
     kind = type(expr).__name__
+    if kind in _TRUTHS:
+        return f"({_TRUTHS[kind]})"
+    if kind == "Not":
+        return f"(not {_operand(expr.args[0], tables)})"
     if expr.is_Number or not expr.args:
         return str(expr) if expr.free_symbols else _number(expr)
     if kind == "Pow" and type(expr.args[0]).__name__ == "Exp1":
         return f"exp({_text(expr.args[1], tables)})"
-    if kind in _OPERATORS:
-        return _OPERATORS[kind].join(_operand(part, tables) for part in expr.args)
+    if kind in _JOINED:
+        return _JOINED[kind].join(_operand(part, tables) for part in expr.args)
     if kind == "Piecewise":
         return _piecewise(expr, tables)
+    if kind == "ITE":
+        test, then, otherwise = (_operand(part, tables) for part in expr.args)
+        return f"({test} and {then} or not {test} and {otherwise})"
     name = expr.get_name() if hasattr(expr, "get_name") else _NAMES.get(kind, kind)
     if name == "Heaviside":
         return f"step({_text(expr.args[0], tables)})"
@@ -52,7 +60,7 @@ def _text(expr: Any, tables: Collection[str]) -> str:
 
 def _operand(expr: Any, tables: Collection[str]) -> str:
     text = _text(expr, tables)
-    return f"({text})" if type(expr).__name__ in _OPERATORS or text.startswith("-") else text
+    return f"({text})" if type(expr).__name__ in _JOINED or text.startswith("-") else text
 
 
 def _number(expr: Any) -> str:
@@ -65,10 +73,6 @@ def _number(expr: Any) -> str:
         raise InputError(f"{quoted(expr)} is not a real number") from None
 
 
-def _sides(comparison: Any, tables: Collection[str]) -> list[str]:
-    """Write out the two sides of a comparison, the smaller one first."""
-    sides = [_operand(side, tables) for side in comparison.args]
-    return sides[::-1] if "Greater" in type(comparison).__name__ else sides
 
 
 def _piecewise(expr: Any, tables: Collection[str]) -> str:
@@ -80,17 +84,7 @@ def _piecewise(expr: Any, tables: Collection[str]) -> str:
         raise InputError(f"the last condition of {quoted(expr)} must be True, to cover all cases")
     text = _text(parts[-2], tables)
     for value, condition in zip(parts[-4::-2], parts[-3::-2], strict=True):
-        text = f"where({_margin(condition, tables)}, {_text(value, tables)}, {text})"
+        text = f"where({_text(condition, tables)}, {_text(value, tables)}, {text})"
     return text
 
 
-def _margin(condition: Any, tables: Collection[str]) -> str:
-    """An expression that is not negative just where the condition holds."""
-    kind = type(condition).__name__
-    if kind in ("And", "Or"):
-        margins = ", ".join(_margin(part, tables) for part in condition.args)
-        return f"{'min' if kind == 'And' else 'max'}({margins})"
-    if kind not in _STRICT + _WEAK:
-        raise InputError(f"the condition {quoted(condition)} must be made of <, <=, > and >=")
-    low, high = _sides(condition, tables)
-    return f"-step({low} - {high})" if kind in _STRICT else f"{high} - {low}"

@@ -145,7 +145,11 @@ def prior_terms(kind: str, rounding: float = 0.0) -> Terms:
     cost = family.cost(inner, a, b).xreplace(width)
     cost += inner if family.logarithmic and family.jacobian else 0
     if family.precision and not rounding:
-        information = hessian = family.precision(inner, a, b) * inner.diff(x) ** 2
+        precision = family.precision(inner, a, b)
+        information = precision * inner.diff(x) ** 2
+        # Away from the corner, the cost is straight in the logarithm, and so bends in x.
+        bend = cost.diff(x) * inner.diff(x).diff(x) / inner.diff(x)
+        hessian = information + (either(Le(precision, 0), bend, 0) if family.logarithmic else 0)
     else:
         information = (family.curvature(inner, a, b) * inner.diff(x) ** 2).xreplace(width)
         hessian = cost.diff(x).diff(x)
