@@ -69,14 +69,14 @@ class ModelReader:
         self.constants = [self._given_constants(own) for own in overrides]
         diffusion = self._read_diffusion()
         routes = self._read_routes()
-        self._events = read_events(study.get("events"), self._scope)
+        self._events = read_events(study.get("events"), self._scope, dynamics)
         self._initial = self._read_initial(study)
         self._own_initial = [self._read_initial(own) for own in overrides]
         derived = self._read_derived()
         self._shared_checks, self._scope.to_check = self._scope.to_check, []
         self._own_events, self._own_checks = [], []
         for own in overrides:
-            self._own_events.append(read_events(own.get("events"), self._scope))
+            self._own_events.append(read_events(own.get("events"), self._scope, dynamics))
             self._own_checks.append(self._scope.to_check)
             self._scope.to_check = []
         self.model = Model(
