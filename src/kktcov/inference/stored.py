@@ -4,7 +4,7 @@ import json
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -17,14 +17,12 @@ from kktcov.inference.stored_covariance import FORMATS, DamageError, read_covari
 from kktcov.inference.tracks import IntervalWidth
 from kktcov.study import Model, Study
 from kktcov.study.records import Dates
+from kktcov.study.starts import StoredStart
 
 # Warnings of the stored fit that have no bearing on its bands.
 _NOT_INHERITED = {"high_correlation", "near_bound", "undefined"}
 
 
-class StoredStart(NamedTuple):
-    time: float
-    dates: Dates | None
 
 
 @dataclass(frozen=True)

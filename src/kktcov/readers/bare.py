@@ -23,6 +23,7 @@ from kktcov.readers.model import ModelReader
 from kktcov.readers.petab.listing import is_petab
 from kktcov.readers.tables.times import read_time_options
 from kktcov.study import Experiment, Study
+from kktcov.study.starts import FittedStarts
 
 
 def load_bare(source: str | os.PathLike[str] | Mapping[str, Any]) -> tuple[Study, dict[str, Any]]:
@@ -60,7 +61,7 @@ def _plain(entry: Entry) -> Any:
     return [_plain(part) for part in entry.value] if entry.is_list else entry.value
 
 
-def study_at_times(source: str | os.PathLike[str] | Mapping[str, Any], times: ArrayLike) -> Study:
+def study_at_times(source: str | os.PathLike[str] | Mapping[str, Any], times: ArrayLike, fitted: FittedStarts | None = None) -> Study:
     """Give each experiment of a list all the times. A study with a `group` gets one group."""
     from pandas import DataFrame
 
@@ -94,4 +95,4 @@ def study_at_times(source: str | os.PathLike[str] | Mapping[str, Any], times: Ar
     if "data" in sections and sections["data"].is_list:
         names = [listing.name for listing in list_experiments(document, sections)]
         table = table.merge(DataFrame({EXPERIMENT_COLUMN: names}), how="cross")
-    return load_study(source, table, require_measurements=False)
+    return load_study(source, table, require_measurements=False, fitted=fitted)

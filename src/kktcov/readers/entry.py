@@ -20,7 +20,7 @@ from kktcov.readers.terms import ExpressionError
 from kktcov.study import limits
 
 _NULLS = ("", "~", "null", "Null", "NULL")
-_FLAGS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+FLAGS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 _PLAIN_NUMBER = re.compile(r"[-+]?[0-9]+\.?[0-9]*([eE][-+]?[0-9]+)?")
 _INFINITY = re.compile(r"([-+]?)\.?inf(inity)?", re.IGNORECASE)
 
@@ -111,9 +111,9 @@ class Entry:
 
     def flag(self) -> bool:
         word = self.text("true or false")
-        if word.lower() not in _FLAGS:
+        if word.lower() not in FLAGS:
             raise self.error(f"expected true or false, found {quoted(word)}")
-        return _FLAGS[word.lower()]
+        return FLAGS[word.lower()]
 
     def number(self, *, infinite: bool = False, hint: str = "") -> float:
         """A number, or arithmetic on numbers such as `8/3`. `hint` is for one that has names."""

@@ -1,6 +1,7 @@
 """The study's `data`: which files it names, and what each experiment states for itself."""
 
 import os
+import unicodedata
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -9,6 +10,7 @@ from kktcov.readers.entry import Entry, Sections
 from kktcov.readers.spelling import quoted
 from kktcov.readers.tables.source import Source, is_frame
 from kktcov.readers.tables.table import open_table
+from kktcov.study.starts import FittedStarts
 
 # In one table that stands in for a whole list, this column has the experiments' names.
 EXPERIMENT_COLUMN = "experiment"
@@ -18,7 +20,8 @@ EXPERIMENT_COLUMN = "experiment"
 class ListedExperiment:
     """An experiment as the study lists it. `own` holds the keys that override the study's.
 
-    One that `shares` its table has the rows with its name in the EXPERIMENT_COLUMN.
+    One that `shares` its table has the rows with its name in the EXPERIMENT_COLUMN. It may go on
+    from a stored fit, whose starts are `fitted`.
     """
 
     name: str
@@ -26,6 +29,7 @@ class ListedExperiment:
     entry: Entry
     own: Sections
     shares: bool = False
+    fitted: FittedStarts | None = None
 
 
 def list_experiments(
@@ -69,6 +73,7 @@ def list_experiments(
             name = source.sheet if "sheet" in own and source.sheet else source.data.stem
         else:
             raise entry.error("the key 'name' is missing")
+        name = unicodedata.normalize("NFC", name)
         if name in listings:
             raise own.get("name", entry).error(f"two experiments have the name {quoted(name)}")
         listings[name] = ListedExperiment(name, source, own["file"], own)

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,6 +14,7 @@ from kktcov.readers.design import read_design, with_planned_constants
 from kktcov.readers.document import read_document
 from kktcov.readers.entry import Entry, Sections, from_python, section
 from kktcov.readers.experiments import ExperimentReader
+from kktcov.readers.increments import refuse_ambiguous_spans
 from kktcov.readers.listing import has_column, list_experiments, source_of
 from kktcov.readers.model import ModelReader
 from kktcov.readers.petab import load_petab
@@ -23,6 +25,7 @@ from kktcov.readers.tables.source import Source
 from kktcov.study import Experiment, MeshOptions, Model, Study, limits, refusal
 from kktcov.study.records import COVARIANCE_KINDS, Estimator
 from kktcov.study.schemes import SCHEMES
+from kktcov.study.starts import FittedStarts
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -32,7 +35,7 @@ _OPTIONAL = (
     *("states", "parameters", "initial", "constants", "definitions", "inputs", "diffusion"),
     *("discrete", "data", "time", "start", "mesh", "estimator", "derived", "title", "sheet"),
     *("decimal", "group", "algebraic", "events", "doses", "tables", "covariance", "design"),
-    *("random", "correlated", "encoding"),
+    *("random", "correlated", "encoding", "rows"),
 )
 
 
@@ -41,11 +44,13 @@ def load_study(
     data: "str | os.PathLike[str] | pd.DataFrame | None" = None,
     *,
     require_measurements: bool = True,
+    fitted: FittedStarts | None = None,
 ) -> Study:
     """Read and check a study, or raise `InputError`.
 
     `data` replaces the study's single data file. Without `require_measurements`, the outputs'
-    columns may be absent or empty. A dict's files are relative to the working folder.
+    columns may be absent or empty. A dict's files are relative to the working folder. Rows that
+    go on from a stored fit take their start from those that were `fitted`.
     """
     document = open_study(source)
     if is_petab(document):
@@ -53,7 +58,7 @@ def load_study(
     sections = study_sections(document)
     if (states := document.mapping().get("states")) and states.is_empty:
         raise states.error("at least one is needed; for a regression, leave the key out")
-    listings = list_experiments(document, sections, data)
+    listings = [replace(own, fitted=fitted) for own in list_experiments(document, sections, data)]
     notes: list[str] = []
     overrides = [listing.own for listing in listings]
     is_column = partial(_is_column, listings[0].source)
@@ -63,6 +68,7 @@ def load_study(
     mesh = mesh_options(sections, reader.model)
     tables = ExperimentReader(sections, reader, require_measurements, notes)
     experiments = tables.read(listings)
+    refuse_ambiguous_spans(sections, experiments)
     if mesh.step is not None:
         _check_nodes(sections["mesh"].mapping()["step"], mesh.step, experiments)
     replaced = {} if data is None else {"data": Entry(listings[0].source.label)}

@@ -1,7 +1,7 @@
 """Whether a prediction's times mean what the fit's did.
 
-By default a record starts at its first row, and dates count from there. So a file of later times
-alone would begin the experiment afresh, where a forecast was probably meant.
+By default a record starts at its first row, and dates count from there. So a record with
+measurements of its own begins afresh, even where it was meant to go on from the fitted one.
 """
 
 from collections.abc import Iterator
@@ -11,15 +11,14 @@ from kktcov.inference.prediction.held import own_name
 from kktcov.inference.stored import StoredFit
 from kktcov.study import TIME, Model, Study, Unknown
 from kktcov.study.expressions import symbols_in
+from kktcov.study.starts import FittedStarts
 
 
 def clock_warnings(study: Study, stored: StoredFit, poor: bool) -> Iterator[Caveat]:
     """Compare the one experiment's start with the stored one of its name, or else the only one."""
     (now,) = study.experiments
-    starts = {stored.starts[now.name]} if now.name in stored.starts else {*stored.starts.values()}
-    if len(starts) != 1:
+    if (then := FittedStarts(stored.starts).start_of(now.name)) is None:
         return
-    (then,) = starts
     if then.dates and now.dates:
         was, here, origin = then.dates.start, now.dates.start, then.dates.origin
         fix = f"`time: {{origin: {origin}}}` and `start: {then.time:.15g}`"

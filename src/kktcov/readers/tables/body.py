@@ -20,6 +20,7 @@ from kktcov.readers.tables.grid import SPACES, Row, is_rule
 from kktcov.readers.tables.header import Header, is_time_unit, unit_in
 from kktcov.readers.tables.source import too_many_rows
 from kktcov.readers.tables.table import is_struck_out
+from kktcov.readers.tables.totals import summary_rows
 from kktcov.readers.tables.times import is_clock, is_moment
 from kktcov.study import limits
 
@@ -33,21 +34,24 @@ class Body:
     """The data rows' `lines`, and their `cells` in each of `columns`, of which the first is time.
 
     Where the rows are `counted` to give the time, an empty one has its place. `skipped` is the
-    number of rows that were commented out, or stood below the data.
+    number of rows that were commented out, sum up others, or stood below the data. `group` is the
+    column that names the experiments.
     """
 
     def __init__(
-        self, header: Header, columns: Sequence[int], notes: list[str], counted: bool = False
+        self, header: Header, columns: Sequence[int], notes: list[str], counted: bool = False, group: int | None = None
     ) -> None:
         self.source, self.header, self._notes = header.source, header, notes
-        self.skipped = 0
+        self.skipped, self._group = 0, group
         self._unit_row: list[Cell] = []
         rows = self._counted_rows(columns) if counted else self._timed_rows(columns)
         if not rows:
             raise header.error("there are no rows of data below the header")
         if len(rows) > limits.ROWS:
             raise too_many_rows(self.source.data)
-        below = dict(zip(columns, self._unit_row, strict=False))
+        # A name that is merged over two rows is not its own unit.
+        pairs = zip(columns, self._unit_row, strict=False)
+        below = {k: cell for k, cell in pairs if cell != header.names[k]}
         self.units = {k: unit_in(header.names[k], below.get(k, "")) for k in columns}
         self.lines = [row.line for row in rows]
         self.cells = {column: [row.cells[k] for row in rows] for k, column in enumerate(columns)}
@@ -110,16 +114,28 @@ class Body:
                 "are taken to lack their last values."
             )
 
+    def _unsummed(self, columns: Sequence[int], counted: bool) -> list[tuple[Row, list[Cell]]]:
+        found = list(self._rows(columns, counted))
+        totals = summary_rows([row for row, _ in found], None if counted else columns[0], self._group)
+        if not totals:
+            return found
+        self.skipped += len(totals)
+        line, label = min(totals.items())
+        self._notes.append(
+            f"Rows that sum up others are skipped: {len(totals)}, from line {line} ({quoted(label)})."
+        )
+        return [(row, cells) for row, cells in found if row.line not in totals]
+
     def _timed_rows(self, columns: Sequence[int]) -> list[Row]:
         rows = [
             Row(row.line, cells)
-            for row, cells in self._rows(columns, counted=False)
+            for row, cells in self._unsummed(columns, counted=False)
             if looks_like_value(cells[0]) or not all(map(_is_blank, cells))
         ]
         return self._without_margins(rows, counted=False) if self.source.is_file else rows
 
     def _counted_rows(self, columns: Sequence[int]) -> list[Row]:
-        found = list(self._rows(columns, counted=True))
+        found = self._unsummed(columns, counted=True)
         if not self.source.is_file:
             return [Row(row.line, cells) for row, cells in found]
         width, rows, empty = len(self.header.names), [], {}

@@ -32,6 +32,13 @@ _BELOW = re.compile(r"blq|bql|bloq|blloq|blod|bld|bdl|n\.?d\.?|(< *)?(l?loq|l?lo
 _ABOVE = re.compile(r"alq|aql|aloq|(> *)?(uloq|ulq)|> *loq", re.I)
 
 
+class Commented(str):
+    """A cell's text before ` #`. As a label it is the `whole`, such as `5 mg #1`."""
+
+    whole: str
+    ends_line: bool
+
+
 class CellError(ValueError):
     """What is wrong with a column's cell. The caller knows which line `row` is."""
 

@@ -11,7 +11,7 @@ from functools import partial
 from pathlib import Path
 
 from kktcov.errors import InputError
-from kktcov.readers.tables.cells import Cell, looks_like_value
+from kktcov.readers.tables.cells import Cell, Commented, looks_like_value
 from kktcov.readers.tables.grid import COMMENT, SPACES, Grid, Row, make_row
 from kktcov.readers.tables.source import too_many_rows
 from kktcov.study import limits
@@ -51,10 +51,20 @@ def _delimited_rows(lines: list[str], delimiter: str, path: Path) -> Iterator[Ro
         elif '"' in line:
             yield make_row(number, _quoted_cells(line, numbered, delimiter, path, number))
         else:
-            words = line.split(delimiter)
+            cells: list[Cell] = [word.strip() for word in line.split(delimiter)]
             if " #" in line:
-                words = [_without_comment(word) for word in words]
-            yield Row(number, [word.strip() for word in words])
+                words = enumerate(line.split(delimiter), 1)
+                cells = [_cell(word, ends_line=k == len(cells)) for k, word in words]
+            yield Row(number, cells)
+
+
+def _cell(word: str, ends_line: bool) -> str:
+    """Whether ` #` starts a comment depends on what the column is read as."""
+    if (before := _without_comment(word)) == word:
+        return word.strip()
+    cell = Commented(before.strip())
+    cell.whole, cell.ends_line = word.strip(), ends_line
+    return cell
 
 
 def _without_comment(text: str) -> str:

@@ -35,11 +35,16 @@ class Row(NamedTuple):
 
 @dataclass(frozen=True)
 class Grid:
-    """One way to read a source: a sheet of a workbook, or a text cut at one `delimiter`."""
+    """One way to read a source: a sheet of a workbook, or a text cut at one `delimiter`.
+
+    A sheet may have `merged` cells, and `hidden` rows.
+    """
 
     rows: Callable[[], Iterator[Row]]
     delimiter: str | None = None
     sheet: str | None = None
+    merged: bool = False
+    hidden: frozenset[int] = frozenset()
 
 
 def make_row(line: int, cells: list[Cell]) -> Row:

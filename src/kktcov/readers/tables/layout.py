@@ -1,11 +1,13 @@
 """Which of a table's columns hold the time, and each thing that the study wants."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
+from kktcov.readers.rows import row_condition, row_conditions
 from kktcov.readers.spelling import folded, listed, quoted
 from kktcov.readers.tables import nonmem
-from kktcov.readers.tables.header import Header, match_columns
+from kktcov.readers.tables.cells import Cell
+from kktcov.readers.tables.header import Header, is_time_name, match_columns
 from kktcov.readers.tables.source import Source
 from kktcov.readers.tables.table import (
     no_column,
@@ -44,12 +46,14 @@ class ColumnLayout:
     """`positions` are keyed by the study's names for the columns. `clock` may be empty.
 
     `flags` are the columns that say what a row's measurement is, and have no other use.
+    `selectors` are those that `rows` uses, and those of the text constants.
     """
 
     header: Header
     clock: list[int]
     positions: dict[str, int]
     flags: dict[str, int]
+    selectors: dict[str, int]
 
 
 def find_layout(source: Source, wanted: Wanted, notes: list[str]) -> ColumnLayout:
@@ -61,23 +65,19 @@ def find_layout(source: Source, wanted: Wanted, notes: list[str]) -> ColumnLayou
     if any(column.compartment for column in columns.outputs.values()) and wanted.needs_doses:
         others.append(nonmem.COMPARTMENT)
     names = list(dict.fromkeys([*time.columns, *outputs, *inputs, *others, *amounts]))
-    header = with_row_names(open_table(source, names, notes))
-    header = with_labels(header)
+    tested = [name for condition in row_conditions(columns) for name in condition.columns]
+    header = open_table(source, list(dict.fromkeys([*names, *tested, *columns.texts])), notes)
+    header = with_labels(with_row_names(header))
     items = [nonmem.COMPARTMENT] * any(column.compartment for column in columns.outputs.values())
     if columns.doses:
         items = [*nonmem.ITEMS, *nonmem.FOREIGN, nonmem.COMPARTMENT]
     if columns.doses or columns.group:
         header = with_nonmem_comments(header, names)
     found = match_columns(header.names, {*names, *items}) if items else {}
-    matches = {name: found[name] for name in items if name in found} | header.matches
-    for name, places in matches.items():
-        if len(places) > 1:
-            where = " and ".join(str(position + 1) for position in places)
-            cause = f"the column {quoted(name)} appears more than once: as columns {where}"
-            if name in outputs:
-                cause += ". Put replicates below one another, as rows that share a time"
-            raise header.error(cause)
-    positions = {name: places[0] for name, places in matches.items()}
+    matches = {name: found[name] for name in items if name in found}
+    matches |= {name: places for name, places in header.matches.items() if name in names}
+    positions = {name: _only(header, name, at, name in outputs) for name, at in matches.items()}
+    selectors = _selectors(header, columns, positions, notes)
 
     def require(*required: str) -> None:
         for name in required:
@@ -92,6 +92,9 @@ def find_layout(source: Source, wanted: Wanted, notes: list[str]) -> ColumnLayou
     clock = [positions[name] for name in time.columns]
     if not clock and time.period is None:
         aside = {k for name, k in positions.items() if name not in (*outputs, *inputs)}
+        if any(map(is_time_name, header.names)):
+            own = set(selectors.values()) - set(positions.values())
+            aside |= {k for k in own if not is_time_name(header.names[k])}
         if aside and header.names[0] == "C" and 0 not in positions.values():
             aside.add(0)
         clock = default_time_column(header, positions, outputs, aside, wanted.needs_time, notes)
@@ -116,7 +119,41 @@ def find_layout(source: Source, wanted: Wanted, notes: list[str]) -> ColumnLayou
     flags = _unused(header, known, [*clock, *positions.values()])
     if not columns.doses and _unused(header, ["AMT"], positions.values()):
         notes.append("The column 'AMT' gives no doses, as the study has no `doses`.")
-    return ColumnLayout(header, clock, positions, flags)
+    return ColumnLayout(header, clock, positions, flags, selectors)
+
+
+def _only(header: Header, name: str, places: list[int], is_output: bool = False) -> int:
+    """A name may be merged over several columns, as long as they hold one value in each row."""
+    is_merged = header.grid.merged and places[-1] - places[0] == len(places) - 1
+    if len(places) == 1 or (is_merged and all(_is_one(r.cells, places) for r in header.later_rows())):
+        return places[0]
+    where = " and ".join(str(position + 1) for position in places)
+    cause = f"the column {quoted(name)} appears more than once: as columns {where}"
+    cause += ", or in a cell that is merged over them" if is_merged else ""
+    cause += ". Put replicates below one another, as rows that share a time" if is_output else ""
+    raise header.error(cause)
+
+
+def _is_one(cells: list[Cell], places: list[int]) -> bool:
+    own = cells[places[0] : places[-1] + 1]
+    return all(cell in ("", own[0]) for cell in own)
+
+
+def _selectors(
+    header: Header, columns: Columns, positions: Mapping[str, int], notes: list[str]
+) -> dict[str, int]:
+    """A table of times alone, with no output's column, need not have those that `rows` uses."""
+    outputs = [output for output in columns.outputs.values() if output.name in positions]
+    needed = [name for o in outputs if o.rows for name in row_condition(o.rows).columns]
+    general = row_condition(columns.rows).columns if columns.rows else []
+    # Each is matched by itself, since it may be another spelling of a column that is read too.
+    names = dict.fromkeys([*general, *needed, *columns.texts])
+    found = {name: at for name in names if (at := match_columns(header.names, [name]).get(name))}
+    for name in (name for name in names if name not in found):
+        if outputs or name in columns.texts:
+            raise no_column(header, name)
+        notes.append(f"There is no column {quoted(name)}, so `rows` leaves nothing out.")
+    return {name: _only(header, name, places) for name, places in found.items()}
 
 
 def _unused(header: Header, names: Collection[str], used: Collection[int]) -> dict[str, int]:

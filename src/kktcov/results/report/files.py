@@ -1,5 +1,6 @@
 """JSON and CSV that any program can read back, with every digit kept."""
 
+import codecs
 import csv
 import dataclasses
 import json
@@ -11,6 +12,8 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+
+from kktcov.errors import InputError
 
 # What a spreadsheet would run. A signed label, such as "-5 °C", can call nothing.
 _FORMULA = re.compile(r"\s*(?:[=@]|[+-](?![\w .,%°/+-]*\Z))")
@@ -29,12 +32,26 @@ def write_json(path: Path, content: object) -> None:
 def write_csv(path: Path, columns: Mapping[str, ArrayLike], encoding: str = "utf-8") -> None:
     """NaN is an empty cell, and text that looks like a formula gets an apostrophe before it."""
     arrays = [np.asarray(column) for column in columns.values()]
+    if not codecs.lookup(encoding).name.startswith("utf"):
+        texts = (str(cell) for array in arrays if array.dtype.kind in "UO" for cell in set(array))
+        _refuse_unwritable([*columns, *texts], encoding, path.name)
     with path.open("w", encoding=encoding, errors="backslashreplace", newline="") as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(map(_inert, columns))
         for first in range(0, max(map(len, arrays), default=0), _ROWS_AT_ONCE):
             cells = [_cells(array[first : first + _ROWS_AT_ONCE]) for array in arrays]
             writer.writerows(zip(*cells, strict=True))
+
+
+def _refuse_unwritable(texts: list[str], encoding: str, file: str) -> None:
+    for text in texts:
+        try:
+            text.encode(encoding)
+        except UnicodeEncodeError:
+            raise InputError(
+                f"{file} cannot be written: the study's `encoding`, {encoding}, cannot hold "
+                f"{text!r}. Use another name, or save the data as UTF-8 and leave `encoding` out"
+            ) from None
 
 
 def _plain(item: Any) -> Any:

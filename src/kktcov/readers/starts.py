@@ -1,0 +1,60 @@
+"""Where an experiment starts if the study does not say: at its first row, or where a fit's did."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+import symengine
+
+from kktcov.readers.entry import Entry, Sections
+from kktcov.readers.listing import ListedExperiment
+from kktcov.readers.spelling import quoted
+from kktcov.readers.tables.series import DataRows
+from kktcov.readers.tables.times import moment_at
+from kktcov.study import Model
+
+
+class Starts:
+    """Settles the starts of one listed table's experiments. `stated` is None without a time."""
+
+    def __init__(self, study: Sections, listing: ListedExperiment, model: Model) -> None:
+        self._listing, self._model = listing, model
+        entry = listing.own.get("start", study.get("start"))
+        self._is_first = entry is not None and entry.text("a time").lower() == "first"
+        self.stated = None if self._is_first else entry
+        self._place = listing.own.get("initial", study.get("initial", Entry("")))
+
+    def unstated(
+        self, name: str, series: DataRows, initial: Mapping[str, object]
+    ) -> tuple[DataRows, float]:
+        """The rows, which go on a stored fit's clock if they continue it, and the start."""
+        if resumed := self._resumed(name, series):
+            return resumed
+        model, first, last = self._model, float(series.times[0]), float(series.times[-1])
+        is_open = not (self._is_first or model.discrete or model.routes or series.calendar)
+        known = [state for state in model.states if isinstance(initial[state], symengine.Basic)]
+        fitted = self._listing.fitted and self._listing.fitted.start_of(name)
+        if is_open and known and 0 < first < last - first and not (fitted and fitted.time == first):
+            whose = f" of the experiment {quoted(name)}" if name else ""
+            raise self._place.error(
+                f"{quoted(known[0])} has an initial value, and the first row{whose} is at "
+                f"{first:.15g}. Say when that value holds: `start: 0` for time 0, or "
+                "`start: first` for each experiment's first row"
+            )
+        return series, first
+
+    def _resumed(self, name: str, series: DataRows) -> tuple[DataRows, float] | None:
+        """Rows without a measurement that begin after the fit's start ask for the fitted path."""
+        fit, calendar = self._listing.fitted, series.calendar
+        if not (fit and (fitted := fit.start_of(name))):
+            return None
+        is_measured = any((~np.isnan(values)).any() for values in series.outputs.values())
+        if is_measured and (calendar or not fit.takes_initial):
+            return None
+        if calendar and fitted.dates and series.times[0] == 0:
+            origin = moment_at(Entry(fitted.dates.origin), calendar)
+            moved = series.times - calendar.time_of(origin)
+            series = replace(series, times=moved, calendar=calendar._replace(origin=origin))
+        elif not self._model.dynamics:
+            return None
+        return (series, fitted.time) if series.times[0] > fitted.time else None

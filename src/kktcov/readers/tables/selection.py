@@ -1,0 +1,148 @@
+"""The rows of a table that a study reads, and the columns that it reads as labels."""
+
+import re
+import unicodedata
+from collections.abc import Collection, Sequence
+
+import numpy as np
+
+from kktcov.arrays import Bools, Floats
+from kktcov.readers.labels import label_key, text_code
+from kktcov.readers.rows import RowCondition, row_condition
+from kktcov.readers.spelling import listed, quoted
+from kktcov.readers.tables.body import Body
+from kktcov.readers.tables.cells import Cell, Commented, is_missing
+from kktcov.readers.tables.layout import ColumnLayout, Wanted
+
+_SUM = re.compile(r"((grand|sub)[ -]?)?totals?:?|sum|summe|gesamt", re.IGNORECASE)
+_WHOLE = re.compile(r"^(-?\d+)\.0+$")
+
+
+class SelectedBody(Body):
+    """The rows that pass the study's `rows`.
+
+    `codes` has the columns of the text constants, and `labels` the text behind each code.
+    """
+
+    def __init__(
+        self, layout: ColumnLayout, used: Sequence[int], wanted: Wanted, notes: list[str]
+    ) -> None:
+        columns, positions = wanted.columns, layout.positions
+        group = positions[columns.group] if columns.group else None
+        read = list(dict.fromkeys([*used, *layout.selectors.values()]))
+        super().__init__(layout.header, read, notes, wanted.time.period is not None, group)
+        self._selectors, self._columns = layout.selectors, columns
+        self.codes: dict[str, Floats] = {}
+        self.labels: dict[float, str] = {}
+        if columns.rows and layout.selectors.keys() >= set(row_condition(columns.rows).columns):
+            if not (kept := self._passing(row_condition(columns.rows))).any():
+                raise self.source.error(f"no row meets the study's `rows`, {columns.rows}")
+            self.skipped += int((~kept).sum())
+            rows = np.flatnonzero(kept).tolist()
+            self.lines = [self.lines[row] for row in rows]
+            self.cells = {k: [cells[row] for row in rows] for k, cells in self.cells.items()}
+        self._measuring = {
+            name: self._passing(row_condition(output.rows))
+            for name, output in columns.outputs.items()
+            if output.rows and output.name in positions
+        }
+        for position in {positions.get(output.name) for output in columns.outputs.values()}:
+            self._blank_unclaimed(position, layout, wanted)
+        if hidden := len(layout.header.grid.hidden.intersection(self.lines)):
+            notes.append(f"Hidden rows are read like any other: {hidden} of them here.")
+        if group is not None:
+            self._unify(group)
+        for name, texts in columns.texts.items():
+            self.codes[name] = self._codes(layout.selectors[name], texts)
+
+    def measuring(self, output: str) -> Bools:
+        """Marks the rows that pass an output's own `rows`."""
+        return self._measuring.get(output, np.ones(len(self.lines), dtype=bool))
+
+    def _passing(self, condition: RowCondition) -> Bools:
+        values = {}
+        for name in condition.columns:
+            position = self._selectors[name]
+            if name in condition.texts:
+                values[name] = self._codes(position, condition.texts[name])
+            else:
+                numbers = self.read(self.numbers([position], self._columns.decimal), position)
+                # To NONMEM, an empty cell is zero.
+                values[name] = np.nan_to_num(numbers) if self._columns.doses else numbers
+        return condition.holds(values)
+
+    def _blank_unclaimed(self, position: int | None, layout: ColumnLayout, wanted: Wanted) -> None:
+        """What an output's column has in the rows of no output need not be a number."""
+        columns, positions = self._columns, layout.positions
+        others = [positions[name] for name in (*columns.inputs.values(), *wanted.constants)]
+        if position is None or position in (*others, *layout.clock):
+            return
+        outputs = (n for n, column in columns.outputs.items() if positions.get(column.name) == position)
+        for row in np.flatnonzero(~np.any([self.measuring(name) for name in outputs], axis=0)):
+            self.cells[position][row] = ""
+
+    def _codes(self, position: int, texts: Collection[str]) -> Floats:
+        """`texts` are those that the study compares the column with."""
+        labels = list(map(_label, self.cells[position]))
+        codes = {label: text_code(label) for label in labels}
+        self.labels |= {code: label for label, code in codes.items()}
+        keys, wanted = {label_key(label): label for label in codes}, set(map(label_key, texts))
+        by_case = {text.casefold(): text for text in wanted}
+        for key, label in keys.items():
+            if key not in wanted and (text := by_case.get(key.casefold())):
+                cause = (
+                    f"{quoted(label)} differs only in case from {quoted(text)} in the study; "
+                    "spell them alike, or compare with both"
+                )
+                raise self.error(cause, position, labels.index(label))
+        if absent := sorted(wanted - keys.keys() - {""}):
+            name = quoted(self.header.names[position])
+            self._notes.append(f"No row has {listed(absent)} under {name}, only {listed(keys)}.")
+        # An empty cell has no text, unless the study asks for just that.
+        gaps = {label for label in codes if is_missing(label) and label_key(label) not in wanted}
+        return np.array([np.nan if label in gaps else codes[label] for label in labels])
+
+    def _unify(self, group: int) -> None:
+        """Give all the rows of a group the spelling of its first."""
+        cells = self.cells[group]
+        labels = [cell.whole if isinstance(cell, Commented) else cell for cell in cells]
+        firsts: dict[str, str] = {}
+        spelling = {
+            label: firsts.setdefault(label_key(label), unicodedata.normalize("NFC", label))
+            for label in dict.fromkeys(labels)
+            if isinstance(label, str)
+        }
+        self.cells[group] = [spelling.get(x, x) if isinstance(x, str) else x for x in labels]
+        for row, cell in enumerate(cells):
+            if isinstance(cell, Commented) and cell.ends_line and label_key(cell) in firsts:
+                cause = (
+                    f"{quoted(cell.whole)} could be a label of its own, or {quoted(cell)} and a "
+                    "comment; put the label in double quotes, or remove the comment"
+                )
+                raise self.error(cause, group, row)
+        by_case: dict[str, list[str]] = {}
+        for key, label in firsts.items():
+            by_case.setdefault(key.casefold(), []).append(label)
+        for alike in (labels for labels in by_case.values() if len(labels) > 1):
+            self._notes.append(
+                f"The groups {listed(alike)} differ only in case, and are separate experiments."
+            )
+        if len(firsts) > 1 and (total := next(filter(_SUM.fullmatch, firsts.values()), None)):
+            self._refuse_sums(group, total)
+
+    def _refuse_sums(self, group: int, label: str) -> None:
+        """A whole series of totals may be one more experiment, or repeat the others."""
+        name, rows = self._columns.group, self._columns.rows
+        if not (rows and group in map(self._selectors.get, row_condition(rows).columns)):
+            cause = (
+                f"{quoted(label)} may be the sum of the other groups. Leave it out with "
+                f'`rows: {name} != "{label}"`, or keep it with `rows: {name} != ""`'
+            )
+            raise self.error(cause, group, self.cells[group].index(label))
+
+
+def _label(cell: Cell) -> str:
+    """A program that saves 7 as 7.0 has not renamed it."""
+    if not isinstance(cell, str):
+        return "" if is_missing(cell) else f"{cell:.15g}"
+    return _WHOLE.sub(r"\1", cell.whole if isinstance(cell, Commented) else cell)

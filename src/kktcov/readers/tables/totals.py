@@ -1,0 +1,63 @@
+"""Rows that sum up others and are labelled so outside the time's column, or among the groups."""
+
+import re
+from collections.abc import Sequence
+
+from kktcov.readers.tables.cells import Cell, looks_like_value
+from kktcov.readers.tables.grid import Row
+
+# A spreadsheet labels a group's subtotal as in `Alpha Total`.
+_TOTAL = re.compile(
+    r"(.{1,100}[ -])?(sub)?(totals?|gesamt(ergebnis)?|summe)( .{1,100})?:?|sum|mean|average|avg",
+    re.IGNORECASE,
+)
+# Max may well be a subject, so these count only where there is no time, or below a total.
+_STATISTIC = re.compile(
+    r"(median|s\.?d\.?|std\.?( ?dev\.?)?|sem?|cv ?%?|min(imum)?|max(imum)?|count|n):?", re.IGNORECASE
+)
+
+
+def summary_rows(rows: Sequence[Row], time: int | None, group: int | None) -> dict[int, str]:
+    """The label of each, by its line. A label that has several times is a series, and stays."""
+    found: dict[int, str] = {}
+    rows = [row for row in rows if row.cells.count("") < len(row.cells)]
+    for column in {0, time if group is not None else None, group}:
+        if column is None or (column == time and group is None):
+            continue
+        labels = {_cell(row, column) for row in rows}
+        if len(labels) < 2 or not any(_is_summary(x) for x in labels if isinstance(x, str)):
+            continue
+        times: dict[Cell, set[Cell]] = {}
+        for row in rows:
+            times.setdefault(_cell(row, column), set()).add(_cell(row, time))
+        has_series = column != group or any(len(own) > 1 for own in times.values())
+        marked: dict[int, str] = {}
+        for above, row in zip([None, *rows], rows, strict=False):
+            label = str(_cell(row, column))
+            if above is None or not _is_summary(label) or len(times[label]) > 1:
+                continue
+            is_total = _TOTAL.fullmatch(label) and (has_series or row is rows[-1])
+            is_untimed = time is not None and not looks_like_value(_cell(row, time))
+            if is_total or is_untimed or above.line in marked:
+                marked[row.line] = label
+        if column not in (group, time):
+            # A column of remarks may say anything, so only the table's foot counts there.
+            last = max((row.line for row in rows if _is_data(row, marked)), default=0)
+            marked = {line: label for line, label in marked.items() if line > last}
+        found |= marked
+    return found
+
+
+def _is_summary(label: str) -> bool:
+    return bool(_TOTAL.fullmatch(label) or _STATISTIC.fullmatch(label))
+
+
+def _is_data(row: Row, marked: dict[int, str]) -> bool:
+    return row.line not in marked and any(map(looks_like_value, row.cells))
+
+
+def _cell(row: Row, column: int | None) -> Cell:
+    """Where the rows are counted, each has a time of its own."""
+    if column is None:
+        return float(row.line)
+    return row.cells[column] if column < len(row.cells) else ""
