@@ -1,5 +1,6 @@
 """The arguments that the public functions share."""
 
+import functools
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -7,13 +8,17 @@ from typing import Any, TypeAlias
 
 from numpy.typing import ArrayLike
 
+from kktcov.engines import Samples
 from kktcov.errors import InputError
+from kktcov.inference.candidates import measurements_of
+from kktcov.inference.prediction.history import resumption_notes, with_history
 from kktcov.inference.stored import StoredFit, parse_fit, read_json
 from kktcov.readers.bare import study_at_times
 from kktcov.readers.load import load_study, study_files
 from kktcov.results.fit import Fit
 from kktcov.results.result import Frame
 from kktcov.study import Study
+from kktcov.study.starts import FittedStarts
 
 StudySource: TypeAlias = str | PathLike[str] | dict[str, Any] | Study
 DataSource: TypeAlias = "str | PathLike[str] | Frame | None"
@@ -26,14 +31,15 @@ def open_study(
     *,
     times: ArrayLike | None = None,
     require_measurements: bool = True,
+    fitted: FittedStarts | None = None,
 ) -> Study:
     """The study on its data or on the given times, with the `files` that it was read from."""
     if times is not None:
         if data is not None or isinstance(study, Study):
             raise InputError("the data have their own times, so `times` cannot be given too")
-        loaded = study_at_times(study, times)
+        loaded = study_at_times(study, times, fitted)
     elif not isinstance(study, Study):
-        loaded = load_study(study, data, require_measurements=require_measurements)
+        loaded = load_study(study, data, require_measurements=require_measurements, fitted=fitted)
     elif data is not None:
         raise InputError("this study is already loaded, so its data cannot be replaced")
     else:
@@ -47,6 +53,26 @@ def open_study(
         named = (entry.get("file") if isinstance(entry, dict) else entry for entry in entries)
         files += [file for file in named if isinstance(file, str | PathLike)]
     return replace(loaded, files=tuple(Path(file).absolute() for file in files))
+
+
+def going_on(
+    loaded: Study, study: StudySource, fit: FitSource, stored: StoredFit
+) -> tuple[Study, Study]:
+    """The loaded study, and the same with the fitted rows ahead of any that go on from them."""
+
+    @functools.cache
+    def fitted() -> Study | None:
+        if isinstance(fit, Fit):
+            return fit.study
+        try:
+            own = open_study(study, None)
+        except InputError:
+            return None
+        digest = vars(measurements_of(own, Samples.of(own)))
+        return own if stored.document.get("comparison", {}).get("measurements") == digest else None
+
+    loaded = replace(loaded, notes=(*loaded.notes, *resumption_notes(loaded)))
+    return loaded, loaded if loaded.exchange else with_history(loaded, stored, fitted)
 
 
 def as_stored(fit: FitSource) -> StoredFit:

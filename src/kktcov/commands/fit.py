@@ -2,6 +2,7 @@
 
 from kktcov.commands.arguments import DataSource, StudySource, open_study
 from kktcov.inference.estimate import estimate_study, explaining_failure
+from kktcov.inference.unbounded import refuse_unbounded
 from kktcov.results.fit import Fit
 from kktcov.search.options import SearchOptions
 
@@ -32,5 +33,6 @@ def fit(
     loaded = open_study(study, data)
     search = SearchOptions(starts, seed, processes, time_limit, allow_flat, progress)
     covariance = loaded.covariance if covariance is None else covariance
+    refuse_unbounded(loaded)
     with explaining_failure(loaded):
         return Fit(estimate_study(loaded, covariance=covariance, solver=solver, search=search))

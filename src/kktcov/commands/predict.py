@@ -4,16 +4,25 @@ from dataclasses import replace
 
 import numpy as np
 
-from kktcov.commands.arguments import DataSource, FitSource, StudySource, as_stored, open_study
+from kktcov.commands.arguments import (
+    DataSource,
+    FitSource,
+    StudySource,
+    as_stored,
+    going_on,
+    open_study,
+)
 from kktcov.engines.local import SOLVERS
 from kktcov.inference.derived import Quantity
 from kktcov.inference.estimate import check_choice
 from kktcov.inference.prediction.clocks import clock_warnings
 from kktcov.inference.prediction.forecast import forecast
 from kktcov.inference.prediction.held import Held, hold, own_diffusions
+from kktcov.inference.prediction.history import later_part
 from kktcov.inference.stored import StoredFit, stored_fit_warnings
 from kktcov.results.prediction import Prediction, poor_predictions
 from kktcov.results.scores import score
+from kktcov.study.starts import FittedStarts
 
 
 def predict(
@@ -27,21 +36,22 @@ def predict(
 
     The shared parameters keep their fitted values, and their uncertainty enters the bands. An
     experiment's own initial states and parameters are estimated from its measurements; where it
-    has none, they too come from the fit.
+    has none, they too come from the fit, and rows that begin later go on along the fitted path.
     """
     check_choice("solver", solver, SOLVERS)
-    loaded = open_study(study, data, require_measurements=False)
     stored = as_stored(fit)
+    loaded = open_study(study, data, require_measurements=False, fitted=FittedStarts(stored.starts))
     warnings = stored_fit_warnings(stored, loaded)
-    studies = [replace(loaded, experiments=(record,)) for record in loaded.experiments]
+    loaded, whole = going_on(loaded, study, fit, stored)
+    studies = [replace(whole, experiments=(record,)) for record in whole.experiments]
     plans = [hold(single, stored) for single in studies]
     tracks = []
     estimates: dict[str, Quantity] = {}
     taken: dict[str, Quantity] = {}
-    for single, held in zip(studies, plans, strict=True):
+    for single, held, own in zip(studies, plans, loaded.experiments, strict=True):
         diffusions = own_diffusions(single, held, solver)
         track, found, caveats = forecast(single, held + diffusions, solver, stored)
-        tracks.append(track)
+        tracks.append(later_part(track, own))
         taken |= _quantities(held, stored)
         estimates |= _quantities(diffusions, stored) | found
         where = f"In {track.name}: " if len(studies) > 1 else ""

@@ -8,6 +8,7 @@ from kktcov.errors import InputError
 from kktcov.inference.estimate import explaining_failure
 from kktcov.inference.sampling.fits import starting_fits
 from kktcov.inference.sampling.sampler import ChainOptions, run_chains
+from kktcov.inference.unbounded import refuse_unbounded
 from kktcov.results.posterior import Posterior
 from kktcov.search.options import SearchOptions
 from kktcov.study import require
@@ -42,6 +43,7 @@ def sample(
     search = SearchOptions(starts, processes=processes, allow_flat=allow_flat, progress=progress)
     loaded = open_study(study, data)
     require(loaded, "sample")
+    refuse_unbounded(loaded)
     with explaining_failure(loaded):
         fit, start = starting_fits(loaded, solver, search)
     for warning in start.optimum.warnings:

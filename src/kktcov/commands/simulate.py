@@ -4,11 +4,19 @@ from dataclasses import replace
 
 from numpy.typing import ArrayLike
 
-from kktcov.commands.arguments import DataSource, FitSource, StudySource, as_stored, open_study
-from kktcov.inference.simulation.trial import run_trial
+from kktcov.commands.arguments import (
+    DataSource,
+    FitSource,
+    StudySource,
+    as_stored,
+    going_on,
+    open_study,
+)
+from kktcov.inference.simulation.trial import from_last_state, run_trial
 from kktcov.inference.stored import check_same_model
 from kktcov.results.simulation import Simulation
 from kktcov.search.options import check_count
+from kktcov.study.starts import FittedStarts
 
 
 def simulate(
@@ -22,13 +30,19 @@ def simulate(
     """Run the model at the guesses, or at a fit or its folder, and draw noisy measurements.
 
     The rows are those of the study's data, of `data`, or else `times`. No measurements are needed.
+    Those that begin after a fit's start go on along its path.
     """
     check_count("seed", seed, 0)
-    loaded = open_study(study, data, times=times, require_measurements=False)
     stored = None if fit is None else as_stored(fit)
+    fitted = FittedStarts(stored.starts, takes_initial=True) if stored else None
+    loaded = open_study(study, data, times=times, require_measurements=False, fitted=fitted)
     if stored and times is not None:  # Given times have no label of their own.
         loaded = replace(loaded, time_label=stored.time_label or loaded.time_label)
     warnings = check_same_model(stored, loaded) if stored else []
     source = "the stored fit" if stored else "the guesses"
-    trial = run_trial(loaded, stored, int(seed))
+    whole = loaded
+    if stored and fit is not None:
+        loaded, whole = going_on(loaded, study, fit, stored)
+        whole = from_last_state(whole, loaded, stored)
+    trial = run_trial(whole, stored, int(seed))
     return Simulation(loaded, trial, source, int(seed), warnings)

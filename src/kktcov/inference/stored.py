@@ -23,8 +23,6 @@ from kktcov.study.starts import StoredStart
 _NOT_INHERITED = {"high_correlation", "near_bound", "undefined"}
 
 
-
-
 @dataclass(frozen=True)
 class StoredFit:
     """In the covariance, an estimate on a bound counts as exact.

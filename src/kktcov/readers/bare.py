@@ -61,7 +61,11 @@ def _plain(entry: Entry) -> Any:
     return [_plain(part) for part in entry.value] if entry.is_list else entry.value
 
 
-def study_at_times(source: str | os.PathLike[str] | Mapping[str, Any], times: ArrayLike, fitted: FittedStarts | None = None) -> Study:
+def study_at_times(
+    source: str | os.PathLike[str] | Mapping[str, Any],
+    times: ArrayLike,
+    fitted: FittedStarts | None = None,
+) -> Study:
     """Give each experiment of a list all the times. A study with a `group` gets one group."""
     from pandas import DataFrame
 

@@ -24,7 +24,6 @@ from kktcov.readers.terms import ExpressionError, SizedExpr, UnknownNameError
 from kktcov.readers.tokens import COMPARISONS, Token, tokenise
 from kktcov.study import limits
 
-
 _NOT_A_CALL = {
     "t)": "leave out the (t)",
     "t-": "only an input can be delayed; to multiply, write *",
@@ -34,10 +33,6 @@ _NOT_A_CALL = {
 
 # The functions of one argument that a study declares: its tables, and its inputs at other times.
 Calls = Mapping[str, Callable[[SizedExpr], SizedExpr]]
-
-
-
-
 
 
 def is_function(name: str) -> bool:
@@ -73,8 +68,6 @@ def _text_test(tokens: list[Token]) -> tuple[str, str, str] | None:
     if sides.keys() != {"name", "text"} or tokens[1].text not in ("==", "!="):
         return None
     return sides["name"], tokens[1].text, sides["text"][1:-1]
-
-
 
 
 def _joined(parts: list[SizedExpr], every: bool) -> SizedExpr:

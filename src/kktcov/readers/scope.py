@@ -10,10 +10,10 @@ import symengine
 from kktcov.readers.entry import Entry
 from kktcov.readers.functions import YIELDING
 from kktcov.readers.grammar import WrittenExpression, is_function
-from kktcov.readers.tokens import is_name
 from kktcov.readers.lookup import Interpolant, WrittenTable
 from kktcov.readers.spelling import quoted, suggestion
 from kktcov.readers.terms import ExpressionError, SizedExpr, UnknownNameError
+from kktcov.readers.tokens import is_name
 from kktcov.study import TIME, Delay, Expr, limits
 from kktcov.study.records import LookUp
 

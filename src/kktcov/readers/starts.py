@@ -12,6 +12,7 @@ from kktcov.readers.spelling import quoted
 from kktcov.readers.tables.series import DataRows
 from kktcov.readers.tables.times import moment_at
 from kktcov.study import Model
+from kktcov.study.starts import needs_record
 
 
 class Starts:
@@ -22,6 +23,7 @@ class Starts:
         entry = listing.own.get("start", study.get("start"))
         self._is_first = entry is not None and entry.text("a time").lower() == "first"
         self.stated = None if self._is_first else entry
+        self._needs_record = needs_record(model, "events" in study or "events" in listing.own)
         self._place = listing.own.get("initial", study.get("initial", Entry("")))
 
     def unstated(
@@ -46,7 +48,7 @@ class Starts:
     def _resumed(self, name: str, series: DataRows) -> tuple[DataRows, float] | None:
         """Rows without a measurement that begin after the fit's start ask for the fitted path."""
         fit, calendar = self._listing.fitted, series.calendar
-        if not (fit and (fitted := fit.start_of(name))):
+        if not (fit and (fitted := fit.start_of(name, or_any=not self._needs_record))):
             return None
         is_measured = any((~np.isnan(values)).any() for values in series.outputs.values())
         if is_measured and (calendar or not fit.takes_initial):

@@ -73,8 +73,6 @@ def _number(expr: Any) -> str:
         raise InputError(f"{quoted(expr)} is not a real number") from None
 
 
-
-
 def _piecewise(expr: Any, tables: Collection[str]) -> str:
     parts = list(expr.args)
     # SymPy keeps each value in a pair with its condition, and SymEngine in one flat list.
@@ -86,5 +84,3 @@ def _piecewise(expr: Any, tables: Collection[str]) -> str:
     for value, condition in zip(parts[-4::-2], parts[-3::-2], strict=True):
         text = f"where({_text(condition, tables)}, {_text(value, tables)}, {text})"
     return text
-
-

@@ -22,5 +22,7 @@ def text_columns(
     for name, column in ((n, c) for given in constants for n, c in given.items() if c in texts):
         if name not in compared:
             entry = next(entry for entry, _ in compared.values())
-            raise entry.error(f"the column {quoted(column)} is text, but {name} takes it as a number")
+            raise entry.error(
+                f"the column {quoted(column)} is text, but {name} takes it as a number"
+            )
     return {column: tuple(sorted(own)) for column, own in texts.items()}

@@ -10,7 +10,7 @@ from kktcov.study import limits
 
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 
-_TYPOGRAPHY = str.maketrans("−–×·⋅÷“”„‘’", "--***/\"\"\"''")
+_TYPOGRAPHY = str.maketrans("−–×·⋅÷“”„‘’", '--***/"""\'\'')
 _SIGNS = {"≤": "<=", "≥": ">=", "≠": "!="}
 _DIGITS = r"[0-9]+(?:_[0-9]+)*"
 _TOKEN = re.compile(

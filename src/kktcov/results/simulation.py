@@ -11,6 +11,7 @@ import numpy as np
 from kktcov.engines import Samples
 from kktcov.errors import Caveat, InputError
 from kktcov.inference.derived import Quantity
+from kktcov.inference.prediction.history import later_part, later_rows
 from kktcov.inference.simulation.trial import Trial
 from kktcov.inference.tracks import Track
 from kktcov.readers.writing import data_table
@@ -48,14 +49,16 @@ class Simulation(PathResult):
         self, study: Study, trial: Trial, source: str, seed: int, warnings: list[Caveat]
     ) -> None:
         values = {name: Quantity(value, np.nan) for name, value in trial.values.items()}
-        super().__init__(study, _tracks(trial, study), values, warnings)
+        super().__init__(study, _tracks(trial, trial.study, study), values, warnings)
         self.log_likelihood = trial.log_likelihood
         self._trial, self._source, self._seed = trial, source, seed
+        rows = map(later_rows, trial.drawn.experiments, study.experiments)
+        self._drawn = replace(study, experiments=tuple(rows))
 
     @cached_property
     def data(self) -> Frame:
         """The noisy measurements of data.csv, which `fit` reads with the same study."""
-        return frame(data_table(self._trial.drawn))
+        return frame(data_table(self._drawn))
 
     @classmethod
     def check_folder(cls, folder: Path) -> None:
@@ -80,7 +83,7 @@ class Simulation(PathResult):
 
     def _write_tables(self, folder: Path) -> None:
         super()._write_tables(folder)
-        exchange, drawn = self.study.exchange, self._trial.drawn
+        exchange, drawn = self.study.exchange, self._drawn
         if exchange:
             exchange.write_measurements(folder, lambda e, y: drawn.experiments[e].measured[y])
         else:
@@ -90,7 +93,8 @@ class Simulation(PathResult):
         from kktcov.results import pages
 
         own = self.tracks if self.log_likelihood is not None else []
-        figures = pages.figures_of(folder, "simulation", _tracks(self._trial, self._trial.drawn))
+        drawn = _tracks(self._trial, self._trial.drawn, self.study)
+        figures = pages.figures_of(folder, "simulation", drawn)
         beside = pages.figures_of(folder, "simulation-measured", own)
         sections = pages.side_by_side(
             lambda: Section("Simulated data", [pages.NOISE_BAND, *figures.outputs()]),
@@ -107,7 +111,7 @@ class Simulation(PathResult):
         return [*self.study.notes, *self._trial.notes]
 
     def _summary(self) -> list[str | TextTable]:
-        count = counted(len(Samples.of(self._trial.drawn)), "measurement")
+        count = counted(len(Samples.of(self._drawn)), "measurement")
         headline = f"Simulation of {self.study.title} at {self._source}: {count} drawn"
         return [headline, self._values(), self._likelihood()]
 
@@ -121,10 +125,10 @@ class Simulation(PathResult):
         return f"The study's own measurements have a log-likelihood of {self.log_likelihood:.2f}."
 
 
-def _tracks(trial: Trial, study: Study) -> list[Track]:
-    """The trial's path, beside this study's measurements. The values are taken as exact."""
+def _tracks(trial: Trial, study: Study, shown: Study) -> list[Track]:
+    """The path in the `shown` rows, beside this study's measurements. Its values count as exact."""
     problem = replace(trial.problem, study=study)
     return [
-        Track(problem, trial.z, lambda gradients: np.zeros(gradients.shape[0]), e)
-        for e in range(len(study.experiments))
+        later_part(Track(problem, trial.z, lambda gradients: np.zeros(gradients.shape[0]), e), own)
+        for e, own in enumerate(shown.experiments)
     ]

@@ -1,10 +1,11 @@
-"""When the experiments of a stored fit started."""
+"""When the experiments of a stored fit started, and what it takes to go on from one."""
 
 import unicodedata
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from kktcov.study.records import Dates
+from kktcov.study.expressions import symbols_in
+from kktcov.study.records import Dates, Model
 
 
 class StoredStart(NamedTuple):
@@ -18,8 +19,17 @@ class FittedStarts(NamedTuple):
     starts: Mapping[str, StoredStart]
     takes_initial: bool = False
 
-    def start_of(self, name: str) -> StoredStart | None:
-        """That of the experiment of this name, or else the one that all had."""
+    def start_of(self, name: str, or_any: bool = True) -> StoredStart | None:
+        """That of the experiment of this name, `or_any` other's if all had the same."""
         starts = {unicodedata.normalize("NFC", own): start for own, start in self.starts.items()}
-        found = {starts[name]} if name in starts else set(starts.values())
+        found = {starts[name]} if name in starts else set(starts.values() if or_any else ())
         return found.pop() if len(found) == 1 else None
+
+
+def needs_record(model: Model, has_events: bool) -> bool:
+    """Whether a later row's outputs depend on the earlier rows, and not on the estimates alone."""
+    used = set(map(str, symbols_in([*model.dynamics.values(), *model.algebraic.values()])))
+    is_driven = any(has_events or name in used for name in model.signals)
+    counts_rows = any(output.increment and not output.span for output in model.outputs.values())
+    is_stepped = model.discrete or model.diffusion or model.routes
+    return counts_rows or bool(model.dynamics and (is_driven or is_stepped))

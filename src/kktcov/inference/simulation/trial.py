@@ -4,6 +4,7 @@ import itertools
 from dataclasses import dataclass, replace
 
 import numpy as np
+import symengine
 
 from kktcov.arrays import Floats
 from kktcov.engines import Estimates, Problem, Samples, sample_costs, transcribe
@@ -11,7 +12,8 @@ from kktcov.engines.estimates import first_samples
 from kktcov.errors import ConvergenceError, CovarianceError, InputError
 from kktcov.inference.candidates import plain_name
 from kktcov.inference.estimate import estimate_study
-from kktcov.inference.prediction.held import Held
+from kktcov.inference.prediction.forecast import forecast
+from kktcov.inference.prediction.held import Held, hold, own_diffusions
 from kktcov.inference.simulation.simulator import Simulator
 from kktcov.inference.stored import StoredFit
 from kktcov.study import MeshOptions, Study
@@ -20,11 +22,12 @@ from kktcov.words import in_words
 
 @dataclass(frozen=True)
 class Trial:
-    """`problem` and `z` hold the path, and `drawn` is the study with simulated measurements.
+    """`problem` and `z` hold the path, and `drawn` is the `study` with simulated measurements.
 
     `log_likelihood` is that of the study's own, and None without any.
     """
 
+    study: Study
     values: dict[str, float]
     problem: Problem
     z: Floats
@@ -55,7 +58,26 @@ def run_trial(study: Study, stored: StoredFit | None, seed: int) -> Trial:
         log_likelihood = _log_likelihood(study, problem, z, values)
         if not np.isfinite(log_likelihood):
             notes.append("The study's own measurements have no finite likelihood at these values.")
-    return Trial(values, problem, z, drawn, log_likelihood, notes)
+    return Trial(study, values, problem, z, drawn, log_likelihood, notes)
+
+
+def from_last_state(whole: Study, later: Study, stored: StoredFit) -> Study:
+    """An SDE goes on from its last fitted state: a draw from the start would be another path."""
+    experiments = []
+    for joined, own in zip(whole.experiments, later.experiments, strict=True):
+        if whole.model.diffusion and (count := len(joined.times) - len(own.times)):
+            head = replace(whole, experiments=(joined.first_rows(count),))
+            held = hold(head, stored)
+            states = forecast(head, held + own_diffusions(head, held, "auto"), "auto", stored)[
+                0
+            ].states
+            last = {x: symengine.RealDouble(states[x].value[-1]) for x in whole.model.states}
+            rest = joined.after(count - 1)
+            measured = {name: np.append(np.nan, y) for name, y in own.measured.items()}
+            censored = {name: np.append(0, sides) for name, sides in own.censored.items()}
+            joined = replace(rest, initial=last, measured=measured, censored=censored)
+        experiments.append(joined)
+    return replace(whole, experiments=tuple(experiments))
 
 
 def _values(study: Study, stored: StoredFit | None) -> tuple[dict[str, float], list[str]]:

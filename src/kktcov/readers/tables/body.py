@@ -20,8 +20,8 @@ from kktcov.readers.tables.grid import SPACES, Row, is_rule
 from kktcov.readers.tables.header import Header, is_time_unit, unit_in
 from kktcov.readers.tables.source import too_many_rows
 from kktcov.readers.tables.table import is_struck_out
-from kktcov.readers.tables.totals import summary_rows
 from kktcov.readers.tables.times import is_clock, is_moment
+from kktcov.readers.tables.totals import summary_rows
 from kktcov.study import limits
 
 _SUMMARY = re.compile(
@@ -39,7 +39,12 @@ class Body:
     """
 
     def __init__(
-        self, header: Header, columns: Sequence[int], notes: list[str], counted: bool = False, group: int | None = None
+        self,
+        header: Header,
+        columns: Sequence[int],
+        notes: list[str],
+        counted: bool = False,
+        group: int | None = None,
     ) -> None:
         self.source, self.header, self._notes = header.source, header, notes
         self.skipped, self._group = 0, group
@@ -116,7 +121,9 @@ class Body:
 
     def _unsummed(self, columns: Sequence[int], counted: bool) -> list[tuple[Row, list[Cell]]]:
         found = list(self._rows(columns, counted))
-        totals = summary_rows([row for row, _ in found], None if counted else columns[0], self._group)
+        totals = summary_rows(
+            [row for row, _ in found], None if counted else columns[0], self._group
+        )
         if not totals:
             return found
         self.skipped += len(totals)

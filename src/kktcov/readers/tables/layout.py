@@ -125,7 +125,9 @@ def find_layout(source: Source, wanted: Wanted, notes: list[str]) -> ColumnLayou
 def _only(header: Header, name: str, places: list[int], is_output: bool = False) -> int:
     """A name may be merged over several columns, as long as they hold one value in each row."""
     is_merged = header.grid.merged and places[-1] - places[0] == len(places) - 1
-    if len(places) == 1 or (is_merged and all(_is_one(r.cells, places) for r in header.later_rows())):
+    if len(places) == 1 or (
+        is_merged and all(_is_one(r.cells, places) for r in header.later_rows())
+    ):
         return places[0]
     where = " and ".join(str(position + 1) for position in places)
     cause = f"the column {quoted(name)} appears more than once: as columns {where}"

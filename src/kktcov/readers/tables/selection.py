@@ -77,7 +77,9 @@ class SelectedBody(Body):
         others = [positions[name] for name in (*columns.inputs.values(), *wanted.constants)]
         if position is None or position in (*others, *layout.clock):
             return
-        outputs = (n for n, column in columns.outputs.items() if positions.get(column.name) == position)
+        outputs = (
+            n for n, column in columns.outputs.items() if positions.get(column.name) == position
+        )
         for row in np.flatnonzero(~np.any([self.measuring(name) for name in outputs], axis=0)):
             self.cells[position][row] = ""
 

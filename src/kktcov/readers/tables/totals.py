@@ -13,7 +13,8 @@ _TOTAL = re.compile(
 )
 # Max may well be a subject, so these count only where there is no time, or below a total.
 _STATISTIC = re.compile(
-    r"(median|s\.?d\.?|std\.?( ?dev\.?)?|sem?|cv ?%?|min(imum)?|max(imum)?|count|n):?", re.IGNORECASE
+    r"(median|s\.?d\.?|std\.?( ?dev\.?)?|sem?|cv ?%?|min(imum)?|max(imum)?|count|n):?",
+    re.IGNORECASE,
 )
 
 

@@ -94,7 +94,9 @@ class _MergedCells:
             values[left - 1 : right] = [value] * (right - left + 1)
 
 
-def _rows(sheet: Any, written: Any, is_stale: bool, merges: list[_Range], path: Path) -> Iterator[Row]:
+def _rows(
+    sheet: Any, written: Any, is_stale: bool, merges: list[_Range], path: Path
+) -> Iterator[Row]:
     merged = _MergedCells(merges)
     sheet.reset_dimensions()  # some programs state them wrongly
     formulas: Iterator[Any] = itertools.repeat(())

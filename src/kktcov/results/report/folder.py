@@ -6,11 +6,14 @@
 import contextlib
 import os
 import shutil
+import sys
 import tempfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from kktcov.errors import InputError
+
+_STAGING, _CLAIM = ".kktcov-", "claim"
 
 
 def refuse_bad_folder(folder: Path, patterns: Sequence[str], inputs: Sequence[Path] = ()) -> None:
@@ -39,17 +42,44 @@ def staged(folder: Path, patterns: Sequence[str]) -> Iterator[Path]:
     created = [path for path in (folder, *folder.parents) if not path.exists()]
     with _explaining_failure(folder):
         folder.mkdir(parents=True, exist_ok=True)
+        _clear_abandoned(folder)
         # Inside the folder, because a rename is atomic only within one file system.
-        scratch = Path(tempfile.mkdtemp(prefix=".kktcov-", dir=folder))
+        scratch = Path(tempfile.mkdtemp(prefix=_STAGING, dir=folder))
         try:
-            (scratch / "new").mkdir()
-            yield scratch / "new"
-            _publish(scratch / "new", scratch / "old", folder, patterns)
+            with contextlib.ExitStack() as claims:
+                with contextlib.suppress(OSError):  # Without locks, no run clears another's.
+                    claims.enter_context(_claimed(scratch))
+                (scratch / "new").mkdir()
+                yield scratch / "new"
+                _publish(scratch / "new", scratch / "old", folder, patterns)
         finally:
             shutil.rmtree(scratch, ignore_errors=True)
             for path in created:
                 with contextlib.suppress(OSError):  # It holds results, so it stays.
                     path.rmdir()
+
+
+@contextlib.contextmanager
+def _claimed(scratch: Path) -> Iterator[None]:
+    """Raises OSError while another run has the claim, which ends with that run's process."""
+    if sys.platform == "win32":
+        (scratch / _CLAIM).unlink(missing_ok=True)  # Windows refuses this for an open file.
+    with (scratch / _CLAIM).open("wb") as claim:
+        if sys.platform != "win32":
+            import fcntl
+
+            fcntl.flock(claim, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        yield
+
+
+def _clear_abandoned(folder: Path) -> None:
+    """Remove what killed runs have staged. One with nothing in it may be about to be claimed."""
+    for scratch in folder.glob(f"{_STAGING}*"):
+        with contextlib.suppress(OSError):
+            if not scratch.is_symlink() and any(x.name != _CLAIM for x in scratch.iterdir()):
+                with _claimed(scratch):
+                    pass
+                shutil.rmtree(scratch)
 
 
 def _publish(new: Path, old: Path, folder: Path, patterns: Sequence[str]) -> None:

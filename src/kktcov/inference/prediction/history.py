@@ -1,0 +1,141 @@
+"""Later rows that go on from a fitted record, and the earlier rows that their path depends on.
+
+Inputs, doses, steps and an SDE's measurements are not stored with a fit. So the record's own rows
+go ahead of the later ones for the computation, and are cut from its results.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Literal, TypeVar
+
+import numpy as np
+
+from kktcov.errors import InputError
+from kktcov.inference.stored import StoredFit
+from kktcov.inference.tracks import Curve, OutputCurve, Track
+from kktcov.study import Experiment, Model, Study
+from kktcov.study.starts import FittedStarts, needs_record
+
+_AnyCurve = TypeVar("_AnyCurve", bound=Curve)
+
+
+def with_history(study: Study, stored: StoredFit, fitted: Callable[[], Study | None]) -> Study:
+    """`fitted` gives the study on the data of the fit, where those can still be had."""
+    starts, experiments = FittedStarts(stored.starts), []
+    for later in study.experiments:
+        then = starts.start_of(later.name, or_any=False)
+        goes_on = then and then.time == later.start < later.times[0]
+        if goes_on and needs_record(study.model, bool(later.events)):
+            records = {} if (own := fitted()) is None else {e.name: e for e in own.experiments}
+            later = _continuing(study.model, records.get(later.name), later)
+        experiments.append(later)
+    return replace(study, experiments=tuple(experiments))
+
+
+def resumption_notes(study: Study) -> tuple[str, ...]:
+    if all(e.start_is_stated or e.start == e.times[0] for e in study.experiments):
+        return ()
+    return (
+        "The rows go on along the fitted path, on its clock. To begin afresh, state a `start`.",
+    )
+
+
+def _continuing(model: Model, record: Experiment | None, later: Experiment) -> Experiment:
+    """With a stated start, rows are an experiment of their own unless they lie beyond the record."""
+    first = float(later.times[0])
+    if record is not None and not record.inputs.keys() >= later.inputs.keys():
+        record = None
+    if later.start_is_stated and (
+        record is None or first < record.times[-1] or later.is_measured.any()
+    ):
+        return later
+    if record is None:
+        raise _refusal(later, "depends on the fitted data, which the study's `data` does not give")
+    count = int(
+        np.searchsorted(record.times, first, "right" if first == record.times[-1] else "left")
+    )
+    if count < len(record.times) and (later.doses or any(d.row >= count for d in record.doses)):
+        raise _refusal(later, "could take its doses from the fitted data or from these")
+    return (
+        _joined(record.first_rows(count), later, is_observed=bool(model.diffusion))
+        if count
+        else later
+    )
+
+
+def _refusal(later: Experiment, why: str) -> InputError:
+    whose = f" of {later.name}" if later.name else ""
+    return InputError(
+        f"the rows{whose} begin at {later.times[0]:.15g}, after the fit's start at "
+        f"{later.start:.15g}, and their path {why}. To go on along the fitted path, put the fitted "
+        f"rows ahead of these in one file. To begin afresh, state `start: {later.times[0]:.15g}`"
+    )
+
+
+def _joined(record: Experiment, later: Experiment, is_observed: bool) -> Experiment:
+    """Only a path that `is_observed` needs the record's measurements. Any other has its estimates."""
+    count = len(record.times)
+    measured, censored, planned = {}, {}, {}
+    for name, values in later.measured.items():
+        is_kept = is_observed and name in record.measured
+        measured[name] = np.append(record.measured[name] if is_kept else [np.nan] * count, values)
+        sides = (
+            record.censored.get(name, [0] * count) if is_kept else [0] * count,
+            later.censored.get(name, [0] * len(values)),
+        )
+        censored |= {name: joined} if (joined := np.append(*sides)).any() else {}
+        planned[name] = np.append([False] * count, later.planned.get(name, [True] * len(values)))
+    return replace(
+        later,
+        times=np.append(record.times, later.times),
+        measured=measured,
+        censored=censored,
+        planned=planned,
+        inputs={name: np.append(record.inputs[name], u) for name, u in later.inputs.items()},
+        doses=(*record.doses, *(replace(dose, row=dose.row + count) for dose in later.doses)),
+        turns=(*record.turns, *(replace(turn, row=turn.row + count) for turn in later.turns)),
+        resets=(*record.resets, *(row + count for row in later.resets)),
+    )
+
+
+def later_rows(whole: Experiment, later: Experiment) -> Experiment:
+    """The later experiment, with the measurements that the whole one has in its rows."""
+    own = slice(-len(later.times), None)
+    return replace(
+        later,
+        measured={name: values[own] for name, values in whole.measured.items()},
+        censored={name: sides[own] for name, sides in whole.censored.items()},
+    )
+
+
+def later_part(whole: Track, later: Experiment) -> Track:
+    if len(whole.experiment.times) == len(later.times):
+        return whole
+    own = later_rows(whole.experiment, later)
+    return _Later(
+        whole.problem, whole.z, whole.variances, whole.position, whole.widths, whole=whole, own=own
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Later(Track):
+    whole: Track
+    own: Experiment
+
+    @property
+    def experiment(self) -> Experiment:
+        return self.own
+
+    @cached_property
+    def states(self) -> dict[str, Curve]:
+        return {name: self._cut(curve, "nodes") for name, curve in self.whole.states.items()}
+
+    def _observe(self, names: list[str], at: Literal["rows", "nodes"]) -> list[OutputCurve]:
+        return [self._cut(curve, at) for curve in self.whole._observe(names, at)]
+
+    def _cut(self, curve: _AnyCurve, at: str) -> _AnyCurve:
+        times = self.own.times
+        first = -len(times) if at == "rows" else np.searchsorted(curve.times, times[0])
+        arrays: dict[str, Any] = {n: x for n, x in vars(curve).items() if isinstance(x, np.ndarray)}
+        return replace(curve, **{name: values[first:] for name, values in arrays.items()})
