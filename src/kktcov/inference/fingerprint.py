@@ -1,10 +1,10 @@
 """Telling whether a stored fit is of a study's model.
 
 A fingerprint has each equation's values at a few fixed points, which no mere rewriting of it
-changes. Stored fits depend on these points: they can never change within a format.
+changes, and its form, which also shows what those points miss. Older fits have the values alone.
+Stored fits depend on these points: they can never change within a format.
 """
 
-import hashlib
 from collections.abc import Mapping
 from typing import Any
 
@@ -14,6 +14,8 @@ import symengine
 from kktcov.arrays import Floats
 from kktcov.compiler import Compiled
 from kktcov.errors import InputError
+from kktcov.inference import forms
+from kktcov.inference.forms import fraction
 from kktcov.study import Event, Expr, Study
 from kktcov.study.expressions import symbols_in
 from kktcov.study.records import LookUp
@@ -32,7 +34,11 @@ def fingerprint(study: Study) -> dict[str, Any]:
             part: {name: np.full(_PROBES, digest) for name, digest in digests.items()}
             for part, digests in study.exchange.digests.items()
         }
-    increments = {name: output.value for name, output in model.outputs.items() if output.increment}
+    increments = {
+        name: output.value + output.span if output.span else output.value
+        for name, output in model.outputs.items()
+        if output.increment
+    }
     parts = {
         "states": model.dynamics,
         "diffusion": model.diffusion,
@@ -49,21 +55,27 @@ def fingerprint(study: Study) -> dict[str, Any]:
         symengine.Symbol(name): symengine.Symbol(delay.input) + delay.lag**2
         for name, delay in model.delays.items()
     }
-    return {"discrete": model.discrete} | {
-        part: _probe({name: expr.xreplace(delays) for name, expr in expressions.items()})
+    parts = {
+        part: {name: expr.xreplace(delays) for name, expr in expressions.items()}
         for part, expressions in parts.items()
         if expressions or part in _ALWAYS
+    }
+    return {
+        "discrete": model.discrete,
+        **{part: _probe(expressions) for part, expressions in parts.items()},
+        "forms": {part: forms.forms_of(expressions) for part, expressions in parts.items()},
     }
 
 
 def parse_fingerprint(entry: Any) -> dict[str, Any]:
-    return {"discrete": bool(entry["discrete"])} | {
-        part: {
-            name: np.array(probes, dtype=float).reshape(_PROBES)
-            for name, probes in entry[part].items()
-        }
-        for part in (*_ALWAYS, *_OPTIONAL)
-        if part in _ALWAYS or part in entry
+    def arrays(part: Any, count: int) -> dict[str, Floats]:
+        return {name: np.array(probes, dtype=float).reshape(count) for name, probes in part.items()}
+
+    parts = (part for part in (*_ALWAYS, *_OPTIONAL) if part in _ALWAYS or part in entry)
+    return {
+        "discrete": bool(entry["discrete"]),
+        **{part: arrays(entry[part], _PROBES) for part in parts},
+        "forms": {part: arrays(own, forms.PROBES) for part, own in entry.get("forms", {}).items()},
     }
 
 
@@ -71,13 +83,15 @@ def changes_since(there: dict[str, Any], study: Study, file: object) -> dict[str
     """What differs and may be meant, by the name that it concerns. Another model is refused."""
     here = fingerprint(study)
 
+    def agree(part: str, now: str, then: str) -> bool:
+        form = here.get("forms", {}).get(part, {}).get(now)
+        stored = there["forms"].get(part, {}).get(then)
+        same_form = form is None or stored is None or forms.same_form(form, stored)
+        return same_form and _agree(here[part][now], there[part][then])
+
     def differing(part: str) -> list[str]:
-        stored = there.get(part, {})
-        return [
-            name
-            for name, values in here.get(part, {}).items()
-            if name in stored and not _agree(values, stored[name])
-        ]
+        shared = (name for name in here.get(part, {}) if name in there.get(part, {}))
+        return [name for name in shared if not agree(part, name, name)]
 
     def unmatched(part: str) -> list[str]:
         return sorted(set(here.get(part, ())) ^ set(there.get(part, ())))
@@ -96,12 +110,12 @@ def changes_since(there: dict[str, Any], study: Study, file: object) -> dict[str
     outputs = [n for n in unmatched("increments") if n in here["outputs"] and n in there["outputs"]]
     changes = {
         name: f"The output {name} was defined otherwise in the fit."
-        for name in differing("outputs") + outputs
+        for name in differing("outputs") + differing("increments") + outputs
     }
     for state in differing("lags") + differing("fractions"):
         changes[state] = f"The doses into {state} had another lag or fraction in the fit."
-    now, then = (list(side.get("events", {}).values()) for side in (here, there))
-    if not all(any(_agree(old, new) for new in now) for old in then):
+    now, then = (side.get("events", {}) for side in (here, there))
+    if not all(any(agree("events", new, old) for new in now) for old in then):
         changes["events"] = "The fit had an event that this study lacks, or states otherwise."
     return changes
 
@@ -124,12 +138,12 @@ def _event_digest(event: Event) -> Expr:
     """Where its time is a plain number, that is the experiment's choice and does not count."""
     trigger = event.at if event.when is None else event.when
     timing = trigger if trigger is not None and trigger.free_symbols else symengine.Integer(0)
-    return symengine.Add(timing, *((1 + _fraction(state)) * new for state, new in event.changes))
+    return symengine.Add(timing, *((1 + fraction(state)) * new for state, new in event.changes))
 
 
 def _table_digest(table: LookUp) -> Expr:
     """The equations' probes would meet only a few of its pieces."""
-    weights = [1 + _fraction(f"{table.interpolation} {x:.12g}") for x in table.x]
+    weights = [1 + fraction(f"{table.interpolation} {x:.12g}") for x in table.x]
     return symengine.Add(*(weight * y for weight, y in zip(weights, table.y, strict=True)))
 
 
@@ -142,14 +156,10 @@ def _probe(expressions: Mapping[str, Expr]) -> dict[str, Floats]:
         return {}
     symbols = sorted(symbols_in(expressions.values()), key=str)
     points = [
-        [0.1 + 0.8 * _fraction(f"{probe} {symbol}") for symbol in symbols]
+        [0.1 + 0.8 * fraction(f"{probe} {symbol}") for symbol in symbols]
         for probe in range(_PROBES)
     ]
     # The last point lies beyond 1, on the other side of the usual limits of a domain.
     points[-1] = [10 * coordinate + 1 for coordinate in points[-1]]
     values = Compiled(list(expressions.values()), symbols)(np.array(points, dtype=float))
     return dict(zip(expressions, np.where(np.isfinite(values), values, np.nan).T, strict=True))
-
-
-def _fraction(text: str) -> float:
-    return int.from_bytes(hashlib.sha256(text.encode()).digest()[:4]) / 2**32

@@ -146,16 +146,20 @@ def _selectors(
 ) -> dict[str, int]:
     """A table of times alone, with no output's column, need not have those that `rows` uses."""
     outputs = [output for output in columns.outputs.values() if output.name in positions]
-    needed = [name for o in outputs if o.rows for name in row_condition(o.rows).columns]
     general = row_condition(columns.rows).columns if columns.rows else []
-    # Each is matched by itself, since it may be another spelling of a column that is read too.
-    names = dict.fromkeys([*general, *needed, *columns.texts])
-    found = {name: at for name in names if (at := match_columns(header.names, [name]).get(name))}
-    for name in (name for name in names if name not in found):
-        if outputs or name in columns.texts:
+    needed = [name for o in outputs if o.rows for name in row_condition(o.rows).columns]
+    needed += [*columns.texts, *(general if outputs else ())]
+    names = [name for condition in row_conditions(columns) for name in condition.columns]
+    selectors = {}
+    for name in dict.fromkeys([*names, *columns.texts]):
+        # Each is matched by itself, since it may be another spelling of a column that is read too.
+        if places := match_columns(header.names, [name]).get(name):
+            selectors[name] = _only(header, name, places)
+        elif name in needed:
             raise no_column(header, name)
-        notes.append(f"There is no column {quoted(name)}, so `rows` leaves nothing out.")
-    return {name: _only(header, name, places) for name, places in found.items()}
+        elif name in general:
+            notes.append(f"There is no column {quoted(name)}, so `rows` leaves nothing out.")
+    return selectors
 
 
 def _unused(header: Header, names: Collection[str], used: Collection[int]) -> dict[str, int]:

@@ -21,7 +21,7 @@ _WHOLE = re.compile(r"^(-?\d+)\.0+$")
 class SelectedBody(Body):
     """The rows that pass the study's `rows`.
 
-    `codes` has the columns of the text constants, and `labels` the text behind each code.
+    `codes` has the columns of the text constants, whose texts are added to the study's `labels`.
     """
 
     def __init__(
@@ -33,8 +33,7 @@ class SelectedBody(Body):
         super().__init__(layout.header, read, notes, wanted.time.period is not None, group)
         self._selectors, self._columns = layout.selectors, columns
         self.codes: dict[str, Floats] = {}
-        self.labels: dict[float, str] = {}
-        if columns.rows and layout.selectors.keys() >= set(row_condition(columns.rows).columns):
+        if columns.rows and self._has_columns(columns.rows):
             if not (kept := self._passing(row_condition(columns.rows))).any():
                 raise self.source.error(f"no row meets the study's `rows`, {columns.rows}")
             self.skipped += int((~kept).sum())
@@ -44,7 +43,7 @@ class SelectedBody(Body):
         self._measuring = {
             name: self._passing(row_condition(output.rows))
             for name, output in columns.outputs.items()
-            if output.rows and output.name in positions
+            if output.rows and self._has_columns(output.rows)
         }
         for position in {positions.get(output.name) for output in columns.outputs.values()}:
             self._blank_unclaimed(position, layout, wanted)
@@ -58,6 +57,9 @@ class SelectedBody(Body):
     def measuring(self, output: str) -> Bools:
         """Marks the rows that pass an output's own `rows`."""
         return self._measuring.get(output, np.ones(len(self.lines), dtype=bool))
+
+    def _has_columns(self, rows: str) -> bool:
+        return self._selectors.keys() >= set(row_condition(rows).columns)
 
     def _passing(self, condition: RowCondition) -> Bools:
         values = {}
@@ -87,7 +89,7 @@ class SelectedBody(Body):
         """`texts` are those that the study compares the column with."""
         labels = list(map(_label, self.cells[position]))
         codes = {label: text_code(label) for label in labels}
-        self.labels |= {code: label for label, code in codes.items()}
+        self._columns.labels.update({code: label for label, code in codes.items()})
         keys, wanted = {label_key(label): label for label in codes}, set(map(label_key, texts))
         by_case = {text.casefold(): text for text in wanted}
         for key, label in keys.items():
