@@ -150,17 +150,19 @@ def test_a_prior_stands_in_for_an_unknown_initial_state(given):
     assert_allclose(result.outputs.fitted_std, 0.5 * np.exp(-0.5 * TIMES.t), rtol=5e-3)
 
 
-def test_a_stored_state_at_another_start_is_pointed_out(fitted):
-    assert kinds(predict(decay(), TIMES + 4, fit=fitted)) == ["study_changed"]
-    continued = predict(decay(start=0), TIMES + 4, fit=fitted)
-    assert continued.outputs.fitted[0] == pytest.approx(fitted.outputs.fitted.iloc[-1], rel=1e-4)
-    assert continued.warnings == []
+def test_a_stored_state_stays_at_the_fits_start(fitted):
+    for study in (decay(), decay(start=0)):
+        continued = predict(study, TIMES + 4, fit=fitted)
+        last = fitted.outputs.fitted.iloc[-1]
+        assert continued.outputs.fitted[0] == pytest.approx(last, rel=1e-4)
+        assert continued.warnings == []
+    assert kinds(predict(decay(start=4), TIMES + 4, fit=fitted)) == ["study_changed"]
 
 
 def test_a_known_state_does_not_move_to_a_later_first_row_unnoticed():
     study = decay(initial={"x": 5})
     fitted = fit(study, decay_data())
-    (warning,) = predict(study, TIMES + 4, fit=fitted).warnings
+    (warning,) = predict(study, TIMES.assign(t=TIMES.t + 40, y=1.0), fit=fitted).warnings
     assert warning.names == ["x(0)"]
     assert "set `start: 0`" in warning.message
     assert predict(study | {"start": 4}, TIMES + 4, fit=fitted).warnings == []
@@ -170,14 +172,12 @@ def dated(data):
     return data.assign(t=pd.Timestamp("2024-03-01 08:00") + pd.to_timedelta(data.t, "D"))
 
 
-def test_later_dates_continue_the_fit_once_they_count_from_its_origin():
+def test_later_dates_continue_the_fit():
     study, later = decay(time={"unit": "days"}), dated(TIMES + 4)
     fitted = fit(study, dated(decay_data()))
-    (warning,) = predict(study, later, fit=fitted).warnings
-    assert "`time: {origin: 2024-03-01 08:00:00}` and `start: 0`" in warning.message
     k, start = fitted.estimates.value[["k", "x(0)"]]
     advised = {"time": {"unit": "days", "origin": "2024-03-01 08:00:00"}, "start": 0}
-    for keys in (advised, {"start": "2024-03-01 08:00"}):
+    for keys in ({}, advised, {"start": "2024-03-01 08:00"}):
         continued = predict(study | keys, later, fit=fitted)
         assert_allclose(continued.outputs.fitted, start * np.exp(-k * (TIMES.t + 4)), atol=1e-5)
         assert continued.warnings == []

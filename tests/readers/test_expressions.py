@@ -6,6 +6,7 @@ import symengine
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from kktcov.compiler import Compiled
 from kktcov.readers.functions import FUNCTIONS
 from kktcov.readers.grammar import WrittenExpression
 from kktcov.readers.terms import ExpressionError, SizedExpr, is_real
@@ -20,7 +21,7 @@ def parse(text):
 
 
 def compiled(*exprs):
-    return symengine.Lambdify([X, Y], list(exprs), backend="llvm", cse=True)
+    return Compiled(exprs, [X, Y])
 
 
 @pytest.mark.parametrize(
@@ -67,6 +68,7 @@ REFERENCES = {
     "heaviside": lambda x: float(x >= 0),
     "abs": abs,
     "where": lambda x, then, otherwise: then if x >= 0 else otherwise,
+    "mod": lambda x, y: x % y,
     "min": min,
     "max": max,
 }
@@ -107,8 +109,7 @@ def test_function_and_two_derivatives_agree_with_the_standard_library(name):
         ("x(t)", r"leave out the \(t\)"),
         ("x(0)/2", "make it a parameter"),
         ("x*time", "the time is t"),
-        ("floor(x)", "the functions are"),
-        ("x > 1", r"step\(x\)"),
+        ("bessel(x)", "the functions are"),
         ("expp(x)", "did you mean 'exp'"),
         ("X + 1", "did you mean 'x'"),
         ("e^x", r"exp\(x\)"),

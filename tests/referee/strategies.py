@@ -28,7 +28,8 @@ def odd_units(draft):
 
 def shifted_clock(draft):
     draft.origin = draft.pick(2, -3, 100)
-    draft.study["start"] = draft.at(0)
+    # Rows that begin a little after zero are refused unless the study says where it starts.
+    draft.study["start"] = draft.pick(draft.at(0), "first")
 
 
 def rows(draft):
@@ -117,12 +118,16 @@ def switch_in_time(draft):
         "sign": f"(1 + sign(t - {on}))/2",
         "where": f"where(t - {on}, 1, 0.2)",
         "window": f"step(t - {on})*step({on} + {width} - t)",
+        "comparison": f"(t >= {on})",
+        "negation": f"where(not t < {on}, 1, 0.2)",
+        "conjunction": f"(t >= {on} and t <= {on} + {width})",
+        "disjunction": f"where(t < {on} or t > {on} + {width}, 0.2, 1)",
         "ramp": f"min(max((t - {on})/{width}, 0), 1)",
         "abs": f"min(abs(t - {on})/{width}, 1)",
     }
     if draft.kind == "regression" or draft.study.get("discrete"):
         # These see a switch only at the rows, where rounding would decide the window's end.
-        del shapes["window"]
+        del shapes["window"], shapes["conjunction"], shapes["disjunction"]
     draft.section("definitions")["switch"] = shapes[draft.variant(*shapes)]
     drive(draft, "level", "switch")
     draft.breaks += [on, f"{on} + {width}", f"{on} - {width}"]
@@ -163,7 +168,7 @@ def an_input(draft):
         signal = f"u(t - {delay})"
     times = {row["t"] for table in draft.tables for row in table}
     if draft.feature("switch on an input", 0.15):
-        signal = draft.pick(f"step({signal} - 0.55)", f"max({signal}, 0.55)")
+        signal = draft.pick(f"step({signal} - 0.55)", f"({signal} > 0.55)", f"max({signal}, 0.55)")
         times |= {time for table in draft.tables for time in crossings(table, 0.55)}
     draft.breaks += [f"{draft.at(time)} + {delay}" for time in sorted(times)]
     drive(draft, "gain", signal)
@@ -275,6 +280,7 @@ def when_event(draft):
         "overflow": [{"when": f"x > 2*{level}", "set": {"x": "x/2"}}],
         "trigger that stays true": [{"when": f"{level} > x", "set": {"x": "0.7*x"}}],
         "trigger in time": [{"when": f"t > {draft.at(2.2)}", "add": {"x": "refill"}}],
+        "compound trigger": [refill | {"when": f"x < {level} and t > {draft.at(1.3)}"}],
         "second when": [refill, {"when": refill["when"], "set": {"x": "1.2*x"}}],
     }
     variant = draft.variant("refill", "refill", "refill", *events)
@@ -394,7 +400,10 @@ def increment(draft):
     )
     if draft.command == "track":  # Its data are exact, and so are no counts.
         output = {"value": "total", "sigma": 0.02}
-    draft.study["outputs"]["gained"] = output | {"increment": True}
+    span = "previous"
+    if draft.feature("increment of a stated span", 0.5):
+        span = draft.span(draft.pick(0.5, 1, 0.3, 1.7))
+    draft.study["outputs"]["gained"] = output | {"increment": span}
 
 
 def cells(draft):

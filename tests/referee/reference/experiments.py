@@ -32,6 +32,7 @@ def experiments(case):
         for name, rows in groups.items():
             rows.sort(key=lambda row: row["t"])
             start = entry.get("start", study.get("start"))
+            start = None if start == "first" else start
             constants = study.get("constants", {}) | entry.get("constants", {})
             yield Experiment(
                 name=name,

@@ -8,13 +8,19 @@ from functools import cache
 import numpy as np
 from scipy.interpolate import CubicSpline
 
+
+def is_on(x):
+    """A condition goes by its truth, and a number by its sign."""
+    return x if isinstance(x, bool | np.bool_) else x >= 0
+
+
 FUNCTIONS = {
     name: getattr(math, name)
     for name in ["sqrt", "exp", "log", "log1p", "sin", "cos", "tanh", "atan", "erf", "hypot", "pi"]
 } | {
-    "step": lambda x: 1.0 if x >= 0 else 0.0,
+    "step": lambda x: 1.0 if is_on(x) else 0.0,
     "sign": lambda x: float(np.sign(x)),
-    "where": lambda x, a, b: a if x >= 0 else b,
+    "where": lambda x, a, b: a if is_on(x) else b,
 }
 
 

@@ -55,6 +55,9 @@ class Model:
 
     def excess(self, comparison, t, x):
         """How far a comparison is from false: it holds where this is positive."""
+        for word, combine in ((" or ", max), (" and ", min)):
+            if word in comparison:
+                return combine(self.excess(part, t, x) for part in comparison.split(word))
         self.move_to(t, x)
         larger, smaller = (
             comparison.split(">") if ">" in comparison else comparison.split("<")[::-1]

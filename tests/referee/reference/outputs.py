@@ -1,5 +1,6 @@
 """What a study's outputs are in each row, and the likelihood of its measurements."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -60,6 +61,34 @@ def outputs(case, values):
     return found
 
 
+def is_span(entry):
+    return not isinstance(entry["increment"], bool | str)
+
+
+class Span:
+    """An increment over a stated length of time. It is NaN where that begins before the start."""
+
+    def __init__(self, path, entry):
+        self.path, self.entry, self.readings = path, entry, {}
+        for time in {self.beginning(row["t"]) for row in path.model.experiment.rows}:
+            if time >= path.t:
+                path.schedule(time, math.inf, self.read, time)
+
+    def beginning(self, time):
+        model, start = self.path.model, self.path.model.experiment.start
+        time -= self.entry["increment"]
+        return start if abs(time - start) < model.rounding else model.snapped(time)
+
+    def read(self, time):
+        self.path.model.move_to(self.path.t, self.path.x)
+        self.readings[time] = self.path.model.number(self.entry["value"])
+
+    def change(self, time, value):
+        """The last row of a time has the last word on it."""
+        self.readings[time] = value
+        return value - self.readings.get(self.beginning(time), np.nan)
+
+
 def records(model):
     experiment, entries = model.experiment, model.study["outputs"]
     path = KalmanFilter(model) if "diffusion" in model.study else Path(model)
@@ -71,13 +100,16 @@ def records(model):
         if entry.get("increment")
     }
     time, span_start = None, {}
+    spans = {name: Span(path, entries[name]) for name in previous if is_span(entries[name])}
     for row in path.rows():
         if row["t"] != time:
             time, span_start = row["t"], dict(previous)
         for name, entry in entries.items():
             model.move_to(path.t, path.x, row)
             record = {key: model.number(entry[key]) for key in ARGUMENTS if key in entry}
-            if name in previous:
+            if name in spans:
+                record["value"] = spans[name].change(time, record["value"])
+            elif name in previous:
                 previous[name] = record["value"]
                 record["value"] -= span_start[name]
             counted = is_measurement(row) and not np.isnan(record["value"])

@@ -1,5 +1,7 @@
 import errno
 import shutil
+import subprocess
+import sys
 
 import pytest
 
@@ -71,3 +73,17 @@ def test_bad_folders_are_refused_before_the_work(tmp_path):
     (tmp_path / "out" / "fit.json").mkdir(parents=True)
     with pytest.raises(InputError, match="name of a result file"):
         refuse_bad_folder(tmp_path / "out", FILES)
+
+
+def test_a_killed_runs_staging_is_cleared_and_a_live_ones_is_not(tmp_path):
+    script = (
+        "import os, pathlib, sys; from kktcov.results.report.folder import staged\n"
+        "with staged(pathlib.Path(sys.argv[1]), ['a']): os._exit(9)"
+    )
+    assert subprocess.run([sys.executable, "-c", script, tmp_path], check=False).returncode == 9
+    assert len(list(tmp_path.iterdir())) == 1
+    with staged(tmp_path, ["a"]) as live:
+        (live / "a").write_text("first")
+        with staged(tmp_path, ["b"]) as other:
+            (other / "b").write_text("second")
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["a", "b"]
