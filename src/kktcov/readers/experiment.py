@@ -9,10 +9,12 @@ from kktcov.errors import InputError
 from kktcov.readers.doses import on_one_clock, with_dosing
 from kktcov.readers.entry import Entry, Sections
 from kktcov.readers.events import known_time
+from kktcov.readers.increments import unknown_spans
 from kktcov.readers.listing import ListedExperiment
 from kktcov.readers.model import ModelReader
 from kktcov.readers.noise import check_counts, check_values
 from kktcov.readers.spelling import listed, quoted
+from kktcov.readers.starts import Starts
 from kktcov.readers.tables.nonmem import COMPARTMENT
 from kktcov.readers.tables.series import DataRows, DataTable
 from kktcov.readers.tables.times import is_moment, moment_at
@@ -34,7 +36,8 @@ class ExperimentBuilder:
     ) -> None:
         self._reader, self._position, self._model = reader, position, reader.model
         self._table, self._source, self._is_for_fit = table, table.source, is_for_fit
-        self._stated = listing.own.get("start", study.get("start"))
+        self._starts = Starts(study, listing, self._model)
+        self._stated = self._starts.stated
         self._name = ""
         self._compartments: dict[str, set[str]] = {}
         self.notes: dict[str, None] = {}
@@ -48,7 +51,10 @@ class ExperimentBuilder:
         except InputError as error:
             raise InputError(error.cause + self._whose, error.file, error.line) from None
         series = self._with_measurements(self._in_order(series))
-        start = self._start(self._stated, series) if self._stated else float(series.times[0])
+        if self._stated:
+            start = self._start(self._stated, series)
+        else:
+            series, start = self._starts.unstated(name, series, initial)
         series = self._without_empty_increments(series, start)
         has_inputs = [
             ~np.isnan(values) for values in series.inputs.values() if self._table.is_timed
@@ -97,9 +103,11 @@ class ExperimentBuilder:
                 cause = f"column {quoted(given)} has no value for the constant{self._whose}"
                 raise self._source.error(cause, int(series.lines[0]))
             if len(other := np.flatnonzero(values != values[0])):
+                labels = self._reader.columns.labels
+                new, old = (labels.get(x, f"{x:.15g}") for x in values[[other[0], 0]].tolist())
                 raise self._source.error(
-                    f"column {quoted(given)}: {values[other[0]]:.15g} differs from "
-                    f"{values[0]:.15g} above it, but a constant has one value in an experiment"
+                    f"column {quoted(given)}: {new} differs from "
+                    f"{old} above it, but a constant has one value in an experiment"
                     f"{self._whose}; part the experiments with `group`, or make it an input",
                     int(lines[other[0]]),
                 )
@@ -181,26 +189,13 @@ class ExperimentBuilder:
         return start
 
     def _without_empty_increments(self, series: DataRows, start: float) -> DataRows:
-        """With no start stated, the first row's increment is over a span that nobody knows."""
-        first = np.arange(len(series.times)) == 0
         for name, output in self._model.outputs.items():
-            value, spans = series.outputs[name][0], np.diff(series.times)
-            is_long = len(spans) > 0 and series.times[0] - start > 2 * spans.max() > 0
-            if output.increment and is_long and not (self._is_for_fit and np.isnan(value)):
-                self._note(
-                    f"The first row's {name} counts all since the start, a far longer span than "
-                    "the other rows'. To count from later, put an empty row at that time."
+            if output.increment:
+                is_stated = self._stated is not None
+                unknown = unknown_spans(
+                    name, output, series, start, is_stated, self._is_for_fit, self._note
                 )
-            if not output.increment or np.isnan(value) or series.times[0] > start:
-                continue
-            if self._stated is None:
-                series = _without(series, [name], first)
-                self._note(
-                    f"The first row's {name} is left out, as nothing says since when it counts. "
-                    "To use it, state an earlier `start`."
-                )
-            elif value != 0:
-                self._note(f"The first row is at the start, where the increment {name} is zero.")
+                series = _without(series, [name], unknown) if unknown.any() else series
         return series
 
     def _inputs(self, series: DataRows) -> dict[str, Floats]:

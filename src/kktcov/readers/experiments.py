@@ -124,7 +124,9 @@ class ExperimentReader:
             cause = missing_file_cause(source.data)
             raise listing.entry.error(f"the file {str(source.data)[:500]!r} {cause}")
         constants = tuple(
-            c for c in self._reader.constants[position].values() if isinstance(c, str)
+            c
+            for c in self._reader.constants[position].values()
+            if isinstance(c, str) and c not in self.columns.texts
         )
         key = (source.data if source.is_file else id(source.data), source.sheet, constants)
         if key not in self._tables:

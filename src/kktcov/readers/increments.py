@@ -7,6 +7,7 @@ import numpy as np
 from kktcov.arrays import Bools, Floats
 from kktcov.readers.entry import FLAGS, Entry, Sections, section
 from kktcov.readers.spelling import quoted
+from kktcov.readers.tables.series import DataRows
 from kktcov.study import Experiment, Output
 from kktcov.study.increments import ROUNDING
 
@@ -28,17 +29,24 @@ def read_increment(fields: Sections) -> tuple[bool, float | None]:
 def unknown_spans(
     name: str,
     output: Output,
-    times: Floats,
-    values: Floats,
+    series: DataRows,
     start: float,
     is_stated: bool,
+    is_for_fit: bool,
     note: Callable[[str], None],
 ) -> Bools:
     """Marks the measurements that count from before the start, of which the model says nothing."""
+    times, values = series.times, series.outputs[name]
     if output.span:
         unknown = times - output.span < start - ROUNDING * abs(times).max()
     else:
-        unknown = (times <= start) & output.increment
+        unknown = times <= start
+        is_long = times[0] - start > 2 * np.diff(times).max(initial=0) > 0
+        if is_stated and is_long and not (is_for_fit and np.isnan(values[0])):
+            note(
+                f"The first row's {name} counts all since the start, a far longer span than "
+                "the other rows'. To count from later, put an empty row at that time."
+            )
     unknown &= ~np.isnan(values)
     if is_stated and not output.span:
         if values[unknown].any():

@@ -10,12 +10,15 @@ from kktcov.readers.checks import ValueChecks, check_index
 from kktcov.readers.dose_records import DoseRecords
 from kktcov.readers.entry import Entry, Sections, section
 from kktcov.readers.events import Planned, read_events
+from kktcov.readers.increments import read_increment
 from kktcov.readers.lookup import read_lookup
 from kktcov.readers.noise import NOISE_KEYS, read_noise
+from kktcov.readers.rows import read_rows
 from kktcov.readers.scope import STATIC_KINDS, Scope
 from kktcov.readers.spelling import quoted, suggestion
 from kktcov.readers.tables.cells import label_of
 from kktcov.readers.terms import number
+from kktcov.readers.text_constants import text_columns
 from kktcov.readers.unknowns import kept_positive, read_initial, read_mixtures, read_parameter
 from kktcov.study import TIME, ZERO, Expr, Hold, Model, Output, Steady, Unknown, with_values
 from kktcov.study.columns import Columns, DoseColumn, OutputColumn
@@ -25,7 +28,7 @@ Origin = Expr | Unknown | Steady
 # A constant's value, or the name of the column that holds it.
 GivenConstants = dict[str, float | str]
 # An output's keys that say what its rows measure.
-_ROW_KEYS = ("column", "increment", "limit", "compartment")
+_ROW_KEYS = ("column", "increment", "limit", "compartment", "rows")
 
 
 class ModelReader:
@@ -98,6 +101,8 @@ class ModelReader:
             traced={name: e for name, e in derived.items() if not self._scope.is_static(e)},
         )
         self._refuse_stray_constants(overrides)
+        texts = text_columns(self._scope.texts, self.constants)
+        self.columns = replace(self.columns, rows=read_rows(study), texts=texts)
         self._checks = ValueChecks(self._parameters)
 
     @property
@@ -217,8 +222,8 @@ class ModelReader:
         fields = entry.fields((*NOISE_KEYS, *_ROW_KEYS), required=usual)
         self.columns.outputs[name] = _output_column(name, fields)
         value = self._scope.checked_expression(fields["value"])
-        increment = "increment" in fields and fields["increment"].flag()
-        return Output(value, *read_noise(entry, fields, self._positive_expression), increment)
+        noise = read_noise(entry, fields, self._positive_expression)
+        return Output(value, *noise, *read_increment(fields))
 
     def _positive_expression(self, entry: Entry, key: str) -> Expr:
         expression = self._scope.checked_expression(entry, positive=True)
@@ -332,7 +337,9 @@ def _output_column(name: str, fields: Sections) -> OutputColumn:
         limits = [item.number() for item in entry.one_or_more()]
         if len(limits) not in (1, 2) or limits != sorted(set(limits)):
             raise entry.error("expected a number, or [lower, upper]")
-    return OutputColumn(_column(name, fields), tuple(limits), _compartment(fields))
+    return OutputColumn(
+        _column(name, fields), tuple(limits), _compartment(fields), read_rows(fields)
+    )
 
 
 def _constant(name: str, entry: Entry) -> float | str:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from kktcov.readers.listing import EXPERIMENT_COLUMN
+from kktcov.readers.row_writing import kept_apart, with_selectors
 from kktcov.readers.tables.nonmem import COMPARTMENT
 from kktcov.readers.tables.nonmem_times import date_cells
 from kktcov.readers.tables.times import date_after
@@ -34,7 +35,9 @@ def data_table(study: Study) -> dict[str, list[Any]]:
     for experiment in study.experiments:
         shared: RowCells = {group: experiment.name} if group else {}
         shared |= {column: experiment.constants[name] for name, column in columns.constants.items()}
-        records += [own | shared for own in _records(experiment, columns, has_rates)]
+        shared |= {column: columns.labels[shared[column]] for column in columns.texts}
+        records += [own | shared for own in _records(experiment, kept_apart(columns), has_rates)]
+    records = with_selectors(records, columns)
     # The time comes first, where a study that does not name it looks for it.
     names = [name for record in records for name in record]
     names += [column.name for column in columns.doses.values()]

@@ -8,12 +8,14 @@ from dataclasses import dataclass, field
 class OutputColumn:
     """`limits` are the numbers behind cells such as BLQ: one, or the lower and the upper.
 
-    With a `compartment`, only the rows that have it under CMT measure this output.
+    With a `compartment`, only the rows that have it under CMT measure this output, and with
+    `rows`, only those that meet that condition.
     """
 
     name: str
     limits: tuple[float, ...] = ()
     compartment: str | None = None
+    rows: str | None = None
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,8 @@ class Columns:
     """Keyed by the study's names. `time` is as in the first table.
 
     Plain times count from `origin`, and dates in `unit`. Rows that are counted need no time.
+    `texts` has the columns of text constants, with the texts that the study compares them with. In
+    an experiment such a constant is a number, whose text is among the `labels`.
     """
 
     outputs: dict[str, OutputColumn] = field(default_factory=dict)
@@ -44,6 +48,9 @@ class Columns:
     encoding: str = "utf-8"
     output_units: dict[str, str] = field(default_factory=dict)
     input_units: dict[str, str] = field(default_factory=dict)
+    rows: str | None = None
+    texts: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    labels: dict[float, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

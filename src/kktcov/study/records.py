@@ -175,13 +175,17 @@ class LookUp:
 
 @dataclass(frozen=True)
 class Output:
-    """`sigma` is the noise's second argument. With `increment`, a row measures a change."""
+    """`sigma` is the noise's second argument. With `increment`, a row measures a change.
+
+    That is over the `span` before the row if there is one, and else since the previous row's time.
+    """
 
     value: Expr
     sigma: Expr
     noise: str = "normal"
     dof: float | None = None
     increment: bool = False
+    span: float | None = None
 
 
 @dataclass(frozen=True)

@@ -43,6 +43,7 @@ from kktcov.study.actions import (
 from kktcov.study.deliveries import with_further_states
 from kktcov.study.dosing import Dosing
 from kktcov.study.expressions import TIME, Expr, crossing, value_of, with_values
+from kktcov.study.increments import spans_of
 from kktcov.study.records import Changes, Delay, Event, Experiment, Hold, Model
 from kktcov.study.staircases import staircase_of
 
@@ -153,6 +154,9 @@ class _TimelineBuilder:
         rows = np.arange(START_ROW, len(self._times))
         ranks = np.where(rows == START_ROW, START_READ, RANKS * rows + READS)
         self._actions.add_series(READ, np.append(0.0, self._times), ranks, subject=rows)
+        further = spans_of(self._model, experiment).further - experiment.start
+        rows = len(self._times) + np.arange(len(further))
+        self._actions.add_series(READ, further, RANKS * rows + READS, subject=rows)
 
         actions, lags, jumps = self._actions.by_rank(), self._actions.lags, self._actions.jumps
         resolution = resolution_of(experiment.start, self._times[-1])

@@ -26,6 +26,7 @@ from kktcov.engines.shooting.system import Outline, System, compile_system
 from kktcov.engines.work import notify_watcher
 from kktcov.errors import ConvergenceError, InputError
 from kktcov.study import Study
+from kktcov.study.increments import spans_of
 from kktcov.study.limits import MESH_NODES
 from kktcov.study.schemes import RADAU
 
@@ -270,11 +271,13 @@ class Condensed(Problem):
             times = self._node_times(path, experiment)
             return Trace(times, values[:, row], self._rows(slopes, experiment)), values[:, row + 1]
         values, slopes = path.read(path.readings, row)
-        value, sigma = values[:, row], values[1:, row + 1]
+        own = slice(1, 1 + len(record.times))
+        value, sigma = values[:, row], values[own, row + 1]
         if outputs[output].increment:
-            value, slopes = np.diff(value), np.diff(slopes, axis=0)
+            origins = 1 + spans_of(self.study.model, record).origins[output]
+            value, slopes = value[own] - value[origins], slopes[own] - slopes[origins]
         else:
-            value, slopes = value[1:], slopes[1:]
+            value, slopes = value[own], slopes[own]
         return Trace(record.times, value, self._rows(slopes, experiment)), sigma
 
     def path(self, z: Floats, experiment: int) -> dict[str, Trace]:

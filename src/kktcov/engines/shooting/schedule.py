@@ -8,6 +8,7 @@ from kktcov.arrays import Bools, Floats, Ints
 from kktcov.engines.samples import Samples
 from kktcov.engines.shooting.system import System, origin_of
 from kktcov.study import ZERO, Steady, Study
+from kktcov.study.increments import spans_of
 from kktcov.study.timeline import ACTION, JUMP, KNOT, NO_LAG, SWITCH, Timeline, order_of
 
 # Here a `lag` is a coefficient, a JUMP's `subject` a map, and a KNOT's a register. A READ serves
@@ -38,7 +39,7 @@ def make_schedule(study: Study, system: System, samples: Samples) -> tuple[Sched
     outputs, experiments = study.model.outputs.values(), study.experiments
     increments = np.flatnonzero(np.array([output.increment for output in outputs])[samples.output])
     served = np.concatenate([np.arange(len(samples)), increments])
-    rows = samples.row[served] - (np.arange(len(served)) >= len(samples))
+    rows = np.append(samples.row, _origins(study))
     slots = np.lexsort((rows, samples.experiment[served]))
     ends = np.searchsorted(samples.experiment[served][slots], np.arange(len(experiments) + 1))
     actions = [
@@ -64,6 +65,15 @@ def make_schedule(study: Study, system: System, samples: Samples) -> tuple[Sched
         durations=np.array([experiment.times[-1] - experiment.start for experiment in experiments]),
     )
     return schedule, increments
+
+
+def _origins(study: Study) -> Ints:
+    """The readings that the increments are counted from, in the order of their samples."""
+    parts = [np.empty(0, dtype=np.int64)]
+    for experiment in study.experiments:
+        for name, origins in spans_of(study.model, experiment).origins.items():
+            parts.append(origins[~np.isnan(experiment.measured[name])])
+    return np.concatenate(parts)
 
 
 def _scheduled(timeline: Timeline, system: System, e: int, rows: Ints, offset: int) -> np.ndarray:

@@ -14,6 +14,7 @@ from kktcov.readers.tables.cells import with_limits, without_signs
 from kktcov.readers.tables.header import Header, without_unit
 from kktcov.readers.tables.layout import ColumnLayout, Wanted, find_layout
 from kktcov.readers.tables.nonmem import Dosing
+from kktcov.readers.tables.selection import SelectedBody
 from kktcov.readers.tables.source import Source
 from kktcov.readers.tables.table import no_column
 from kktcov.readers.tables.time_column import plain_times, stamps_of
@@ -86,7 +87,7 @@ def read_table(source: Source, wanted: Wanted, notes: list[str]) -> DataTable:
     used = list(dict.fromkeys([*numeric, *layout.positions.values(), *layout.flags.values()]))
     if not used:
         raise no_column(header, next(iter(columns.outputs.values())).name)
-    body = Body(header, used, notes, counted=wanted.time.period is not None)
+    body = SelectedBody(layout, used, wanted, notes)
     groups = _groups(body, layout.positions[columns.group] if columns.group else None)
 
     stamps = None
@@ -133,7 +134,9 @@ def read_table(source: Source, wanted: Wanted, notes: list[str]) -> DataTable:
     )
 
 
-def _read_series(body: Body, layout: ColumnLayout, wanted: Wanted, numeric: list[int]) -> DataRows:
+def _read_series(
+    body: SelectedBody, layout: ColumnLayout, wanted: Wanted, numeric: list[int]
+) -> DataRows:
     """Read the `numeric` columns of the whole table. Times that are not plain numbers are zero."""
     columns, positions = wanted.columns, layout.positions
     outputs = {n: c for n, c in columns.outputs.items() if c.name in positions}
@@ -161,6 +164,7 @@ def _read_series(body: Body, layout: ColumnLayout, wanted: Wanted, numeric: list
     items = layout.flags | positions
     is_sample = ~nonmem.flagged_rows(body, layout.flags) if dosing is None else dosing.is_sample
     planned = nonmem.rows_of_outputs(body, items, columns, is_sample)
+    planned = {name: rows & body.measuring(name) for name, rows in planned.items()}
     ignored = nonmem.ignored_rows(body, items if dosing else layout.flags)
     values = {position: body.read(numbers, position) for position in sorted(measuring | known)}
     measured, censored = {}, {}
@@ -179,7 +183,7 @@ def _read_series(body: Body, layout: ColumnLayout, wanted: Wanted, numeric: list
         inputs={
             n: np.where(ignored, np.nan, values[positions[c]]) for n, c in columns.inputs.items()
         },
-        constants={column: values[positions[column]] for column in wanted.constants},
+        constants={column: values[positions[column]] for column in wanted.constants} | body.codes,
         compartments=nonmem.read_compartments(body, items),
         dosing=dosing,
         planned=planned,
