@@ -17,8 +17,9 @@ from kktcov.compiler.unrolling.expressions import operations
 from kktcov.study import Expr
 from kktcov.study.staircases import is_stair, staircase_of
 
-# Each probe has its symbols near one power of ten, so that a term of any size stands out in some.
-_DECADES = np.array([0, 0, 0, 0, -1, 1, -3, 3, -6, 6, -12, 12])
+# A probe's symbols lie within so many decades of a power of ten. A small term stands out in some.
+_DECADES = np.array([0, 0, 0, 0, -3, 3, -6, 6, -12, 12, *[0] * 10])
+_SPREADS = np.repeat([1, 12], 10)
 PROBES = len(_DECADES)
 # Every step is repeated with errors of this size. A probe that they spoil is left out.
 _ROUNDING, _SPOILT = 1e-14, 1e-10
@@ -56,7 +57,7 @@ def _operate(node: Expr, values: list[Floats]) -> Floats | float:
     kind = type(node).__name__
     if node.is_Symbol:
         spread = [2 * fraction(f"{probe} {node}") - 1 for probe in range(PROBES)]
-        return 10.0 ** (_DECADES + np.array(spread))
+        return 10.0 ** (_DECADES + _SPREADS * np.array(spread))
     if kind == "FunctionSymbol":
         stairs = staircase_of(node)
         numbers = np.concatenate([[1.0], stairs.levels, stairs.values])

@@ -145,5 +145,9 @@ def margin(
         return terms.add([high, terms.negate(low)])
     # The sides are equal where it matters. One without time keeps the margin linear in it.
     threshold = high if TIME in low.expr.free_symbols or high.expr.is_Number else low
-    leeway = terms.multiply([terms.number(_LEEWAY), terms.call("abs", [threshold])], [])
+    size = terms.call("abs", [threshold])
+    if threshold.expr.is_zero and (gap := high.expr - low.expr).is_Add:
+        timeless = [SizedExpr(part) for part in gap.args if TIME not in part.free_symbols]
+        size = terms.add([size, *(terms.call("abs", [part]) for part in timeless)])
+    leeway = terms.multiply([terms.number(_LEEWAY), size], [])
     return terms.add([high, terms.negate(low), leeway, terms.number(_TINY)])
