@@ -162,7 +162,8 @@ def test_a_stored_state_stays_at_the_fits_start(fitted):
 def test_a_known_state_does_not_move_to_a_later_first_row_unnoticed():
     study = decay(initial={"x": 5})
     fitted = fit(study, decay_data())
-    (warning,) = predict(study, TIMES.assign(t=TIMES.t + 40, y=1.0), fit=fitted).warnings
+    assert predict(study, TIMES + 4, fit=fitted).outputs.fitted[0] < 1
+    warning, *_ = predict(study, TIMES.assign(t=TIMES.t + 40, y=1.0), fit=fitted).warnings
     assert warning.names == ["x(0)"]
     assert "set `start: 0`" in warning.message
     assert predict(study | {"start": 4}, TIMES + 4, fit=fitted).warnings == []

@@ -9,10 +9,11 @@ import pytest
 import symengine
 from scipy.interpolate import CubicSpline
 
+from kktcov.compiler import Compiled
 from kktcov.errors import InputError
 from kktcov.inference.fingerprint import changes_since, fingerprint
 from kktcov.readers.load import load_study, study_files
-from kktcov.study import TIME, Delay, Event, Steady, Unknown
+from kktcov.study import TIME, Delay, Event, Steady, Unknown, value_of, with_values
 
 X, Z, K, A, U = symengine.symbols("x z k a u")
 DATA = pd.DataFrame({"t": [1.0, 2, 4], "y": [3.0, 2, 1], "u": [0.0, 1, 1], "AMT": 0})
@@ -51,7 +52,7 @@ def test_an_equation_need_not_hold_its_own_variable():
 
 def test_steady_is_a_word_unless_it_is_declared():
     def origin(given, **keys):
-        return load(initial={"x": given}, **keys).experiments[0].initial["x"]
+        return load(initial={"x": given}, start=0, **keys).experiments[0].initial["x"]
 
     assert origin("steady") == Steady()
     assert origin({"steady": "2*a"}) == Steady(2 * A)
@@ -65,7 +66,7 @@ def test_a_log_scale_keeps_an_estimate_positive():
 
 
 def test_events_of_the_study_and_of_one_experiment():
-    own = [{"when": "x >= a", "set": {"x": 0}}]
+    own = [{"when": "x > a", "set": {"x": 0}}]
     listed = [{"name": "p", "file": DATA}, {"name": "q", "file": DATA, "events": own}]
     events = [{"at": [2, "a + 1"], "add": {"x": "k*x"}}]
     first, second = load_study(BASE | {"events": events, "data": listed}).experiments
@@ -111,7 +112,7 @@ def test_a_table_of_a_thousand_points(interpolation):
         "previous": y[np.searchsorted(x, within, "right") - 1],
         "spline": CubicSpline(x, y, bc_type="natural")(within),
     }[interpolation]
-    function = symengine.Lambdify([X, A], [study.model.dynamics["x"]], backend="lambda")
+    function = Compiled([study.model.dynamics["x"]], [X, A])
     assert [function([p, y[3]])[0] for p in points] == pytest.approx(expected, abs=1e-10)
 
 
@@ -129,7 +130,7 @@ def test_a_table_in_a_file_is_among_the_studys_files(tmp_path):
 
 
 def test_an_increment_with_no_start_has_no_first_measurement():
-    outputs = {"y": {"value": "x", "sigma": 1, "increment": True}}
+    outputs = {"y": {"value": "x", "sigma": 1, "increment": "previous"}}
     unstated, stated = load(outputs=outputs), load(outputs=outputs, start=0)
     np.testing.assert_array_equal(unstated.experiments[0].measured["y"], [np.nan, 2, 1])
     assert "`start`" in unstated.notes[-1]
@@ -156,7 +157,8 @@ def test_symbols_and_expressions_mean_what_their_text_does(library):
     delayed = symengine.Symbol(next(iter(model.model.delays)))
 
     def value(expr, x):
-        return float(expr.subs({X: x, K: 0.7, A: 0.2, TIME: 0.5, delayed: 6, U: 4, Z: 5}))
+        point = {X: x, K: 0.7, A: 0.2, TIME: 0.5, delayed: 6, U: 4, Z: 5}
+        return value_of(with_values(expr, {symbol.name: v for symbol, v in point.items()}))
 
     expected = -0.7 * 9 / 4 + np.exp(-0.5) * np.pi + 2 + 1.1
     assert value(model.model.dynamics["x"], -3) == pytest.approx(expected, rel=1e-15)
@@ -188,7 +190,7 @@ REFUSALS = [
     ({"events": [KICK | {"set": {"x": 0}}]}, "both `add` and `set`"),
     ({"events": [KICK | {"at": "x"}]}, "depends on the state 'x'"),
     ({"events": [KICK | {"at": "c/2"}], "constants": {"c": 1}}, "0.5 is before the start, at 1"),
-    ({"events": [{"when": "0 < x < 1", "add": {"x": 1}}]}, "one comparison"),
+    ({"events": [{"when": "0 < x < 1", "add": {"x": 1}}]}, "cannot be chained"),
     ({"events": [{"when": "k > 1", "add": {"x": 1}}]}, "never changes"),
     ({"states": {"x": "x(t - 1)"}}, "only an input can be delayed"),
     ({"states": {"x": "u(t - x)"}, "inputs": ["u"]}, r"as in u\(t - lag\)"),
@@ -233,7 +235,7 @@ FULL = {
         ({"states": {"x": "u(t - 0.5*a*2) + f(x) - z*k"}, "events": FULL["events"][:1]}, set()),
         ({"doses": {"x": {"lag": "a", "fraction": "k"}}}, {"x"}),
         ({"events": [{"when": "x < 1", "set": {"x": "k"}}]}, {"events"}),
-        ({"outputs": {"y": {"value": "x", "sigma": 1, "increment": True}}}, {"y"}),
+        ({"outputs": {"y": {"value": "x", "sigma": 1, "increment": 1}}}, {"y"}),
         ({"algebraic": {"z": "z^2 - x"}}, "equation for z"),
         ({"states": {"x": "-k*z + u(t - 2*a) + f(x)"}}, "equation for x"),
         ({"tables": {"f": {"x": [0, 20, 30, 40], "y": [0, 1, 2, 4]}}}, "table f"),
@@ -250,7 +252,7 @@ def test_a_stored_fit_is_told_from_another_models(keys, changed):
 
 def test_a_plain_models_fingerprint_is_as_released():
     found = fingerprint(load())
-    assert list(found) == ["discrete", "states", "diffusion", "outputs"]
+    assert list(found) == ["discrete", "states", "diffusion", "outputs", "forms"]
     assert found["states"]["x"].tolist() == pytest.approx(
         [-0.04904137182477392, -0.4570268339904931, -23.973541303905087], rel=1e-14
     )

@@ -80,7 +80,7 @@ def test_every_shared_case_loads_without_a_note(cases):
     ],
 )
 def test_any_identifier_is_a_name(load, name):
-    study = load(BASE.replace("rate", name) + f"initial:\n  x: {name}\n")
+    study = load(BASE.replace("rate", name) + f"initial:\n  x: {name}\nstart: 0\n")
     assert study.model.dynamics == {"x": -symengine.Symbol(name) * X}
     assert study.model.parameters[name] == Unknown(1)
     assert study.experiments[0].initial == {"x": symengine.Symbol(name)}

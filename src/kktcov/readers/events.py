@@ -92,10 +92,14 @@ def _trigger(entry: Entry, scope: Scope, dynamics: Mapping[str, Expr]) -> Expr:
         return names.isdisjoint(flowing) and not {"input", "parameter"} <= kinds
 
     condition = term.condition
-    if isinstance(condition, Comparison) and condition.operator == "==" and not condition.negated:
-        varying = {TIME, *(x for x in term.expr.free_symbols if not scope.is_static(x))}
-        if (time := crossing(condition.left.expr - condition.right.expr, varying)) is not None:
-            return TIME - time
+    if isinstance(condition, Comparison) and not condition.negated:
+        # The clock alone passes a threshold exactly, and so needs no leeway.
+        gap = condition.right.expr - condition.left.expr
+        varying = {TIME, *(x for x in gap.free_symbols if not scope.is_static(x))}
+        if (time := crossing(gap, varying)) is not None:
+            if condition.operator == "==":
+                return TIME - time
+            condition = replace(condition, operator="<")
     for test in comparisons_of(condition):
         if test.operator == "==" and names_in(test) & flowing:
             raise entry.error(
