@@ -7,7 +7,7 @@ definitions:
   infections: R0*recovery*S*I/N
 constants: {N: 50000, recovery: 0.2}
 outputs:
-  cases: {value: reported*(N - S), increment: true, noise: negative_binomial, dispersion: phi}
+  cases: {value: reported*(N - S), increment: 7, noise: negative_binomial, dispersion: phi}
 parameters:
   R0: 2
   reported: {guess: 0.5, prior: {beta: [2, 2]}}

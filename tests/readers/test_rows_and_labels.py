@@ -122,6 +122,25 @@ def test_a_label_is_kept_whole(file, labels):
     assert names(grouped(file, labels)) == labels
 
 
+@pytest.mark.parametrize(
+    ("header", "form", "stem"),
+    [
+        ("t y run", "{t} 1.5 {run}", "Tube"),
+        ("run      t  y", "{run}  {t}  1.5", "5 mg"),
+        ("run      t  y", "{run}  {t}  1.5", "Tube"),
+    ],
+)
+def test_a_label_between_spaces_is_kept_whole(file, header, form, stem):
+    labels = [f"{stem} #1", f"{stem} # 2"]
+    lines = [form.format(t=t, run=label) for label in labels for t in (0, 1)]
+    assert names(load_study(DECAY | {"group": "run"}, file("\n".join([header, *lines])))) == labels
+
+
+def test_a_last_label_of_several_words_between_spaces_is_refused(file):
+    with pytest.raises(InputError, match="needs double quotes"):
+        load_study(DECAY | {"group": "run"}, file("t y run\n0 1 5 mg\n0 1 5 g\n"))
+
+
 def test_a_last_label_beside_its_own_comment_is_refused(file):
     with pytest.raises(InputError, match="label of its own, or 'A' and a comment"):
         load_study(DECAY | {"group": "run"}, file("t,y,run\n0,1,A\n1,1,A # odd\n"))

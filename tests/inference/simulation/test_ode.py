@@ -50,7 +50,7 @@ def test_inputs_are_held_as_the_study_says(hold, integral, epoch):
 
 
 def test_a_pulse_written_in_time_is_not_stepped_over():
-    _, path = path_of({"x": "exp(-(t - 900)^2)"}, {"x": 0}, np.arange(100.0, 1000))
+    _, path = path_of({"x": "exp(-(t - 900)^2)"}, {"x": 0}, np.arange(100.0, 1000), start="first")
     assert path[-1, 0] == pytest.approx(np.sqrt(np.pi), rel=1e-7)
 
 

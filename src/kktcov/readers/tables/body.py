@@ -103,6 +103,10 @@ class Body:
             cells = row.cells
             if header.grid.delimiter and (len(cells) != len(header.names) or not header.names[-1]):
                 cells = _fitted(header, row)
+                is_cut = self._group == len(header.names) - 1 < len(cells) - 1
+                if is_cut and header.grid.delimiter == SPACES and looks_like_value(cells[0]):
+                    cause = "between spaces, a label of several words needs double quotes"
+                    raise self.source.error(cause, row.line)
                 if len(cells) <= max(columns) and cells and looks_like_value(cells[0]):
                     short.append(row.line)
             yield row, [cells[column] if column < len(cells) else "" for column in columns]

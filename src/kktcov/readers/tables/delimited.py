@@ -19,6 +19,8 @@ from kktcov.study import limits
 # What belongs with the word before it: a unit in brackets, or AM or PM.
 _WORD = re.compile(r'"([^"]*)"|([^ \t]+(?: (?:[AaPp][Mm]\b|[(\[][^()\[\]]{1,30}[)\]]))?)')
 _UNITS_ROW = re.compile(r"\s*[(\[]")
+# In aligned columns, a label such as `Tube #1` has a wide gap and a value after it.
+_INNER_LABEL = re.compile(r"\S # ?\S+ {2,}[-+.]?\d")
 _TRAILING_COMMENT = re.compile(r"[ \t]#(?!N/A|[A-Z/0]+[!?]).*")
 
 
@@ -62,8 +64,12 @@ def _cell(word: str, ends_line: bool) -> str:
     """Whether ` #` starts a comment depends on what the column is read as."""
     if (before := _without_comment(word)) == word:
         return word.strip()
+    return _commented(before, word, ends_line)
+
+
+def _commented(before: str, whole: str, ends_line: bool) -> Commented:
     cell = Commented(before.strip())
-    cell.whole, cell.ends_line = word.strip(), ends_line
+    cell.whole, cell.ends_line = whole.strip(), ends_line
     return cell
 
 
@@ -99,11 +105,23 @@ def _spaced_rows(lines: list[str], aligned: bool) -> Iterator[Row]:
     """In `aligned` columns a name may hold single spaces, as wider gaps part the names."""
     for number, line in enumerate(lines, 1):
         marker = COMMENT.match(line)
-        line = line[marker.end() :] if marker else _without_comment(line)
+        whole = line
+        if marker:
+            line = line[marker.end() :]
+        elif not (aligned and _INNER_LABEL.search(line)):
+            line = _without_comment(line)
         if _UNITS_ROW.match(line):
             words = line.split()
-        elif aligned and "  " in line.strip() and not looks_like_value(line.strip()):
+        elif (
+            aligned
+            and "  " in line.strip()
+            and (_INNER_LABEL.search(line) or not looks_like_value(line.strip()))
+        ):
             words = re.split(r"\s{2,}", line.strip())
         else:
             words = [(inside or bare).strip() for inside, bare in _WORD.findall(line)]
+        if words and not marker and line != whole:
+            words[-1] = _commented(
+                words[-1], words[-1] + whole[len(line.rstrip()) :], ends_line=True
+            )
         yield Row(number, list(words), marker[0].lstrip() if marker else "")

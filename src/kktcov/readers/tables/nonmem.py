@@ -138,8 +138,8 @@ def check_numbers(body: Body, flags: Mapping[str, int], output: str, is_number: 
             if name == ENDPOINT and label != labels[0]:
                 cause = (
                     f"{quoted(labels[0])} and {quoted(label)} would both count as the output "
-                    f"{quoted(output)}; give each a column, or a CMT and an output with that "
-                    "`compartment`"
+                    f"{quoted(output)}; give each an output, as in "
+                    f"{{column: DV, rows: {ENDPOINT} == {label}, ...}}"
                 )
                 raise body.error(cause, position, row)
 
