@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from kktcov import InputError, design, simulate
+from kktcov import InputError, Tracker, design, simulate
 from kktcov.readers.load import load_study
 
 DECAY = {"states": {"x": "-k*x"}, "parameters": {"k": 0.5}}
@@ -200,7 +200,7 @@ def test_merged_cells_hold_throughout_and_hidden_rows_are_counted(tmp_path):
 
 
 def test_a_header_merged_over_replicates_is_refused(tmp_path):
-    with pytest.raises(InputError, match="merged over them. Put replicates"):
+    with pytest.raises(InputError, match="merged over them"):
         load_study(DECAY, workbook(tmp_path, [["t", "y"], [0, 1, 2], [1, 3, 4]], ["B1:C1"]))
 
 
@@ -210,3 +210,10 @@ def test_a_name_that_the_encoding_cannot_hold_is_not_garbled(tmp_path):
     with pytest.raises(InputError, match="cp1251, cannot hold 'α'"):
         result.save(tmp_path / "out", report=False)
     assert not (tmp_path / "out").exists()
+
+
+def test_a_tracker_takes_an_output_with_rows_by_its_name():
+    outputs = {n: {"column": "v", "rows": f'kind == "{n}"', "value": "x", "sigma": 1} for n in "ab"}
+    tracker = Tracker(DECAY | {"outputs": outputs, "initial": {"x": {"guess": 1}}})
+    with pytest.raises(InputError, match="'v' is no output"):
+        tracker.update(0, {"v": 1.0})

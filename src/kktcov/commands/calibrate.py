@@ -12,6 +12,7 @@ from kktcov.inference.checks import fit_warnings
 from kktcov.inference.design.plan_file import as_if_run
 from kktcov.inference.estimate import Estimate, estimate_study, explaining_failure
 from kktcov.inference.simulation.simulator import Simulator
+from kktcov.inference.unbounded import refuse_unbounded
 from kktcov.results.calibration import Calibration
 from kktcov.search.options import SearchOptions, check_count
 from kktcov.study import Study
@@ -88,8 +89,9 @@ def _fit_or_plan(
     planned = as_if_run(study, seed) if study.design else None
     if planned is None:
         try:
+            refuse_unbounded(study)
             return estimate_study(study, covariance=covariance, solver=solver, search=search), None
-        except (ConvergenceError, CovarianceError):
+        except (ConvergenceError, CovarianceError, InputError):
             if (planned := as_if_run(study, seed)) is None:
                 raise
     drawn, assumed = planned

@@ -75,7 +75,7 @@ def _operate(node: Expr, values: list[Floats]) -> Floats | float:
         for k in range(len(values) - 4, -1, -2):
             result = _blend(node.args[k + 1], values[k + 1], values[k], result)
         return result
-    x = sum((1 + k) * value for k, value in enumerate(values))
+    x = np.sum([(1 + k) * value for k, value in enumerate(values)], axis=0)
     if kind == "log":
         return np.log(abs(x))
     if kind in _EVEN:

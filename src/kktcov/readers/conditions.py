@@ -104,7 +104,7 @@ def choice(condition: Condition, then: SizedExpr, otherwise: SizedExpr) -> Sized
 
 
 def refuse_unsigned(name: str, argument: SizedExpr) -> None:
-    """`where((x > 1)*(y > 1), a, b)` would be a throughout, as its first argument is no condition."""
+    """`where((x > 1)*(y > 1), a, b)` would be a throughout, as a product is no condition."""
     steps = steps_in(argument.expr)
     if not 0 < len(steps) <= _MOST_STEPS_TRIED:
         return

@@ -1,4 +1,4 @@
-"""Text that names something: when two spellings are one label, and the number that stands for it."""
+"""Labels: when two spellings are one, and the number that stands for a text."""
 
 import hashlib
 import unicodedata

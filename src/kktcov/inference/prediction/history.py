@@ -11,6 +11,7 @@ from typing import Any, Literal, TypeVar
 
 import numpy as np
 
+from kktcov.arrays import Ints
 from kktcov.errors import InputError
 from kktcov.inference.stored import StoredFit
 from kktcov.inference.tracks import Curve, OutputCurve, Track
@@ -42,7 +43,7 @@ def resumption_notes(study: Study) -> tuple[str, ...]:
 
 
 def _continuing(model: Model, record: Experiment | None, later: Experiment) -> Experiment:
-    """With a stated start, rows are an experiment of their own unless they lie beyond the record."""
+    """With a stated start, rows are a new experiment unless they lie beyond the record."""
     first = float(later.times[0])
     if record is not None and not record.inputs.keys() >= later.inputs.keys():
         record = None
@@ -74,9 +75,10 @@ def _refusal(later: Experiment, why: str) -> InputError:
 
 
 def _joined(record: Experiment, later: Experiment, is_observed: bool) -> Experiment:
-    """Only a path that `is_observed` needs the record's measurements. Any other has its estimates."""
+    """Only a path that `is_observed` needs the record's measurements beside the estimates."""
     count = len(record.times)
-    measured, censored, planned = {}, {}, {}
+    measured, planned = {}, {}
+    censored: dict[str, Ints] = {}
     for name, values in later.measured.items():
         is_kept = is_observed and name in record.measured
         measured[name] = np.append(record.measured[name] if is_kept else [np.nan] * count, values)

@@ -133,7 +133,7 @@ class Body:
         self.skipped += len(totals)
         line, label = min(totals.items())
         self._notes.append(
-            f"Rows that sum up others are skipped: {len(totals)}, from line {line} ({quoted(label)})."
+            f"Rows of totals are skipped: {len(totals)}, from line {line} ({quoted(label)})."
         )
         return [(row, cells) for row, cells in found if row.line not in totals]
 

@@ -55,8 +55,8 @@ def _delimited_rows(lines: list[str], delimiter: str, path: Path) -> Iterator[Ro
         else:
             cells: list[Cell] = [word.strip() for word in line.split(delimiter)]
             if " #" in line:
-                words = enumerate(line.split(delimiter), 1)
-                cells = [_cell(word, ends_line=k == len(cells)) for k, word in words]
+                places = enumerate(line.split(delimiter), 1)
+                cells = [_cell(word, ends_line=k == len(cells)) for k, word in places]
             yield Row(number, cells)
 
 
