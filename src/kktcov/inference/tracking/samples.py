@@ -30,7 +30,10 @@ class SampleReader:
         model, columns = study.model, study.columns
         self.blank = np.full(1 + len(model.inputs) + len(model.outputs), np.nan)
         names = list(enumerate([*model.inputs, *model.outputs], 1))
-        headers = [*columns.inputs.values(), *(column.name for column in columns.outputs.values())]
+        headers = [
+            *columns.inputs.values(),
+            *(n if c.rows else c.name for n, c in columns.outputs.items()),
+        ]
         compartments: list[str | None] = [None] * len(model.inputs)
         compartments += [column.compartment for column in columns.outputs.values()]
         self._places: dict[str, list[tuple[int, str | None]]] = {}
