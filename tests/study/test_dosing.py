@@ -284,3 +284,44 @@ def test_an_estimated_lag_cannot_make_a_dose_arrive_early():
     (timeline,) = load_study(study, rows, require_measurements=False).timelines
     assert not np.isnan(timeline.in_time({"L": 1.2})["time"]).any()
     assert np.isnan(timeline.in_time({"L": 0.8})["time"]).any()
+
+
+@pytest.mark.parametrize(
+    ("text", "exact"),
+    [
+        (
+            "TIME,AMT,RATE,SS,II -1,10,2,1,12 0,3,0,2,6",
+            level(series(-1, 12), 10, 5) + level(series(0, 6), 3),
+        ),
+        ("TIME,AMT,RATE,SS,II 0,0,2,1,0", level([0], 2 / K)),
+    ],
+)
+def test_a_steady_state_beside_a_state_that_accumulates(text, exact):
+    study = ONE_STATE | {"states": URINE["states"], "initial": URINE["initial"]}
+    assert_close(simulated(study, with_samples(text)), exact)
+
+
+def test_a_population_with_a_random_duration_recovers_it():
+    study = ONE_STATE | {"doses": {"x": {"duration": "D*exp(eta)", "fraction": "F^FED"}}}
+    study |= {"inputs": ["FED"], "group": "ID", "random": {"eta": 0.1}}
+    study["parameters"] = {"k": K, "D": 3.6, "F": 0.6}
+    subjects = [with_samples(f"TIME,AMT,FED 0,10,{k % 2}").assign(ID=k) for k in range(6)]
+    data = kktcov.simulate(study, pd.concat(subjects)).data
+    estimates = kktcov.fit(study, data, starts=1, processes=1).estimates
+    for name, truth in study["parameters"].items():
+        assert abs(estimates.value[name] - truth) < 4 * estimates["std"][name] < truth / 2
+
+
+def test_urine_is_collected_under_steady_dosing():
+    rows = table("TIME,AMT,SS,II,CMT 0,9,1,6,1 2,0,0,0,-2 5,0,0,0,-2")
+    left = level(series(0, 6), 9, times=np.array([0, 2, 5]))
+    assert_close(simulated(URINE, rows, "u"), -np.diff(left))
+
+
+def test_a_steady_series_leaves_another_routes_records_alone():
+    study = URINE | {"states": {"x": "dose_amount(u)*exp(dose_time(u) - t) - k*x", "u": 0}}
+    rows = table("TIME,AMT,SS,II,CMT 0,9,1,6,1 1,0,0,0,1 2,4,0,0,2 3,5,2,8,1 4,0,0,0,1")
+    first, later = level(series(0, 6), 9, times=np.array([1, 4]))
+    later += level(series(3, 8), 5, times=np.array([4]))[0]
+    later += 4 * (np.exp(-2 * K) - np.exp(-2)) / (1 - K)
+    assert_close(simulated(study, rows, "x"), [first, later])
