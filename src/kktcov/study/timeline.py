@@ -24,6 +24,7 @@ from kktcov.study.actions import (
     JUMP,
     KNOT,
     KNOTS,
+    LEADING,
     NO_LAG,
     NO_STATE,
     NOT_IF_EARLY,
@@ -49,9 +50,9 @@ from kktcov.study.staircases import staircase_of
 
 # An engine finds all that it needs to follow a timeline here.
 __all__ = [
-    "ACTION", "ALL", "AMOUNT", "CYCLE", "DOSE", "GIVEN", "JUMP", "KNOT", "NOT_IF_EARLY", "NO_LAG",
-    "NO_STATE", "READ", "REPEAT", "RESET", "SETTLE", "START_ROW", "STEADY", "SWITCH", "Timeline",
-    "input_limits", "order_in_time", "order_of", "resolution_of", "timeline_of",
+    "ACTION", "ALL", "AMOUNT", "CYCLE", "DOSE", "GIVEN", "JUMP", "KNOT", "LEADING", "NOT_IF_EARLY",
+    "NO_LAG", "NO_STATE", "READ", "REPEAT", "RESET", "SETTLE", "START_ROW", "STEADY", "SWITCH",
+    "Timeline", "input_limits", "order_in_time", "order_of", "resolution_of", "timeline_of",
     "with_further_states",
 ]  # fmt: skip
 
@@ -203,7 +204,7 @@ class _TimelineBuilder:
 
     def _event(self, event: Event) -> None:
         """A trigger that is only the clock passing a time needs no watching, nor a turn."""
-        time, option, offset = event.at, ALL, -self._experiment.start
+        time, option, offset = event.at, LEADING if event.leads else ALL, -self._experiment.start
         captures, jump = (
             [self._actions.jump(event.captured)] if event.captured else [],
             self._actions.jump(event.changes),
@@ -219,7 +220,7 @@ class _TimelineBuilder:
         if event.settles:
             self._actions.add(SETTLE, offset, rank + EVENTS, time)
         for capture in captures:
-            self._actions.add(JUMP, offset, rank + CAPTURES, time, subject=capture, option=option)
+            self._actions.add(JUMP, offset, rank + CAPTURES, time, subject=capture, option=LEADING)
         self._actions.add(JUMP, offset, rank + EVENTS, time, subject=jump, option=option)
 
 
