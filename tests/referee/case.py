@@ -12,7 +12,7 @@ class Case:
     study: dict
     # The text of each file that the study names.
     files: dict
-    # The names of what was drawn, for the tally and for the predicates of the known faults.
+    # The names of what was drawn, for the tally and for the refusals.
     features: list = field(default_factory=list)
 
     # The rest is what a person would tell a plain solver. kktcov sees none of it.

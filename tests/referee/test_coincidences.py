@@ -1,7 +1,7 @@
 """Small studies in which two features meet, and which drawing finds only now and then."""
 
 import pytest
-from referee.faults import example
+from referee.examples import example
 from referee.verdicts import compare
 
 CASES = {

@@ -19,7 +19,7 @@ import pytest
 from referee.case import Case
 from referee.drawing import numbered
 from referee.reference.model import UndecidedError
-from referee.verdicts import EXPECTED, REFUSED, RIGHT, UNDECIDED, WRONG, Verdict, compare, judge
+from referee.verdicts import REFUSED, RIGHT, UNDECIDED, WRONG, Verdict, compare, judge
 
 QUICK_STUDIES = 100
 QUICK_BATCH = 20
@@ -63,14 +63,12 @@ def test_long_mode(capsys, pytestconfig):
                 folder = case.save(saved / str(number)).parent
                 print(f"\n{folder} ({', '.join(case.features)})\n  {verdict.reason}", flush=True)
             else:
-                detail = (
-                    verdict.reason if verdict.outcome in (EXPECTED, UNDECIDED) else case.command
-                )
+                detail = verdict.reason if verdict.outcome == UNDECIDED else case.command
                 details[verdict.outcome, detail] += 1
             if outcomes.total() - outcomes[UNDECIDED] == wanted:
                 break
         print(f"\n{wanted} studies, in {time.process_time() - began:.0f} s of processor time")
-        for outcome in (RIGHT, REFUSED, EXPECTED, WRONG, UNDECIDED):
+        for outcome in (RIGHT, REFUSED, WRONG, UNDECIDED):
             print(f"{outcomes[outcome]:6} {outcome}" + ", and replaced" * (outcome == UNDECIDED))
             for (kind, detail), number in details.most_common():
                 if kind == outcome:

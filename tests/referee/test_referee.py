@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from referee import comparisons
 from referee.drawing import drawn
-from referee.faults import example
+from referee.examples import example
 from referee.reference import densities
 from referee.reference.derivatives import Neighbourhood
 from referee.reference.model import Model

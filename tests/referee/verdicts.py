@@ -1,18 +1,16 @@
 """The verdict on one study."""
 
-import re
 import traceback
 from dataclasses import dataclass, replace
 
 import numpy as np
 from referee.comparisons import COMPARISONS, DisagreementError, require_smooth_optimum
-from referee.faults import FAULTS
 from referee.reference.model import UndecidedError
 from referee.refusals import is_refused_by_name
 
 import kktcov
 
-RIGHT, REFUSED, EXPECTED, WRONG = "right", "refused by name", "listed expected failure", "wrong"
+RIGHT, REFUSED, WRONG = "right", "refused by name", "wrong"
 # The study is set aside, as there is no certain answer to hold kktcov to.
 UNDECIDED = "undecided"
 
@@ -27,20 +25,13 @@ def described(error):
     return f"{type(error).__name__}: {error}"
 
 
-def known_fault(case, failure):
-    matches = (fault for fault in FAULTS if re.search(fault.symptom, failure))
-    return next((fault.name for fault in matches if fault.applies(case)), None)
-
-
 def compare(case, folder):
     """Return if kktcov agrees with the reference, and otherwise raise."""
     study, comparison = case.save(folder), COMPARISONS[case.command]
     with np.errstate(all="ignore"):
         try:
             comparison(case, study)
-        except DisagreementError as error:
-            if known_fault(case, described(error)):
-                raise
+        except DisagreementError:
             # The reference may itself have stepped over something, so it looks again, closely.
             comparison(replace(case, steps=10 * case.steps), study)
         except (kktcov.ConvergenceError, kktcov.CovarianceError):
@@ -64,5 +55,4 @@ def judge(case, folder):
         reason = traceback.format_exc()
     else:
         return Verdict(RIGHT)
-    name = known_fault(case, reason)
-    return Verdict(EXPECTED, name) if name else Verdict(WRONG, reason)
+    return Verdict(WRONG, reason)

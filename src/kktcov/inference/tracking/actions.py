@@ -91,7 +91,7 @@ class Actions:
         )
         self.study = replace(given, model=plain, experiments=(one_row,))
         self._forcing = Forcing(self.study, waves=False)
-        forms += [((), ZERO)] if self._forcing.is_probed else []
+        forms += [((), ZERO)] if self._forcing.is_probed or model.stairs_in_time else []
         # These come last, since a saved tracker refers to the forms by their numbers.
         for x, route in model.routes.items():
             further = (dose_changes(infusion_of(x), ONE), record_changes(model, x))
