@@ -123,9 +123,7 @@ def coarse_mesh():
 
 @case
 def jump():
-    parameters = {"k": 1, "lag": {"guess": 3, "prior": {"normal": [3, 0.5]}}, "sigma": 0.1}
-    study = decay(states={"x": "-k*x*step(lag - t)"}, parameters=parameters)
-    return fit(study | {"mesh": {"scheme": "lobatto"}})
+    return fit(decay(states={"x": "-k*x + 2*step(0.3 - x)"}))
 
 
 @case
@@ -210,7 +208,9 @@ def first_order_band():
 
 @case
 def study_changed():
-    return kktcov.predict(decay(), DATA[["t"]] + 4, fit=fit(decay()))
+    return kktcov.predict(
+        decay(outputs={"y": {"value": "2*x", "sigma": "sigma"}}), DATA[["t"]], fit=fit(decay())
+    )
 
 
 @case

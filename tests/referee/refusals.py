@@ -37,7 +37,7 @@ STRUCTURE = ["doses", "timed events", "own events", "delayed input", *NOT_TRACKE
 
 # A study with one of the first features may be refused for one of the second.
 REFUSED = [
-    (["track"], [*NOT_TRACKED, "SS", "reset", "switch on an input"]),
+    (["track"], [*NOT_TRACKED, "SS", "reset", "switch on an input", "window on a state"]),
     (["track"], ["input in a dose", "negative CMT", "next"]),
     (["lobatto", "trapezoid", "shooting"], STRUCTURE),
     (["lobatto", "trapezoid", "shooting"], ["window on a state", "estimated time"]),

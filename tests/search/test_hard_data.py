@@ -156,16 +156,6 @@ def test_a_steady_start_leaves_an_equilibrium_that_repels():
     np.testing.assert_allclose(found.estimates.value[["k", "c"]], [0.9, 4], atol=0.03)
 
 
-def test_a_jump_in_a_state_is_noticed_along_a_shot_path():
-    found = fit(
-        decay_data(rows=25).y,
-        options={"starts": 1},
-        states={"x": "-k*x*(1 + 0.01*step(x - 2))"},
-        events=[{"at": 1, "add": {"x": 0}}],
-    )
-    assert "jump" in kinds(found)
-
-
 def test_a_refit_that_collocation_cannot_finish_is_shot(monkeypatch):
     problem = kktcov.fit(decay(), decay_data()).solution.problem
     problem = problem.with_samples(decay_data(seed=1).y)

@@ -8,7 +8,7 @@ import pytest
 
 import kktcov
 from kktcov.readers.load import load_study
-from kktcov.study.features import FEATURES, manual_table
+from kktcov.study.features import FEATURES, SETTINGS
 
 PLAIN = {"states": {"x": "-k*x"}, "parameters": {"k": 1, "b": 0.5}, "initial": {"x": "b"}}
 PLAIN |= {"outputs": {"y": (OUTPUT := {"value": "x", "sigma": 0.1})}}
@@ -26,6 +26,10 @@ USES = {
     "an event at an estimated time": ({"events": [{"at": "b", "add": {"x": 1}}]}, None),
     "a jump in the rates that a state or an estimate moves": (
         {"states": {"x": "step(t - b) - k*x"}},
+        None,
+    ),
+    "a jump in the rates whose time only the path can tell": (
+        {"states": {"x": "step(x - b) - k*x"}},
         None,
     ),
     "`doses`": (DOSED, {"AMT": 1}),
@@ -110,3 +114,12 @@ def test_the_manual_has_the_table():
     assert manual_table() in page.read_text(encoding="utf-8"), (
         f"write into {page}:\n{manual_table()}"
     )
+
+
+def manual_table():
+    """The table that docs/reference/features.md must hold."""
+    rows = [["Feature", *(setting.heading for setting in SETTINGS.values())]]
+    rows.append(["---", *[":-:"] * len(SETTINGS)])
+    for name, refused_by, _ in FEATURES:
+        rows.append([name, *("no" if key in refused_by else "✓" for key in SETTINGS)])
+    return "".join(f"| {' | '.join(row)} |\n" for row in rows)

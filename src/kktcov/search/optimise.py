@@ -1,6 +1,7 @@
 """From a study to its best joint optimum, on a mesh that is fine enough."""
 
 import contextlib
+import functools
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -115,13 +116,14 @@ def _conclude(strategy: JointStrategy, search: JointSearch) -> Optimum:
     if strategy.has_fallback and not search.turns[GUESSES_BY_FALLBACK] and strategy.meets_kinks:
         # The search's mesh may have stepped over a narrow feature, and so seen another model.
         search.make_start(GUESSES_BY_FALLBACK)
-    finalists = _finish_best(strategy, search)
+    finish_best = functools.partial(_finish_best, strategy, search, {})
+    finalists = finish_best()
     if _was_flattered(search, cost := finalists[0][1].fit.cost):
         known = list(search.basins)
         # As a poor fit, the best one no longer keeps the search from looking further.
         known[0].optimum = replace(known[0].optimum, quality=Quality.UNCLEAR)
         if any(basin.optimum.cost < cost for basin in search.run().basins if basin not in known):
-            finalists = _finish_best(strategy, search)
+            finalists = finish_best()
     loss = _loss_from_guesses(strategy, finalists)
     may_return = strategy.has_fallback and not search.turns[GUESSES_BY_FALLBACK]
     if may_return and (loss > SAME_COST or strategy.starts.misses_guesses()):
@@ -130,7 +132,7 @@ def _conclude(strategy: JointStrategy, search: JointSearch) -> Optimum:
         search.make_start(GUESSES_BY_FALLBACK)
         rival = finalists[0][1].fit.cost + RIVAL_COST
         if any(basin.optimum.cost < rival for basin in search.basins if basin not in known):
-            by_basin = dict(finalists) | dict(_finish_best(strategy, search))
+            by_basin = dict(finalists) | dict(finish_best())
             finalists = _ranked(list(by_basin.items()), strategy)
             loss = _loss_from_guesses(strategy, finalists)
     if loss > SAME_COST:
@@ -163,8 +165,13 @@ def _was_flattered(search: JointSearch, final_cost: float) -> bool:
     return may_go_on and best.plausible and final_cost > best.cost + DISTORTED_COST
 
 
-def _finish_best(strategy: JointStrategy, search: JointSearch) -> list[_Finalist]:
-    """Return the optima that may be the best, each on its final mesh, the chosen one first."""
+def _finish_best(
+    strategy: JointStrategy, search: JointSearch, done: dict[bytes, Settled[JointSolution]]
+) -> list[_Finalist]:
+    """Return the optima that may be the best, each on its final mesh, the chosen one first.
+
+    Those that are `done` are kept by their estimates, and not finished again.
+    """
     if not search.basins or has_no_noise(search):
         raise explain_failure(strategy, search)
     search.watch.say("checking the best optimum on a finer mesh")
@@ -179,7 +186,9 @@ def _finish_best(strategy: JointStrategy, search: JointSearch) -> list[_Finalist
         if finished and (search.cut_short or is_accurate):
             break
         try:
-            finished.append((basin, finish(strategy, basin.optimum, search.options.allow_flat)))
+            if (key := basin.optimum.estimates.tobytes()) not in done:
+                done[key] = finish(strategy, basin.optimum, search.options.allow_flat)
+            finished.append((basin, done[key]))
             least = min(least, finished[-1][1].fit.cost)
         except NoNoise:
             raise

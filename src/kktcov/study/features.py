@@ -1,4 +1,4 @@
-"""Which feature of a study goes with what. It makes the refusals and the manual's table."""
+"""Which feature of a study goes with what. It makes the refusals, and the manual's table."""
 
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -78,6 +78,11 @@ def _steps_on_delay(study: Study) -> bool:
     return bool(ramps) and not ramps.isdisjoint(map(str, symbols_in(steps)))
 
 
+def _jumps_with_path(study: Study) -> bool:
+    jumps = (switch for switch in study.model.moving_switches if switch.jumps)
+    return any(test not in study.model.switches for switch in jumps for test in switch.tests)
+
+
 _NEEDS_RADAU = ("discrete", "scheme")
 _NEEDS_ODE = ("diffusion", *_NEEDS_RADAU)
 FEATURES = (
@@ -100,6 +105,7 @@ FEATURES = (
         ("scheme",),
         lambda s: not s.model.diffusion and any(x.jumps for x in s.model.moving_switches),
     ),
+    Feature("a jump in the rates whose time only the path can tell", ("track",), _jumps_with_path),
     Feature("`doses`", _NEEDS_RADAU, lambda s: s.model.routes),
     Feature(
         "an estimated `lag`",
@@ -168,12 +174,3 @@ def require(study: Study, setting: str) -> None:
     """Raise InputError unless the study goes with this setting."""
     if cause := refusal(study, setting):
         raise InputError(cause)
-
-
-def manual_table() -> str:
-    """The table in docs/reference/features.md, which a test holds to this one."""
-    rows = [["Feature", *(setting.heading for setting in SETTINGS.values())]]
-    rows.append(["---", *[":-:"] * len(SETTINGS)])
-    for name, refused_by, _ in FEATURES:
-        rows.append([name, *("no" if key in refused_by else "✓" for key in SETTINGS)])
-    return "".join(f"| {' | '.join(row)} |\n" for row in rows)

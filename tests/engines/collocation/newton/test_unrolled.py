@@ -1,5 +1,7 @@
 """Unrolled sweeps against the general ones, and plain code against SymEngine's own."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from studies import random_point, study_of
@@ -10,6 +12,7 @@ from kktcov.engines.collocation.engine import Collocation
 from kktcov.engines.collocation.newton import unrolled
 from kktcov.engines.collocation.newton.riccati import Riccati
 from kktcov.readers.functions import FUNCTIONS
+from kktcov.study import MeshOptions
 
 DATA = {"t": [0, 0.1, 0.4, 0.5], "y": [0.3, 0.5, 0.4, 0.6]}
 POWERS = ["x^3", "x^-2", "x^1.5", "x^-0.5", "x^0.3", "x^k", "2^x", "k/x", "pi*x", "max(x, 0.5, k)"]
@@ -17,9 +20,10 @@ POWERS = ["x^3", "x^-2", "x^1.5", "x^-0.5", "x^0.3", "x^k", "2^x", "k/x", "pi*x"
 
 def problem_of(rates, step=0.05, **keys):
     outputs = {"y": {"value": "x", "sigma": 0.1}}
-    mesh = {"scheme": "trapezoid", "step": step}
-    keys = {"states": rates, "outputs": outputs, "parameters": {"k": 1}, "mesh": mesh} | keys
-    return Collocation.of(study_of(DATA, **keys))
+    study = study_of(DATA, **{"states": rates, "outputs": outputs, "parameters": {"k": 1}} | keys)
+    # The scheme is set afterwards, since the reader refuses it for an ODE that jumps.
+    mesh = study.mesh if "mesh" in keys else MeshOptions("trapezoid", step)
+    return Collocation.of(replace(study, mesh=mesh))
 
 
 def assert_same_factors(problem, z, multipliers):
