@@ -8,11 +8,13 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias
 
+import symengine
+
 from kktcov.readers import terms
 from kktcov.readers.functions import if_less
 from kktcov.readers.terms import ExpressionError, SizedExpr
-from kktcov.study import TIME
-from kktcov.study.expressions import steps_in
+from kktcov.study import TIME, Expr
+from kktcov.study.expressions import linear_terms, steps_in
 
 # A state may jump onto a trigger's threshold, or stop on it, and `>=` must see that through its
 # rounding errors. So the threshold gives way by this share, and a zero by the second number.
@@ -146,8 +148,13 @@ def margin(
     # The sides are equal where it matters. One without time keeps the margin linear in it.
     threshold = high if TIME in low.expr.free_symbols or high.expr.is_Number else low
     size = terms.call("abs", [threshold])
-    if threshold.expr.is_zero and (gap := high.expr - low.expr).is_Add:
-        timeless = [SizedExpr(part) for part in gap.args if TIME not in part.free_symbols]
-        size = terms.add([size, *(terms.call("abs", [part]) for part in timeless)])
+    if threshold.expr.is_zero and len(gap := linear_terms(high.expr - low.expr)) > 1:
+        level = (factor * x for x, factor in gap.items() if _is_level(x))
+        size = terms.add([size, *(terms.call("abs", [SizedExpr(part)]) for part in level)])
     leeway = terms.multiply([terms.number(_LEEWAY), size], [])
     return terms.add([high, terms.negate(low), leeway, terms.number(_TINY)])
+
+
+def _is_level(term: Expr) -> bool:
+    """The size of a term in the time would bend a straight margin. One with a floor is not that."""
+    return TIME not in term.free_symbols or bool(term.atoms(symengine.FunctionSymbol))

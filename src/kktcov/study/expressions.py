@@ -71,3 +71,17 @@ def crossing(function: Expr, varying: set[Expr]) -> Expr | None:
     if any(TIME in part.free_symbols for part in (slope, *function.atoms(symengine.Piecewise))):
         return None
     return -function.xreplace({TIME: ZERO}) / slope
+
+
+def linear_terms(expression: Expr, factor: Expr = symengine.S.One) -> dict[Expr, Expr]:
+    """The numerical factor of each term, with sums within sums written out."""
+    terms: dict[Expr, Expr] = {}
+    for part in expression.args if expression.is_Add else [expression]:
+        own = part if part.is_Number else part.args[0] if part.is_Mul else symengine.S.One
+        own = own if own.is_Number else symengine.S.One
+        rest = symengine.S.One if part.is_Number else part
+        rest = symengine.Mul(*part.args[1:]) if part.is_Mul and part.args[0].is_Number else rest
+        inner = linear_terms(rest, factor * own) if rest.is_Add else {rest: factor * own}
+        for term, weight in inner.items():
+            terms[term] = terms.get(term, 0) + weight
+    return {term: weight for term, weight in terms.items() if not weight.is_zero}

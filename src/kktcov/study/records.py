@@ -84,7 +84,8 @@ class Event:
     `captured` values are stored under their names, which `changes` may use. The events that are due
     act one by one: the highest `priority` first, and those with none last, in the order written.
     One that is not `persistent` is dropped if its trigger has turned false by its turn. One that is
-    `armed` fires at the start too, if its trigger is true there. Only a `when` has a priority.
+    `armed` fires at the start too, if its trigger is true there. One that `is_watched` takes its
+    turn among them even if only the clock triggers it. Only such a one has a priority, or is armed.
     An event `at` a time that `leads` acts before any trigger is judged then.
     """
 
@@ -98,6 +99,7 @@ class Event:
     persistent: bool = True
     armed: bool = False
     leads: bool = False
+    is_watched: bool = False
 
     @property
     def expressions(self) -> list[Expr]:

@@ -7,7 +7,7 @@ import numpy as np
 import symengine
 
 from kktcov.arrays import Floats
-from kktcov.study.expressions import Expr, switching_function
+from kktcov.study.expressions import Expr, linear_terms, switching_function
 from kktcov.study.staircases import floor, is_stair, staircase, staircase_of
 
 # This stands for a switch's function in its tests.
@@ -120,26 +120,12 @@ def _in_levels(test: Expr, varying: set[Expr]) -> tuple[Expr, Expr, Floats]:
     if is_stair(test):
         mark, argument = test.args
         return argument, symengine.Le(mark, LEVEL), staircase_of(mark).levels
-    terms = _terms(switching_function(test))
+    terms = linear_terms(switching_function(test))
     offset = float(terms.pop(symengine.S.One, 0))
     sign = -1 if terms and float(terms[_leading(terms, varying)]) < 0 else 1
     function = symengine.Add(*(sign * factor * term for term, factor in terms.items()))
     written = type(test)(symengine.RealDouble(-offset), sign * LEVEL)
     return function, written, np.array([-sign * offset])
-
-
-def _terms(expression: Expr, factor: Expr = symengine.S.One) -> dict[Expr, Expr]:
-    """The numerical factor of each term, with sums within sums written out."""
-    terms: dict[Expr, Expr] = {}
-    for part in expression.args if expression.is_Add else [expression]:
-        own = part if part.is_Number else part.args[0] if part.is_Mul else symengine.S.One
-        own = own if own.is_Number else symengine.S.One
-        rest = symengine.S.One if part.is_Number else part
-        rest = symengine.Mul(*part.args[1:]) if part.is_Mul and part.args[0].is_Number else rest
-        inner = _terms(rest, factor * own) if rest.is_Add else {rest: factor * own}
-        for term, weight in inner.items():
-            terms[term] = terms.get(term, 0) + weight
-    return {term: weight for term, weight in terms.items() if not weight.is_zero}
 
 
 def _leading(terms: Iterable[Expr], varying: set[Expr]) -> Expr:
@@ -160,7 +146,7 @@ def _is_kink(
     branches, (left, right) = set(part.args[::2]), test.args
     if branches in ({left, right}, {right, -right} if left.is_zero else None):
         return True  # These are min, max and abs.
-    terms = _terms(switching_function(test))
+    terms = linear_terms(switching_function(test))
     if not terms.keys() - {symengine.S.One}:
         return True
     factor = terms.pop(leading := _leading(terms, varying))

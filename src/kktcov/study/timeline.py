@@ -205,14 +205,12 @@ class _TimelineBuilder:
     def _event(self, event: Event) -> None:
         """A trigger that is only the clock passing a time needs no watching, nor a turn."""
         time, option, offset = event.at, LEADING if event.leads else ALL, -self._experiment.start
-        captures, jump = (
-            [self._actions.jump(event.captured)] if event.captured else [],
-            self._actions.jump(event.changes),
-        )
+        captures = [self._actions.jump(event.captured)] if event.captured else []
+        jump = self._actions.jump(event.changes)
         if event.when is not None:
             time, slope = crossing(event.when, self._model.varying), event.when.diff(TIME)
             is_rising = slope.is_Number and float(slope) > 0
-            if time is None or not is_rising or event.priority is not None or event.armed:
+            if time is None or not is_rising or event.is_watched:
                 self._triggers.append(replace(event, row=len(self._triggers)))
                 return
             option = NOT_IF_EARLY

@@ -211,3 +211,17 @@ def test_a_table_of_ten_thousand_points_is_followed():
     table = {"f": {"x": x.tolist(), "y": np.exp(-x).tolist(), "interpolation": "spline"}}
     end = path("x", [5], states={"x": "f(x)"}, initial={"x": 0}, tables=table)
     assert end == pytest.approx(np.log(6), rel=1e-6)
+
+
+@pytest.mark.parametrize("when", ["mod(t, 24) < 12", "mod(t, 24) <= 0", "mod(w, 24) < 1"])
+def test_a_daily_trigger_fires_on_each_day_between_two_rows(when):
+    study = {"states": {"w": 1, "n": 0}, "initial": {"w": 0, "n": 0}}
+    assert path("n", [250], events=[{"when": when, "add": {"n": 1}}], **study) == 10
+
+
+def test_a_steady_cycle_leaves_alone_an_infusion_that_only_another_subject_has():
+    study = {"states": {"x": "-1e-4*x"}, "initial": {"x": 0}, "doses": {"x": {}}, "group": "ID"}
+    rows = [(1, 0, 1e-6, 1e-9, 1, 7200), (2, 0, 1e-6, 0, 1, 7200), (2, 7200, 0, 0, 0, 0)]
+    data = pd.DataFrame(rows, columns=["ID", "t", "AMT", "RATE", "SS", "II"]).assign(y=1)
+    result = kktcov.simulate(study | {"outputs": {"y": {"value": "x", "sigma": 1}}}, data)
+    assert result.outputs.fitted.iloc[-1] == pytest.approx(1e-6 / np.expm1(0.72), rel=1e-6, abs=0)

@@ -24,6 +24,8 @@ def clocked(**values):
     [
         ("time >= 1", False, [0, 1, 1, 1]),
         ("2 < 2*time", False, [0, 0, 1, 1]),
+        ("!(time <= 2)", False, [0, 0, 0, 1]),
+        ("rem(time + 0.5, 1) == 0", False, [0, 1, 2, 3]),
         ("time == 2", False, [0, 0, 1, 1]),
         ("time >= 0", False, [0, 0, 0, 0]),
         ("time >= 0", True, [1, 1, 1, 1]),
@@ -80,7 +82,10 @@ def test_simultaneous_events_read_the_values_that_they_ask_for(tmp_path, trigger
     assert_allclose(values_of(tmp_path, sbml, ["a", "b"], [2])[:, 0], expected)
 
 
-@pytest.mark.parametrize("triggers", [("time >= 1", "age >= 1"), ("age >= 1", "time >= 1")])
+@pytest.mark.parametrize(
+    "triggers",
+    [("time >= 1", "age >= 1"), ("age >= 1", "time >= 1"), ("time > 1", "time > 1 && a > 0")],
+)
 def test_a_timed_event_is_simultaneous_with_a_trigger_at_its_time(tmp_path, triggers):
     sbml = clocked(a=1, b=2)
     sbml.event(triggers[0], a="b"), sbml.event(triggers[1], b="a")

@@ -83,7 +83,7 @@ class _Search:
             span = np.fmin(self._laps, 1 + _size(self.inverses.reshape(len(change), -1)))
             self._laps = np.where(is_trial & ~is_kept, span / _FACTOR, self._laps).clip(1)
         self._laps[is_kept & is_begun] *= _FACTOR
-        scales = (abs(lap.first) + abs(lap.last) + lap.floors)[is_kept]
+        scales = _scales(lap)[is_kept]
         self.scales[is_kept], self._anchors[is_kept] = scales, lap.first[is_kept]
         self._residuals[is_kept] = change[is_kept] / scales
         self._slopes[is_kept] = lap.jacobians[is_kept] * scales[:, None, :] / scales[:, :, None]
@@ -115,6 +115,14 @@ class _Search:
         """What the linearised map adds up to, with each further lap discounted by 1 − 1/laps."""
         matrices = self._identity - (1 - 1 / self._laps)[:, None, None] * self._slopes
         return np.linalg.solve(matrices, residuals[:, :, None])[:, :, 0]
+
+
+def _scales(lap: Laps) -> Floats:
+    """A state that has always been zero gets the size at which it would matter to another."""
+    sizes = abs(lap.first) + abs(lap.last) + lap.floors
+    matters = np.where(sizes > 0, sizes, np.inf)[:, :, None] / abs(lap.jacobians)
+    least = matters.min(axis=1, initial=np.inf)
+    return np.where(sizes > 0, sizes, np.where(least < np.inf, least, 1.0))
 
 
 def _group_inverse(matrices: Floats) -> tuple[Floats, Floats]:

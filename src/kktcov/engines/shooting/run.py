@@ -213,7 +213,7 @@ class Run:
             places = np.flatnonzero(entries["kind"][: self.length] == kind)
             states[entries["subject"][places]] = self.tape.stages[places, 2]
         peaks = self.outcome.peaks[np.searchsorted(self.tape.first, places, "right") - 1]
-        floors[entries["subject"][places]] = np.where(peaks > 0, _TROUGH_FLOOR * peaks, 1.0)
+        floors[entries["subject"][places]] = _TROUGH_FLOOR * peaks
         jacobians, experiments = np.full((count, size, size), np.nan), np.arange(len(self.given))
         space, starts = (
             Sensitivities.empty(kernels, size),

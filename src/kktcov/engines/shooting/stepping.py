@@ -135,6 +135,9 @@ def _arrive(run: SimulationInput, kind: int, step: float, timing: int, crossing:
     ending, slides = accept(run, kind, step, timing), False
     if crossing >= 0 and watched.locks[crossing] >= 0:
         slides = slide_if_chattering(run, crossing, magnitude(run, crossing, step)[0])
+    # A trigger that has turned false may be true again as soon as a switch has turned.
+    for k in range(len(watched.effects)):
+        run.now.watches[k].armed |= run.now.watches[k].watching and run.now.signs[2, k] <= 0.0
     if watched.has_branches:
         hold_sides(run, True)
     return react(run, slides) if ending == DONE and len(watched.locks) else ending

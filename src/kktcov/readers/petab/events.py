@@ -105,6 +105,7 @@ class EventTranslator:
             priority=priority,
             persistent=event.persistent,
             armed=event.fires_at_start,
+            is_watched=True,
         )
         assignments = event.assignments.items()
         new = {key: finished(evaluate(formula, system.throughout)) for key, formula in assignments}
@@ -143,6 +144,9 @@ class EventTranslator:
         protocol, constants = self._system.protocols[position], self._system.constants
         start, comparison, armed = protocol.start, event.comparison, event.watched.armed
         if event.crossing is None or event.watched.priority is not None:
+            return [event.watched]
+        # Such a trigger turns just after its time, and so may together with a watched one.
+        if comparison in ("gt", "neq") and any(x.crossing is None for x in self._events):
             return [event.watched]
 
         def margin(settling: bool) -> float:

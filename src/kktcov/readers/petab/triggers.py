@@ -9,6 +9,7 @@ from kktcov.readers.petab.trees import MathNode
 from kktcov.readers.terms import SizedExpr
 from kktcov.study import TIME, Expr
 
+_OPPOSITE = {"lt": "geq", "leq": "gt", "gt": "leq", "geq": "lt", "eq": "neq", "neq": "eq"}
 _OPERATORS = {"lt": "<", "leq": "<=", "gt": ">", "geq": ">=", "eq": "==", "neq": "!="}
 # No step could land on a mere instant, so `time == T` holds for this share of T from then on.
 _MOMENT = 1e-7
@@ -17,6 +18,9 @@ _MOMENT = 1e-7
 def crossing_of(condition: MathNode, meaning: Meaning) -> tuple[Expr | None, str]:
     """Return T and the comparison, if the condition can be written as `time COMPARISON T`."""
     condition = simplified(condition)
+    if condition.operation == "not":
+        time, operation = crossing_of(condition.operands[0], meaning)
+        return time, _OPPOSITE.get(operation, "")
     if (operation := condition.operation) not in _OPERATORS:
         return None, ""
     left, right = (finished(value(operand, meaning)) for operand in condition.operands)
