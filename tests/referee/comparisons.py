@@ -149,7 +149,11 @@ def agree_on_kinked_optimum(result, around):
     agree("gain beside the optimum", max(gain, 0), 0, LOG_LIKELIHOOD)
     found = around.outputs().values()
     if all("laplace" in output.kind and not output["side"].any() for output in found):
-        stds = around.stds(around.information() + around.curvature(around.log_prior))
+        near = around.curvature(around.log_prior)
+        far = around.curvature(lambda move: around.log_prior(4 * move)) / 16
+        stds, others = (around.stds(around.information() + prior) for prior in (near, far))
+        if (abs(others / stds - 1) > STD).any():
+            raise UndecidedError("an estimate is on its prior's corner")
         agree("std", result.estimates["std"][around.names], stds, STD_AT_KINKS * stds)
 
 

@@ -35,7 +35,10 @@ def finish(
     if optimum.flat and optimum.by_fallback:
         return _settle(strategy.fallback, restore(strategy, optimum, strategy.fallback), allow_flat)
     try:
-        settled = _settle(first, restore(strategy, optimum, first), allow_flat and not optimum.flat)
+        restored = restore(strategy, optimum, first)
+        if exact := _across_kinks(strategy, restored, allow_flat):
+            return exact
+        settled = _settle(first, restored, allow_flat and not optimum.flat)
     except NoNoise:
         raise
     except (ConvergenceError, CovarianceError) as error:
@@ -44,16 +47,20 @@ def finish(
         if isinstance(error, CovarianceError) and allow_flat:
             return _settle(first, restore(strategy, optimum, first), allow_flat)
         raise
-    if settled.fit.problem.passes_kinks(settled.fit.z):
-        # On an unstable path, the second engine fails or strays.
+    # The search's mesh may have stepped over the kinks, or have flattered the cost.
+    return _across_kinks(strategy, settled.fit, allow_flat) or settled
+
+
+def _across_kinks(
+    strategy: JointStrategy, solution: JointSolution, allow_flat: bool
+) -> Settled[JointSolution] | None:
+    """The second engine's answer, if it is needed. On an unstable path it fails or strays."""
+    if solution.problem.passes_kinks(solution.z):
         with contextlib.suppress(ConvergenceError, CovarianceError):
-            again = strategy.fallback.resume(
-                settled.fit.z, None, optimum.solver, optimum.iterations
-            )
-            exact = _settle(strategy.fallback, again, allow_flat)
-            if exact.fit.cost < settled.fit.cost + DISTORTED_COST:
-                return exact
-    return settled
+            again = strategy.fallback.resume(solution.z, None, solution.solver, solution.iterations)
+            if again.cost < solution.cost + DISTORTED_COST:
+                return _settle(strategy.fallback, again, allow_flat)
+    return None
 
 
 def restore(strategy: JointStrategy, optimum: JointOptimum, starts: Starts[Any]) -> JointSolution:

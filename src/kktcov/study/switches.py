@@ -86,28 +86,37 @@ def smooth_features_in(expressions: Iterable[Expr], varying: set[Expr]) -> list[
 
 
 def _distances(expression: Expr, varying: set[Expr]) -> Iterator[Expr]:
-    def in_widths(term: Expr) -> Iterator[Expr]:
-        """Find u such that the term is an even power of it."""
-        for factor in term.args if term.is_Mul else [term]:
-            if factor.is_Pow and (power := factor.args[1]).is_Integer and power > 0:
-                rest = term / factor
-                if int(power) % 2 == 0 and varying.isdisjoint(rest.free_symbols):
-                    yield factor.args[0] * (rest**2) ** (0.5 / int(power))
-
     for call in expression.atoms(symengine.Function):
         if type(call).__name__ in _EDGES:
             yield call.args[0]
     for base, exponent in (power.args for power in expression.atoms(symengine.Pow)):
-        if base == symengine.E:
-            for term in exponent.args if exponent.is_Add else [exponent]:
-                yield from in_widths(term)
+        if varying.isdisjoint(base.free_symbols):
+            yield from _squared(exponent * symengine.log(base), varying)
         elif base.is_Add and exponent.is_Number and exponent < 0:
             offset = symengine.Add(*(x for x in base.args if varying.isdisjoint(x.free_symbols)))
             for term in base.args if not offset.is_zero else ():
                 # A state's own square saturates, as in a Hill term. A peak has a middle.
-                yield from (u for u in in_widths(term / offset) if u.atoms(symengine.Add))
+                yield from (u for u in _squared(term / offset, varying) if u.atoms(symengine.Add))
                 powers = (x.args for x in (term.args if term.is_Mul else [term]) if x.is_Pow)
                 yield from (u for base, u in powers if base == symengine.E)
+
+
+def _squared(expression: Expr, varying: set[Expr]) -> Iterator[Expr]:
+    """Find each u such that an even power of it, of either sign, is a term of the expression."""
+    for term in expression.args if expression.is_Add else [expression]:
+        factors = term.args if term.is_Mul else [term]
+        moving = [factor for factor in factors if factor.free_symbols & varying]
+        rest = symengine.Mul(*(factor for factor in factors if factor not in moving))
+        for factor in moving if len(moving) == 1 else ():
+            if factor.is_Add:
+                yield from (u for part in factor.args for u in _squared(rest * part, varying))
+            elif (
+                factor.is_Pow
+                and (power := factor.args[1]).is_Integer
+                and power > 0
+                and not int(power) % 2
+            ):
+                yield factor.args[0] * (rest**2) ** (0.5 / int(power))
 
 
 def _nesting(switch: Switch) -> tuple[int, str, int]:

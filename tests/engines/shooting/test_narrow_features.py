@@ -25,6 +25,7 @@ WINDOWS = {
     "min(max(w - 4.1, 0), max(4.102 - w, 0))": 1e-6,
     "peak(w)": 0.001,
     "exp(-((w - 4.1)/0.001)^2)": 0.001 * np.sqrt(np.pi),
+    "2^(-((w - 4.1)^2 + (w - 1.5*t)^2)/0.001^2)": 0.001 * np.sqrt(np.pi / np.log(2)),
     "1/cosh((w - 4.1)/0.01)^2": 0.02,
     "tanh((w - 4.1)/1e-4) - tanh((w - 4.102)/1e-4)": 0.004,
     "step(sin(9*w) - 0.9999)": 13 * 2 * np.arccos(0.9999) / 9,
@@ -225,3 +226,82 @@ def test_a_steady_cycle_leaves_alone_an_infusion_that_only_another_subject_has()
     data = pd.DataFrame(rows, columns=["ID", "t", "AMT", "RATE", "SS", "II"]).assign(y=1)
     result = kktcov.simulate(study | {"outputs": {"y": {"value": "x", "sigma": 1}}}, data)
     assert result.outputs.fitted.iloc[-1] == pytest.approx(1e-6 / np.expm1(0.72), rel=1e-6, abs=0)
+
+
+def test_sliding_takes_the_mean_of_the_two_rates():
+    """The heater is on for the share of the time at which 1.5² of it makes up for the loss."""
+    states = {"x": "(1.5*step(1 - x))^2 - 0.6*x", "charge": "1.5*step(1 - x)"}
+    charge = path("charge", [10], states=states, initial={"x": 1, "charge": 0})
+    assert charge == pytest.approx(10 * 1.5 * 0.6 / 1.5**2, rel=1e-5)
+
+
+def test_sliding_through_a_nonlinear_algebraic_variable_is_an_error():
+    study = {"states": {"x": "i^2 - 0.6*x"}, "algebraic": {"i": "i - 1.5*step(1 - x)"}}
+    with pytest.raises(kktcov.ConvergenceError, match="chatters"):
+        path("x", [10], initial={"x": 0}, **study)
+
+
+def test_a_block_at_rest_breaks_away_under_a_rising_force():
+    speed = path("v", [10], states={"v": "t/2 - 1.5*sign(v)"}, initial={"v": 0})
+    assert speed == pytest.approx(7**2 / 4, rel=1e-6)
+
+
+@pytest.mark.parametrize("width", [1e-5, 1e-8])
+def test_smoothed_friction_has_the_error_bars_of_dry_friction(width):
+    times = np.linspace(0.3, 12, 20)
+
+    def curve(friction):
+        swings = np.minimum(times // np.pi, 3)
+        reach = 2 - friction * (2 * swings + 1)
+        moving = (-1) ** swings * friction + reach * np.cos(times)
+        return np.where(swings < 3, moving, 6 * friction - 2)
+
+    study = {"states": {"x": "v", "v": f"-x - mu*tanh(v/{width})"}, "initial": {"x": 2, "v": 0}}
+    study |= {"parameters": {"mu": 0.3}, "outputs": {"y": {"value": "x", "sigma": 0.02}}}
+    data = pd.DataFrame({"t": times, "y": curve(0.3) + 0.02 * np.cos(7 * times)})
+
+    fit = kktcov.fit(study | {"start": 0}, data, covariance="hessian", starts=1)
+
+    assert_allclose(fit.estimates.loc["mu"], exact_fit(curve, data.y, 0.02, 0.3), rtol=5e-3)
+
+
+@pytest.mark.parametrize(
+    "clock",
+    [
+        {"states": {"since": "V <= 0"}},
+        {"states": {"since": "on", "on": 0}, "events": [{"when": "V < 0", "set": {"on": 1}}]},
+    ],
+    ids=["comparison", "event"],
+)
+def test_the_time_at_which_a_drop_has_evaporated_has_its_error_bar(clock):
+    times = np.linspace(0.3, 9, 12)
+
+    def curve(k):
+        return np.maximum(times - 3 / k, 0)
+
+    study = clock | {"states": clock["states"] | {"V": "-k*V^(2/3)"}, "parameters": {"k": 0.9}}
+    study |= {"initial": dict.fromkeys(clock["states"], 0) | {"V": 1}, "start": 0}
+    data = pd.DataFrame({"t": times, "y": curve(0.8) + 0.05 * np.cos(7 * times)})
+
+    fit = kktcov.fit(study | {"outputs": {"y": {"value": "since", "sigma": 0.05}}}, data, starts=1)
+
+    assert_allclose(fit.estimates.loc["k"], exact_fit(curve, data.y, 0.05, 0.8), rtol=5e-3)
+
+
+def test_an_algebraic_angle_makes_no_whole_turns():
+    study = {"states": {"x": 5}, "algebraic": {"a": "sin(a) - 0.9*sin(x)"}, "initial": {"x": 0}}
+    times = np.linspace(0.4, 10, 25)
+    assert_allclose(path("a", times, **study), np.arcsin(0.9 * np.sin(5 * times)), atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    "study",
+    [
+        {"states": {"x": 0, "z": "g - z"}, "algebraic": {"g": "g - 2*z*step(t - 40)"}},
+        {"states": {"x": "-x", "z": "z"}, "events": [{"at": 40, "set": {"z": "x"}}]},
+        {"states": {"x": 0, "z": "-z/2"}, "events": [{"at": 80, "set": {"z": "exp(40)*z"}}]},
+    ],
+    ids=["through an algebraic variable", "handed over", "multiplied"],
+)
+def test_a_state_that_has_fallen_keeps_its_digits_for_whatever_needs_them(study):
+    assert path("z", [80], initial={"x": 1, "z": 1}, **study) == pytest.approx(1, rel=1e-4)

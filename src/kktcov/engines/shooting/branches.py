@@ -8,6 +8,7 @@ import numpy as np
 
 from kktcov.compiler import call, subroutine
 from kktcov.compiler.lanes import LANES
+from kktcov.engines.shooting.crossings import cubic_through
 from kktcov.engines.shooting.maps import TRIGGERS
 from kktcov.engines.shooting.position import NO_ROOT, SimulationInput, accept, attempt
 from kktcov.engines.shooting.radau import HELD, linearise, place
@@ -15,11 +16,34 @@ from kktcov.engines.shooting.radau import HELD, linearise, place
 # A jump is made in shares of at most the first size. A sign that still changes within the second
 # does so along the branch itself.
 _WIDEST, _NARROWEST = 0.125, 1e-12
+_UNSEEN = 1e-4  # A hop is more than this share of its variable.
 _FIRST_INPUT = 2
 
 
 @subroutine
-def keeps_pivots(run: SimulationInput, span: float, anyway: bool) -> bool:
+def keeps_branch(run: SimulationInput, span: float, anyway: bool) -> bool:
+    """Tell whether a step has kept it. A root may also hop to one of the same kind, by a whole turn
+    of an angle, and no cubic then follows the variable.
+    """
+    now = run.now
+    for i in range(0 if anyway else len(now.states)):
+        start, first, second, end = (
+            now.states[i],
+            now.stages[0, i],
+            now.stages[1, i],
+            now.stages[2, i],
+        )
+        swing = max(start, first, second, end) - min(start, first, second, end)
+        twist = cubic_through(start, first, second, end)[2]
+        if not run.kernels.differential[i] and abs(twist) > swing + _UNSEEN * (
+            abs(end) + now.floors[i]
+        ):
+            return False
+    return _keeps_pivots(run, span, anyway)
+
+
+@subroutine
+def _keeps_pivots(run: SimulationInput, span: float, anyway: bool) -> bool:
     """Tell whether the pivots have their old signs at each stage. `anyway` they take the new."""
     kernels, now, same = run.kernels, run.now, True
     linearise(kernels, run.work, now.stages, now.cursor[0].time, 0.0, span)
@@ -67,7 +91,7 @@ def _solve(run: SimulationInput, on_any_branch: bool) -> bool:
     if not is_found and on_any_branch and len(watched.sides):
         hold_sides(run, False)
         is_found = attempt(run, 0.0, 0.0, now.cursor[0].instant) == 0.0
-    if not is_found or (watched.has_branches and not keeps_pivots(run, 0.0, on_any_branch)):
+    if not is_found or (watched.has_branches and not _keeps_pivots(run, 0.0, on_any_branch)):
         return False
     for i in range(len(now.states)):
         now.states[i] = now.stages[2, i]

@@ -26,6 +26,23 @@ _WIDTHS_IN_A_STEP = 3.0
 
 
 @subroutine
+def is_followed(run: SimulationInput) -> bool:
+    """Whether something must be followed through a step that the states' errors do not bound."""
+    return run.kernels.watched.n_followed > 0 or run.kernels.watched.has_branches
+
+
+@subroutine
+def cubic_through(
+    start: float, first: float, second: float, end: float
+) -> tuple[float, float, float]:
+    """Return the divided differences of the values at a step's first node and its stages."""
+    slope = (first - start) / POINTS[0]
+    middle = (second - first) / (POINTS[1] - POINTS[0])
+    bend = (middle - slope) / POINTS[1]
+    return slope, bend, ((end - second) / (1 - POINTS[1]) - middle) / (1 - POINTS[0]) - bend
+
+
+@subroutine
 def read_stages(run: SimulationInput, step: float, clock_rate: float) -> None:
     now = run.now
     for j in range(3):
@@ -107,11 +124,8 @@ def _between_stages(
 ) -> float:
     """The states' errors do not bound a function such as a sine of the time, so a cubic must."""
     low, high = run.now.watches[k].low, run.now.watches[k].high
-    start, first, second, end = values[3], values[0], values[1], values[2]
-    slope = (first - start) / POINTS[0]
-    middle = (second - first) / (POINTS[1] - POINTS[0])
-    bend = (middle - slope) / POINTS[1]
-    twist = ((end - second) / (1 - POINTS[1]) - middle) / (1 - POINTS[0]) - bend
+    start, end = values[3], values[2]
+    slope, bend, twist = cubic_through(start, values[0], values[1], end)
     distance = min(max(most - low, low - least), max(high - least, most - high))
     if abs(twist) > slack * _RESOLVED * distance:
         return 0.5
@@ -143,7 +157,7 @@ def locate(
     side = side_of(run, k, now.signs[2, k])
     below, above = _excess(run, k, side, 3), _excess(run, k, side, 2)
     for iteration in range(_LOCATIONS):
-        resolution = 1e-14 * (abs(cursor.time) + step)
+        resolution = 1e-14 * (abs(cursor.time) + step) + 1e-6 * cursor.instant
         closed = high - low <= 2 * resolution or iteration == _LOCATIONS - 1
         step = (low + high) / 2
         if iteration % 4 < 3 and below <= 0.0 and above - below < np.inf:

@@ -17,13 +17,12 @@ from kktcov.engines.posterior.reference import SLICE_ITERATIONS, Reference, Slic
 from kktcov.engines.problem import Problem, Slopes
 from kktcov.engines.refinement import Halving, Settled
 from kktcov.engines.shooting.copies import Copies
+from kktcov.engines.shooting.depths import deepened
 from kktcov.engines.shooting.halving import halve
 from kktcov.engines.shooting.laplace import EffectLaplace
-from kktcov.engines.shooting.paths import Path
 from kktcov.engines.shooting.posterior import condensed_reference
 from kktcov.engines.shooting.problem import TOLERANCE, Condensed
 from kktcov.engines.shooting.radau import FLOW
-from kktcov.engines.shooting.seeds import LEAST_FLOOR
 from kktcov.engines.shooting.solution import CondensedSolution, solve_condensed, strict_cost
 from kktcov.engines.shooting.starts import ShootingStarts
 from kktcov.engines.shooting.watched import STEEPNESS
@@ -36,7 +35,6 @@ from kktcov.study import Expr, Steady, Study
 # A fit's mesh need only serve its measurements. A forecast may go anywhere, and is run just once.
 _FORECAST_TOLERANCE = 1e-7
 _BRIEF = 1e-6  # To slide for this share of the record is only to touch a switch.
-_DEEPENINGS = 12  # The floor under a state's error is lowered so many times at most.
 
 
 class Shooting(Condensed):
@@ -139,24 +137,9 @@ class Shooting(Condensed):
         return strict_cost(free, z) - strict_cost(free, estimates) if loss > SAME_COST else loss
 
     def adapted(self, estimates: Floats, tolerance: float) -> Self:
-        """Where a state is measured with relative noise, its decay is followed to every row."""
         self.check(estimates)
         problem = self.adaptive(estimates, tolerance)
-        relative = [symengine.Symbol(x) in self.equations.relative for x in self.system.states]
-        for _ in range(_DEEPENINGS if any(relative) and tolerance < TOLERANCE else 0):
-            run, floors = problem.run(estimates), problem.mesh.floors
-            paths = (Path(run, e) for e in range(len(floors)))
-            sizes = (abs(path.points(path.readings)[:, : len(relative)]) for path in paths)
-            least = np.array([size.min(axis=0, where=size > 0, initial=np.inf) for size in sizes])
-            if not (is_below := relative & (least < floors) & (floors > LEAST_FLOOR)).any():
-                break
-            # What lies below a floor is unknown, and may be far lower yet.
-            lower = np.where(is_below, np.maximum(least * (least / floors), LEAST_FLOOR), floors)
-            deeper = replace(problem, mesh=problem.mesh._replace(floors=lower), steps=0, _shared={})
-            if len(deeper.run(estimates).failed):
-                break  # That state is mere rounding error, which no step resolves.
-            problem = deeper
-        return problem
+        return deepened(problem, estimates) if tolerance < TOLERANCE else problem
 
 
 def _is_from_zero(initial: object) -> bool:

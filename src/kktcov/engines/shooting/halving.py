@@ -8,7 +8,8 @@ import contextlib
 
 import numpy as np
 
-from kktcov.arrow import invert
+from kktcov.arrays import Floats
+from kktcov.arrow import Arrow, invert
 from kktcov.engines.mesh import halved, node_count
 from kktcov.engines.refinement import Halving
 from kktcov.engines.shooting.problem import Condensed
@@ -47,8 +48,18 @@ def _change(problem: Condensed, finer: Condensed, fit: Trajectory) -> float:
     changes = np.subtract(finer.expected(z), problem.expected(z)).T
     shift = np.sqrt(np.einsum("si,sij,sj->", changes, weights, changes))
     held, determined = (z <= problem.lower) | (z >= problem.upper), fit.estimate_variances() > 0
-    coarse, fine = problem.information(z), finer.information(z)
+    coarse, fine = _curvature(problem, z), _curvature(finer, z)
     before, after = invert(coarse, held).diagonal, invert(fine, held).diagonal
     inflation = before * problem.gathered(coarse.blocks.diagonal(axis1=1, axis2=2))
     watched = (before > 0) & (after > 0) & (inflation < _MOST_INFLATION) & determined
     return float(np.max(abs(np.sqrt(after[watched] / before[watched]) - 1), initial=shift))
+
+
+def _curvature(problem: Condensed, z: Floats) -> Arrow:
+    """The information is cheaper, but across a narrow feature the Hessian may be off alone."""
+    if not problem.system.kernels.watched.has_narrows:
+        return problem.information(z)
+    table, expansion = problem.estimates, problem.expand(z, exact=True)
+    if expansion.hessians is None or not np.isfinite(expansion.hessians).all():
+        return problem.information(z)
+    return Arrow(table.columns, table.own, expansion.hessians, expansion.priors.hessian)

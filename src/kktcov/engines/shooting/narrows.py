@@ -10,12 +10,16 @@ import numpy as np
 from kktcov.compiler import call, subroutine
 from kktcov.engines.shooting.maps import TRIGGERS
 from kktcov.engines.shooting.position import SimulationInput
-from kktcov.engines.shooting.radau import POINTS, allowed_error
+from kktcov.engines.shooting.radau import POINTS, TRIGGERED, allowed_error
 from kktcov.engines.shooting.watched import STEEPNESS
 
 # Levels are close within the first share of a variable's size, and as one within the second.
 _NARROW, _NARROWEST = 0.02, 1e-6
 _STEADY_PACE = 0.3  # A node is held only if its function ends at this share of its mean pace.
+# A state that drains is followed from this multiple of its floor, until so many instants are left.
+_LOW, _DRAINED = 100.0, 100.0
+_CORE = 3.0  # widths of a smooth feature
+_JUST_BELOW_ZERO = -1e-200
 _DOWN, _UP, _OWN = range(3)
 
 
@@ -66,10 +70,33 @@ def _measure_room(run: SimulationInput) -> None:
             behind, ahead = (watch.low, watch.high) if slope > 0.0 else (watch.high, watch.low)
             down, up = (now.signs[3, k] - behind) / slope, (ahead - now.signs[3, k]) / slope
             if k >= watched.first_smooth:
-                # Its levels are only a ruler, and make nothing narrow together with another's.
-                now.nearest[i] = k if down + up < room[i, _OWN] else now.nearest[i]
-                room[i, _OWN] = min(room[i, _OWN], down + up)
+                # Its scale is its width, and in its tails the distance from its core.
+                nearer = min(abs(now.signs[3, k]), abs(now.signs[2, k]))
+                width = max(1.0, nearer - _CORE) / abs(slope)
+                now.nearest[i] = k if width < room[i, _OWN] else now.nearest[i]
+                room[i, _OWN] = min(room[i, _OWN], width)
             else:
                 is_nearest = min(down, up) < min(room[i, _DOWN], room[i, _UP], room[i, _OWN])
                 now.nearest[i] = k if is_nearest else now.nearest[i]
                 room[i, _DOWN], room[i, _UP] = min(room[i, _DOWN], down), min(room[i, _UP], up)
+
+
+@subroutine
+def note_draining(run: SimulationInput, timing: int) -> None:
+    """After a step, see whether a state under a root is nearing a zero that something waits for.
+
+    That time is as uncertain as the root of the state's error. So the state is followed with no
+    floor and with its nodes held, and is set to zero in the last instants.
+    """
+    now, cursor, roots = run.now, run.now.cursor[0], run.kernels.watched.timed_roots
+    before, cursor.draining = cursor.draining, -1
+    for k in range(len(roots)):
+        level = now.states[roots[k, 0]]
+        left = level / (now.recent[2, roots[k, 0]] - level) * (1 - POINTS[1]) * cursor.last_step
+        is_low = k == before or level < _LOW * now.floors[roots[k, 0]]
+        if not (is_low and level > 0.0 and 0.0 < left < run.schedule.durations[cursor.experiment]):
+            continue
+        if left < _DRAINED * cursor.instant and timing == TRIGGERED - roots[k, 1]:
+            now.states[roots[k, 0]], cursor.last_step = _JUST_BELOW_ZERO, 0.0
+        elif cursor.draining < 0:
+            cursor.draining = k

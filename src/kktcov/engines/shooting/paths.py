@@ -50,6 +50,11 @@ class Path:
         parts = (self._states[places], self.times[places], coefficients, self._registers[places])
         return np.column_stack(parts)
 
+    def at_rows(self) -> Floats:
+        """The states and then the readings, at the start and at each row."""
+        readings = self._run.system.maps[READINGS].values(self.points(self.readings))
+        return np.hstack([self._states[self.readings], readings])
+
     def states(self, places: Ints) -> tuple[Floats, Floats]:
         """With their slopes, which are at a fixed time even where a node's own time moves."""
         slopes = self._slopes[places]

@@ -11,9 +11,9 @@ from kktcov.engines.shooting.schedule import Schedule
 from kktcov.engines.shooting.system import Kernels
 
 # These are the ways in which an experiment's simulation can end.
-DONE, FULL, STUCK, NO_ROOT, PILED_UP, UNSETTLED, UNDEFINED_TIME, OVERLAPPING = range(8)
+DONE, FULL, STUCK, NO_ROOT, PILED_UP, UNSETTLED, UNDEFINED_TIME, OVERLAPPING, CHATTERS = range(9)
 # The model itself is at fault in these.
-UNORDERED, RETRIGGERED = 8, 9
+UNORDERED, RETRIGGERED = 9, 10
 
 GROWTH = 5.0  # A step is at most so many times as long as the one before.
 # A mesh is kept until its error is this many tolerances. The cost is smooth until then.
@@ -22,9 +22,10 @@ SLACK = 30.0
 _FIRST_FLOOR = 1e-6
 _BAND = 0.01  # A state may dip below zero by this share of its floor, which is many tolerances.
 
+# `draining` is the one of the timed roots that is on its way to zero, or -1.
 # From the time `deferred` on, the triggers wait for a jump that leads them.
 _NUMBERS = ("largest", "time", "step", "last_step", "instant", "tolerance", "slack", "deferred")
-_INTEGERS = ("experiment", "entries", "timing", "node", "last_node")
+_INTEGERS = ("experiment", "entries", "timing", "node", "last_node", "draining")
 _FLAGS = ("hidden", "at_node", "restarting", "rough", "on_branch")
 CURSOR = np.dtype(
     [(name, float) for name in _NUMBERS] + [(name, np.int64) for name in _INTEGERS + _FLAGS]
@@ -138,6 +139,9 @@ def set_floors(run: SimulationInput) -> None:
         floor = run.mesh.floors[cursor.experiment, i]
         floor = _FIRST_FLOOR * (cursor.largest or 1.0) if cursor.rough else floor
         now.floors[i] = min(floor, run.depths[cursor.experiment, i])
+    if cursor.draining >= 0:
+        state = run.kernels.watched.timed_roots[cursor.draining, 0]
+        now.floors[state] = _BAND * abs(now.states[state])
     for k in range(len(bands)):
         run.now.registers[bands[k, 1]] = _BAND * now.floors[bands[k, 0]]
 
@@ -163,7 +167,7 @@ def attempt(run: SimulationInput, step: float, clock_rate: float, offset: float)
                     weight *= (at - other) / (own - other) if m != k else 1.0
                 for i in range(len(now.states)):
                     now.stages[j, i] += weight * (now.recent[k, i] - now.recent[3, i])
-    if cursor.rough:
+    if cursor.rough or len(run.kernels.watched.timed_roots):
         set_floors(run)
     return take_step(
         run.kernels,
@@ -218,5 +222,5 @@ def jump(run: SimulationInput, which: int) -> int:
     first = kernels.slopes.first_row[which]
     for row in range(first, kernels.slopes.first_row[which + 1]):
         now.states[kernels.targets[row]] = work.values[row - first]
-    cursor.last_step = 0.0
+    cursor.last_step, cursor.draining = 0.0, -1
     return record(run, JUMPED, which, 0.0, cursor.timing)

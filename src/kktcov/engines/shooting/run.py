@@ -39,6 +39,9 @@ FAILURES = {
     position.UNSETTLED: "the model has no stable steady state to settle to",
     position.UNDEFINED_TIME: "the time of an event, or a lag, is not a number",
     position.OVERLAPPING: "a dose at steady state, with its lag, outlasts its interval",
+    position.CHATTERS: (
+        "a jump in a nonlinear algebraic equation chatters; write it in the rates, or smooth it"
+    ),
     position.UNORDERED: (
         "events that are due at once have the same priority, and their order matters. SBML would "
         "draw it at random; give them different priorities"

@@ -45,19 +45,20 @@ def note_seeds(run: SimulationInput, step: float) -> None:
 def _find_growth(run: SimulationInput) -> None:
     """Factorise 1/τ − J over the submerged states, where τ is the time that each has been so.
 
-    A negative pivot shows a real mode that grows by more than e in such a time.
+    A negative pivot shows a real mode that grows by more than e in such a time. A loop may pass
+    through algebraic variables, whose rows are given a positive diagonal.
     """
     kernels, now, table, factors = run.kernels, run.now, run.kernels.slopes, run.now.factors
     factors.fill(0.0)
     for i in range(len(now.states)):
         factors[i] = 1 / now.submerged[i] if now.submerged[i] else 1.0
-        for at in range(table.pointers[i], table.pointers[i + 1]):
-            if (
-                kernels.blocks[at] >= 0
-                and now.submerged[i]
-                and now.submerged[table.variables[at, 0]]
-            ):
-                factors[np.uint64(kernels.blocks[at])] -= run.work.slopes[2, at]
+        sign, first, end = -1.0, table.pointers[i], table.pointers[i + 1]
+        for at in range(first, first if kernels.differential[i] else end):
+            if kernels.blocks[at] == i:
+                factors[i], sign = 0.0, np.sign(run.work.slopes[2, at])
+        for at in range(first, end):
+            if kernels.blocks[at] >= 0 and _is_in(run, i) and _is_in(run, table.variables[at, 0]):
+                factors[np.uint64(kernels.blocks[at])] += sign * run.work.slopes[2, at]
     program = kernels.elimination.factorisation
     for row in range(len(program)):
         target, left, right = program[row, 0], program[row, 1], program[row, 2]
@@ -67,3 +68,8 @@ def _find_growth(run: SimulationInput) -> None:
             factors[target] *= factors[right]
         else:
             factors[target] -= factors[left] * factors[right]
+
+
+@subroutine
+def _is_in(run: SimulationInput, i: int) -> bool:
+    return run.now.submerged[i] > 0.0 or not run.kernels.differential[i]

@@ -4,7 +4,7 @@ import numpy as np
 
 from kktcov.compiler import bare_kernel, call, subroutine
 from kktcov.compiler.reference import by_reference
-from kktcov.engines.shooting.crossings import SHORTEST_FOLLOWED
+from kktcov.engines.shooting.crossings import SHORTEST_FOLLOWED, is_followed
 from kktcov.engines.shooting.maps import READINGS
 from kktcov.engines.shooting.position import (
     DONE,
@@ -110,10 +110,10 @@ def _begin(run: SimulationInput, e: int) -> None:
     cursor.experiment, cursor.rough = e, len(now.states) > 0 and run.mesh.floors[e, 0] < 0.0
     cursor.time, cursor.last_step, cursor.largest, cursor.timing = 0.0, 0.0, 0.0, FIXED
     cursor.instant = _INSTANT * run.schedule.durations[e] + run.schedule.resolutions[e]
-    cursor.step = SHORTEST_FOLLOWED * cursor.instant if watched.n_followed else np.inf
+    cursor.step = SHORTEST_FOLLOWED * cursor.instant if is_followed(run) else np.inf
     cursor.node, cursor.last_node = run.mesh.first[e], run.mesh.first[e + 1]
     cursor.hidden, cursor.at_node, cursor.restarting = False, True, False
-    cursor.deferred = np.inf
+    cursor.deferred, cursor.draining = np.inf, -1
     set_floors(run)
 
 
@@ -185,7 +185,7 @@ def _open_cycle(run: SimulationInput, cycle: int, time: float, is_second_lap: bo
     for k in range(len(now.watches)):
         now.watches[k].armed, now.watches[k].passed = False, -np.inf
     cursor.time, cursor.last_step, cursor.hidden = time, 0.0, True
-    cursor.step = SHORTEST_FOLLOWED * cursor.instant if run.kernels.watched.n_followed else np.inf
+    cursor.step = SHORTEST_FOLLOWED * cursor.instant if is_followed(run) else np.inf
     return record(run, OPENED, cycle, 0.0, cursor.timing)
 
 

@@ -4,17 +4,19 @@ import numpy as np
 
 from kktcov.arrays import Bools
 from kktcov.compiler import subroutine
-from kktcov.engines.shooting.branches import hold_sides, keeps_pivots
+from kktcov.engines.shooting.branches import hold_sides, keeps_branch
 from kktcov.engines.shooting.crossings import (
     crossed,
+    is_followed,
     locate,
     magnitude,
     pass_over_harmless,
     read_stages,
     safe_share,
 )
-from kktcov.engines.shooting.narrows import in_narrows
+from kktcov.engines.shooting.narrows import in_narrows, note_draining
 from kktcov.engines.shooting.position import (
+    CHATTERS,
     DONE,
     GROWTH,
     SLACK,
@@ -65,7 +67,7 @@ def advance(run: SimulationInput, target: float, timing: int, to_switch: bool) -
                 return STUCK
             continue
         if not cursor.restarting:
-            growth = _FOLLOWED_GROWTH if run.kernels.watched.n_followed else GROWTH
+            growth = _FOLLOWED_GROWTH if is_followed(run) else GROWTH
             growth = min(growth, _SAFETY * (error + 1e-10) ** -0.25)
             cursor.step = max(step * growth, cursor.step if step == gap and growth > 1 else 0.0)
             cursor.at_node = step == gap
@@ -97,7 +99,7 @@ def _try_step(
     error = attempt(run, step, clock_rate, offset)
     if not error <= slack or error == np.inf:
         return False, _shortened(step, error), error, -1, -1
-    if watched.has_branches and not keeps_pivots(run, clock_rate * step, is_instant):
+    if watched.has_branches and not keeps_branch(run, clock_rate * step, is_instant):
         return False, step / 2, error, -1, -1
     if not len(now.watches):
         return True, step, error, -1, -1
@@ -107,6 +109,8 @@ def _try_step(
         return False, step * share, error, -1, -1
     has_narrows = watched.has_narrows and clock_rate * step > 0.0
     narrow, held = in_narrows(run, step, error) if has_narrows else (0.0, -1)
+    if now.cursor[0].draining >= 0 and clock_rate * step > 0.0:
+        narrow, held = max(narrow, error), watched.timed_roots[now.cursor[0].draining, 1]
     pass_over_harmless(run, step)
     taken, crossing, own = step, crossed(run, 0), 0.0
     if crossing >= 0:
@@ -135,6 +139,9 @@ def _arrive(run: SimulationInput, kind: int, step: float, timing: int, crossing:
     ending, slides = accept(run, kind, step, timing), False
     if crossing >= 0 and watched.locks[crossing] >= 0:
         slides = slide_if_chattering(run, crossing, magnitude(run, crossing, step)[0])
+        ending = CHATTERS if slides and not watched.may_slide[crossing] else ending
+    if kind == FLOW and step > 0.0:
+        note_draining(run, timing)
     # A trigger that has turned false may be true again as soon as a switch has turned.
     for k in range(len(watched.effects)):
         run.now.watches[k].armed |= run.now.watches[k].watching and run.now.signs[2, k] <= 0.0

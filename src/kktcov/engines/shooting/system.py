@@ -31,10 +31,11 @@ from kktcov.engines.shooting.watched import (
 )
 from kktcov.errors import InputError
 from kktcov.study import TIME, ZERO, Changes, Event, Expr, Hold, Steady, Study, Unknown
-from kktcov.study.expressions import symbols_in
+from kktcov.study.expressions import symbols_in, value_of
 from kktcov.study.switches import smooth_features_in, switches_in
 from kktcov.study.timeline import AMOUNT, with_further_states
 
+_AT_ZERO = 1e-200  # The margin of `h <= 0` has a tiny leeway.
 ELAPSED, START = symengine.Symbol("<elapsed>"), symengine.Symbol("<start>")
 # The registers are this, a dose's AMOUNT, and for each input a value, its slope and their time.
 # Those of `watched.py` follow.
@@ -273,6 +274,13 @@ class System:
         def integers(values: Sequence[object]) -> Ints:
             return np.array(values, dtype=np.int64)
 
+        has_branches = not algebraic.isdisjoint(symbols_in(slopes))
+        rates = (
+            rate.diff(x) for _, rate in self.outline.dynamics for x in rate.free_symbols & algebraic
+        )
+        is_linear = not has_branches and algebraic.isdisjoint(symbols_in(rates))
+        parts = (x for _, row in self.outline.algebraic for x in row.atoms(symengine.Piecewise))
+        tests = {test for part in parts for test in part.args[1::2]}
         return Watched(
             n_followed=len(events) + len(self._switches),
             first_smooth=first_smooth,
@@ -286,9 +294,31 @@ class System:
             conflicts=conflicts_among(events, algebraic),
             sides=integers(list(map(register, self._sides))),
             bands=integers(bands).reshape(-1, 2),
+            may_slide=np.array(
+                [False] * len(events)
+                + [is_linear or tests.isdisjoint(s.tests) for s in self._switches],
+                dtype=bool,
+            ),
+            timed_roots=integers(self._timed_roots()).reshape(-1, 2),
             has_narrows=sum(len(own) or 2 for own in levels[len(events) :]) > 1,
-            has_branches=not algebraic.isdisjoint(symbols_in(slopes)),
+            has_branches=has_branches,
         )
+
+    def _timed_roots(self) -> list[tuple[int, int]]:
+        """Each state that may drain to zero, with each event or jump that turns when it does."""
+        events = [event.when for event in self.outline.triggers]
+        found = []
+        for state in set(self._states).intersection(self._draining):
+            for k, margin in enumerate(events):
+                if (
+                    margin.free_symbols == {state}
+                    and abs(value_of(margin.xreplace({state: 0}))) < _AT_ZERO
+                ):
+                    found.append((self._states.index(state), k))
+            for k, switch in enumerate(self._switches, len(events)):
+                if switch.jumps and switch.function == state and 0 in switch.levels:
+                    found.append((self._states.index(state), k))
+        return sorted(found)
 
     def _accumulating(self) -> Bools:
         """Such a state is read by no other, but for those that accumulate in turn.

@@ -41,6 +41,10 @@ class Watched(NamedTuple):
     conflicts: Bools  # for each pair of events, whether their order matters
     sides: Ints  # for each denominator, the register with the sign that it must keep
     bands: Ints  # pairs of a state, and the register with the error that it may have at zero
+    may_slide: Bools  # for each function; not if it acts through nonlinear algebraic variables
+    timed_roots: (
+        Ints  # pairs of a state that drains to zero, and a jump or an event that waits for that
+    )
     has_narrows: bool  # There are several levels, which may lie close together.
     has_branches: bool  # The algebraic equations are nonlinear, and may have several roots.
 
@@ -66,12 +70,32 @@ class Locks:
             below, above, share, steepness, centre = self.registers[LOCK * k :][:LOCK]
             share += steepness * (rows[k] - centre)
             blends = {}
-            for part in set().union(*(row.atoms(symengine.Piecewise) for row in rows)):
-                if any(test.free_symbols == {anchor} for test in part.args[1::2]):
-                    low, high = (part.xreplace({anchor: side}) for side in (below, above))
-                    blends[part] = low + share * (high - low)
+            for part in _outermost_nonlinear(rows, anchor):
+                low, high = (part.xreplace({anchor: side}) for side in (below, above))
+                blends[part] = low + share * (high - low)
             rows = [row.xreplace(blends) for row in rows]
         return rows[len(functions) :]
+
+
+def _outermost_nonlinear(rows: Sequence[Expr], symbol: Expr) -> set[Expr]:
+    """The least parts that hold the symbol, and in which the rows are linear.
+
+    To blend those is to blend the whole rows, as Filippov's solution asks.
+    """
+    pending, seen, parts = list(rows), set(), set()
+    while pending:
+        if (node := pending.pop()) in seen or symbol not in node.free_symbols:
+            continue
+        seen.add(node)
+        holders = [part for part in node.args if symbol in part.free_symbols]
+        is_choice = isinstance(node, symengine.Piecewise) and not any(
+            x.is_Relational for x in holders
+        )
+        if node.is_Add or is_choice or (node.is_Mul and len(holders) == 1):
+            pending += holders
+        else:
+            parts.add(node)
+    return parts
 
 
 class Roots:
@@ -102,7 +126,7 @@ class Roots:
     def draining(self, dynamics: Changes) -> list[Expr]:
         """The bases that may reach zero in a finite time, as the level in a tank does."""
         bases = {
-            power.args[0]
+            _without_max(power.args[0])
             for state, rate in dynamics
             for power, exponent in self._roots(rate)
             if symengine.Symbol(state) in power.args[0].free_symbols
@@ -127,6 +151,13 @@ class Roots:
                 size * self.bands.setdefault(state, symengine.Symbol(f"<band of {state}>"))
             )
         return symengine.Add(*terms)
+
+
+def _without_max(base: Expr) -> Expr:
+    """Take x out of max(x, 0)."""
+    branches = base.args[::2] if isinstance(base, symengine.Piecewise) else [base]
+    others = [branch for branch in branches if not branch.is_zero]
+    return others[0] if len(others) == 1 else base
 
 
 def margins_of(expressions: Sequence[Expr]) -> set[Expr]:

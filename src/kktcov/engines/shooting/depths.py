@@ -1,0 +1,65 @@
+"""Lower floors for an exact simulation, wherever a state that has fallen still matters.
+
+It does if it is measured with relative noise, or if anything makes much of it later on: an event,
+a root in an output, or another state that it seeds. Only a second simulation can tell the latter.
+"""
+
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+import symengine
+
+from kktcov.arrays import Floats
+from kktcov.engines.shooting.paths import Path
+from kktcov.engines.shooting.problem import Condensed
+from kktcov.engines.shooting.seeds import LEAST_FLOOR
+
+_Problem = TypeVar("_Problem", bound=Condensed)
+
+_DEEPENINGS = 12  # The floors are lowered so many times at most.
+_FALLEN = 1e-3  # A state has lost digits under this share of its floor.
+_FALLING = 0.9  # It is falling where a step leaves less than this share of it.
+_LEAST_SHARE = 1e-12  # The first trial goes no deeper than this share of a floor.
+_SAME = 1e-6  # Two simulations agree to this share of each quantity's largest value.
+
+
+def deepened(problem: _Problem, estimates: Floats) -> _Problem:
+    names = problem.system.states
+    is_relative = np.array([symengine.Symbol(x) in problem.equations.relative for x in names], bool)
+    share = _LEAST_SHARE
+    for _ in range(_DEEPENINGS):
+        floors, paths = problem.mesh.floors, _paths(problem, estimates)
+        at_rows, fallen = np.transpose([*map(_least, paths, floors)], (1, 0, 2))
+        is_measured = is_relative & (at_rows < floors) & (floors > LEAST_FLOOR)
+        has_fallen = (fallen < _FALLEN * floors) & (floors > LEAST_FLOOR)
+        if not (is_measured | has_fallen).any():
+            break
+        # What lies below a floor is unknown, and may be far lower yet.
+        lower = np.where(has_fallen, floors * np.maximum((fallen / floors) ** 2, share), floors)
+        lower = np.where(is_measured, at_rows * (at_rows / floors), lower).clip(LEAST_FLOOR)
+        deeper = replace(problem, mesh=problem.mesh._replace(floors=lower), steps=0, _shared={})
+        if len(deeper.run(estimates).failed):
+            break  # That state is mere rounding error, which no step resolves.
+        if not is_measured.any() and all(map(_agree, paths, _paths(deeper, estimates))):
+            break
+        problem, share = deeper, share**2
+    return problem
+
+
+def _paths(problem: Condensed, estimates: Floats) -> list[Path]:
+    return [Path(problem.run(estimates), e) for e in range(len(problem.data))]
+
+
+def _least(path: Path, floors: Floats) -> tuple[Floats, Floats]:
+    """Each state's least size at a row, and at a node from which it falls further."""
+    at_rows, along = (abs(path.points(at)[:, : len(floors)]) for at in (path.readings, path.nodes))
+    along = np.where(along[1:] < _FALLING * along[:-1], along[:-1], 0.0)
+    return at_rows.min(0, where=at_rows > 0, initial=np.inf), along.min(
+        0, where=along > 0, initial=np.inf
+    )
+
+
+def _agree(first: Path, second: Path) -> bool:
+    old, new = first.at_rows(), second.at_rows()
+    return not (abs(old - new) > _SAME * np.fmax.reduce(abs(new), axis=0)).any()
