@@ -18,6 +18,7 @@ from kktcov.engines.problem import Problem, Slopes
 from kktcov.engines.refinement import Halving, Settled
 from kktcov.engines.shooting.copies import Copies
 from kktcov.engines.shooting.depths import deepened
+from kktcov.engines.shooting.guards import STEEPNESS
 from kktcov.engines.shooting.halving import halve
 from kktcov.engines.shooting.laplace import EffectLaplace
 from kktcov.engines.shooting.posterior import condensed_reference
@@ -25,7 +26,6 @@ from kktcov.engines.shooting.problem import TOLERANCE, Condensed
 from kktcov.engines.shooting.radau import FLOW
 from kktcov.engines.shooting.solution import CondensedSolution, solve_condensed, strict_cost
 from kktcov.engines.shooting.starts import ShootingStarts
-from kktcov.engines.shooting.watched import STEEPNESS
 from kktcov.engines.solution import Fitted, Propagated, Refit, Solution
 from kktcov.engines.starts.base import SAME_COST
 from kktcov.engines.work import SolveOptions
@@ -124,7 +124,9 @@ class Shooting(Condensed):
         entries = run.tape.entries[: run.length]
         steps = np.where((entries["kind"] == FLOW) & (entries["hidden"] == 0), entries["step"], 0.0)
         locks = self.system.kernels.watched.locks
-        for switch, lock in zip(self.system.locked, locks[locks >= 0], strict=True):
+        for switch, lock in zip(
+            self.system.watching.locks.switches, locks[locks >= 0], strict=True
+        ):
             is_sliding = run.tape.registers[: run.length, lock + STEEPNESS] != 0
             if steps[is_sliding].sum() > _BRIEF * self.schedule.durations.max():
                 found |= switch.function.free_symbols

@@ -8,10 +8,10 @@ accurate if the nodes move with it: each is held at its value of the watched fun
 import numpy as np
 
 from kktcov.compiler import call, subroutine
+from kktcov.engines.shooting.guards import STEEPNESS
 from kktcov.engines.shooting.maps import TRIGGERS
 from kktcov.engines.shooting.position import SimulationInput
 from kktcov.engines.shooting.radau import POINTS, TRIGGERED, allowed_error
-from kktcov.engines.shooting.watched import STEEPNESS
 
 # Levels are close within the first share of a variable's size, and as one within the second.
 _NARROW, _NARROWEST = 0.02, 1e-6

@@ -17,12 +17,13 @@ from kktcov.engines.mesh import default_mesh
 from kktcov.engines.problem import Problem, Trace, sparse_rows
 from kktcov.engines.samples import Samples
 from kktcov.engines.shooting.maps import RATES
+from kktcov.engines.shooting.outline import Outline
 from kktcov.engines.shooting.paths import Path
 from kktcov.engines.shooting.position import SLACK, UNORDERED, Mesh
 from kktcov.engines.shooting.run import FAILURES, Run
 from kktcov.engines.shooting.schedule import Schedule, make_schedule
 from kktcov.engines.shooting.sweeps import add_squares
-from kktcov.engines.shooting.system import Outline, System, compile_system
+from kktcov.engines.shooting.system import System, compile_system
 from kktcov.engines.work import notify_watcher
 from kktcov.errors import ConvergenceError, InputError
 from kktcov.study import Study

@@ -6,6 +6,14 @@ import numpy as np
 
 from kktcov.compiler import call, subroutine
 from kktcov.engines.shooting.branches import make_consistent
+from kktcov.engines.shooting.guards import (
+    ABOVE,
+    BELOW,
+    CENTRE,
+    LOCK,
+    SHARE,
+    STEEPNESS,
+)
 from kktcov.engines.shooting.maps import TRIGGERS
 from kktcov.engines.shooting.position import (
     DONE,
@@ -17,15 +25,7 @@ from kktcov.engines.shooting.position import (
     jump,
 )
 from kktcov.engines.shooting.radau import place
-from kktcov.engines.shooting.watched import (
-    ABOVE,
-    BELOW,
-    CENTRE,
-    LOCK,
-    NO_PRIORITY,
-    SHARE,
-    STEEPNESS,
-)
+from kktcov.engines.shooting.watched import NO_PRIORITY
 
 _CASCADE = 10_000  # At most so many changes may follow each other at one time.
 # A trigger that turns again within so many instants piles up, and a switch that does so chatters.

@@ -6,7 +6,8 @@ import numpy as np
 
 from kktcov.arrays import Bools, Floats, Ints
 from kktcov.engines.samples import Samples
-from kktcov.engines.shooting.system import System, origin_of
+from kktcov.engines.shooting.outline import origin_of
+from kktcov.engines.shooting.system import System
 from kktcov.study import ZERO, Steady, Study
 from kktcov.study.increments import spans_of
 from kktcov.study.timeline import ACTION, JUMP, KNOT, NO_LAG, SWITCH, Timeline, order_of
@@ -85,7 +86,7 @@ def _scheduled(timeline: Timeline, system: System, e: int, rows: Ints, offset: i
     actions["experiment"], actions["lag"] = e, np.array([*coefficients, NO_LAG])[actions["lag"]]
     actions["first"] = offset + np.searchsorted(rows, subjects, "left")
     actions["last"] = offset + np.searchsorted(rows, subjects, "right")
-    maps = list(map(system.jump, timeline.jumps))
+    maps = list(map(system.outline.jump, timeline.jumps))
     subjects[kinds == JUMP] = np.take(maps, subjects[kinds == JUMP])
     subjects[kinds == KNOT] = 2 + 3 * subjects[kinds == KNOT]
     return actions

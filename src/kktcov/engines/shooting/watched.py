@@ -1,11 +1,9 @@
 """What a simulation watches besides its error: triggers, switches, roots and poles.
 
-Each is a function of the path, and a step ends where one reaches a level. Across a kink the rates
-are simply evaluated as written. A jump is locked: its tests read a register, so that every step
-sees one smooth branch, and the simulation turns the register once it has located the crossing.
+Each is a function of the path, and a step ends where one reaches a level.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,13 +11,13 @@ import symengine
 
 from kktcov.arrays import Bools, Floats, Ints
 from kktcov.engines.equations import numbered
-from kktcov.study import Changes, Event, Expr
-from kktcov.study.expressions import comparisons_in, switching_function, symbols_in
-from kktcov.study.switches import LEVEL, Switch
+from kktcov.engines.shooting.guards import LOCK, Locks, Roots, margins_of
+from kktcov.engines.shooting.outline import MIDTIME, START, Outline
+from kktcov.study import TIME, Event, Expr, value_of, with_values
+from kktcov.study.expressions import symbols_in
+from kktcov.study.switches import smooth_features_in, switches_in
 
-# A lock's registers. A locked part is its value at BELOW, plus a share of its change up to ABOVE.
-# That share is SHARE + STEEPNESS × (function − CENTRE), and is zero unless the path slides.
-BELOW, ABOVE, SHARE, STEEPNESS, CENTRE, LOCK = range(6)
+_AT_ZERO = 1e-200  # The margin of `h <= 0` has a tiny leeway.
 NO_PRIORITY = -1e300
 
 
@@ -42,139 +40,111 @@ class Watched(NamedTuple):
     sides: Ints  # for each denominator, the register with the sign that it must keep
     bands: Ints  # pairs of a state, and the register with the error that it may have at zero
     may_slide: Bools  # for each function; not if it acts through nonlinear algebraic variables
-    timed_roots: (
-        Ints  # pairs of a state that drains to zero, and a jump or an event that waits for that
-    )
+    timed_roots: Ints  # pairs of a state that drains, and a function that waits for its zero
     has_narrows: bool  # There are several levels, which may lie close together.
     has_branches: bool  # The algebraic equations are nonlinear, and may have several roots.
 
 
-class Locks:
-    """Rewrites expressions so that the switches that jump are locked."""
+class Watching:
+    """Finds what is to be watched in an outline's equations."""
 
-    def __init__(self, switches: Sequence[Switch]) -> None:
-        self.switches = [switch for switch in switches if switch.jumps]
-        self.registers = numbered("lock", LOCK * len(self.switches))
-        self._anchors = numbered("anchor", len(self.switches))
-        self._tests = {
-            test: written.xreplace({LEVEL: anchor})
-            for switch, anchor in zip(self.switches, self._anchors, strict=True)
-            for test, written in switch.tests.items()
-        }
+    def __init__(self, outline: Outline, roots: Roots) -> None:
+        self._outline, self._roots, self._equations = outline, roots, outline.matched()
+        self._states = list(map(symengine.Symbol, outline.states))
+        self._algebraic = set(self._states[len(outline.dynamics) :])
+        # A switch in time has a node, and each step sees the side that its middle is on.
+        midway = {test: test.xreplace({TIME: START + MIDTIME}) for test in outline.switches}
+        self._rates = [rate.xreplace(midway) for _, rate in outline.dynamics]
+        self._margins = [event.when for event in outline.triggers]
+        # A held input turns a switch only at a node, where an algebraic variable must follow it.
+        holds = {symengine.Symbol(name): hold for name, _, hold in outline.inputs}
+        followed = symbols_in(self._equations)
+        inputs = (u for u, hold in holds.items() if hold == "linear" or u in followed)
+        varying, equations = {*self._states, TIME, *inputs}, self._rates + self._equations
+        self._switches = switches_in(equations + self._margins, varying)
+        self._draining = roots.draining(outline.dynamics)
+        self._smooth = smooth_features_in(equations, varying)
+        self._poles = _denominators(self._equations, self._algebraic)
+        self.locks, self._sides = Locks(self._switches), numbered("side", len(self._poles))
+        self.registers = [*self.locks.registers, *self._sides]
 
-    def applied(self, rows: Sequence[Expr], prepare: Callable[[Expr], Expr]) -> list[Expr]:
-        """`prepare` rewrites a row while its steps can still be recognised."""
-        functions = [switch.function for switch in self.switches]
-        rows = [prepare(row.xreplace(self._tests)) for row in (*functions, *rows)]
-        for k, anchor in enumerate(self._anchors):
-            below, above, share, steepness, centre = self.registers[LOCK * k :][:LOCK]
-            share += steepness * (rows[k] - centre)
-            blends = {}
-            for part in _outermost_nonlinear(rows, anchor):
-                low, high = (part.xreplace({anchor: side}) for side in (below, above))
-                blends[part] = low + share * (high - low)
-            rows = [row.xreplace(blends) for row in rows]
-        return rows[len(functions) :]
+    def rows(self, prepare: Callable[[Expr, set[Expr]], Expr]) -> list[list[Expr]]:
+        """Those of the rates' map and the triggers', each prepared for the switches' margins."""
+        equations, events = [*self._equations], self._outline.triggers
+        margins = margins_of([*self._rates, *equations, *self._margins])
+        # Where the equations have no value, a step is shortened and Newton's method backs off.
+        for pole, side in zip(self._poles, self._sides, strict=True):
+            equations[0] += symengine.Piecewise((symengine.nan, side * pole < 0), (0, True))
+        rows = [*self._rates, *equations, *self._margins, *(x.function for x in self._switches)]
+        rows += [*self._draining, *(feature.function for feature in self._smooth)]
+        rows += [symengine.Float(NO_PRIORITY) if x.priority is None else x.priority for x in events]
+        rows = self.locks.applied(rows + self._poles, lambda row: prepare(row, margins))
+        return [rows[: len(self._states)], rows[len(self._states) :]]
 
-
-def _outermost_nonlinear(rows: Sequence[Expr], symbol: Expr) -> set[Expr]:
-    """The least parts that hold the symbol, and in which the rows are linear.
-
-    To blend those is to blend the whole rows, as Filippov's solution asks.
-    """
-    pending, seen, parts = list(rows), set(), set()
-    while pending:
-        if (node := pending.pop()) in seen or symbol not in node.free_symbols:
-            continue
-        seen.add(node)
-        holders = [part for part in node.args if symbol in part.free_symbols]
-        is_choice = isinstance(node, symengine.Piecewise) and not any(
-            x.is_Relational for x in holders
+    def table(self, registers: list[Expr]) -> Watched:
+        outline, events, zero = self._outline, self._outline.triggers, np.zeros(1)
+        levels = [zero] * len(events) + [switch.levels for switch in self._switches]
+        levels += [zero] * len(self._draining) + [feature.levels for feature in self._smooth]
+        locks, may_slide = np.full(len(levels), -1), np.zeros(len(levels), dtype=bool)
+        firsts = map(registers.index, self.locks.registers[::LOCK])
+        has_branches = self._is_nonlinear(self._equations)
+        is_linear = not (has_branches or self._is_nonlinear(self._rates))
+        parts = (part for row in self._equations for part in row.atoms(symengine.Piecewise))
+        tests = {test for part in parts for test in part.args[1::2]}
+        for k, switch in enumerate(self._switches, len(events)):
+            locks[k] = next(firsts) if switch.jumps else -1
+            may_slide[k] = is_linear or tests.isdisjoint(switch.tests)
+        bands = self._roots.bands.items()
+        return Watched(
+            n_followed=len(events) + len(self._switches),
+            first_smooth=len(levels) - len(self._smooth),
+            levels=np.concatenate([zero[:0], *levels]),
+            first_level=np.cumsum([0, *map(len, levels)]),
+            locks=locks,
+            captures=_integers(outline.jump(x.captured) if x.captured else -1 for x in events),
+            effects=_integers(outline.jump(event.changes) for event in events),
+            persistent=np.array([event.persistent for event in events], dtype=bool),
+            armed=np.array([event.armed for event in events], dtype=bool),
+            conflicts=_conflicts_among(events, self._algebraic),
+            sides=_integers(map(registers.index, self._sides)),
+            bands=_integers((self._states.index(x), registers.index(b)) for x, b in bands).reshape(
+                -1, 2
+            ),
+            may_slide=may_slide,
+            timed_roots=_integers(self._timed_roots()).reshape(-1, 2),
+            has_narrows=sum(len(own) or 2 for own in levels[len(events) :]) > 1,
+            has_branches=has_branches,
         )
-        if node.is_Add or is_choice or (node.is_Mul and len(holders) == 1):
-            pending += holders
-        else:
-            parts.add(node)
-    return parts
+
+    def _is_nonlinear(self, rows: list[Expr]) -> bool:
+        """Whether they are so in the algebraic variables."""
+        slopes = (row.diff(x) for row in rows for x in row.free_symbols & self._algebraic)
+        return not self._algebraic.isdisjoint(symbols_in(slopes))
+
+    def _timed_roots(self) -> Iterator[tuple[int, int]]:
+        """Each state that may drain to zero, with each event or jump that turns when it does."""
+        for state in (base for base in self._draining if base in self._states):
+            for k, margin in enumerate(self._margins):
+                at_zero = value_of(with_values(margin, {state.name: 0.0}))
+                if state in margin.free_symbols and abs(at_zero) < _AT_ZERO:
+                    yield self._states.index(state), k
+            for k, switch in enumerate(self._switches, len(self._margins)):
+                if switch.jumps and switch.function == state and 0 in switch.levels:
+                    yield self._states.index(state), k
 
 
-class Roots:
-    """Guards the fractional powers of the states, which rounding may carry just below zero."""
-
-    def __init__(self, states: Sequence[Expr], exponent_of: Callable[[Expr], Expr]) -> None:
-        """`exponent_of` fills in the constants that all experiments share."""
-        self._states, self._exponent_of = set(states), exponent_of
-        self.bands: dict[Expr, Expr] = {}
-
-    def guarded(self, expression: Expr, margins: set[Expr]) -> Expr:
-        """A base within its error of zero counts as zero, with no slope to stall Newton's method.
-
-        Further down the power is as written, unless the base is among the `margins` of switches:
-        then a locked branch may be asked for it there.
-        """
-        guards = {}
-        for power, _ in self._roots(expression):
-            written, exponent = power.args
-            # Replacing a power hides those within it, so they are guarded first.
-            base = self.guarded(written, margins)
-            is_zero = symengine.Le(
-                base if written in margins else base * (base + self._band(base)), 0
-            )
-            guards[power] = symengine.Piecewise((0, is_zero), (base, True)) ** exponent
-        return expression.xreplace(guards) if guards else expression
-
-    def draining(self, dynamics: Changes) -> list[Expr]:
-        """The bases that may reach zero in a finite time, as the level in a tank does."""
-        bases = {
-            _without_max(power.args[0])
-            for state, rate in dynamics
-            for power, exponent in self._roots(rate)
-            if symengine.Symbol(state) in power.args[0].free_symbols
-            and (not exponent.is_Number or 0 < float(exponent) < 1)
-        }
-        return sorted((base for base in bases if not base.atoms(symengine.Piecewise)), key=str)
-
-    def _roots(self, expression: Expr) -> Iterator[tuple[Expr, Expr]]:
-        for power in expression.atoms(symengine.Pow):
-            base, exponent = power.args
-            if not (exponent.is_Integer or self._states.isdisjoint(base.free_symbols)):
-                exponent = self._exponent_of(exponent)
-                if not exponent.is_Number or float(exponent) % 1:
-                    yield power, exponent
-
-    def _band(self, base: Expr) -> Expr:
-        terms = []
-        for state in base.free_symbols & self._states:
-            slope = base.diff(state)
-            size = symengine.Piecewise((slope, symengine.Le(0, slope)), (-slope, True))
-            terms.append(
-                size * self.bands.setdefault(state, symengine.Symbol(f"<band of {state}>"))
-            )
-        return symengine.Add(*terms)
+def _integers(values: Iterable[object]) -> Ints:
+    return np.array(list(values), dtype=np.int64)
 
 
-def _without_max(base: Expr) -> Expr:
-    """Take x out of max(x, 0)."""
-    branches = base.args[::2] if isinstance(base, symengine.Piecewise) else [base]
-    others = [branch for branch in branches if not branch.is_zero]
-    return others[0] if len(others) == 1 else base
-
-
-def margins_of(expressions: Sequence[Expr]) -> set[Expr]:
-    """What is zero where some comparison turns, with either sign."""
-    tests = set().union(*map(comparisons_in, expressions))
-    pairs = (pair for test in tests for pair in (test.args, test.args[::-1]))
-    return {a - b for a, b in pairs} | {-switching_function(test) for test in tests}
-
-
-def denominators(equations: Sequence[Expr], variables: set[Expr]) -> list[Expr]:
+def _denominators(equations: Sequence[Expr], variables: set[Expr]) -> list[Expr]:
     """Those that hold an algebraic variable. Beyond a pole lies another branch."""
     powers = (power.args for equation in equations for power in equation.atoms(symengine.Pow))
     found = {base for base, exponent in powers if exponent.is_Number and float(exponent) < 0}
     return sorted((base for base in found if base.free_symbols & variables), key=str)
 
 
-def conflicts_among(events: Sequence[Event], algebraic: set[Expr]) -> Bools:
+def _conflicts_among(events: Sequence[Event], algebraic: set[Expr]) -> Bools:
     """Whether one event changes what the other changes or reads."""
     writes = [{symengine.Symbol(state) for state, _ in event.changes} for event in events]
     uses = []
