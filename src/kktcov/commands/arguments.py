@@ -18,7 +18,7 @@ from kktcov.readers.load import load_study, study_files
 from kktcov.results.fit import Fit
 from kktcov.results.result import Frame
 from kktcov.study import Study
-from kktcov.study.starts import FittedStarts
+from kktcov.study.starts import FittedStarts, record_digest
 
 StudySource: TypeAlias = str | PathLike[str] | dict[str, Any] | Study
 DataSource: TypeAlias = "str | PathLike[str] | Frame | None"
@@ -69,7 +69,14 @@ def going_on(
         except InputError:
             return None
         digest = vars(measurements_of(own, Samples.of(own)))
-        return own if stored.document.get("comparison", {}).get("measurements") == digest else None
+        if stored.document.get("comparison", {}).get("measurements") != digest:
+            return None
+        if not (own.model.inputs or own.model.routes):
+            return own
+        same = (
+            e for e in own.experiments if stored.record_of(e.name).get("record") == record_digest(e)
+        )
+        return replace(own, experiments=tuple(same))
 
     loaded = replace(loaded, notes=(*loaded.notes, *resumption_notes(loaded)))
     return loaded, loaded if loaded.exchange else with_history(loaded, stored, fitted)

@@ -22,7 +22,6 @@ from kktcov.inference.prediction.history import later_part
 from kktcov.inference.stored import StoredFit, stored_fit_warnings
 from kktcov.results.prediction import Prediction, poor_predictions
 from kktcov.results.scores import score
-from kktcov.study.starts import FittedStarts
 
 
 def predict(
@@ -40,7 +39,7 @@ def predict(
     """
     check_choice("solver", solver, SOLVERS)
     stored = as_stored(fit)
-    loaded = open_study(study, data, require_measurements=False, fitted=FittedStarts(stored.starts))
+    loaded = open_study(study, data, require_measurements=False, fitted=stored.fitted_starts())
     warnings = stored_fit_warnings(stored, loaded)
     loaded, whole = going_on(loaded, study, fit, stored)
     studies = [replace(whole, experiments=(record,)) for record in whole.experiments]

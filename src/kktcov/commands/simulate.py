@@ -12,11 +12,14 @@ from kktcov.commands.arguments import (
     going_on,
     open_study,
 )
+from kktcov.inference.prediction.history import resumption_notes
 from kktcov.inference.simulation.trial import from_last_state, run_trial
 from kktcov.inference.stored import check_same_model
+from kktcov.readers.read_back import read_back_fault
+from kktcov.readers.writing import data_table
 from kktcov.results.simulation import Simulation
 from kktcov.search.options import check_count
-from kktcov.study.starts import FittedStarts
+from kktcov.study import Study
 
 
 def simulate(
@@ -34,7 +37,7 @@ def simulate(
     """
     check_count("seed", seed, 0)
     stored = None if fit is None else as_stored(fit)
-    fitted = FittedStarts(stored.starts, takes_initial=True) if stored else None
+    fitted = stored.fitted_starts(takes_initial=True) if stored else None
     loaded = open_study(study, data, times=times, require_measurements=False, fitted=fitted)
     if stored and times is not None:  # Given times have no label of their own.
         loaded = replace(loaded, time_label=stored.time_label or loaded.time_label)
@@ -45,4 +48,7 @@ def simulate(
         loaded, whole = going_on(loaded, study, fit, stored)
         whole = from_last_state(whole, loaded, stored)
     trial = run_trial(whole, stored, int(seed))
-    return Simulation(loaded, trial, source, int(seed), warnings)
+    result = Simulation(loaded, trial, source, int(seed), warnings)
+    if not isinstance(study, Study) and not resumption_notes(loaded):
+        result.unreadable = read_back_fault(study, result.drawn, lambda: data_table(result.drawn))
+    return result

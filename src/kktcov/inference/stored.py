@@ -1,6 +1,7 @@
 """Reading fit.json back, and telling whether it belongs to a model."""
 
 import json
+import unicodedata
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -15,9 +16,9 @@ from kktcov.inference.errorbars.kinds import COVARIANCES
 from kktcov.inference.fingerprint import another_model, changes_since, parse_fingerprint
 from kktcov.inference.stored_covariance import FORMATS, DamageError, read_covariance, read_inverse
 from kktcov.inference.tracks import IntervalWidth
-from kktcov.study import Model, Study
+from kktcov.study import Experiment, Model, Study
 from kktcov.study.records import Dates
-from kktcov.study.starts import StoredStart
+from kktcov.study.starts import FittedStarts, StoredStart, record_digest
 
 # Warnings of the stored fit that have no bearing on its bands.
 _NOT_INHERITED = {"high_correlation", "near_bound", "undefined"}
@@ -43,6 +44,23 @@ class StoredFit:
     band_widths: dict[str, IntervalWidth]
     document: dict[str, Any]  # the whole content of the file
 
+    @property
+    def is_early(self) -> bool:
+        """Whether it is from before doses followed NONMEM's rules, when no forms were stored."""
+        return bool(self.model) and not self.model["forms"]
+
+    def fitted_starts(self, takes_initial: bool = False) -> FittedStarts:
+        return FittedStarts(self.starts, takes_initial, "linear" if self.is_early else "next")
+
+    def record_of(self, name: str) -> dict[str, Any]:
+        """An experiment's entry, which in an early fit lacks what `record_entry` gives."""
+        return self._records.get(name, {})
+
+    @cached_property
+    def _records(self) -> dict[str, dict[str, Any]]:
+        entries = self.document.get("experiments", [])
+        return {unicodedata.normalize("NFC", entry["name"]): entry for entry in entries}
+
     def block(self, names: list[str]) -> Floats:
         return self.blocks.among([self._positions[name] for name in names])
 
@@ -62,6 +80,11 @@ class StoredFit:
     @cached_property
     def _positions(self) -> dict[str, int]:
         return {name: index for index, name in enumerate(self.values)}
+
+
+def record_entry(experiment: Experiment) -> dict[str, Any]:
+    """What tells later whether a data file is still the one that was fitted."""
+    return {"end": float(experiment.times[-1]), "record": record_digest(experiment)}
 
 
 def shared_parameters(model: Model) -> list[str]:
@@ -156,6 +179,8 @@ def check_same_model(stored: StoredFit, study: Study) -> list[Caveat]:
     if absent := [name for name in shared_parameters(study.model) if name not in stored.values]:
         raise another_model(f"it has no estimate of {', '.join(absent)}", stored.file)
     changes = changes_since(stored.model, study, stored.file) if stored.model else {}
+    if stored.is_early and study.model.routes and (cause := _changed_meaning(stored, study)):
+        raise InputError(f"this fit is from an earlier release, {cause}, or fit again", stored.file)
     for name in stored.values:
         if any(name in experiment.constants for experiment in study.experiments):
             changes[name] = f"{name} is a constant in this study, so its estimate is not used."
@@ -165,6 +190,27 @@ def check_same_model(stored: StoredFit, study: Study) -> list[Caveat]:
             "check that the unit is the same."
         )
     return [Caveat("study_changed", [name], message) for name, message in changes.items()]
+
+
+def _changed_meaning(stored: StoredFit, study: Study) -> str | None:
+    model = study.model
+    if (stored.time_label, study.time_label) == ("time (seconds)", "time (hours)"):
+        return "whose clock times counted seconds; write `time: {unit: s}`"
+    for experiment in study.experiments:
+        for name, values in experiment.inputs.items():
+            if model.inputs[name] == "next" and len(np.unique(values)) > 1:
+                return f"which had no `hold: next`; give {name} its `hold: linear`"
+        for dose in experiment.doses:
+            if (
+                dose.rate > 0
+                and dose.amount
+                and not (model.routes[dose.state].fraction - 1).is_zero
+            ):
+                return (
+                    f"in which the `fraction` of {dose.state} slowed an infusion, and did not "
+                    "shorten it; give the infusion a `duration`"
+                )
+    return None
 
 
 def _upper(estimate: dict[str, Any]) -> float:

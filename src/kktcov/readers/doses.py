@@ -1,15 +1,18 @@
 """An experiment's doses, from its rows."""
 
 import bisect
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
 import numpy as np
+import symengine
 
+from kktcov.arrays import Bools
 from kktcov.readers.tables.nonmem import Dosing
 from kktcov.readers.tables.series import DataRows
 from kktcov.readers.tables.source import Source
 from kktcov.study import ZERO, Dose, Experiment, Model, value_of, with_values
+from kktcov.study.expressions import symbols_in
 from kktcov.study.records import ADDED, MODELLED_DURATION, MODELLED_RATE, Turn
 
 _MODELLED = {MODELLED_DURATION: "duration", MODELLED_RATE: "rate"}
@@ -46,26 +49,57 @@ def on_one_clock(series: DataRows, dosing: Dosing, source: Source) -> DataRows:
 
 
 def with_dosing(
-    experiment: Experiment, model: Model, series: DataRows, source: Source
+    experiment: Experiment,
+    model: Model,
+    series: DataRows,
+    gaps: Mapping[str, Bools],
+    source: Source,
 ) -> Experiment:
-    """The experiment with the doses, resets and turns of its rows."""
+    """The experiment with the doses, resets and turns of its rows. `gaps` mark empty inputs."""
     if (dosing := series.dosing) is None:
         return experiment
-    turns = [
-        Turn(state, row, bool(signs[row] > 0))
-        for state, signs in dosing.turns.items()
-        if (signs < 0).any()
-        for row in np.flatnonzero(signs).tolist()
-    ]
     experiment = replace(
         experiment,
         doses=tuple(_doses(model, series, dosing, source)),
         resets=tuple(np.flatnonzero(dosing.is_reset).tolist()),
-        turns=tuple(turns),
+        turns=tuple(_turns(model, series, dosing)),
     )
+    for dose in (dose for dose in experiment.doses if dose.amount):
+        for name in (name for name, is_gap in gaps.items() if is_gap[dose.row]):
+            if cause := _doubt(model, dose, name, experiment.inputs[name][dose.row], gaps[name]):
+                raise source.error(cause, int(series.lines[dose.row]))
     if fault := first_fault(model, experiment):
         raise source.error(fault[1], int(series.lines[fault[0].row]))
     return experiment
+
+
+def _doubt(model: Model, dose: Dose, name: str, value: float, gaps: Bools) -> str | None:
+    """An empty cell is 0 to NONMEM. Only a stated hold carries an earlier value into a dose."""
+    route = vars(model.routes[dose.state])
+    keys = ("lag", "fraction", *filter(None, [_MODELLED.get(int(dose.rate))]))
+    key = next((key for key in keys if symengine.Symbol(name) in route[key].free_symbols), None)
+    if key is None or not value or (model.inputs[name] != "next" and not gaps[: dose.row].all()):
+        return None
+    return (
+        f"the `{key}` of this dose uses the input {name}, whose cell is empty: that may be 0, as "
+        f"in NONMEM, or {value:.15g} from another row. Write the value, or give the input "
+        "`hold: previous` if an earlier one still holds"
+    )
+
+
+def _turns(model: Model, series: DataRows, dosing: Dosing) -> Iterator[Turn]:
+    """Turning on matters for a compartment that is ever turned off, or that only collects."""
+    used = symbols_in((model.dynamics | model.algebraic).values())
+    occasions = np.cumsum(dosing.is_reset)
+    for state, signs in dosing.turns.items():
+        rows = np.flatnonzero(signs).tolist()
+        if rows and not (signs < 0).any():
+            if symengine.Symbol(state) in used or not np.isnan(dosing.amounts[state]).all():
+                continue
+            # One that has been measured since the last reset is on already.
+            is_read = dosing.is_sample & (series.compartments == series.compartments[rows[0]])
+            rows = [row for row in rows if occasions[row] not in occasions[:row][is_read[:row]]]
+        yield from (Turn(state, row, bool(signs[row] > 0)) for row in rows)
 
 
 def count_doses(experiment: Experiment) -> float:

@@ -9,7 +9,7 @@ from kktcov.errors import InputError
 from kktcov.readers.doses import on_one_clock, with_dosing
 from kktcov.readers.entry import Entry, Sections
 from kktcov.readers.events import known_time
-from kktcov.readers.increments import unknown_spans
+from kktcov.readers.increments import broken_spans, refuse_lost_rows, unknown_spans
 from kktcov.readers.listing import ListedExperiment
 from kktcov.readers.model import ModelReader
 from kktcov.readers.noise import check_counts, check_values
@@ -50,17 +50,20 @@ class ExperimentBuilder:
             initial = self._reader.initial(self._position, constants)
         except InputError as error:
             raise InputError(error.cause + self._whose, error.file, error.line) from None
-        series = self._with_measurements(self._in_order(series))
+        written, series = series, self._with_measurements(self._in_order(series))
         if self._stated:
             start = self._start(self._stated, series)
         else:
             series, start = self._starts.unstated(name, series, initial)
+        since = start if self._stated else float(written.times.min())
+        refuse_lost_rows(self._model, written, since, self._source)
         series = self._without_empty_increments(series, start)
         has_inputs = [
             ~np.isnan(values) for values in series.inputs.values() if self._table.is_timed
         ]
         # Without a measurement, a row still says when to predict.
         is_used = np.any([_is_active(series), *has_inputs], axis=0) | (not self._is_for_fit)
+        gaps = {name: np.isnan(values) for name, values in series.inputs.items()}
         series = replace(series, inputs=self._inputs(series))
         self._note_open_ends(series, start)
         series = self._from_start(series, start)
@@ -82,7 +85,8 @@ class ExperimentBuilder:
                 if not rows.all() and np.isnan(series.outputs[name]).all()
             },
         )
-        return with_dosing(experiment, self._model, series, self._source)
+        gaps = {name: is_gap[-len(series.times) :] for name, is_gap in gaps.items()}
+        return with_dosing(experiment, self._model, series, gaps, self._source)
 
     @property
     def _whose(self) -> str:
@@ -97,8 +101,11 @@ class ExperimentBuilder:
             if not isinstance(given, str):
                 constants[name] = given
                 continue
-            known = ~np.isnan(series.constants[given])
-            values, lines = series.constants[given][known], series.lines[known]
+            cells = series.constants[given]
+            if given in self._reader.columns.texts:
+                # A dash is a gap beside any other text, and else a text itself.
+                cells = np.where(cells < 0, np.nan, cells) if (cells > 0).any() else abs(cells)
+            values, lines = cells[~np.isnan(cells)], series.lines[~np.isnan(cells)]
             if not len(values):
                 cause = f"column {quoted(given)} has no value for the constant{self._whose}"
                 raise self._source.error(cause, int(series.lines[0]))
@@ -195,6 +202,7 @@ class ExperimentBuilder:
                 unknown = unknown_spans(
                     name, output, series, start, is_stated, self._is_for_fit, self._note
                 )
+                unknown |= broken_spans(name, output, series, self._source)
                 series = _without(series, [name], unknown) if unknown.any() else series
         return series
 

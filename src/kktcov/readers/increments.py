@@ -7,9 +7,12 @@ import numpy as np
 from kktcov.arrays import Bools, Floats
 from kktcov.readers.entry import FLAGS, Entry, Sections, section
 from kktcov.readers.spelling import quoted
+from kktcov.readers.tables.dropped import ADVICE
 from kktcov.readers.tables.series import DataRows
-from kktcov.study import Experiment, Output
+from kktcov.readers.tables.source import Source
+from kktcov.study import Experiment, Model, Output
 from kktcov.study.increments import ROUNDING
+from kktcov.study.records import FROM_PRESENT, REPLACING
 
 # Months, and days on which the clock changes, are evenly spaced to within this share.
 _EVEN = 0.12
@@ -59,6 +62,45 @@ def unknown_spans(
             "To use it, state an earlier `start`."
         )
     return unknown
+
+
+def broken_spans(name: str, output: Output, series: DataRows, source: Source) -> Bools:
+    """Marks the rows whose span holds a fresh start of the states. A measurement is refused."""
+    times, dosing = series.times, series.dosing
+    if dosing is None:
+        return np.zeros(len(times), dtype=bool)
+    breaks = dosing.is_reset | np.isin(dosing.items["SS"], (REPLACING, FROM_PRESENT))
+    for state in dosing.turns.keys() & set(map(str, output.value.free_symbols)):
+        breaks |= dosing.turns[state] < 0
+    latest = np.maximum.accumulate(np.append(-np.inf, np.where(breaks, times, -np.inf)[:-1]))
+    if output.span:
+        broken = latest > times - output.span + ROUNDING * abs(times).max()
+    else:
+        broken = (latest == times) & (times > times[0])
+    for line in series.lines[broken & ~np.isnan(series.outputs[name])].tolist():
+        raise source.error(
+            f"the `increment` of {name} in this row counts from before a reset, a steady state or "
+            "an emptied compartment. Write `increment: previous` to count from there, with a "
+            "sample above such a row at its own time, or leave it out with the output's `rows`",
+            line,
+        )
+    return broken
+
+
+def refuse_lost_rows(model: Model, series: DataRows, start: float, source: Source) -> None:
+    """A row that `rows` leaves out may or may not be a step, or begin a span."""
+    counting = [name for name, y in model.outputs.items() if y.increment and not y.span]
+    if not (series.dropped and (counting or model.discrete)):
+        return
+    kept, last, last_line = set(series.times.tolist()), series.times.max(), series.lines.max()
+    for line, time in series.dropped.items():
+        if line < last_line if time is None else start < time < last and time not in kept:
+            role = "is a step of the model"
+            if counting:
+                role = f"begins a span of {counting[0]}, whose `increment` states no length"
+            raise source.error(
+                f"it is not clear whether this row, which `rows` leaves out, {role}. {ADVICE}", line
+            )
 
 
 def refuse_ambiguous_spans(sections: Sections, experiments: Sequence[Experiment]) -> None:

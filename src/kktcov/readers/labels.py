@@ -3,12 +3,13 @@
 import hashlib
 import unicodedata
 
-_INVISIBLE = dict.fromkeys(map(ord, "\u200b\u2060\ufeff\xad"))
+# Invisible marks are dropped, and the micro sign is the Greek letter that it looks like.
+_UNSEEN = str.maketrans("\xb5", "\u03bc", "\u200b\u2060\ufeff\xad")
 
 
 def label_key(text: str) -> str:
-    """It is the same for labels that differ only in their Unicode form or their spacing."""
-    return " ".join(unicodedata.normalize("NFKC", text).translate(_INVISIBLE).split())
+    """It is the same for labels that differ only in their spacing, or in how accents are stored."""
+    return " ".join(unicodedata.normalize("NFC", text.translate(_UNSEEN)).split())
 
 
 def text_code(text: str) -> float:

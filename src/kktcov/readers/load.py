@@ -63,7 +63,9 @@ def load_study(
     overrides = [listing.own for listing in listings]
     is_column = partial(_is_column, listings[0].source)
     sections = with_planned_constants(sections, is_column, notes)
-    reader = ModelReader(sections, overrides, is_column, notes)
+    reader = ModelReader(
+        sections, overrides, is_column, notes, fitted.dosed_hold if fitted else "next"
+    )
     estimator = _estimator(sections, reader.model)
     mesh = mesh_options(sections, reader.model)
     tables = ExperimentReader(sections, reader, require_measurements, notes)

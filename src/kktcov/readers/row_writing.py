@@ -11,6 +11,7 @@ from kktcov.errors import InputError
 from kktcov.readers.labels import text_code
 from kktcov.readers.rows import RowCondition, row_condition, row_conditions
 from kktcov.readers.tables.header import match_columns
+from kktcov.readers.tables.nonmem import COMPARTMENT
 from kktcov.study.columns import Columns
 
 _Record = dict[str, Any]
@@ -43,12 +44,22 @@ def with_selectors(records: list[_Record], columns: Columns) -> list[_Record]:
     found = {name: match_columns(written, [name]).get(name) for name in names}
     keys = {name: written[at[0]] if at else name for name, at in found.items()}
     free = {name: _options(name, conditions) for name, at in found.items() if not at}
-    for rows in dict.fromkeys(rows for rows, _ in parts):
-        own = [record for its, record in parts if its == rows]
+    # Only some rows have a compartment of their own, and the others may take any.
+    spare = {name: _options(name, conditions) for name in names if keys[name] == COMPARTMENT}
+    alike: dict[tuple[str | None, bool], list[_Record]] = {}
+    for rows, record in parts:
+        alike.setdefault((rows, COMPARTMENT in record), []).append(record)
+    for (rows, has_compartment), own in alike.items():
         # Meeting the study's `rows` matters most, then the output's own, and then no other's.
         weights = {condition.written: -1.0 / len(conditions) for condition in conditions}
         weights |= {text: weight for text, weight in ((rows, 2.0), (columns.rows, 4.0)) if text}
-        _choose(own, weights, free, keys, empty=0.0 if columns.doses else np.nan)
+        _choose(
+            own,
+            weights,
+            free if has_compartment else free | spare,
+            keys,
+            empty=0.0 if columns.doses else np.nan,
+        )
     return [record for _, record in parts]
 
 
@@ -70,7 +81,7 @@ def _options(name: str, conditions: list[RowCondition]) -> list[Any]:
     levels = sorted({level for c in conditions for level in c.thresholds(name)})
     between = [(low + high) / 2 for low, high in itertools.pairwise(levels)]
     beside = [level + side * max(1, abs(level) / 2) for level in levels for side in (1, -1)]
-    numbers = dict.fromkeys([0.0, *levels, *beside, *between, 1.0])
+    numbers = dict.fromkeys([0.0, *levels, *beside, *between, *map(float, range(1, 5))])
     return [int(x) if x.is_integer() and abs(x) < 1e15 else x for x in numbers]
 
 
@@ -112,4 +123,4 @@ def _choose(
             score += weights[condition.written] * condition.holds(values | tried)
         best[score > scores], scores = position, np.maximum(score, scores)
     for record, position in zip(records, best.tolist(), strict=True):
-        record.update(zip(free, choices[position], strict=True))
+        record.update(zip(map(keys.__getitem__, free), choices[position], strict=True))

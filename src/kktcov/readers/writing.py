@@ -1,5 +1,6 @@
 """A study's experiments as a table that the same study reads back, to the same timelines."""
 
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from kktcov.readers.listing import EXPERIMENT_COLUMN
 from kktcov.readers.row_writing import kept_apart, with_selectors
+from kktcov.readers.rows import row_conditions
 from kktcov.readers.tables.nonmem import COMPARTMENT
 from kktcov.readers.tables.nonmem_times import date_cells
 from kktcov.readers.tables.times import date_after
@@ -17,6 +19,8 @@ from kktcov.study.records import Route
 RowCells = dict[str, Any]
 # Under this, a whole number is written as one, as a count should be.
 _EXACT_INTEGERS = 2**53
+_REPEAT = re.compile(r" \(\d+\)$")
+_OF_DOSES = ("RATE", "ADDL", "SS")
 
 
 def data_table(study: Study) -> dict[str, list[Any]]:
@@ -32,11 +36,19 @@ def data_table(study: Study) -> dict[str, list[Any]]:
         for experiment in study.experiments
         for dose in experiment.doses
     )
+    signals = {*columns.inputs.values(), *columns.constants.values()}
+    has_rates |= bool(routes) and "RATE" in signals
+    is_tested = any(group in condition.columns for condition in row_conditions(columns))
     for experiment in study.experiments:
-        shared: RowCells = {group: experiment.name} if group else {}
+        # `rows` needs the ID itself. One that comes again is a new subject once more.
+        label = _REPEAT.sub("", experiment.name) if routes and is_tested else experiment.name
+        shared: RowCells = {group: label} if group else {}
         shared |= {column: experiment.constants[name] for name, column in columns.constants.items()}
         shared |= {column: columns.labels[shared[column]] for column in columns.texts}
-        records += [own | shared for own in _records(experiment, kept_apart(columns), has_rates)]
+        records += [
+            _record(known | shared, cells, columns)
+            for known, cells in _records(experiment, kept_apart(columns), has_rates)
+        ]
     records = with_selectors(records, columns)
     # The time comes first, where a study that does not name it looks for it.
     names = [name for record in records for name in record]
@@ -48,6 +60,15 @@ def data_table(study: Study) -> dict[str, list[Any]]:
     }
 
 
+def _record(known: RowCells, cells: RowCells, columns: Columns) -> RowCells:
+    """An input or a constant in a dose's column must give no dose, and so leaves a gap there."""
+    record = known | cells
+    if columns.doses:
+        for name in known.keys() & {*(c.name for c in columns.doses.values()), *_OF_DOSES}:
+            record[name] = cells.get(name) or (np.nan if known[name] else 0)
+    return record
+
+
 def _goes_without_saying(dose: Dose, route: Route) -> bool:
     """Whether the dose reads back with its rate from a file that has no RATE."""
     if not dose.amount:
@@ -55,7 +76,10 @@ def _goes_without_saying(dose: Dose, route: Route) -> bool:
     return dose.rate == route.implied_rate and ZERO in (route.rate, route.duration)
 
 
-def _records(experiment: Experiment, columns: Columns, has_rates: bool) -> Iterator[RowCells]:
+def _records(
+    experiment: Experiment, columns: Columns, has_rates: bool
+) -> Iterator[tuple[RowCells, RowCells]]:
+    """Each row's time and inputs, and the cells of what happens in it."""
     doses: dict[int, list[Dose]] = {}
     for dose in experiment.doses:
         doses.setdefault(dose.row, []).append(dose)
@@ -70,14 +94,14 @@ def _records(experiment: Experiment, columns: Columns, has_rates: bool) -> Itera
         if row in doses:
             cells: RowCells = {"EVID": 4 if row in resets else 1}
             cells |= {"RATE": doses[row][0].rate} if has_rates else {}
-            yield known | _dose_cells(doses[row], columns) | cells
+            yield known, _dose_cells(doses[row], columns) | cells
         elif row in resets:
-            yield known | {"EVID": 3}
+            yield known, {"EVID": 3}
         else:
             records = _measurements(experiment, row, columns)
             if row in turns:
                 records = _with_turn(records, turns[row])
-            yield from (known | cells for cells in records)
+            yield from ((known, cells) for cells in records)
 
 
 def _with_turn(records: list[RowCells], turn: str) -> list[RowCells]:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from kktcov.errors import Caveat
+from kktcov.errors import Caveat, InputError
 from kktcov.inference.design.choice import Best, planned_times
 from kktcov.inference.design.information import Knowledge, PlanPrecision
 from kktcov.inference.design.plan_file import plan_table
@@ -33,6 +33,7 @@ class Design(Result):
     """
 
     study: Study
+    unreadable: str | None = None  # why the study would not read its plan back
     FILES = ("design.json", "plan.csv", "design.tex", "design.html", "figures/design-*")
     _HEADLINES = Headlines(
         green="The plan determines every estimate, if the guesses and the noise are about right",
@@ -81,6 +82,8 @@ class Design(Result):
     @cached_property
     def plan(self) -> Frame:
         """The best plan, or else the given one, with the expected value in each cell to measure."""
+        if self.unreadable:
+            raise InputError(f"the plan makes no table for this study: {self.unreadable}")
         return frame(plan_table(self._final.problem, self._known.values))
 
     def _document(self) -> dict[str, Any]:
@@ -94,8 +97,9 @@ class Design(Result):
         }
 
     def _write_tables(self, folder: Path) -> None:
-        plan = plan_table(self._final.problem, self._known.values)
-        write_csv(folder / "plan.csv", plan, self.study.columns.encoding)
+        if not self.unreadable:
+            plan = plan_table(self._final.problem, self._known.values)
+            write_csv(folder / "plan.csv", plan, self.study.columns.encoding)
         write_latex(folder / "design.tex", self._table())
 
     def _report(self, folder: Path) -> Report:
@@ -147,6 +151,7 @@ class Design(Result):
 
     def _notes(self) -> Sequence[str]:
         notes, options = list(self.study.notes), self.study.design
+        notes += [f"There is no plan.csv: {self.unreadable}."] if self.unreadable else []
         start = max(experiment.start for experiment in self.study.experiments)
         if options and options.between and options.between[0] < start:
             notes.append(f"No sample can precede the start, at {start:.15g}; `start` moves that.")

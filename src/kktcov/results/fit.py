@@ -18,6 +18,7 @@ from kktcov.inference.derived import Quantity, derive, derived_warnings
 from kktcov.inference.errorbars.misfit import advice_on_dispersion
 from kktcov.inference.estimate import Estimate
 from kktcov.inference.fingerprint import fingerprint
+from kktcov.inference.stored import record_entry
 from kktcov.inference.stored_covariance import covariance_entry, format_for, inverse_entry
 from kktcov.inference.tracks import TableColumns, Track, typical_widths
 from kktcov.results.base import PathResult, quantity_frame, quantity_table, reading_notes
@@ -129,7 +130,8 @@ class Fit(PathResult):
             "data": self.study.readings,
             "notes": self.study.notes,
             "experiments": [
-                {"name": e.name, "start": e.start, "dates": e.dates} for e in self.study.experiments
+                {"name": e.name, "start": e.start, "dates": e.dates} | record_entry(e)
+                for e in self.study.experiments
             ],
             "scores": self._scores,
             "reaches": typical_widths(self.tracks),

@@ -39,6 +39,7 @@ class Simulation(PathResult):
     )
     PETAB_FILES = ("parameters.tsv", "simulations.tsv", "measurements.tsv")
     log_likelihood: float | None
+    unreadable: str | None = None  # why the study would not read its data back
     _HEADLINES = Headlines(
         green="The model ran to the end",
         amber="The model ran to the end, but read the warnings",
@@ -53,12 +54,14 @@ class Simulation(PathResult):
         self.log_likelihood = trial.log_likelihood
         self._trial, self._source, self._seed = trial, source, seed
         rows = map(later_rows, trial.drawn.experiments, study.experiments)
-        self._drawn = replace(study, experiments=tuple(rows))
+        self.drawn = replace(study, experiments=tuple(rows))
 
     @cached_property
     def data(self) -> Frame:
         """The noisy measurements of data.csv, which `fit` reads with the same study."""
-        return frame(data_table(self._drawn))
+        if self.unreadable:
+            raise InputError(f"the simulated data make no table for this study: {self.unreadable}")
+        return frame(data_table(self.drawn))
 
     @classmethod
     def check_folder(cls, folder: Path) -> None:
@@ -83,10 +86,10 @@ class Simulation(PathResult):
 
     def _write_tables(self, folder: Path) -> None:
         super()._write_tables(folder)
-        exchange, drawn = self.study.exchange, self._drawn
+        exchange, drawn = self.study.exchange, self.drawn
         if exchange:
             exchange.write_measurements(folder, lambda e, y: drawn.experiments[e].measured[y])
-        else:
+        elif not self.unreadable:
             write_csv(folder / "data.csv", data_table(drawn), drawn.columns.encoding)
 
     def _report(self, folder: Path) -> Report:
@@ -108,10 +111,11 @@ class Simulation(PathResult):
         return Report(self.study.title, subtitle, sections)
 
     def _notes(self) -> Sequence[str]:
-        return [*self.study.notes, *self._trial.notes]
+        lacking = [f"There is no data.csv: {self.unreadable}."] if self.unreadable else []
+        return [*self.study.notes, *self._trial.notes, *lacking]
 
     def _summary(self) -> list[str | TextTable]:
-        count = counted(len(Samples.of(self._drawn)), "measurement")
+        count = counted(len(Samples.of(self.drawn)), "measurement")
         headline = f"Simulation of {self.study.title} at {self._source}: {count} drawn"
         return [headline, self._values(), self._likelihood()]
 

@@ -1,11 +1,13 @@
 """When the experiments of a stored fit started, and what it takes to go on from one."""
 
+import hashlib
+import json
 import unicodedata
 from collections.abc import Mapping
 from typing import NamedTuple
 
 from kktcov.study.expressions import symbols_in
-from kktcov.study.records import Dates, Model
+from kktcov.study.records import Dates, Experiment, Hold, Model
 
 
 class StoredStart(NamedTuple):
@@ -14,10 +16,14 @@ class StoredStart(NamedTuple):
 
 
 class FittedStarts(NamedTuple):
-    """A command that `takes_initial` states from the fit does so even where it has measurements."""
+    """A command that `takes_initial` states from the fit does so even where it has measurements.
+
+    `dosed_hold` is the hold that the fit gave an input that states none, in a study with doses.
+    """
 
     starts: Mapping[str, StoredStart]
     takes_initial: bool = False
+    dosed_hold: Hold = "next"
 
     def start_of(self, name: str, or_any: bool = True) -> StoredStart | None:
         """That of the experiment of this name, `or_any` other's if all had the same."""
@@ -33,3 +39,15 @@ def needs_record(model: Model, has_events: bool) -> bool:
     counts_rows = any(output.increment and not output.span for output in model.outputs.values())
     is_stepped = model.discrete or model.diffusion or model.routes
     return counts_rows or bool(model.dynamics and (is_driven or is_stepped))
+
+
+def record_digest(experiment: Experiment) -> str:
+    """It changes with anything in the rows that drives the path."""
+    inputs = sorted((name, values.tolist()) for name, values in experiment.inputs.items())
+    doses = [
+        (d.state, d.row, d.amount, d.rate, d.interval, d.further, d.steady)
+        for d in experiment.doses
+    ]
+    turns = [(turn.state, turn.row, turn.is_on) for turn in experiment.turns]
+    parts = (experiment.times.tolist(), inputs, doses, experiment.resets, turns)
+    return hashlib.sha256(json.dumps(parts).encode()).hexdigest()[:16]

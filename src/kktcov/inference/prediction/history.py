@@ -29,7 +29,8 @@ def with_history(study: Study, stored: StoredFit, fitted: Callable[[], Study | N
         goes_on = then and then.time == later.start < later.times[0]
         if goes_on and needs_record(study.model, bool(later.events)):
             records = {} if (own := fitted()) is None else {e.name: e for e in own.experiments}
-            later = _continuing(study.model, records.get(later.name), later)
+            end = stored.record_of(later.name).get("end", np.inf)
+            later = _continuing(study.model, records.get(later.name), later, end)
         experiments.append(later)
     return replace(study, experiments=tuple(experiments))
 
@@ -42,14 +43,28 @@ def resumption_notes(study: Study) -> tuple[str, ...]:
     )
 
 
-def _continuing(model: Model, record: Experiment | None, later: Experiment) -> Experiment:
-    """With a stated start, rows are a new experiment unless they lie beyond the record."""
+def _continuing(
+    model: Model, record: Experiment | None, later: Experiment, end: float
+) -> Experiment:
+    """With a stated start, rows are a new experiment unless they lie beyond the record's `end`."""
     first = float(later.times[0])
     if record is not None and not record.inputs.keys() >= later.inputs.keys():
-        record = None
-    if later.start_is_stated and (
-        record is None or first < record.times[-1] or later.is_measured.any()
-    ):
+        record, end = None, np.inf
+    end = end if record is None else record.times[-1]
+    if later.start_is_stated and later.is_measured.any():
+        return later
+    if later.start_is_stated and first < end:
+        counting = [name for name, y in model.outputs.items() if y.increment and not y.span]
+        if (
+            counting
+            and record is not None
+            and ((later.start < record.times) & (record.times < first)).any()
+        ):
+            raise InputError(
+                f"the rows begin at {first:.15g}, inside the fitted record, so the first "
+                f"{counting[0]} may count from the start or from the fitted row before it. Give "
+                f"its `increment` a length, or begin with a row at {later.start:.15g}"
+            )
         return later
     if record is None:
         raise _refusal(later, "depends on the fitted data, which the study's `data` does not give")

@@ -31,7 +31,13 @@ _UNREAD = (
     *("observableName", "parameterName", "datasetId", "replicateId", "modelId", "simulation"),
     *("initializationPriorType", "initializationPriorParameters"),
 )
-_ALIKE, _SHORTEST_ENDING = 0.72, 5
+_ALIKE, _SHORTEST_PART, _STEM = 0.72, 5, 5
+_WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+|\d+")
+# The parameter table has these words for the same things.
+_SYNONYMS = {
+    **dict.fromkeys(("observablescale", "obsscale", "noisescale"), "transformation"),
+    **dict.fromkeys(("noisetype", "noisemodel"), "noisedistribution"),
+}
 
 
 def refuse_misspelt_columns(rows: Sequence[TsvRow], kind: str, version: int) -> None:
@@ -51,7 +57,25 @@ def refuse_misspelt_columns(rows: Sequence[TsvRow], kind: str, version: int) -> 
 
 
 def _meant(column: str, read: Collection[str]) -> list[str]:
-    """Those that end in it, as parameterScale does in `scale`, or else the nearest."""
+    """Those that it cuts short, as `scale` and `noiseDist` do, or else the nearest."""
     letters = re.sub(r"[\W_]", "", folded(column))
-    endings = [x for x in read if len(letters) >= _SHORTEST_ENDING and folded(x).endswith(letters)]
-    return endings or list(filter(None, [nearest(letters, [*read, *_UNREAD], _ALIKE)]))
+    letters = _SYNONYMS.get(letters, letters)
+    longer = [
+        name
+        for name in read
+        if len(letters) >= _SHORTEST_PART
+        and (
+            folded(name).startswith(letters)
+            or folded(name).endswith(letters)
+            or _abbreviates(column, name)
+        )
+    ]
+    return longer or list(filter(None, [nearest(letters, [*read, *_UNREAD], _ALIKE)]))
+
+
+def _abbreviates(column: str, name: str) -> bool:
+    """Whether each of its words begins as one of the name's does, in their order."""
+    words, left = _WORD.findall(column), iter(_WORD.findall(name))
+    return bool(words) and all(
+        any(other.lower().startswith(word.lower()[:_STEM]) for other in left) for word in words
+    )

@@ -39,6 +39,10 @@ class Commented(str):
     ends_line: bool
 
 
+class TypedDate(str):
+    """A workbook's or a DataFrame's date, whose text has the year, the month and then the day."""
+
+
 class CellError(ValueError):
     """What is wrong with a column's cell. The caller knows which line `row` is."""
 

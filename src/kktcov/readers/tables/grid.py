@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
-from kktcov.readers.tables.cells import Cell
+from kktcov.readers.tables.cells import Cell, TypedDate
 from kktcov.readers.tables.source import FRAME, too_many_rows
 from kktcov.study import limits
 
@@ -19,6 +19,9 @@ if TYPE_CHECKING:
 COMMENT = re.compile(r" *(?:#(?!N/A|[A-Z/0]+[!?])#*|%+|//|```) ?")
 SPACES = " "
 _RULE = re.compile(r"[-=_*+:| ]*")
+
+# The first column and row, and the last, counted from 1.
+CellRange = tuple[int, int, int, int]
 
 
 class Row(NamedTuple):
@@ -43,7 +46,7 @@ class Grid:
     rows: Callable[[], Iterator[Row]]
     delimiter: str | None = None
     sheet: str | None = None
-    merged: bool = False
+    merged: tuple[CellRange, ...] = ()
     hidden: frozenset[int] = frozenset()
 
 
@@ -67,6 +70,8 @@ def as_cell(value: object) -> Cell:
         seconds, micro = divmod(abs(value) // datetime.timedelta(microseconds=1), 10**6)
         sign = "-" if value < datetime.timedelta(0) else "+"
         return f"{sign}{seconds // 3600}:{seconds // 60 % 60:02}:{seconds % 60:02}.{micro:06}"
+    if isinstance(value, datetime.date):
+        return TypedDate(value)
     if isinstance(value, numbers.Real):
         try:
             return float(value)

@@ -8,12 +8,12 @@ from kktcov.readers.spelling import folded, listed, quoted
 from kktcov.readers.tables import nonmem, nonmem_times, reserved
 from kktcov.readers.tables.cells import Cell
 from kktcov.readers.tables.header import Header, is_time_name, match_columns
+from kktcov.readers.tables.nonmem_marks import with_comments, with_synonyms
 from kktcov.readers.tables.source import Source
 from kktcov.readers.tables.table import (
     no_column,
     open_table,
     with_labels,
-    with_nonmem_comments,
     with_row_names,
 )
 from kktcov.readers.tables.time_column import (
@@ -67,12 +67,12 @@ def find_layout(source: Source, wanted: Wanted, notes: list[str]) -> ColumnLayou
     names = list(dict.fromkeys([*time.columns, *outputs, *inputs, *others, *amounts]))
     tested = [name for condition in row_conditions(columns) for name in condition.columns]
     header = open_table(source, list(dict.fromkeys([*names, *tested, *columns.texts])), notes)
-    header = with_labels(with_row_names(header))
+    header = with_synonyms(with_labels(with_row_names(header)), names)
     items = [nonmem.COMPARTMENT] * any(column.compartment for column in columns.outputs.values())
     if columns.doses:
         items = [*nonmem.ITEMS, *nonmem.FOREIGN, nonmem.COMPARTMENT]
     if columns.doses or columns.group:
-        header = with_nonmem_comments(header, names)
+        header = with_comments(header, names, bool(columns.doses) and "ID" not in tested)
     found = match_columns(header.names, {*names, *items}) if items else {}
     matches = {name: found[name] for name in items if name in found}
     matches |= {name: places for name, places in header.matches.items() if name in names}
@@ -90,9 +90,9 @@ def find_layout(source: Source, wanted: Wanted, notes: list[str]) -> ColumnLayou
     for name in (name for name in amounts if name not in positions):
         notes.append(f"There is no column {quoted(name)}, so it gives no doses.")
     clock = [positions[name] for name in time.columns]
-    if columns.doses and time.period is None:
-        taken = [k for name, k in positions.items() if name not in time.columns]
-        clock = nonmem_times.dated_clock(header, clock, taken) or clock
+    if time.period is None:
+        taken = [k for name, k in positions.items() if name in (columns.group, *outputs)]
+        clock = nonmem_times.dated_clock(header, clock, taken, bool(columns.doses)) or clock
     if not clock and time.period is None:
         aside = {k for name, k in positions.items() if name not in (*outputs, *inputs)}
         if any(map(is_time_name, header.names)):

@@ -211,13 +211,11 @@ def read_dosing(
 def _turns(
     body: Body, positions: Mapping[str, int], routes: Mapping[str, DoseColumn], signs: Ints
 ) -> dict[str, Ints]:
-    """Only for a compartment that is ever turned off does turning it on matter."""
     compartments = read_compartments(body, positions)
     named = [route.compartment for route in routes.values() if route.compartment]
     cause = "empties a compartment, but no state under `doses` has it as its `compartment`"
     refuse(body, positions, (signs < 0) & ~np.isin(compartments, named), COMPARTMENT, cause)
-    turns = {x: signs * (compartments == r.compartment) for x, r in routes.items() if r.compartment}
-    return {state: own for state, own in turns.items() if (own < 0).any()}
+    return {x: signs * (compartments == r.compartment) for x, r in routes.items() if r.compartment}
 
 
 def _by_state(

@@ -8,9 +8,9 @@ from collections.abc import Collection, Mapping, Sequence
 from kktcov.arrays import Ints
 from kktcov.readers.spelling import quoted
 from kktcov.readers.tables.body import Body
-from kktcov.readers.tables.cells import Cell, CellError, is_missing, label_of, readings
-from kktcov.readers.tables.header import Header
-from kktcov.readers.tables.time_column import date_alone, stamps_of
+from kktcov.readers.tables.cells import Cell, CellError, TypedDate, is_missing, label_of, readings
+from kktcov.readers.tables.header import Header, without_unit
+from kktcov.readers.tables.time_column import date_alone, is_day_name, stamps_of
 from kktcov.readers.tables.times import (
     SECONDS_IN,
     Moment,
@@ -27,23 +27,39 @@ UNIT = "hours"
 _DAY, _HOUR = dt.timedelta(days=1), dt.timedelta(hours=1)
 # Dates without a year are counted in one that has every day.
 _NEW_YEAR, _LEAP_DAY = dt.datetime(2000, 1, 1), dt.timedelta(days=59)
+_PAST_A_DAY = re.compile(r"\+?(2[4-9]|[3-9]\d|\d{3,}):")
+_DOTTED = re.compile(r"(\d\d?)\.(\d\d?)(?:\.\d+)?")
 
 
-def dated_clock(header: Header, stated: Sequence[int], taken: Collection[int]) -> list[int]:
-    """The columns of the date and of TIME, unless the table lacks them or others are `stated`."""
-    names = [name.upper() for name in header.names]
-    dates = [k for k, name in enumerate(names) if name in DATES and k not in taken]
-    if not dates or "TIME" not in names:
+def dated_clock(
+    header: Header, stated: Sequence[int], taken: Collection[int], has_doses: bool
+) -> list[int]:
+    """The columns of the date and of TIME, unless the table lacks them or others are `stated`.
+
+    A column DAY may be a mere label, so it gives the date only to times of day.
+    """
+    names = list(map(_label, header.names))
+    if "TIME" not in names or not (has_doses or stated):
         return []
-    date, time = dates[0], names.index("TIME")
-    if list(stated) not in ([], [time], [date, time]):
+    time, free = names.index("TIME"), [k for k in range(len(names)) if k not in taken]
+    dates = [k for k in free if names[k] in DATES and has_doses]
+    clocks = [str(cells[time]) for cells in header.first_rows if len(cells) > time]
+    if not dates and any(map(is_clock, clocks)) and not any(map(_PAST_A_DAY.match, clocks)):
+        dates = [k for k in free if counts_days(header, k)][:1]
+    if not dates or list(stated) not in ([], [time], [dates[0], time]):
         return []
+    date = dates[0]
     if len(dates) > 1:
         raise header.error(f"both {names[date]} and {names[dates[1]]} give the date; keep one")
     rows = [cells for cells in header.first_rows if len(cells) > max(date, time)]
     has_dates = any(not is_missing(cells[date]) for cells in rows)
     is_apart = all(":" not in date_alone(cells[date]) and _is_hours(cells[time]) for cells in rows)
     return [date, time] if has_dates and is_apart else []
+
+
+def counts_days(header: Header, column: int) -> bool:
+    cells = [label_of(row[column]) for row in header.first_rows if len(row) > column]
+    return is_day_name(header.names[column]) and any(c.lstrip("-").isdigit() for c in cells)
 
 
 def read_stamps(
@@ -55,7 +71,8 @@ def read_stamps(
     if len(clock) == 1 and any(isinstance(cell, str) and ":" in cell for cell in columns[0]):
         # One clock time makes all of them clock times.
         columns = [[_as_clock(cell) for cell in columns[0]]]
-    if len(clock) == 1 or label.upper() not in DATES or not all(map(_is_hours, columns[1][:3])):
+    is_dated = _label(label) in DATES or counts_days(body.header, clock[0])
+    if len(clock) == 1 or not is_dated or not all(map(_is_hours, columns[1][:3])):
         with body.reading(clock[0]):
             return stamps_of(columns)
     with body.reading(clock[1]):
@@ -72,6 +89,14 @@ def read_stamps(
                 clock[1],
                 late[0],
             )
+        back = [b for a, b in itertools.pairwise(rows.tolist()) if days[b] < days[a]]  # type: ignore[operator]
+        if back and is_day_name(label):
+            raise body.error(
+                "the day goes back, so it may be a day of the month or of the week. If it counts "
+                f"the days, write `time: [{label}, {body.header.names[clock[1]]}]`",
+                clock[0],
+                back[0],
+            )
     return [str(day + hour) for day, hour in zip(days, hours, strict=True)]
 
 
@@ -81,7 +106,7 @@ def date_cells(moment: str, label: str) -> tuple[str | int, str]:
     if isinstance(when, dt.timedelta):
         return when.days, str(when % _DAY)
     date, clock = moment.split(" ", 1)
-    return f"{when:%Y-%d-%m}" if label.upper() == "DAT3" else date, clock
+    return f"{when:%Y-%d-%m}" if _label(label) == "DAT3" else date, clock
 
 
 def intervals_as_numbers(cells: Sequence[Cell], unit: str) -> list[Cell]:
@@ -90,6 +115,10 @@ def intervals_as_numbers(cells: Sequence[Cell], unit: str) -> list[Cell]:
         _hours(cell, row).total_seconds() / SECONDS_IN[unit] if is_clock(str(cell)) else cell
         for row, cell in enumerate(cells)
     ]
+
+
+def _label(name: str) -> str:
+    return without_unit(name).upper()
 
 
 def _is_hours(cell: Cell) -> bool:
@@ -117,12 +146,12 @@ def _days(
 ) -> list[Moment]:
     """A date that has no year becomes the time since some day."""
     texts = [re.sub(r"^(-?\d+)\.0$", r"\1", date_alone(cell)) for cell in cells]
-    order, days = DATES[label.upper()], list[Moment]()
-    if label.upper() == "DATE" and _is_day_first(texts, label, options):
+    order, days = DATES.get(_label(label), "mdy"), list[Moment]()
+    if _label(label) == "DATE" and _is_day_first(texts, label, groups, options):
         order = "dmy"
     for row, text in enumerate(texts):
         try:
-            days.append(_day(text, order))
+            days.append(_day(text, "ymd" if isinstance(cells[row], TypedDate) else order))
         except (ValueError, OverflowError):
             parts = {"d": "day", "m": "month", "y": "year"}
             form = ", ".join(parts[letter] for letter in order)
@@ -142,11 +171,30 @@ def _days(
     return days
 
 
-def _is_day_first(texts: Sequence[str], label: str, options: TimeOptions) -> bool:
-    """NONMEM's DATE has the month first, unless the study or the dates themselves deny it."""
-    if options.day_first is None and label == "DATE":
-        return any(re.match(r"(1[3-9]|2\d|3[01])\D", text) for text in texts)
-    return bool(with_order(texts, options).day_first)
+def _is_day_first(
+    texts: Sequence[str], label: str, groups: Mapping[str, Ints], options: TimeOptions
+) -> bool:
+    """NONMEM's DATE has the month first, unless the study or the dates themselves deny it.
+
+    Elsewhere, dates with dots have the day first, so that they may be meant either way.
+    """
+    if options.day_first is not None or label != "DATE":
+        return bool(with_order(texts, options).day_first)
+    if any(re.match(r"(1[3-9]|2\d|3[01])\D", text) for text in texts):
+        return True
+    found = {row: _DOTTED.fullmatch(text) for row, text in enumerate(texts)}
+    dotted = {row: (int(parts[1]), int(parts[2])) for row, parts in found.items() if parts}
+    if not dotted or any(second > 12 for _, second in dotted.values()):
+        return False
+    for rows in groups.values():
+        matters = options.origin is not None or len({texts[row] for row in rows}) > 1
+        for row in (row for row in rows.tolist() if matters and len({*dotted.get(row, ())}) > 1):
+            raise CellError(
+                f"in {quoted(texts[row])} the day could come first, or the month as in NONMEM; say "
+                "which with `time: {order: day_first}` or `month_first`",
+                row,
+            )
+    return True
 
 
 def _day(text: str, order: str) -> Moment:

@@ -1,6 +1,6 @@
 """NONMEM's rules for a table's subjects, and the refusal of its columns where they are not read."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from kktcov.readers.tables.nonmem import COMPARTMENT, Dosing, labels_of, refuse
 from kktcov.readers.tables.nonmem_times import DATES
 from kktcov.study.columns import Columns
 
-_SUBJECTS, _LEVEL_TWO = ("ID", "L1"), "L2"
+SUBJECTS, _LEVEL_TWO = ("ID", "L1"), "L2"
 # Each column has the values that change nothing here, and why the others are refused. PCMT needs
 # no entry: it picks the one prediction that NONMEM prints, and here every output is predicted.
 _ALLOWED = {
@@ -24,6 +24,7 @@ _ALLOWED = {
     "REPL_": (("1",), "a subject is not replicated; write its rows out"),
 } | {f"XVID{k}": (("-1",), "a row is one event; give each its own row") for k in range(1, 6)}
 _OF_DOSES = ("AMT", "RATE", "ADDL", "SS")
+LABELS = (*SUBJECTS, _LEVEL_TWO, "TIME", "DV", "AMT", COMPARTMENT, *nonmem.ITEMS, *_ALLOWED, *DATES)
 
 
 def names_to_check(names: Sequence[str], columns: Columns) -> list[str]:
@@ -88,11 +89,29 @@ def check_without_doses(
             refuse(body, flags, _changes(labels_of(body, flags, name), groups), name, cause)
 
 
+def implied_doses(
+    body: Body, items: Mapping[str, int], groups: Mapping[str, Ints], outputs: Collection[int]
+) -> Bools:
+    """Without `doses`, MDV or EVID, an amount marks a dose's row, unless all rows have one."""
+    is_dose = ~np.isin(labels_of(body, items, "AMT"), ("", "0"))
+    for rows in groups.values():
+        is_dose[rows] &= not is_dose[rows].all()
+    for name in nonmem.FLAGS:
+        is_dose &= labels_of(body, items, name) == ""
+    cause = (
+        "is in a row with an amount, where NONMEM reads no measurement; "
+        "add a column MDV, with 0 if this is one and 1 if not"
+    )
+    for column in ({"": position} for position in outputs if is_dose.any()):
+        refuse(body, column, is_dose & ~np.isin(labels_of(body, column, ""), ("", "0")), "", cause)
+    return is_dose
+
+
 def subjects(
     body: Body, position: int, groups: Mapping[str, Ints], dosing: Dosing
 ) -> dict[str, Ints]:
     """An ID that comes again after another is a new subject, as in `7 (2)`."""
-    if body.header.names[position].upper() not in _SUBJECTS:
+    if body.header.names[position].upper() not in SUBJECTS:
         return dict(groups)
     found, is_dose = {}, dosing.is_dose
     for name, rows in groups.items():

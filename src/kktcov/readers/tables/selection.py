@@ -1,8 +1,11 @@
 """The rows of a table that a study reads, and the columns that it reads as labels."""
 
+import bisect
 import re
 import unicodedata
 from collections.abc import Collection, Sequence
+from decimal import Decimal
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,18 +13,31 @@ from kktcov.arrays import Bools, Floats
 from kktcov.readers.labels import label_key, text_code
 from kktcov.readers.rows import RowCondition, row_condition
 from kktcov.readers.spelling import listed, quoted
+from kktcov.readers.tables import reserved
 from kktcov.readers.tables.body import Body
 from kktcov.readers.tables.cells import Cell, Commented, is_missing
 from kktcov.readers.tables.layout import ColumnLayout, Wanted
+from kktcov.readers.tables.time_column import date_alone
 
 _SUM = re.compile(r"((grand|sub)[ -]?)?totals?:?|sum|summe|gesamt", re.IGNORECASE)
+_NUMBER = re.compile(r"\+?\d{1,20}(\.\d{0,8})?([eE][-+]?\d{1,2})?")
+_DASHES = ("-", "–", "—")
 _WHOLE = re.compile(r"^(-?\d+)\.0+$")
+
+
+class Dropped(NamedTuple):
+    """A row that fails the study's `rows`, with its time as it is written."""
+
+    line: int
+    group: str
+    time: str
 
 
 class SelectedBody(Body):
     """The rows that pass the study's `rows`.
 
     `codes` has the columns of the text constants, whose texts are added to the study's `labels`.
+    A dash may be a text or a gap, and has its code negated.
     """
 
     def __init__(
@@ -33,10 +49,22 @@ class SelectedBody(Body):
         super().__init__(layout.header, read, notes, wanted.time.period is not None, group)
         self._selectors, self._columns = layout.selectors, columns
         self.codes: dict[str, Floats] = {}
+        self.dropped: list[Dropped] = []
+        names = self.header.names
+        is_id = group is not None and names[group].upper() in reserved.SUBJECTS
+        self._has_numeric_ids = is_id and bool(reserved.names_to_check(names, columns))
         if columns.rows and self._has_columns(columns.rows):
             if not (kept := self._passing(row_condition(columns.rows))).any():
                 raise self.source.error(f"no row meets the study's `rows`, {columns.rows}")
             self.skipped += int((~kept).sum())
+            self.dropped = [
+                Dropped(
+                    self.lines[row],
+                    self.group_of(row),
+                    " ".join(date_alone(self.cells[k][row]) for k in layout.clock),
+                )
+                for row in np.flatnonzero(~kept).tolist()
+            ]
             rows = np.flatnonzero(kept).tolist()
             self.lines = [self.lines[row] for row in rows]
             self.cells = {k: [cells[row] for row in rows] for k, cells in self.cells.items()}
@@ -47,6 +75,9 @@ class SelectedBody(Body):
         }
         for position in {positions.get(output.name) for output in columns.outputs.values()}:
             self._blank_unclaimed(position, layout, wanted)
+        for column in (*columns.doses.values(), *columns.outputs.values()):
+            if column.name in positions:
+                self._refuse_merged(positions[column.name])
         if hidden := len(layout.header.grid.hidden.intersection(self.lines)):
             notes.append(f"Hidden rows are read like any other: {hidden} of them here.")
         if group is not None:
@@ -57,6 +88,28 @@ class SelectedBody(Body):
     def measuring(self, output: str) -> Bools:
         """Marks the rows that pass an output's own `rows`."""
         return self._measuring.get(output, np.ones(len(self.lines), dtype=bool))
+
+    def group_of(self, row: int) -> str:
+        """A key that all spellings of the row's group share."""
+        return "" if self._group is None else self._key(_label(self.cells[self._group][row]))
+
+    def _key(self, label: str) -> str:
+        """To NONMEM an ID is a number, however it is written."""
+        if self._has_numeric_ids and _NUMBER.fullmatch(label):
+            return f"{Decimal(label).normalize():f}"
+        return label_key(label)
+
+    def _refuse_merged(self, position: int) -> None:
+        """A label or a setting may hold for several rows, but an event would be repeated."""
+        for left, top, right, bottom in self.header.grid.merged:
+            first, end = bisect.bisect_left(self.lines, top), bisect.bisect(self.lines, bottom)
+            is_shared = left - 1 <= position < right and end - first > 1
+            if is_shared and not is_missing(self.cells[position][first]):
+                cause = (
+                    f"the cell is merged over {end - first} rows, and would count in each; "
+                    "unmerge it, and keep the value in the rows that it belongs to"
+                )
+                raise self.error(cause, position, first)
 
     def _has_columns(self, rows: str) -> bool:
         return self._selectors.keys() >= set(row_condition(rows).columns)
@@ -104,7 +157,8 @@ class SelectedBody(Body):
             self._notes.append(f"No row has {listed(absent)} under {name}, only {listed(keys)}.")
         # An empty cell has no text, unless the study asks for just that.
         gaps = {label for label in codes if is_missing(label) and label_key(label) not in wanted}
-        return np.array([np.nan if label in gaps else codes[label] for label in labels])
+        codes |= {label: -codes[label] if label in _DASHES else np.nan for label in gaps}
+        return np.array([codes[label] for label in labels])
 
     def _unify(self, group: int) -> None:
         """Give all the rows of a group the spelling of its first."""
@@ -112,13 +166,13 @@ class SelectedBody(Body):
         labels = [cell.whole if isinstance(cell, Commented) else cell for cell in cells]
         firsts: dict[str, str] = {}
         spelling = {
-            label: firsts.setdefault(label_key(label), unicodedata.normalize("NFC", label))
+            label: firsts.setdefault(self._key(label), unicodedata.normalize("NFC", label))
             for label in dict.fromkeys(labels)
             if isinstance(label, str)
         }
         self.cells[group] = [spelling.get(x, x) if isinstance(x, str) else x for x in labels]
         for row, cell in enumerate(cells):
-            if isinstance(cell, Commented) and cell.ends_line and label_key(cell) in firsts:
+            if isinstance(cell, Commented) and cell.ends_line and self._key(cell) in firsts:
                 cause = (
                     f"{quoted(cell.whole)} could be a label of its own, or {quoted(cell)} and a "
                     "comment; put the label in double quotes, or remove the comment"

@@ -8,7 +8,7 @@ import numpy as np
 
 from kktcov.arrays import Bools, Floats, Ints
 from kktcov.readers.spelling import listed, quoted
-from kktcov.readers.tables import nonmem, nonmem_times, reserved
+from kktcov.readers.tables import dropped, nonmem, nonmem_times, reserved
 from kktcov.readers.tables.body import Body
 from kktcov.readers.tables.cells import with_limits, without_signs
 from kktcov.readers.tables.header import Header, without_unit
@@ -29,7 +29,8 @@ class DataRows:
     """One experiment's rows. `outputs` and `inputs` are keyed by the study's names.
 
     `constants` are keyed by their columns, and `censored` is as in an `Experiment`. `planned` marks
-    the rows that may measure each output, even one that has no column.
+    the rows that may measure each output, even one that has no column. `dropped` has by line the
+    times of the rows that `rows` leaves out, where they can be read.
     """
 
     lines: Ints
@@ -42,6 +43,7 @@ class DataRows:
     dosing: Dosing | None
     calendar: Calendar | None = None
     planned: dict[str, Bools] = field(default_factory=dict)
+    dropped: dict[int, float | None] = field(default_factory=dict)
 
     def __getitem__(self, rows: np.ndarray | slice) -> "DataRows":
         def cut(columns: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -53,6 +55,7 @@ class DataRows:
             dosing=None if self.dosing is None else self.dosing[rows],
             calendar=self.calendar,
             planned=cut(self.planned),
+            dropped=self.dropped,
         )
 
 
@@ -91,19 +94,19 @@ def read_table(source: Source, wanted: Wanted, notes: list[str]) -> DataTable:
     groups = _groups(body, layout.positions[columns.group] if columns.group else None)
 
     stamps = None
-    if clock and columns.doses:
+    if clock and (columns.doses or (clock[1:] and nonmem_times.counts_days(header, clock[0]))):
         stamps = nonmem_times.read_stamps(body, clock, groups, wanted.time)
     elif clock:
         with body.reading(clock[0]):
             stamps = stamps_of([body.cells[position] for position in clock])
     if stamps is not None:
-        for position in set(clock) & set(signals):
+        # The day's number may be an input too.
+        for position in set(clock[-1:]) & set(signals):
             name = quoted(header.names[position])
             raise header.error(f"the column {name} holds dates or clock times, not numbers")
-        numeric = [k for k in numeric if k not in clock]
-    if flagged := int(nonmem.flagged_rows(body, layout.flags).sum()):
-        notes.append(f"By MDV or EVID, {flagged} of the rows hold no measurement.")
-    whole = _read_series(body, layout, wanted, list(dict.fromkeys(numeric)))
+        numeric = [k for k in numeric if k not in clock or k in signals]
+    flagged = _flagged(body, layout, wanted, groups, notes)
+    whole = _read_series(body, layout, wanted, list(dict.fromkeys(numeric)), flagged)
     groups = _by_nonmem_rules(body, layout, wanted, groups, whole)
     _note_unclaimed(whole, wanted, notes)
     label = (header.names[clock[0]] or "t") if clock else "t" if wanted.time.period else "row"
@@ -115,11 +118,17 @@ def read_table(source: Source, wanted: Wanted, notes: list[str]) -> DataTable:
             with body.reading(clock[0]):
                 whole = replace(whole, times=plain_times(whole.times, label, wanted.time, notes))
         else:
+            if wanted.time.period:
+                dropped.refuse_lost_counts(body, groups)
             for rows in groups.values():
                 whole.times[rows] = np.arange(len(rows)) * (wanted.time.period or 1.0)
         parts = {name: whole[rows] for name, rows in groups.items()}
         unit = wanted.time.unit or (body.units[clock[0]] if clock else "")
         label += f" ({unit})" if unit and without_unit(label) == label else ""
+    origin = wanted.time.origin.number() if wanted.time.origin and clock and not stamps else 0.0
+    for name, rows_left in dropped.dropped_by_group(body, groups).items():
+        times = {row.line: dropped.time_of(row, parts[name].calendar, origin) for row in rows_left}
+        parts[name] = replace(parts[name], dropped=times if clock else {})
     return DataTable(
         source=header.source,
         header=header,
@@ -134,8 +143,24 @@ def read_table(source: Source, wanted: Wanted, notes: list[str]) -> DataTable:
     )
 
 
+def _flagged(
+    body: Body, layout: ColumnLayout, wanted: Wanted, groups: Mapping[str, Ints], notes: list[str]
+) -> Bools:
+    """Marks the rows that hold no measurement, in a study without doses."""
+    columns, positions = wanted.columns, layout.positions
+    if (flagged := nonmem.flagged_rows(body, layout.flags)).any():
+        notes.append(f"By MDV or EVID, {flagged.sum()} of the rows hold no measurement.")
+    if columns.doses:
+        return flagged
+    items = layout.flags | {name.upper(): positions[name] for name in wanted.constants}
+    outputs = [positions[c.name] for c in columns.outputs.values() if c.name in positions]
+    if (implied := reserved.implied_doses(body, items, groups, outputs)).any():
+        notes.append(f"By AMT, {implied.sum()} of the rows hold no measurement.")
+    return flagged | implied
+
+
 def _read_series(
-    body: SelectedBody, layout: ColumnLayout, wanted: Wanted, numeric: list[int]
+    body: SelectedBody, layout: ColumnLayout, wanted: Wanted, numeric: list[int], flagged: Bools
 ) -> DataRows:
     """Read the `numeric` columns of the whole table. Times that are not plain numbers are zero."""
     columns, positions = wanted.columns, layout.positions
@@ -145,7 +170,7 @@ def _read_series(
     written, sides = dict(body.cells), {}
     for position in measuring - known - set(layout.clock):
         body.cells[position], sides[position] = without_signs(written[position])
-    for row in np.flatnonzero(nonmem.flagged_rows(body, layout.flags)).tolist():
+    for row in np.flatnonzero(flagged).tolist():
         for position in sides:
             body.cells[position][row], sides[position][row] = "", 0
     if columns.doses and "II" in positions:
@@ -162,7 +187,7 @@ def _read_series(
             for position in sides:
                 body.cells[position][row] = ""
     items = layout.flags | positions
-    is_sample = ~nonmem.flagged_rows(body, layout.flags) if dosing is None else dosing.is_sample
+    is_sample = ~flagged if dosing is None else dosing.is_sample
     planned = nonmem.rows_of_outputs(body, items, columns, is_sample)
     planned = {name: rows & body.measuring(name) for name, rows in planned.items()}
     ignored = nonmem.ignored_rows(body, items if dosing else layout.flags)

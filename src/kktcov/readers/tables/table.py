@@ -16,7 +16,6 @@ from kktcov.readers.tables.header import (
     Header,
     find_header,
     is_time_name,
-    match_columns,
 )
 from kktcov.readers.tables.source import Source
 from kktcov.readers.tables.workbook import workbook_grids
@@ -125,25 +124,10 @@ def with_labels(header: Header) -> Header:
     def revised(row: Row) -> Row:
         return Row(row.line, [f"#{row.cells[0]}", *row.cells[1:]]) if row.line in labels else row
 
-    return _revised(header, revised) if labels else header
+    return revised_rows(header, revised) if labels else header
 
 
-def with_nonmem_comments(header: Header, wanted: list[str]) -> Header:
-    """Under a header that starts with C, as `C,ID` or `CID`, a row that does is a comment."""
-    if header.names[0] not in ("C", "CID") or any(0 in at for at in header.matches.values()):
-        return header
-    if header.names[0] == "CID":
-        names = ["ID", *header.names[1:]]
-        header = replace(header, names=names, matches=match_columns(names, wanted))
-
-    def revised(row: Row) -> Row:
-        is_marked = bool(row.cells) and str(row.cells[0]).startswith("C")
-        return row._replace(mark="C") if is_marked else row
-
-    return _revised(header, revised)
-
-
-def _revised(header: Header, revise: Callable[[Row], Row]) -> Header:
+def revised_rows(header: Header, revise: Callable[[Row], Row]) -> Header:
     grid = replace(header.grid, rows=lambda: map(revise, header.grid.rows()))
     below = (row.cells for row in map(revise, header.later_rows()) if not row.is_comment)
     return replace(header, grid=grid, below=list(itertools.islice(below, ROWS_TO_JUDGE)))

@@ -167,8 +167,19 @@ def check_finest_clock(header: Header, clock: int, signals: Collection[int], is_
     names, chosen = header.names, _first_cells(header, clock)
     if _is_plainly_time(names[clock]):
         return
+    dates = [date_alone(cell) for cell in chosen]
+    is_day = is_day_name(names[clock]) or all(map(is_moment, dates))
+    is_day = is_day and not (clock_follows(header, clock) or any(":" in date for date in dates))
     for k, name in enumerate(names):
-        times = _values(header, k) if k not in signals and _is_plainly_time(name) else []
+        if k in signals or not _is_plainly_time(name):
+            continue
+        times, clocks = _values(header, k), list(map(str, _first_cells(header, k)))
+        if is_day and all(map(is_clock, clocks)) and _varies(header, k):
+            raise header.error(
+                f"the time may be {quoted(names[clock])} alone, or with the clock times under "
+                f"{quoted(name)}; write `time: {names[clock]}`, or `time: {{column: "
+                f"[{names[clock]}, {name}], unit: days}}`"
+            )
         if len(times) != len(chosen) or times == _values(header, clock) or not _varies(header, k):
             continue
         if is_long or len(set(zip(chosen, times, strict=True))) > len(set(chosen)):
@@ -176,6 +187,10 @@ def check_finest_clock(header: Header, clock: int, signals: Collection[int], is_
                 f"either {quoted(names[clock])} or {quoted(name)} may be the time; name one, as "
                 f"in `time: {name}`. If each holds a part of it, add them up in one column"
             )
+
+
+def is_day_name(name: str) -> bool:
+    return re.fullmatch(r"(study[ _]?)?days?", folded(without_unit(name))) is not None
 
 
 def check_one_subject(header: Header, taken: Collection[int]) -> None:

@@ -14,7 +14,7 @@ from typing import Any
 
 from kktcov.errors import InputError
 from kktcov.readers.tables.cells import Cell
-from kktcov.readers.tables.grid import Grid, Row, as_cell, make_row
+from kktcov.readers.tables.grid import CellRange, Grid, Row, as_cell, make_row
 from kktcov.readers.tables.source import too_many_rows
 from kktcov.study import limits
 
@@ -23,8 +23,6 @@ _EXCEL_ROWS = 2**20
 _UNCALCULATED = re.compile(rb"""fullCalcOnLoad=["'](1|true)|calcOnSave=["'](0|false)""")
 _MERGED = re.compile(rb"""mergeCell\s+ref=["']([A-Z]{1,3}\d+:[A-Z]{1,3}\d+)""")
 _HIDDEN = re.compile(rb"""[<:]row(?=[^>]*\shidden=["'](?:1|true))[^>]*\sr=["'](\d+)""")
-# The first column and row, and the last, counted from 1.
-_Range = tuple[int, int, int, int]
 
 
 def workbook_grids(raw: bytes, path: Path) -> list[Grid]:
@@ -42,7 +40,7 @@ def workbook_grids(raw: bytes, path: Path) -> list[Grid]:
             merges = [openpyxl.utils.range_boundaries(ref.decode()) for ref in _MERGED.findall(xml)]
             hidden = frozenset(map(int, _HIDDEN.findall(xml) if b"hidden=" in xml else ()))
             rows = partial(_rows, sheet, written and written[sheet.title], is_stale, merges, path)
-            grids.append(Grid(rows, None, sheet.title, bool(merges), hidden))
+            grids.append(Grid(rows, None, sheet.title, tuple(merges), hidden))
     return grids
 
 
@@ -80,9 +78,9 @@ def _inspect(archive: zipfile.ZipFile, path: Path) -> tuple[bool, bool]:
 class _MergedCells:
     """Gives each cell of a merged range the value of its first, row after row."""
 
-    def __init__(self, merges: list[_Range]) -> None:
+    def __init__(self, merges: list[CellRange]) -> None:
         self._waiting = sorted(merges, key=lambda cells: -cells[1])
-        self._open: list[tuple[_Range, Cell]] = []
+        self._open: list[tuple[CellRange, Cell]] = []
 
     def fill(self, number: int, values: list[Cell]) -> None:
         while self._waiting and self._waiting[-1][1] <= number:
@@ -95,7 +93,7 @@ class _MergedCells:
 
 
 def _rows(
-    sheet: Any, written: Any, is_stale: bool, merges: list[_Range], path: Path
+    sheet: Any, written: Any, is_stale: bool, merges: list[CellRange], path: Path
 ) -> Iterator[Row]:
     merged = _MergedCells(merges)
     sheet.reset_dimensions()  # some programs state them wrongly
