@@ -24,6 +24,8 @@ _ALLOWED = {
     "REPL_": (("1",), "a subject is not replicated; write its rows out"),
 } | {f"XVID{k}": (("-1",), "a row is one event; give each its own row") for k in range(1, 6)}
 _OF_DOSES = ("AMT", "RATE", "ADDL", "SS")
+_NEEDS = "which needs `doses` in the study"
+_OTHERWISE = "; if the model allows for it otherwise, remove or rename the column"
 LABELS = (*SUBJECTS, _LEVEL_TWO, "TIME", "DV", "AMT", COMPARTMENT, *nonmem.ITEMS, *_ALLOWED, *DATES)
 
 
@@ -70,11 +72,11 @@ def check_without_doses(
         return ~np.isin(labels_of(body, flags, name), ("", "0"))
 
     nonmem.check_flags(body, flags)
-    needs = "which needs `doses` in the study"
+    needs = _NEEDS
     resets = np.isin(labels_of(body, flags, "EVID"), ("3", "4"))
     refuse(body, flags, resets, "EVID", f"is a reset, {needs}")
     refuse(body, flags, nonmem.turned_off(body, flags), COMPARTMENT, f"empties a state, {needs}")
-    needs += "; if the model allows for it otherwise, remove or rename the column"
+    needs += _OTHERWISE
     for name in _OF_DOSES[1:]:
         refuse(body, flags, is_set(name), name, f"belongs to a dose, {needs}")
     if "AMT" in flags and clock:
@@ -90,12 +92,19 @@ def check_without_doses(
 
 
 def implied_doses(
-    body: Body, items: Mapping[str, int], groups: Mapping[str, Ints], outputs: Collection[int]
+    body: Body,
+    items: Mapping[str, int],
+    groups: Mapping[str, Ints],
+    clock: Sequence[int],
+    outputs: Collection[int],
 ) -> Bools:
     """Without `doses`, MDV or EVID, an amount marks a dose's row, unless all rows have one."""
     is_dose = ~np.isin(labels_of(body, items, "AMT"), ("", "0"))
     for rows in groups.values():
         is_dose[rows] &= not is_dose[rows].all()
+    if clock and is_dose.any():
+        is_late = _changes(labels_of(body, {"": clock[-1]}, ""), groups)
+        refuse(body, items, is_dose & is_late, "AMT", f"is a later dose, {_NEEDS}{_OTHERWISE}")
     for name in nonmem.FLAGS:
         is_dose &= labels_of(body, items, name) == ""
     cause = (

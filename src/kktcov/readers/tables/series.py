@@ -154,7 +154,7 @@ def _flagged(
         return flagged
     items = layout.flags | {name.upper(): positions[name] for name in wanted.constants}
     outputs = [positions[c.name] for c in columns.outputs.values() if c.name in positions]
-    if (implied := reserved.implied_doses(body, items, groups, outputs)).any():
+    if (implied := reserved.implied_doses(body, items, groups, layout.clock, outputs)).any():
         notes.append(f"By AMT, {implied.sum()} of the rows hold no measurement.")
     return flagged | implied
 
