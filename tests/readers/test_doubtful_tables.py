@@ -72,6 +72,15 @@ def test_a_day_in_doubt_is_refused(load):
         load("ID,DAY,TIME,AMT,DV 1,31,7:00,5,. 1,1,6:30,0,1")
 
 
+def test_doses_need_their_day_and_their_hour(load):
+    with pytest.raises(InputError, match=r"line 4.*clock goes back"):
+        load("ID,TIME,AMT,DV 1,9:00,5,. 1,11:00,0,1 1,8:00,0,1")
+    text = "ID,DATE,HRS,AMT,DV 1,2021-03-04,7,5,. 1,2021-03-05,8.5,0,1"
+    with pytest.raises(InputError, match=r"\[DATE, HRS\]"):
+        load(text)
+    assert times(load(text, time=["DATE", "HRS"])) == [[0, 25.5]]
+
+
 def test_a_column_may_have_two_names(load):
     text = "SUBJ=ID,TIME,AMT,CONC=DV,RATE=INF,SS=DROP 1,0,5,.,2,1 1,3,0,4,0,0"
     (read,) = load(text, outputs={"CONC": OUTPUT}).experiments

@@ -50,5 +50,7 @@ def simulate(
     trial = run_trial(whole, stored, int(seed))
     result = Simulation(loaded, trial, source, int(seed), warnings)
     if not isinstance(study, Study) and not resumption_notes(loaded):
-        result.unreadable = read_back_fault(study, result.drawn, lambda: data_table(result.drawn))
+        # A `rows` that tests the measurements is meant to select among the drawn ones too.
+        marked = loaded.with_blanks_marked()
+        result.unreadable = read_back_fault(study, marked, lambda: data_table(marked))
     return result

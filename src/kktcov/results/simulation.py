@@ -54,14 +54,14 @@ class Simulation(PathResult):
         self.log_likelihood = trial.log_likelihood
         self._trial, self._source, self._seed = trial, source, seed
         rows = map(later_rows, trial.drawn.experiments, study.experiments)
-        self.drawn = replace(study, experiments=tuple(rows))
+        self._drawn = replace(study, experiments=tuple(rows))
 
     @cached_property
     def data(self) -> Frame:
         """The noisy measurements of data.csv, which `fit` reads with the same study."""
         if self.unreadable:
             raise InputError(f"the simulated data make no table for this study: {self.unreadable}")
-        return frame(data_table(self.drawn))
+        return frame(data_table(self._drawn))
 
     @classmethod
     def check_folder(cls, folder: Path) -> None:
@@ -86,7 +86,7 @@ class Simulation(PathResult):
 
     def _write_tables(self, folder: Path) -> None:
         super()._write_tables(folder)
-        exchange, drawn = self.study.exchange, self.drawn
+        exchange, drawn = self.study.exchange, self._drawn
         if exchange:
             exchange.write_measurements(folder, lambda e, y: drawn.experiments[e].measured[y])
         elif not self.unreadable:
@@ -115,7 +115,7 @@ class Simulation(PathResult):
         return [*self.study.notes, *self._trial.notes, *lacking]
 
     def _summary(self) -> list[str | TextTable]:
-        count = counted(len(Samples.of(self.drawn)), "measurement")
+        count = counted(len(Samples.of(self._drawn)), "measurement")
         headline = f"Simulation of {self.study.title} at {self._source}: {count} drawn"
         return [headline, self._values(), self._likelihood()]
 

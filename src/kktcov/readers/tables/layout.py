@@ -17,6 +17,7 @@ from kktcov.readers.tables.table import (
     with_row_names,
 )
 from kktcov.readers.tables.time_column import (
+    check_dates_alone,
     check_finest_clock,
     check_one_clock,
     check_one_subject,
@@ -103,6 +104,8 @@ def find_layout(source: Source, wanted: Wanted, notes: list[str]) -> ColumnLayou
         clock = default_time_column(header, positions, outputs, aside, wanted.needs_time, notes)
         if clock and wanted.needs_time:
             check_finest_clock(header, clock[0], positions.values(), is_long=bool(aside))
+        if clock and columns.doses:
+            check_dates_alone(header, clock[0], positions.values())
     require(*inputs)
     if columns.doses and not columns.group:
         check_one_subject(header, positions.values())

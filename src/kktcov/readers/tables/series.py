@@ -18,7 +18,7 @@ from kktcov.readers.tables.selection import SelectedBody
 from kktcov.readers.tables.source import Source
 from kktcov.readers.tables.table import no_column
 from kktcov.readers.tables.time_column import plain_times, stamps_of
-from kktcov.readers.tables.times import Calendar, read_moments, with_order
+from kktcov.readers.tables.times import Calendar, is_clock, read_moments, with_order
 
 # A program that saves subject 7 as 7.0 has not renamed it.
 _WHOLE = re.compile(r"^(-?\d+)\.0+$")
@@ -269,7 +269,12 @@ def _dated(
     for name, rows in groups.items():
         with body.reading(clock, rows.tolist()):
             times, calendar = read_moments([stamps[row] for row in rows], options, notes)
-        parts[name] = replace(whole[rows], times=times, calendar=calendar)
+        parts[name] = part = replace(whole[rows], times=times, calendar=calendar)
+        if part.dosing is not None and all(is_clock(stamps[row]) for row in rows):
+            back = np.flatnonzero((np.diff(times) < 0) & ~part.dosing.is_reset[1:])
+            if len(back) and (np.diff(times) > 0).any():
+                cause = "the clock goes back, perhaps on a later day; sort the rows, or add a DATE"
+                raise body.error(cause, clock, int(rows[back[0] + 1]))
         if len(groups) > 1 and options.origin is None:
             notes[-1] = f"Time counts {calendar.unit} from each experiment's first row."
     return parts

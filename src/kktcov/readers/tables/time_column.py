@@ -189,6 +189,21 @@ def check_finest_clock(header: Header, clock: int, signals: Collection[int], is_
             )
 
 
+def check_dates_alone(header: Header, clock: int, signals: Collection[int]) -> None:
+    """Doses and samples that have their hours in another column would all fall at midnight."""
+    dates = [date_alone(cell) for cell in _first_cells(header, clock)]
+    if clock_follows(header, clock) or not all(is_moment(d) and ":" not in d for d in dates):
+        return
+    for k, name in enumerate(header.names):
+        is_hours = _is_plainly_time(name) or SECONDS_IN.get(folded(without_unit(name))) == 3600
+        if is_hours and k != clock and k not in signals and _varies(header, k):
+            date = header.names[clock]
+            raise header.error(
+                f"the time may be {quoted(date)} alone, or with the hours under {quoted(name)}; "
+                f"write `time: {date}`, `time: {name}` or `time: [{date}, {name}]`"
+            )
+
+
 def is_day_name(name: str) -> bool:
     return re.fullmatch(r"(study[ _]?)?days?", folded(without_unit(name))) is not None
 
