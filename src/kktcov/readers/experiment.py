@@ -50,13 +50,13 @@ class ExperimentBuilder:
             initial = self._reader.initial(self._position, constants)
         except InputError as error:
             raise InputError(error.cause + self._whose, error.file, error.line) from None
-        written, series = series, self._with_measurements(self._in_order(series))
+        as_read, series = series, self._with_measurements(self._in_order(series))
         if self._stated:
             start = self._start(self._stated, series)
         else:
             series, start = self._starts.unstated(name, series, initial)
-        since = start if self._stated else float(written.times.min())
-        refuse_lost_rows(self._model, written, since, self._source)
+        since = start if self._stated else float(as_read.times.min())
+        refuse_lost_rows(self._model, as_read, since, self._source)
         series = self._without_empty_increments(series, start)
         has_inputs = [
             ~np.isnan(values) for values in series.inputs.values() if self._table.is_timed

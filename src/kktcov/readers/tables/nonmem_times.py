@@ -89,7 +89,7 @@ def read_stamps(
                 clock[1],
                 late[0],
             )
-        back = [b for a, b in itertools.pairwise(rows.tolist()) if days[b] < days[a]]  # type: ignore[operator]
+        back = [b for a, b in itertools.pairwise(rows.tolist()) if days[b] < days[a]]
         if back and is_day_name(label):
             raise body.error(
                 "the day goes back, so it may be a day of the month or of the week. If it counts "

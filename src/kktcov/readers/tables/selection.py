@@ -75,9 +75,10 @@ class SelectedBody(Body):
         }
         for position in {positions.get(output.name) for output in columns.outputs.values()}:
             self._blank_unclaimed(position, layout, wanted)
-        for column in (*columns.doses.values(), *columns.outputs.values()):
-            if column.name in positions:
-                self._refuse_merged(positions[column.name])
+        events = [column.name for column in columns.doses.values()]
+        events += [column.name for column in columns.outputs.values()]
+        for name in (name for name in events if name in positions):
+            self._refuse_merged(positions[name])
         if hidden := len(layout.header.grid.hidden.intersection(self.lines)):
             notes.append(f"Hidden rows are read like any other: {hidden} of them here.")
         if group is not None:
