@@ -39,6 +39,7 @@ class Simulation(PathResult):
     )
     PETAB_FILES = ("parameters.tsv", "simulations.tsv", "measurements.tsv")
     log_likelihood: float | None
+    unreadable: str | None = None  # why the study would not read its data back
     _HEADLINES = Headlines(
         green="The model ran to the end",
         amber="The model ran to the end, but read the warnings",
@@ -58,6 +59,8 @@ class Simulation(PathResult):
     @cached_property
     def data(self) -> Frame:
         """The noisy measurements of data.csv, which `fit` reads with the same study."""
+        if self.unreadable:
+            raise InputError(f"the simulated data make no table for this study: {self.unreadable}")
         return frame(data_table(self._drawn))
 
     @classmethod
@@ -86,7 +89,7 @@ class Simulation(PathResult):
         exchange, drawn = self.study.exchange, self._drawn
         if exchange:
             exchange.write_measurements(folder, lambda e, y: drawn.experiments[e].measured[y])
-        else:
+        elif not self.unreadable:
             write_csv(folder / "data.csv", data_table(drawn), drawn.columns.encoding)
 
     def _report(self, folder: Path) -> Report:
@@ -108,7 +111,8 @@ class Simulation(PathResult):
         return Report(self.study.title, subtitle, sections)
 
     def _notes(self) -> Sequence[str]:
-        return [*self.study.notes, *self._trial.notes]
+        lacking = [f"There is no data.csv: {self.unreadable}."] if self.unreadable else []
+        return [*self.study.notes, *self._trial.notes, *lacking]
 
     def _summary(self) -> list[str | TextTable]:
         count = counted(len(Samples.of(self._drawn)), "measurement")

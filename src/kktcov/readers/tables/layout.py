@@ -8,15 +8,16 @@ from kktcov.readers.spelling import folded, listed, quoted
 from kktcov.readers.tables import nonmem, nonmem_times, reserved
 from kktcov.readers.tables.cells import Cell
 from kktcov.readers.tables.header import Header, is_time_name, match_columns
+from kktcov.readers.tables.nonmem_marks import with_comments, with_synonyms
 from kktcov.readers.tables.source import Source
 from kktcov.readers.tables.table import (
     no_column,
     open_table,
     with_labels,
-    with_nonmem_comments,
     with_row_names,
 )
 from kktcov.readers.tables.time_column import (
+    check_dates_alone,
     check_finest_clock,
     check_one_clock,
     check_one_subject,
@@ -67,12 +68,12 @@ def find_layout(source: Source, wanted: Wanted, notes: list[str]) -> ColumnLayou
     names = list(dict.fromkeys([*time.columns, *outputs, *inputs, *others, *amounts]))
     tested = [name for condition in row_conditions(columns) for name in condition.columns]
     header = open_table(source, list(dict.fromkeys([*names, *tested, *columns.texts])), notes)
-    header = with_labels(with_row_names(header))
+    header = with_synonyms(with_labels(with_row_names(header)), names)
     items = [nonmem.COMPARTMENT] * any(column.compartment for column in columns.outputs.values())
     if columns.doses:
         items = [*nonmem.ITEMS, *nonmem.FOREIGN, nonmem.COMPARTMENT]
     if columns.doses or columns.group:
-        header = with_nonmem_comments(header, names)
+        header = with_comments(header, names, bool(columns.doses) and "ID" not in tested)
     found = match_columns(header.names, {*names, *items}) if items else {}
     matches = {name: found[name] for name in items if name in found}
     matches |= {name: places for name, places in header.matches.items() if name in names}
@@ -90,9 +91,9 @@ def find_layout(source: Source, wanted: Wanted, notes: list[str]) -> ColumnLayou
     for name in (name for name in amounts if name not in positions):
         notes.append(f"There is no column {quoted(name)}, so it gives no doses.")
     clock = [positions[name] for name in time.columns]
-    if columns.doses and time.period is None:
-        taken = [k for name, k in positions.items() if name not in time.columns]
-        clock = nonmem_times.dated_clock(header, clock, taken) or clock
+    if time.period is None:
+        taken = [k for name, k in positions.items() if name in (columns.group, *outputs)]
+        clock = nonmem_times.dated_clock(header, clock, taken, bool(columns.doses)) or clock
     if not clock and time.period is None:
         aside = {k for name, k in positions.items() if name not in (*outputs, *inputs)}
         if any(map(is_time_name, header.names)):
@@ -103,6 +104,8 @@ def find_layout(source: Source, wanted: Wanted, notes: list[str]) -> ColumnLayou
         clock = default_time_column(header, positions, outputs, aside, wanted.needs_time, notes)
         if clock and wanted.needs_time:
             check_finest_clock(header, clock[0], positions.values(), is_long=bool(aside))
+        if clock and columns.doses:
+            check_dates_alone(header, clock[0], positions.values())
     require(*inputs)
     if columns.doses and not columns.group:
         check_one_subject(header, positions.values())
