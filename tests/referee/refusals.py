@@ -21,7 +21,7 @@ WORDS = {
     "SS": "SS|steady",
     "reset": "reset",
     "stiff": "stiff",
-    "estimated time": "jump in the rates",
+    "estimated time": "jump in the rates|an estimated time that reads",
     "switch on an input": "`step` of a delayed",
     "window on a state": "jump in the rates",
 }
@@ -38,7 +38,7 @@ STRUCTURE = ["doses", "timed events", "own events", "delayed input", *NOT_TRACKE
 # A study with one of the first features may be refused for one of the second.
 REFUSED = [
     (["track"], [*NOT_TRACKED, "SS", "reset", "switch on an input", "window on a state"]),
-    (["track"], ["input in a dose", "negative CMT", "next"]),
+    (["track"], ["input in a dose", "negative CMT", "next", "estimated time"]),
     (["lobatto", "trapezoid", "shooting"], STRUCTURE),
     (["lobatto", "trapezoid", "shooting"], ["window on a state", "estimated time"]),
     (["shooting"], ["stiff"]),

@@ -32,6 +32,14 @@ USES = {
         {"states": {"x": "step(x - b) - k*x"}},
         None,
     ),
+    "an event at an estimated time that reads an interpolated input": (
+        {"events": [{"at": "b", "add": {"x": "u"}}], "inputs": ["u"]},
+        {"u": 1},
+    ),
+    "an input that is read ahead, by a negative delay": (
+        {"states": {"x": "u(t + 1) - k*x"}, "inputs": ["u"]},
+        {"u": 1},
+    ),
     "`doses`": (DOSED, {"AMT": 1}),
     "an estimated `lag`": ({"doses": {"x": {"lag": "b"}}}, {"AMT": 1}),
     "an infusion (RATE)": (DOSED, {"AMT": 1, "RATE": 1}),

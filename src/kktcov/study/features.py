@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from kktcov.errors import InputError
-from kktcov.study.expressions import TIME, steps_in, symbols_in
+from kktcov.study.expressions import TIME, steps_in, symbols_in, value_of, with_values
 from kktcov.study.noise import likelihood_of
 from kktcov.study.records import Dose, Event, Steady
 from kktcov.study.study import Study
@@ -83,6 +83,19 @@ def _jumps_with_path(study: Study) -> bool:
     return any(test not in study.model.switches for switch in jumps for test in switch.tests)
 
 
+def _moves_along_input(study: Study) -> bool:
+    model = study.model
+    moving = (event for event in _events(study) if model.is_estimated(event.at))
+    read = symbols_in(value for event in moving for _, value in event.changes)
+    return any(model.inputs.get(symbol.name) == "linear" for symbol in read)
+
+
+def _reads_ahead(study: Study) -> bool:
+    lags = [delay.lag for delay in study.model.delays.values()]
+    known = (with_values(lag, e.constants) for e in study.experiments for lag in lags)
+    return any(value_of(lag) < 0 for lag in known)
+
+
 _NEEDS_RADAU = ("discrete", "scheme")
 _NEEDS_ODE = ("diffusion", *_NEEDS_RADAU)
 FEATURES = (
@@ -106,6 +119,11 @@ FEATURES = (
         lambda s: not s.model.diffusion and any(x.jumps for x in s.model.moving_switches),
     ),
     Feature("a jump in the rates whose time only the path can tell", ("track",), _jumps_with_path),
+    Feature(
+        "an event at an estimated time that reads an interpolated input",
+        ("track",),
+        _moves_along_input,
+    ),
     Feature("`doses`", _NEEDS_RADAU, lambda s: s.model.routes),
     Feature(
         "an estimated `lag`",
@@ -138,6 +156,9 @@ FEATURES = (
         "a delayed input with `hold: next`",
         (*_NEEDS_ODE, "track"),
         lambda s: any(s.model.inputs[delay.input] == "next" for delay in s.model.delays.values()),
+    ),
+    Feature(
+        "an input that is read ahead, by a negative delay", (*_NEEDS_ODE, "track"), _reads_ahead
     ),
     Feature("a `step` of a delayed, interpolated input", (*_NEEDS_ODE, "track"), _steps_on_delay),
     Feature(

@@ -125,16 +125,23 @@ def _nesting(switch: Switch) -> tuple[int, str, int]:
 
 
 def _in_levels(test: Expr, varying: set[Expr]) -> tuple[Expr, Expr, Floats]:
-    """Return a function, the test in terms of it, and its levels. x < 5 and 6 < x share x."""
+    """Return a function, the test in terms of it, and its levels. x < 5 and 6 < 2*x share x."""
     if is_stair(test):
         mark, argument = test.args
         return argument, symengine.Le(mark, LEVEL), staircase_of(mark).levels
     terms = linear_terms(switching_function(test))
     offset = float(terms.pop(symengine.S.One, 0))
-    sign = -1 if terms and float(terms[_leading(terms, varying)]) < 0 else 1
-    function = symengine.Add(*(sign * factor * term for term, factor in terms.items()))
-    written = type(test)(symengine.RealDouble(-offset), sign * LEVEL)
-    return function, written, np.array([-sign * offset])
+    lead = terms[_leading(terms, varying)] if terms else symengine.S.One
+    function = symengine.Add(*(_ratio(factor, lead) * term for term, factor in terms.items()))
+    level = symengine.RealDouble(-offset / float(lead))
+    sides = (level, LEVEL) if lead > 0 else (LEVEL, level)
+    return function, type(test)(*sides), np.array([float(level)])
+
+
+def _ratio(factor: Expr, lead: Expr) -> Expr:
+    """A whole ratio is exact, so that x, 1.0*x and 2*x/2 are one function."""
+    ratio = float(factor) / float(lead)
+    return symengine.Integer(int(ratio)) if ratio.is_integer() else symengine.RealDouble(ratio)
 
 
 def _leading(terms: Iterable[Expr], varying: set[Expr]) -> Expr:

@@ -126,7 +126,9 @@ def input_limits(times: Floats, values: Floats, hold: Hold, at: Floats) -> tuple
             return values[low if hold == "previous" else high]
         gap = times[high] - times[low]
         weight = np.divide(at - times[low], gap, out=np.zeros(len(at)), where=gap > 0)
-        return (1 - weight) * values[low] + weight * values[high]
+        # A level stretch keeps its exact value, which may be that of a threshold.
+        between = (1 - weight) * values[low] + weight * values[high]
+        return np.where(values[low] == values[high], values[low], between)
 
     return limit(np.searchsorted(times, at, "left")), limit(np.searchsorted(times, at, "right"))
 

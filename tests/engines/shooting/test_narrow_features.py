@@ -58,14 +58,14 @@ def heated(power, times, width):
     return np.array([brentq(lambda x, t=t: heat(x) - power * t, -1, 99) for t in times])
 
 
-def exact_fit(curve, data, sigma, guess):
+def exact_fit(curve, data, sigma, guess, within=0.1):
     """The estimate of one parameter, and its std from the cost's second difference."""
 
     def cost(p):
         return np.sum((curve(p) - data) ** 2) / (2 * sigma**2)
 
     h = 1e-4 * guess
-    best = brentq(lambda p: cost(p + h) - cost(p - h), 0.9 * guess, 1.1 * guess)
+    best = brentq(lambda p: cost(p + h) - cost(p - h), (1 - within) * guess, (1 + within) * guess)
     return best, h / np.sqrt(cost(best + h) - 2 * cost(best) + cost(best - h))
 
 
@@ -235,10 +235,18 @@ def test_sliding_takes_the_mean_of_the_two_rates():
     assert charge == pytest.approx(10 * 1.5 * 0.6 / 1.5**2, rel=1e-5)
 
 
-def test_sliding_through_a_nonlinear_algebraic_variable_is_an_error():
-    study = {"states": {"x": "i^2 - 0.6*x"}, "algebraic": {"i": "i - 1.5*step(1 - x)"}}
+@pytest.mark.parametrize(
+    "study",
+    [
+        {"states": {"x": "i^2 - 0.6*x", "z": 0}, "algebraic": {"i": "i - 1.5*step(1 - x)"}},
+        {"states": {"x": "step(c - x) - 0.6*x", "z": "step(1 - x/c)"}, "parameters": {"c": 1}},
+        {"states": {"x": "step(1 - x) - 0.6*x", "z": "max(1 - x, 0) > 0"}},
+    ],
+    ids=["a nonlinear algebraic variable", "a ratio", "a maximum"],
+)
+def test_sliding_that_one_layer_cannot_give_is_an_error(study):
     with pytest.raises(kktcov.ConvergenceError, match="chatters"):
-        path("x", [10], initial={"x": 0}, **study)
+        path("z", [10], initial={"x": 0, "z": 0}, **study)
 
 
 def test_a_block_at_rest_breaks_away_under_a_rising_force():
@@ -305,3 +313,74 @@ def test_an_algebraic_angle_makes_no_whole_turns():
 )
 def test_a_state_that_has_fallen_keeps_its_digits_for_whatever_needs_them(study):
     assert path("z", [80], initial={"x": 1, "z": 1}, **study) == pytest.approx(1, rel=1e-4)
+
+
+def test_a_steady_start_is_that_of_the_start_itself():
+    end = path("z", [1], states={"z": "1 + (t > 0) - z"}, initial={"z": "steady"})
+    assert end == pytest.approx(2 - np.exp(-1), rel=1e-6)
+
+
+@pytest.mark.parametrize("when", ["x <= 0.3", "x < 0.3", "3*w <= 0.9"])
+def test_an_event_sees_its_comparison_hold_and_fires_once(when):
+    study = {"states": {"x": "-0.3*x", "n": 0}, "initial": {"x": 1, "n": 0, "w": {"guess": 1}}}
+    study |= {"algebraic": {"w": "w^3 - x^3"}} if "w" in when else {"initial": {"x": 1, "n": 0}}
+    assert path("n", [9], events=[{"when": when, "add": {"n": when}}], **study) == 1
+
+
+def test_a_state_that_stops_on_a_level_is_on_it():
+    study = {"states": {"x": "-0.3*(x > 0)", "z": "x == 0"}, "initial": {"x": 1, "z": 0}}
+    study |= {"events": [{"when": "x < 0", "add": {"z": 100}}]}
+    assert path("z", [20], **study) == pytest.approx(20 - 1 / 0.3)
+
+
+@pytest.mark.parametrize(
+    ("heater", "meter"),
+    [("step(2 - T)", "step(1 - T/2)"), ("max(2 - T, 0) > 0",) * 2, ("min(T, 2) < 2",) * 2],
+)
+def test_every_form_of_a_thermostats_test_slides_alike(heater, meter):
+    states = {"T": f"1.5*({heater}) - 0.2*T", "energy": f"1.5*({meter})"}
+    warm = -np.log(1 - 0.4 / 1.5) / 0.2
+    energy = path("energy", [20], states=states, initial={"T": 0, "energy": 0})
+    assert energy == pytest.approx(1.5 * warm + 0.4 * (20 - warm), rel=1e-5)
+
+
+def test_an_input_that_rests_on_its_threshold_has_reached_it():
+    data = pd.DataFrame({"t": np.arange(6) * 1.37, "u": [0, 0.3, 0.3, 0.3, 0.3, 0]})
+    data["y"] = 1.37 * np.array([0, 0, 1, 2, 3, 3])
+    study = {"states": {"z": "A*step(u - 0.3)"}, "initial": {"z": 0}, "parameters": {"A": 2}}
+    study |= {"inputs": {"u": {"hold": "linear"}}, "outputs": {"y": {"value": "z", "sigma": 0.01}}}
+    assert kktcov.fit(study, data, starts=1).estimates.value["A"] == pytest.approx(1, rel=1e-6)
+
+
+def test_a_spike_that_is_cut_far_up_has_the_error_bar_of_its_closed_form():
+    """With V' = I exp(V), the time that is left to the spike is exp(-V)/I."""
+    times = np.linspace(0.15, 6.2, 14)
+
+    def curve(current):
+        return -np.log(1 - current * times % 1)
+
+    study = {"states": {"V": "I*exp(V)"}, "initial": {"V": 0}, "parameters": {"I": 0.6}, "start": 0}
+    study |= {"events": [{"when": "V > 25", "set": {"V": 0}}]}
+    data = pd.DataFrame({"t": times, "y": curve(0.6) + 0.01 * np.cos(7 * times)})
+
+    fit = kktcov.fit(study | {"outputs": {"y": {"value": "V", "sigma": 0.01}}}, data, starts=1)
+
+    exact = exact_fit(curve, data.y, 0.01, 0.6, within=0.002)
+    assert_allclose(fit.estimates.loc["I"], exact, rtol=5e-3)
+
+
+def test_two_tanks_that_level_out_have_the_error_bar_of_their_closed_form():
+    times = np.linspace(0.2, 9, 25)
+
+    def curve(k):
+        return 2.5 + np.maximum(np.sqrt(3) - k * times, 0) ** 2 / 2
+
+    flow = "k*sign(h - g)*sqrt(abs(h - g))"
+    study = {"states": {"h": f"-{flow}", "g": flow}, "initial": {"h": 4, "g": 1}, "start": 0}
+    study |= {"parameters": {"k": 0.35}, "outputs": {"y": {"value": "h", "sigma": 0.02}}}
+    data = pd.DataFrame({"t": times, "y": curve(0.4) + 0.02 * np.cos(7 * times)})
+
+    fit = kktcov.fit(study, data, covariance="hessian", starts=1)
+
+    assert_allclose(fit.estimates.loc["k"], exact_fit(curve, data.y, 0.02, 0.4), rtol=2e-3)
+    assert "jump" not in kinds(fit)

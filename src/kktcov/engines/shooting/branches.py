@@ -87,10 +87,10 @@ def make_consistent(run: SimulationInput) -> int:
 @subroutine
 def _solve(run: SimulationInput, on_any_branch: bool) -> bool:
     now, watched = run.now, run.kernels.watched
-    is_found = attempt(run, 0.0, 0.0, now.cursor[0].instant) == 0.0
+    is_found = attempt(run, 0.0, 0.0, now.cursor[0].ahead) == 0.0
     if not is_found and on_any_branch and len(watched.sides):
         hold_sides(run, False)
-        is_found = attempt(run, 0.0, 0.0, now.cursor[0].instant) == 0.0
+        is_found = attempt(run, 0.0, 0.0, now.cursor[0].ahead) == 0.0
     if not is_found or (watched.has_branches and not _keeps_pivots(run, 0.0, on_any_branch)):
         return False
     for i in range(len(now.states)):

@@ -21,6 +21,9 @@ _LOOKS, _BEYOND = 32, 3  # The cubic is evaluated at so many points, and so many
 _NEAR = 0.25  # A peak of the cubic must miss a level by this share of the function's change.
 _AT_REST = 1e-6  # A kink is not followed while it changes by less than this share of its swing.
 _LOCATIONS = 100  # At most so many trial steps locate a crossing.
+# An event acts when its margin is the first share of its terms, or the second of the tolerance. It
+# waits for that no longer than so many times that share of the record.
+_CLEARANCE, _RESOLVING, _MOST_CLEARANCE = 1e-11, 1e-4, 100.0
 _ROUNDING = 1e-13
 _WIDTHS_IN_A_STEP = 3.0
 
@@ -178,6 +181,18 @@ def locate(
             high, k, side = step, turned, way
             above = _excess(run, k, side, 2)
         moved = -1 if turned < 0 else 1
+    if k < len(run.kernels.watched.effects):
+        # Its assignments must see that the comparison holds, and a `<=` has turned just before.
+        share, least = _CLEARANCE, 0.0
+        if len(now.states) and not run.kernels.differential[-1]:
+            # To solve for the algebraic variables again must not take the margin back.
+            share, least = max(share, _RESOLVING * cursor.tolerance), cursor.instant
+        beyond = max(share * magnitude(run, k, high)[0] / now.watches[k].speed, least)
+        if beyond > 0.0:
+            most = _MOST_CLEARANCE * share * run.schedule.durations[cursor.experiment]
+            high = min(high + min(beyond, most), whole)
+            error = attempt(run, high, clock_rate, offset)
+            read_stages(run, high, clock_rate)
     if k < len(run.kernels.watched.effects) and len(run.kernels.watched.effects) > 1:
         # Triggers that differ only in their form turn within an instant, and so at one time.
         count, later = _triggered(run), min(high + cursor.instant, whole)

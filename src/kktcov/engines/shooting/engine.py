@@ -128,7 +128,8 @@ class Shooting(Condensed):
             self.system.watching.locks.switches, locks[locks >= 0], strict=True
         ):
             is_sliding = run.tape.registers[: run.length, lock + STEEPNESS] != 0
-            if steps[is_sliding].sum() > _BRIEF * self.schedule.durations.max():
+            is_jump = switch.function in self.system.watching.jumps
+            if is_jump and steps[is_sliding].sum() > _BRIEF * self.schedule.durations.max():
                 found |= switch.function.free_symbols
         return found
 

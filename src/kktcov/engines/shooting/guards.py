@@ -13,6 +13,7 @@ from kktcov.study import Changes, Expr
 from kktcov.study.expressions import comparisons_in, switching_function
 from kktcov.study.switches import LEVEL, Switch
 
+_LEAST_BASE = symengine.Float(1e-100)  # It stands for zero under a negative power.
 # A lock's registers. A locked part is its value at BELOW, plus a share of its change up to ABOVE.
 # That share is SHARE + STEEPNESS × (function − CENTRE), and is zero unless the path slides.
 BELOW, ABOVE, SHARE, STEEPNESS, CENTRE, LOCK = range(6)
@@ -86,10 +87,10 @@ class Roots:
             written, exponent = power.args
             # Replacing a power hides those within it, so they are guarded first.
             base = self.guarded(written, margins)
-            is_zero = symengine.Le(
-                base if written in margins else base * (base + self._band(base)), 0
-            )
-            guards[power] = symengine.Piecewise((0, is_zero), (base, True)) ** exponent
+            is_bounded = written in margins or isinstance(written, symengine.Piecewise)
+            is_zero = symengine.Le(base if is_bounded else base * (base + self._band(base)), 0)
+            at_zero = _LEAST_BASE**exponent if exponent.is_negative else 0
+            guards[power] = symengine.Piecewise((at_zero, is_zero), (base**exponent, True))
         return expression.xreplace(guards) if guards else expression
 
     def draining(self, dynamics: Changes) -> list[Expr]:
@@ -102,6 +103,12 @@ class Roots:
             and (not exponent.is_Number or 0 < float(exponent) < 1)
         }
         return sorted((base for base in bases if not base.atoms(symengine.Piecewise)), key=str)
+
+    def steep_tests(self, rates: Sequence[Expr]) -> set[Expr]:
+        """The comparisons under a root, as that of `abs`, where its slope is infinite."""
+        roots = (root for rate in rates for root in self._roots(rate))
+        steep = (power for power, exponent in roots if not exponent.is_Number or 0 < exponent < 1)
+        return set().union(*(comparisons_in(power.args[0]) for power in steep))
 
     def _roots(self, expression: Expr) -> Iterator[tuple[Expr, Expr]]:
         for power in expression.atoms(symengine.Pow):

@@ -18,6 +18,7 @@ _NARROW, _NARROWEST = 0.02, 1e-6
 _STEADY_PACE = 0.3  # A node is held only if its function ends at this share of its mean pace.
 # A state that drains is followed from this multiple of its floor, until so many instants are left.
 _LOW, _DRAINED = 100.0, 100.0
+_SOON = 1e-3  # An event is near within this share of the record.
 _CORE = 3.0  # widths of a smooth feature
 _JUST_BELOW_ZERO = -1e-200
 _DOWN, _UP, _OWN = range(3)
@@ -100,3 +101,22 @@ def note_draining(run: SimulationInput, timing: int) -> None:
             now.states[roots[k, 0]], cursor.last_step = _JUST_BELOW_ZERO, 0.0
         elif cursor.draining < 0:
             cursor.draining = k
+
+
+@subroutine
+def nearing_event(run: SimulationInput, step: float) -> int:
+    """Return an event that the path is about to reach at its present pace, or -1.
+
+    The way there may be far quicker than its time is certain, as in a neuron's spike.
+    """
+    signs, duration = run.now.signs, run.schedule.durations[run.now.cursor[0].experiment]
+    for k in range(len(run.kernels.watched.effects)):
+        change, last = signs[2, k] - signs[3, k], signs[2, k] - signs[1, k]
+        is_steady = change > 0.0 and last > _STEADY_PACE * (1 - POINTS[1]) * change
+        if (
+            run.now.watches[k].armed
+            and is_steady
+            and 0.0 < -signs[2, k] * step < _SOON * duration * change
+        ):
+            return k
+    return -1

@@ -23,18 +23,30 @@ _FIRST_FLOOR = 1e-6
 _BAND = 0.01  # A state may dip below zero by this share of its floor, which is many tolerances.
 
 # `draining` is the one of the timed roots that is on its way to zero, or -1.
+# At a node, switches in time are read so far `ahead`. While `nearing`, the nodes follow an event.
 # From the time `deferred` on, the triggers wait for a jump that leads them.
-_NUMBERS = ("largest", "time", "step", "last_step", "instant", "tolerance", "slack", "deferred")
+_NUMBERS = (
+    "largest",
+    "time",
+    "step",
+    "last_step",
+    "instant",
+    "tolerance",
+    "slack",
+    "deferred",
+    "ahead",
+)
 _INTEGERS = ("experiment", "entries", "timing", "node", "last_node", "draining")
-_FLAGS = ("hidden", "at_node", "restarting", "rough", "on_branch")
+_FLAGS = ("hidden", "at_node", "restarting", "rough", "on_branch", "nearing")
 CURSOR = np.dtype(
     [(name, float) for name in _NUMBERS] + [(name, np.int64) for name in _INTEGERS + _FLAGS]
 )
 # A watched function stays between `low` and `high`. It last passed a level at the time `passed`, in
-# this `direction` and at this `speed`. `swing` is the most that it has changed in a step. An event
-# is `due` so many times, and `was_armed` is from before a reset.
+# this `direction` and at this `speed`. The last trial steps across ended `under` and `over` it.
+# `swing` is the most that it has changed in a step. An event is `due` so many times, and
+# `was_armed` is from before a reset.
 WATCH = np.dtype(
-    [(name, float) for name in ("low", "high", "passed", "speed", "swing")]
+    [(name, float) for name in ("low", "high", "passed", "speed", "swing", "under", "over")]
     + [(name, np.int64) for name in ("direction", "watching", "armed", "was_armed", "due")]
 )
 

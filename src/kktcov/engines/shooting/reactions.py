@@ -29,10 +29,7 @@ from kktcov.engines.shooting.watched import NO_PRIORITY
 
 _CASCADE = 10_000  # At most so many changes may follow each other at one time.
 # A trigger that turns again within so many instants piles up, and a switch that does so chatters.
-_PILE_UP = 1e3
-# A sliding layer is as wide as this share of its function's terms, plus what the function crosses
-# in so many instants.
-_LAYER, _LAYER_INSTANTS = 1e-7, 1e-2
+PILE_UP = 1e3
 
 
 @subroutine
@@ -40,7 +37,7 @@ def react(run: SimulationInput, has_changed: bool) -> int:
     """Bring the switches and the algebraic variables up to date, and fire what is triggered."""
     kernels, now, cursor = run.kernels, run.now, run.now.cursor[0]
     is_algebraic = len(now.states) > 0 and not kernels.differential[-1]
-    run.now.registers[0] = cursor.time + cursor.instant
+    run.now.registers[0] = cursor.time + cursor.ahead
     for _ in range(_CASCADE):
         if len(now.watches):
             place(run.work.point, now.states, cursor.time)
@@ -82,9 +79,9 @@ def turn_switches(run: SimulationInput) -> bool:
         watch, value, lock = run.now.watches[k], run.now.signs[3, k], watched.locks[k]
         if lock >= 0 and (watch.low <= value <= watch.high or np.isnan(value)):
             continue
-        below, above = _levels_around(run, k, value)
+        below, above = levels_around(run, k, value)
         if lock < 0 and value == below:
-            below = _levels_around(run, k, math.nextafter(value, -np.inf))[0]
+            below = levels_around(run, k, math.nextafter(value, -np.inf))[0]
         watch.low, watch.high = math.nextafter(below, np.inf), math.nextafter(above, -np.inf)
         if lock >= 0:
             anchor = (below + above) / 2 if np.isfinite(below + above) else value
@@ -92,10 +89,10 @@ def turn_switches(run: SimulationInput) -> bool:
                 watch.low = watch.high = anchor = value
             # The algebraic variables follow the share from 0 to 1, from the old branch to the new.
             old = anchor if registers[lock + STEEPNESS] else registers[lock + BELOW]
-            _set_lock(run, lock, old, anchor, 0.0, 0.0, 0.0)
+            set_lock(run, lock, old, anchor, 0.0, 0.0, 0.0)
             registers[lock + SHARE] = 1.0
             if not run.now.cursor[0].on_branch or not watched.has_branches:
-                _set_lock(run, lock, anchor, anchor, 0.0, 0.0, 0.0)
+                set_lock(run, lock, anchor, anchor, 0.0, 0.0, 0.0)
             turned = True
     return turned
 
@@ -106,11 +103,11 @@ def _finish_turns(run: SimulationInput) -> None:
     registers = run.now.registers
     for lock in run.kernels.watched.locks:
         if lock >= 0 and registers[lock + SHARE] == 1.0:
-            _set_lock(run, lock, registers[lock + ABOVE], registers[lock + ABOVE], 0.0, 0.0, 0.0)
+            set_lock(run, lock, registers[lock + ABOVE], registers[lock + ABOVE], 0.0, 0.0, 0.0)
 
 
 @subroutine
-def _levels_around(run: SimulationInput, k: int, value: float) -> tuple[float, float]:
+def levels_around(run: SimulationInput, k: int, value: float) -> tuple[float, float]:
     """Return the last level that the value has reached, and the next."""
     watched = run.kernels.watched
     first, end = watched.first_level[k], watched.first_level[k + 1]
@@ -125,7 +122,7 @@ def _levels_around(run: SimulationInput, k: int, value: float) -> tuple[float, f
 
 
 @subroutine
-def _set_lock(
+def set_lock(
     run: SimulationInput,
     lock: int,
     below: float,
@@ -142,31 +139,6 @@ def _set_lock(
 
 
 @subroutine
-def slide_if_chattering(run: SimulationInput, k: int, size: float) -> bool:
-    """Note that a lock's function has reached a level, and tell whether it now slides along it.
-
-    Where both branches push towards the level, the path follows it as in Filippov's solution. The
-    jump becomes a ramp over a thin layer, which is stiff and so costs an implicit step nothing.
-    """
-    cursor, watch, lock = run.now.cursor[0], run.now.watches[k], run.kernels.watched.locks[k]
-    direction = 1 if run.now.signs[2, k] > watch.high else -1
-    is_back = (
-        direction == -watch.direction and cursor.time - watch.passed <= _PILE_UP * cursor.instant
-    )
-    watch.direction, watch.passed = direction, cursor.time
-    if not is_back or run.now.registers[lock + STEEPNESS]:
-        return False
-    level = watch.low
-    if watch.low < watch.high:
-        level = math.nextafter(watch.high if direction > 0 else watch.low, direction * np.inf)
-    width = _LAYER * size + _LAYER_INSTANTS * cursor.instant * watch.speed
-    width = max(width, 4 * abs(run.now.signs[2, k] - level))
-    watch.low, watch.high, cursor.last_step = level - width / 2, level + width / 2, 0.0
-    _set_lock(run, lock, watch.low, watch.high, 0.5, 1 / width, level)
-    return True
-
-
-@subroutine
 def _judge_triggers(run: SimulationInput) -> int:
     """Judge all the triggers, before any event acts."""
     watched, cursor = run.kernels.watched, run.now.cursor[0]
@@ -175,7 +147,7 @@ def _judge_triggers(run: SimulationInput) -> int:
         if not watch.watching:
             continue
         if holds and watch.armed:
-            if 0.0 < cursor.time - watch.passed < _PILE_UP * cursor.instant:
+            if 0.0 < cursor.time - watch.passed < PILE_UP * cursor.instant:
                 return PILED_UP
             watch.due, watch.passed = watch.due + 1, cursor.time
             if watched.captures[k] >= 0 and jump(run, watched.captures[k]) != DONE:

@@ -40,7 +40,8 @@ FAILURES = {
     position.UNDEFINED_TIME: "the time of an event, or a lag, is not a number",
     position.OVERLAPPING: "a dose at steady state, with its lag, outlasts its interval",
     position.CHATTERS: (
-        "a jump in a nonlinear algebraic equation chatters; write it in the rates, or smooth it"
+        "a jump chatters that is written in two forms, or in a nonlinear algebraic equation. Write "
+        "its test once, in a definition that the rates use, or smooth it"
     ),
     position.UNORDERED: (
         "events that are due at once have the same priority, and their order matters. SBML would "

@@ -103,6 +103,7 @@ def _begin(run: SimulationInput, e: int) -> None:
         watch.watching = run.schedule.watching[e, k] if is_event else True
         watch.low, watch.high, watch.passed, watch.swing = np.nan, np.nan, -np.inf, 0.0
         watch.direction, watch.armed, watch.due = 0, False, 0
+        watch.under, watch.over = -np.inf, np.inf
     run.now.registers.fill(0.0)
     now.states.fill(0.0)
     now.submerged.fill(0.0)
@@ -113,7 +114,8 @@ def _begin(run: SimulationInput, e: int) -> None:
     cursor.step = SHORTEST_FOLLOWED * cursor.instant if is_followed(run) else np.inf
     cursor.node, cursor.last_node = run.mesh.first[e], run.mesh.first[e + 1]
     cursor.hidden, cursor.at_node, cursor.restarting = False, True, False
-    cursor.deferred, cursor.draining = np.inf, -1
+    cursor.deferred, cursor.draining, cursor.ahead = np.inf, -1, cursor.instant
+    cursor.nearing = False
     set_floors(run)
 
 
@@ -170,6 +172,8 @@ def _reset(run: SimulationInput, index: int) -> int:
             watch.armed = watch.was_armed
         elif settles or action.rank < 0:
             watch.was_armed, watch.armed = watch.armed, kernels.watched.armed[k]
+    # A steady state is that of the equations at this very time, and not just after it.
+    cursor.ahead = 0.0 if settles and action.option == act.ALL else cursor.instant
     cursor.last_step, cursor.on_branch = 0.0, cursor.on_branch and action.option == act.GIVEN
     return record(run, RESTARTED, index, 0.0, cursor.timing)
 

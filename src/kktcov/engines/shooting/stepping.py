@@ -13,8 +13,9 @@ from kktcov.engines.shooting.crossings import (
     pass_over_harmless,
     read_stages,
     safe_share,
+    side_of,
 )
-from kktcov.engines.shooting.narrows import in_narrows, note_draining
+from kktcov.engines.shooting.narrows import in_narrows, nearing_event, note_draining
 from kktcov.engines.shooting.position import (
     CHATTERS,
     DONE,
@@ -27,12 +28,19 @@ from kktcov.engines.shooting.position import (
     attempt,
 )
 from kktcov.engines.shooting.radau import FIXED, FLOW, HELD, TRIGGERED
-from kktcov.engines.shooting.reactions import react, slide_if_chattering, turn_switches
+from kktcov.engines.shooting.reactions import react, turn_switches
 from kktcov.engines.shooting.seeds import note_seeds
+from kktcov.engines.shooting.sliding import (
+    meets_twin,
+    note_passage,
+    put_on_level,
+    slide_if_chattering,
+)
 
 _SHRINKAGE, _SAFETY = 0.1, 0.9  # These factors limit the change of step length.
 # Where a function is followed, steps grow slowly, so that none can leap over a whole swing of it.
 _FOLLOWED_GROWTH = 2.0
+_FLEETING = 1e-20
 _ON_ANY_BRANCH = 1e-3  # What changes sign within so many instants does so along the branch itself.
 # A state is steady once it changes by this share over a step as long as all before it. The step
 # must also span so many time constants, or its sensitivities would not have settled with it.
@@ -63,7 +71,11 @@ def advance(run: SimulationInput, target: float, timing: int, to_switch: bool) -
         is_good, taken, error, crossing, held = _try_step(run, step, 1.0, offset, slack)
         if not is_good:
             cursor.step, cursor.at_node = taken, False
-            if not cursor.step > 4e-16 * abs(time) + 1e-200:
+            # A spike may reach its trigger in less time than the clock can show.
+            if (
+                not cursor.step
+                > 4e-16 * abs(time) * (_FLEETING if cursor.nearing else 1.0) + 1e-200
+            ):
                 return STUCK
             continue
         if not cursor.restarting:
@@ -71,9 +83,11 @@ def advance(run: SimulationInput, target: float, timing: int, to_switch: bool) -
             growth = min(growth, _SAFETY * (error + 1e-10) ** -0.25)
             cursor.step = max(step * growth, cursor.step if step == gap and growth > 1 else 0.0)
             cursor.at_node = step == gap
-        cursor.restarting = False
+        cursor.restarting, cursor.nearing = False, 0 <= held < len(run.kernels.watched.effects)
         if taken > 0.0:
             note_seeds(run, taken)
+        if crossing >= 0:
+            cursor.step = max(cursor.step, cursor.instant)
         cursor.time = time + taken if taken < gap else stop
         after = timing if lands else TRIGGERED - held if held >= 0 else FIXED
         after = TRIGGERED - crossing if crossing >= 0 else after
@@ -111,11 +125,14 @@ def _try_step(
     narrow, held = in_narrows(run, step, error) if has_narrows else (0.0, -1)
     if now.cursor[0].draining >= 0 and clock_rate * step > 0.0:
         narrow, held = max(narrow, error), watched.timed_roots[now.cursor[0].draining, 1]
+    if held < 0 and len(watched.effects) and clock_rate * step > 0.0:
+        held = nearing_event(run, step)
+        narrow = max(narrow, error) if held >= 0 else narrow
     pass_over_harmless(run, step)
     taken, crossing, own = step, crossed(run, 0), 0.0
     if crossing >= 0:
         for k in range(len(now.watches)):
-            now.watches[k].speed = abs(now.signs[2, k] - now.signs[3, k]) / step
+            note_passage(run, k, step)
         # The whole step may have missed a narrow feature, which the part up to its edge then shows.
         taken, crossing, own = locate(run, step, clock_rate, offset)
         if crossing < len(watched.effects) and now.cursor[0].time + taken >= now.cursor[0].deferred:
@@ -137,9 +154,12 @@ def _shortened(step: float, error: float) -> float:
 def _arrive(run: SimulationInput, kind: int, step: float, timing: int, crossing: int) -> int:
     watched = run.kernels.watched
     ending, slides = accept(run, kind, step, timing), False
-    if crossing >= 0 and watched.locks[crossing] >= 0:
-        slides = slide_if_chattering(run, crossing, magnitude(run, crossing, step)[0])
-        ending = CHATTERS if slides and not watched.may_slide[crossing] else ending
+    for k in range(len(watched.effects), watched.n_followed if crossing >= 0 else 0):
+        if watched.locks[k] >= 0 and side_of(run, k, run.now.signs[2, k]) and not slides:
+            slides = slide_if_chattering(run, k, magnitude(run, k, step)[0])
+            if slides and (meets_twin(run, k) or not watched.may_slide[k]):
+                ending = CHATTERS
+            put_on_level(run, k)
     if kind == FLOW and step > 0.0:
         note_draining(run, timing)
     # A trigger that has turned false may be true again as soon as a switch has turned.
@@ -161,7 +181,7 @@ def settle(run: SimulationInput, steady: Bools, all_states: bool) -> int:
     was_hidden, cursor.hidden, steady_steps, tries = cursor.hidden, True, 0, 0
     while tries < _SETTLING_STEPS + 2 * len(run.kernels.watched.levels) and 1e-200 < step < 1e100:
         tries += 1
-        is_good, taken, error, crossing, _ = _try_step(run, step, 0.0, cursor.instant, 1.0)
+        is_good, taken, error, crossing, _ = _try_step(run, step, 0.0, cursor.ahead, 1.0)
         if not is_good:
             step = taken
             continue

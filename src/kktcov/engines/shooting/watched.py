@@ -3,7 +3,9 @@
 Each is a function of the path, and a step ends where one reaches a level.
 """
 
+import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -40,6 +42,7 @@ class Watched(NamedTuple):
     sides: Ints  # for each denominator, the register with the sign that it must keep
     bands: Ints  # pairs of a state, and the register with the error that it may have at zero
     may_slide: Bools  # for each function; not if it acts through nonlinear algebraic variables
+    twins: Bools  # for each pair of functions, whether they are jumps that may be at one surface
     timed_roots: Ints  # pairs of a state that drains, and a function that waits for its zero
     has_narrows: bool  # There are several levels, which may lie close together.
     has_branches: bool  # The algebraic equations are nonlinear, and may have several roots.
@@ -61,7 +64,15 @@ class Watching:
         followed = symbols_in(self._equations)
         inputs = (u for u, hold in holds.items() if hold == "linear" or u in followed)
         varying, equations = {*self._states, TIME, *inputs}, self._rates + self._equations
-        self._switches = switches_in(equations + self._margins, varying)
+        switches, steep = (
+            switches_in(equations + self._margins, varying),
+            roots.steep_tests(self._rates),
+        )
+        self.jumps = [switch.function for switch in switches if switch.jumps]
+        # A state may come to rest on such a kink, where no Newton's method could keep it.
+        self._switches = [
+            x if steep.isdisjoint(x.tests) else replace(x, jumps=True) for x in switches
+        ]
         self._draining = roots.draining(outline.dynamics)
         self._smooth = smooth_features_in(equations, varying)
         self._poles = _denominators(self._equations, self._algebraic)
@@ -111,10 +122,22 @@ class Watching:
                 -1, 2
             ),
             may_slide=may_slide,
+            twins=self._twins(len(levels)),
             timed_roots=_integers(self._timed_roots()).reshape(-1, 2),
             has_narrows=sum(len(own) or 2 for own in levels[len(events) :]) > 1,
             has_branches=has_branches,
         )
+
+    def _twins(self, count: int) -> Bools:
+        """They read the same states, or one reads an algebraic variable, which may follow any."""
+        twins, states = np.zeros((count, count), dtype=bool), set(self._states)
+        switches = enumerate(self._switches, len(self._margins))
+        reads = {
+            k: x.function.free_symbols & states for k, x in switches if x.function in self.jumps
+        }
+        for (k, own), (other, its) in itertools.permutations(reads.items(), 2):
+            twins[k, other] = own == its or bool(self._algebraic & (own | its))
+        return twins
 
     def _is_nonlinear(self, rows: list[Expr]) -> bool:
         """Whether they are so in the algebraic variables."""
@@ -129,7 +152,7 @@ class Watching:
                 if state in margin.free_symbols and abs(at_zero) < _AT_ZERO:
                     yield self._states.index(state), k
             for k, switch in enumerate(self._switches, len(self._margins)):
-                if switch.jumps and switch.function == state and 0 in switch.levels:
+                if switch.function == state and state in self.jumps and 0 in switch.levels:
                     yield self._states.index(state), k
 
 

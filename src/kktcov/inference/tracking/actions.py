@@ -18,6 +18,7 @@ from kktcov.compiler import Compiled
 from kktcov.engines import Equations
 from kktcov.engines.equations import KIND, chosen, fill_constants, numbered
 from kktcov.engines.forcing import Forcing
+from kktcov.errors import ConvergenceError
 from kktcov.inference.tracking.sweep import START, Window
 from kktcov.study import TIME, ZERO, Changes, Experiment, Expr, Study
 from kktcov.study.deliveries import ONE, dose_changes, infusion_of, never_negative, record_changes
@@ -80,7 +81,13 @@ class Actions:
             dynamics |= {name: symengine.Add(*map(symengine.Symbol, slopes))}
             dynamics |= dict.fromkeys(slopes, ZERO)
 
-        plain = replace(model, dynamics=dynamics, routes={}, delays={})
+        # A negative delay would read rows that are yet to come.
+        delays = {delay.lag for delay in model.delays.values()}
+        parameters = {
+            name: replace(x, lower=max(x.lower, 0.0)) if symengine.Symbol(name) in delays else x
+            for name, x in model.parameters.items()
+        }
+        plain = replace(model, dynamics=dynamics, parameters=parameters, routes={}, delays={})
         one_row = replace(
             experiment,
             times=np.array([experiment.start]),
@@ -111,6 +118,7 @@ class Actions:
         self._gains = np.array(
             [0, *(self.forms[gain] if gain.lag != ZERO else 0 for gain in gains)]
         )
+        self._is_delay = np.array([False, *(form.lag in delays for form in self.forms)])
         self._point = list(map(symengine.Symbol, [*dynamics, *model.parameters]))
         constants = self._constants | {_SCALE.name: 0.0}
         lags = [fill_constants(form.lag, constants) for form in self.forms]
@@ -188,6 +196,11 @@ class Actions:
 
         Also returns the actions that are still pending, and the first row that is not as it was.
         """
+        if (lags[self._is_delay] < 0).any():
+            raise ConvergenceError(
+                "an estimated delay has become negative, and the tracker cannot read ahead. Make "
+                "the delay itself the parameter, or give bounds that keep it from there"
+            )
         first = 1 + int(window.parts[0] == START)
         loose = self._is_moving[window.actions[:, FORM].astype(int)] & anew
         loose[:first] = False
