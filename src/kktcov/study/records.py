@@ -309,6 +309,8 @@ class Experiment:
     epoch: Epoch | None = None
     turns: tuple[Turn, ...] = ()
     planned: dict[str, Bools] = field(default_factory=dict)
+    # The file's clock went back at a reset, so `times` are not as they were written.
+    clock_restarts: bool = False
 
     @property
     def breaks(self) -> list[int]:
