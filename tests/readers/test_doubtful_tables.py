@@ -227,3 +227,82 @@ def test_a_written_table_reads_back_or_is_known_not_to(load, keys, is_read):
         assert times(load_study(DOSED | keys, pd.DataFrame(data_table(study)))) == times(study)
     else:
         assert "`rows: TIME <= 4`" in fault
+
+
+@pytest.mark.parametrize("cells", ["3,.", "0,0", "<1,.", ".,0"])
+def test_ss_is_refused_in_a_measurements_row(load, cells):
+    text = "ID,TIME,AMT,II,SS,DV,MDV 1,0,5,8,1,.,1 1,2,0,8,1,{} 1,3,0,0,0,1,0"
+    with pytest.raises(InputError, match=r"line 3.*'SS'.*EVID 1"):
+        load(text.format(cells))
+    assert [dose.amount for dose in load(text.format(".,1")).experiments[0].doses] == [5, 0]
+
+
+def test_hour_24_of_a_later_day_is_in_doubt(load):
+    text = "ID,DATE,TIME,AMT,DV 1,2021-03-04,0,5,. 1,2021-03-05,24,0,1"
+    with pytest.raises(InputError, match=r"line 3.*\[DATE, TIME\]"):
+        load(text)
+    assert times(load(text, time=["DATE", "TIME"])) == [[0, 48]]
+    assert times(load(text.replace("03-05", "03-04"))) == [[0, 24]]
+
+
+@pytest.mark.parametrize("header", ["C,ID,TIME,AMT,DV", "c,id,time,amt,dv"])
+@pytest.mark.parametrize("row_names", [("",) * 4, (",", "1,", "2,", "3,")])
+def test_a_comments_column_has_many_spellings(load, header, row_names):
+    rows = [header, "NA,1,0,5,.", "{},1,1,5,.", ".,1,2,0,1"]
+    text = " ".join(name + row for name, row in zip(row_names, rows, strict=True))
+    for mark in "Cc":
+        assert times(load(text.format(mark))) == [[0, 2]]
+    with pytest.raises(InputError, match=f'line 3.*rows: {header[0]} != "X"'):
+        load(text.format("X"))
+    assert times(load(text.format("X"), rows=f'{header[0]} != "X"')) == [[0, 2]]
+
+
+def test_a_column_c_of_labels_marks_nothing(load):
+    assert times(load("c,id,time,amt,dv a,1,0,5,. c,1,2,0,1")) == [[0, 2]]
+
+
+def series_of(labels):
+    table = pd.DataFrame([(g, t, 1) for g in labels for t in (0, 1)], columns=["g", "t", "DV"])
+    return load_study(PLAIN | {"group": "g"}, table)
+
+
+@pytest.mark.parametrize(
+    ("kept", "summaries"),
+    [
+        (["a", "b"], ["Mean", "SD", "n"]),
+        (["left", "right"], ["Average"]),
+        (["S1", "S2"], ["SD"]),
+        (["left", "right"], ["Std. Dev."]),
+        (["Mean"], ["SD"]),
+    ],
+)
+def test_a_series_of_statistics_is_refused(kept, summaries):
+    tests = " and ".join(f'g != "{label}"' for label in summaries)
+    with pytest.raises(InputError, match=f"`rows: {tests}`"):
+        series_of(kept + summaries)
+
+
+@pytest.mark.parametrize(
+    "labels", ["Mean", "ND SD MN", "Wistar SD", "Low Average High", "Max Eva", "a_mean b_mean"]
+)
+def test_a_series_may_only_sound_like_a_statistic(labels):
+    assert [e.name for e in series_of(labels.split()).experiments] == labels.split()
+
+
+@pytest.mark.parametrize(("group", "first"), [("g", 0), ("g", 3), ("id", 3)])
+def test_a_plain_table_may_have_a_column_amt(load, group, first):
+    assert times(
+        load(f"{group},t,DW,amt a,0,5,{first} a,2,4,2", PLAIN | outputs(column="DW"), group=group)
+    ) == [[0, 2]]
+
+
+@pytest.mark.parametrize("other", ["DAY", "NTIME", "TAD"])
+def test_with_doses_the_time_is_time(load, other):
+    assert times(load(f"ID,{other},TIME,AMT,DV 1,1,0,5,. 1,1,2,0,1 1,3,50,0,1")) == [[0, 2, 50]]
+
+
+def test_time_gives_way_only_to_its_days(load):
+    assert times(load("ID,NTIME,TIME,AMT,DV 1,0,7:00,5,. 1,2,9:30,0,1")) == [[0, 2.5]]
+    assert times(load("ID,on,TIME,AMT,DV 1,2021-03-04,7:00,5,. 1,2021-03-05,9:00,0,1")) == [[0, 26]]
+    with pytest.raises(InputError, match="either 'DAY' or 'TIME'"):
+        load("ID,DAY,TIME,AMT,DV 1,1,7,5,. 1,1,9,0,1 1,2,8,0,1")

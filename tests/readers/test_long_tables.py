@@ -210,7 +210,9 @@ def test_a_study_reads_back_the_table_that_it_writes(load, tmp_path, text, study
     write_csv(tmp_path / "again.csv", data_table(read))
     for source in (tmp_path / "again.csv", pd.DataFrame(data_table(read))):
         again = load_study(study, source)
-        np.testing.assert_equal(*([vars(e) for e in s.experiments] for s in (again, read)))
+        # A written table has its times on one clock.
+        expected = [vars(e) | {"clock_restarts": False} for e in read.experiments]
+        np.testing.assert_equal([vars(e) for e in again.experiments], expected)
 
 
 def rows(header, *columns):

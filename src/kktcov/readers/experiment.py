@@ -36,7 +36,7 @@ class ExperimentBuilder:
     ) -> None:
         self._reader, self._position, self._model = reader, position, reader.model
         self._table, self._source, self._is_for_fit = table, table.source, is_for_fit
-        self._starts = Starts(study, listing, self._model)
+        self._starts = Starts(study, listing, self._model, table.source)
         self._stated = self._starts.stated
         self._name = ""
         self._compartments: dict[str, set[str]] = {}
@@ -50,7 +50,8 @@ class ExperimentBuilder:
             initial = self._reader.initial(self._position, constants)
         except InputError as error:
             raise InputError(error.cause + self._whose, error.file, error.line) from None
-        as_read, series = series, self._with_measurements(self._in_order(series))
+        running = self._on_one_clock(series)
+        as_read, series = series, self._with_measurements(_in_order(running))
         if self._stated:
             start = self._start(self._stated, series)
         else:
@@ -74,6 +75,7 @@ class ExperimentBuilder:
             series = _without(series, [output], untried) if untried.any() else series
         experiment = Experiment(
             *(name, start, series.times, series.outputs, initial, series.inputs, constants),
+            clock_restarts=running is not as_read,
             start_is_stated=self._stated is not None,
             dates=Dates(calendar.date_of(0), calendar.date_of(start)) if calendar else None,
             epoch=calendar.epoch if calendar else None,
@@ -121,17 +123,13 @@ class ExperimentBuilder:
             constants[name] = float(values[0])
         return constants
 
-    def _in_order(self, series: DataRows) -> DataRows:
-        if series.dosing is not None:
-            moved = on_one_clock(series, series.dosing, self._source)
-            if moved is not series:
-                self._allow_restart(int(series.lines[np.argmax(moved.times != series.times)]))
-            series = moved
-        times = series.times
-        is_reversed = times[0] > times[-1] and (np.diff(times) <= 0).all()
-        if is_reversed and (series.inputs or series.dosing is not None):
-            return series[::-1]  # newest first, so what happens at one time is listed backwards
-        return series[np.argsort(times, kind="stable")]
+    def _on_one_clock(self, series: DataRows) -> DataRows:
+        if series.dosing is None:
+            return series
+        moved = on_one_clock(series, series.dosing, self._source)
+        if moved is not series:
+            self._allow_restart(int(series.lines[np.argmax(moved.times != series.times)]))
+        return moved
 
     def _allow_restart(self, line: int) -> None:
         has_times = any(
@@ -273,6 +271,14 @@ class ExperimentBuilder:
                 f"The event at {time:.15g} is before the first row, and no `start` is stated."
             )
         return tuple(events)
+
+
+def _in_order(series: DataRows) -> DataRows:
+    times = series.times
+    is_reversed = times[0] > times[-1] and (np.diff(times) <= 0).all()
+    if is_reversed and (series.inputs or series.dosing is not None):
+        return series[::-1]  # newest first, so what happens at one time is listed backwards
+    return series[np.argsort(times, kind="stable")]
 
 
 def _is_active(series: DataRows) -> Bools:

@@ -1,5 +1,6 @@
 """Where an experiment starts if the study does not say: at its first row, or where a fit's did."""
 
+import datetime as dt
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -9,7 +10,9 @@ import symengine
 from kktcov.readers.entry import Entry, Sections
 from kktcov.readers.listing import ListedExperiment
 from kktcov.readers.spelling import quoted
+from kktcov.readers.tables.nonmem_times import needs_year
 from kktcov.readers.tables.series import DataRows
+from kktcov.readers.tables.source import Source
 from kktcov.readers.tables.times import moment_at
 from kktcov.study import Model
 from kktcov.study.starts import needs_record
@@ -18,8 +21,10 @@ from kktcov.study.starts import needs_record
 class Starts:
     """Settles the starts of one listed table's experiments. `stated` is None without a time."""
 
-    def __init__(self, study: Sections, listing: ListedExperiment, model: Model) -> None:
-        self._listing, self._model = listing, model
+    def __init__(
+        self, study: Sections, listing: ListedExperiment, model: Model, source: Source
+    ) -> None:
+        self._listing, self._model, self._source = listing, model, source
         entry = listing.own.get("start", study.get("start"))
         self._is_first = entry is not None and entry.text("a time").lower() == "first"
         self.stated = None if self._is_first else entry
@@ -55,8 +60,22 @@ class Starts:
             return None
         if calendar and fitted.dates and series.times[0] == 0:
             origin = moment_at(Entry(fitted.dates.origin), calendar)
+            if isinstance(origin, dt.timedelta) and isinstance(calendar.origin, dt.timedelta):
+                self._check_day(series, origin, calendar.origin, calendar.lacks_year)
             moved = series.times - calendar.time_of(origin)
             series = replace(series, times=moved, calendar=calendar._replace(origin=origin))
         elif not self._model.dynamics:
             return None
         return (series, fitted.time) if series.times[0] > fitted.time else None
+
+    def _check_day(
+        self, series: DataRows, origin: dt.timedelta, first: dt.timedelta, lacks_year: bool
+    ) -> None:
+        """Rows that are dosed before the fit's `origin` are a new record, and need no year."""
+        is_dosed = series.dosing is not None and series.dosing.is_dose.any()
+        if lacks_year and needs_year(origin, first) and not (is_dosed and first < origin):
+            raise self._source.error(
+                "without its year, this date is an unknown time after the fit's first row. Write "
+                "the years, here and in the fitted data. To begin afresh, state `start: 0`",
+                int(series.lines[0]),
+            )

@@ -59,3 +59,32 @@ def test_a_path_that_needs_lost_data_is_refused(tmp_path):
     assert np.isfinite(predict(BASE | keys, LATER.assign(**later), fit=fitted).outputs.fitted).all()
     with pytest.raises(InputError, match=r"depends on the fitted data.*`start: 5`"):
         predict(BASE | keys, LATER.assign(**later), fit=tmp_path)
+
+
+DOSED = BASE | {"doses": {"x": {}}, "initial": {"x": 0}}
+
+
+@pytest.mark.parametrize("keys", [{}, {"start": 0}])
+def test_later_rows_are_refused_after_a_clock_that_restarted(keys):
+    record = pd.DataFrame({"t": [0, 3, 0, 1], "AMT": [5, 0, 4, 0], "EVID": [1, 0, 4, 0]})
+    fitted = fit(DOSED | keys, record.assign(y=[0, 2, 0, 3]), starts=1)
+    for first in (2, 6):
+        with pytest.raises(InputError, match=f"restarts at a reset.*`start: {first}`"):
+            simulate(DOSED | keys, pd.DataFrame({"t": [first, 7], "AMT": 0}), fit=fitted)
+
+
+def test_later_dates_need_their_year_past_february():
+    record = pd.DataFrame({"DATE": "2/27", "TIME": [8, 9, 11], "AMT": [5, 0, 0], "y": [0, 3.7, 2]})
+    fitted, later = fit(DOSED, record, starts=1), pd.DataFrame({"TIME": [9], "AMT": 0})
+    assert list(predict(DOSED, later.assign(DATE="2/28"), fit=fitted).outputs.t) == [25]
+    for date in ("3/1", "1/5"):
+        with pytest.raises(InputError, match="without its year"):
+            predict(DOSED, later.assign(DATE=date), fit=fitted)
+
+
+def test_later_rows_may_not_skip_steps():
+    study = BASE | KINDS["discrete"][0]
+    fitted = fit(study, RECORD, starts=1)
+    for times, gap in (([9, 10], "4 to 9"), ([5, 8], "5 to 8")):
+        with pytest.raises(InputError, match=f"from {gap} in one step"):
+            predict(study, pd.DataFrame({"t": times}), fit=fitted)

@@ -11,7 +11,7 @@ from typing import Any, Literal, TypeVar
 
 import numpy as np
 
-from kktcov.arrays import Ints
+from kktcov.arrays import Floats, Ints
 from kktcov.errors import InputError
 from kktcov.inference.stored import StoredFit
 from kktcov.inference.tracks import Curve, OutputCurve, Track
@@ -53,7 +53,15 @@ def _continuing(
     end = end if record is None else record.times[-1]
     if later.start_is_stated and later.is_measured.any():
         return later
-    if later.start_is_stated and first < end:
+    is_new = later.start_is_stated and first < end
+    if record and record.clock_restarts and 0 not in later.resets and not (is_new and later.doses):
+        raise _refusal(
+            later, "depends on which clock they keep: the fitted one restarts at a reset"
+        )
+    if record and model.discrete:
+        before = [later.start] if is_new else [later.start, *record.times[record.times < first]]
+        _check_steps(record, later, np.append(before[-1], later.times[: 1 if is_new else None]))
+    if is_new:
         counting = [name for name, y in model.outputs.items() if y.increment and not y.span]
         if (
             counting
@@ -78,6 +86,18 @@ def _continuing(
         if count
         else later
     )
+
+
+def _check_steps(record: Experiment, later: Experiment, times: Floats) -> None:
+    """Each next time is one step, so `times` may not lie much further apart than the record's."""
+    longest = np.diff([record.start, *record.times]).max() or np.inf
+    if len(gaps := np.flatnonzero(np.diff(times) > 1.5 * longest)):
+        whose = f" of {later.name}" if later.name else ""
+        raise InputError(
+            f"the rows{whose} go from {times[gaps[0]]:.15g} to {times[gaps[0] + 1]:.15g} in one "
+            f"step of the `discrete` model, but no fitted step is longer than {longest:.15g}. Give "
+            "each step a row. If it is one step, put the fitted rows ahead of these in one file"
+        )
 
 
 def _refusal(later: Experiment, why: str) -> InputError:

@@ -8,7 +8,7 @@ from kktcov.readers.spelling import folded, listed, quoted
 from kktcov.readers.tables import nonmem, nonmem_times, reserved
 from kktcov.readers.tables.cells import Cell
 from kktcov.readers.tables.header import Header, is_time_name, match_columns
-from kktcov.readers.tables.nonmem_marks import with_comments, with_synonyms
+from kktcov.readers.tables.nonmem_marks import comment_column, with_comments, with_synonyms
 from kktcov.readers.tables.source import Source
 from kktcov.readers.tables.table import (
     no_column,
@@ -73,7 +73,9 @@ def find_layout(source: Source, wanted: Wanted, notes: list[str]) -> ColumnLayou
     if columns.doses:
         items = [*nonmem.ITEMS, *nonmem.FOREIGN, nonmem.COMPARTMENT]
     if columns.doses or columns.group:
-        header = with_comments(header, names, bool(columns.doses) and "ID" not in tested)
+        is_nonmem = bool(reserved.names_to_check(header.names, columns))
+        doubts_ids = bool(columns.doses) and "ID" not in map(str.upper, tested)
+        header = with_comments(header, names, is_nonmem, doubts_ids)
     found = match_columns(header.names, {*names, *items}) if items else {}
     matches = {name: found[name] for name in items if name in found}
     matches |= {name: places for name, places in header.matches.items() if name in names}
@@ -94,6 +96,8 @@ def find_layout(source: Source, wanted: Wanted, notes: list[str]) -> ColumnLayou
     if time.period is None:
         taken = [k for name, k in positions.items() if name in (columns.group, *outputs)]
         clock = nonmem_times.dated_clock(header, clock, taken, bool(columns.doses)) or clock
+        if columns.doses and not clock:
+            clock = nonmem_times.plain_clock(header, taken, positions.get(columns.group or ""))
     if not clock and time.period is None:
         aside = {k for name, k in positions.items() if name not in (*outputs, *inputs)}
         if any(map(is_time_name, header.names)):
@@ -101,6 +105,8 @@ def find_layout(source: Source, wanted: Wanted, notes: list[str]) -> ColumnLayou
             aside |= {k for k in own if not is_time_name(header.names[k])}
         if aside and header.names[0] == "C" and 0 not in positions.values():
             aside.add(0)
+        if columns.doses and (marks := comment_column(header)) is not None:
+            aside.add(marks)
         clock = default_time_column(header, positions, outputs, aside, wanted.needs_time, notes)
         if clock and wanted.needs_time:
             check_finest_clock(header, clock[0], positions.values(), is_long=bool(aside))

@@ -145,8 +145,14 @@ def check_numbers(body: Body, flags: Mapping[str, int], output: str, is_number: 
 
 
 def read_dosing(
-    body: Body, numbers: NumberReader, positions: Mapping[str, int], columns: Columns
+    body: Body,
+    numbers: NumberReader,
+    positions: Mapping[str, int],
+    columns: Columns,
+    has_value: Bools,
 ) -> Dosing:
+    """`has_value` marks the rows where an output's cell is neither empty nor 0."""
+
     def values(name: str) -> Floats:
         if name not in positions:
             return np.zeros(len(body.lines))
@@ -178,6 +184,13 @@ def read_dosing(
         is_infused & ~has_amount & ~is_constant & ~(is_code & (interval > 0)),
         "RATE",
         "is for an infusion, but the row has no amount; a constant one has SS, and no II",
+    )
+    marks = labels_of(body, positions, "MDV")
+    check(
+        is_dose & ~has_amount & ~is_stated & ((marks == "0") | (has_value & (marks == ""))),
+        "SS",
+        "belongs to a dose, but the row is a measurement's; write 0 here, or EVID 1 for a steady "
+        "state with no amount",
     )
     # A placebo's rows have an amount of zero, and may have the rest of a dose.
     is_bare = ~is_dose & ~np.isin(event, (_DOSE, _RESET_AND_DOSE))

@@ -7,7 +7,7 @@ from collections.abc import Collection
 from dataclasses import replace
 
 from kktcov.readers.spelling import quoted
-from kktcov.readers.tables.cells import readings
+from kktcov.readers.tables.cells import is_missing, label_of, readings
 from kktcov.readers.tables.grid import Row
 from kktcov.readers.tables.header import Header, match_columns
 from kktcov.readers.tables.nonmem_times import DATES
@@ -15,6 +15,7 @@ from kktcov.readers.tables.reserved import LABELS
 from kktcov.readers.tables.table import is_struck_out, revised_rows
 
 _PAIR = re.compile(r"(\w+) ?= ?(\w+)")
+_ROW_NAMES = ("", "X", "...1", "Unnamed: 0")
 _DROPPED = {"DROP", "SKIP"}
 
 
@@ -35,28 +36,60 @@ def with_synonyms(header: Header, wanted: Collection[str]) -> Header:
     return replace(header, names=names, matches=matches)
 
 
-def with_comments(header: Header, wanted: list[str], doubts_ids: bool) -> Header:
+def comment_column(header: Header) -> int | None:
+    """The place of a column C that comes first, or after the row names of R or pandas."""
+    place = int(header.names[0] in _ROW_NAMES)
+    is_read = any(place in positions for positions in header.matches.values())
+    return place if header.names[place : place + 1] in (["C"], ["c"]) and not is_read else None
+
+
+def with_comments(header: Header, wanted: list[str], is_nonmem: bool, doubts_ids: bool) -> Header:
     """A row that starts with `;` is one. So is one with C, under a header such as `C,ID` or `CID`.
 
     `doubts_ids` says to look for such a C in a first column ID as well.
     """
     marks: tuple[str, ...] = (";",)
     is_read = any(0 in positions for positions in header.matches.values())
-    if header.names[0] in ("C", "CID") and not is_read:
+    label, written = header.names[0], [name.upper() for name in header.names]
+    is_joined = label == "CID" or (is_nonmem and written[0] == "CID" and "ID" not in written)
+    if (label == "C" or is_joined) and not is_read:
         marks += ("C",)
-        if header.names[0] == "CID":
+        if is_joined:
             names = ["ID", *header.names[1:]]
             header = replace(
                 header, names=names, matches=header.matches | match_columns(names, wanted)
             )
-        doubts_ids = False
-    struck = _struck_ids(header) if doubts_ids and header.names[0] == "ID" else set()
+    struck = _struck_ids(header) if doubts_ids and written[0] == "ID" else set()
+    if is_nonmem and (place := comment_column(header)) is not None:
+        struck = _struck_rows(header, place)
 
     def revised(row: Row) -> Row:
         first = _first(row) if row.line > header.row.line else ""
-        return row._replace(mark=first[0]) if first.startswith(marks) or row.line in struck else row
+        if row.line in struck:
+            return row._replace(mark="C")
+        return row._replace(mark=first[0]) if first.startswith(marks) else row
 
     return revised_rows(header, revised)
+
+
+def _struck_rows(header: Header, place: int) -> set[int]:
+    """A column that is all words holds labels. Among empty cells, any letter may be a mark."""
+    rows = [row for row in header.later_rows() if not row.is_comment and len(row.cells) > place]
+    cells = {row.line: label_of(row.cells[place]) for row in rows if is_struck_out(header, row)}
+    words = {line: x for line, x in cells.items() if x[:1].isalpha() and not is_missing(x)}
+    if len(words) == len(cells):
+        return set()
+    is_blank = all(is_missing(x) or x == "0" for line, x in cells.items() if line not in words)
+    name = header.names[place]
+    for line, word in words.items():
+        if is_blank and word[0] not in "Cc":
+            tests = " and ".join(f'{name} != "{x}"' for x in sorted(set(words.values())))
+            raise header.source.error(
+                f"column {quoted(name)}: {quoted(word)} may comment the row out. Leave such rows "
+                f"out with `rows: {tests}`, or keep them by renaming the column",
+                line,
+            )
+    return {line for line, word in words.items() if is_blank or word in ("C", "c")}
 
 
 def _struck_ids(header: Header) -> set[int]:

@@ -10,7 +10,7 @@ from kktcov.readers.spelling import quoted
 from kktcov.readers.tables.body import Body
 from kktcov.readers.tables.cells import Cell, CellError, TypedDate, is_missing, label_of, readings
 from kktcov.readers.tables.header import Header, without_unit
-from kktcov.readers.tables.time_column import date_alone, is_day_name, stamps_of
+from kktcov.readers.tables.time_column import clock_follows, date_alone, is_day_name, stamps_of
 from kktcov.readers.tables.times import (
     SECONDS_IN,
     Moment,
@@ -57,6 +57,50 @@ def dated_clock(
     return [date, time] if has_dates and is_apart else []
 
 
+def plain_clock(header: Header, taken: Collection[int], group: int | None) -> list[int]:
+    """The column TIME, or the dates that its clock times follow; none if its days are in doubt."""
+    free = [k for k in range(len(header.names)) if k not in taken]
+    time = next((k for k in free if header.names[k] == "TIME"), None)
+    rows = [cells for cells in header.first_rows if len(cells) >= header.width]
+    if time is None or all(is_missing(cells[time]) for cells in rows):
+        return []
+    for k in (k for k in free if k != time and k < header.width):
+        texts = [str(cells[k]) for cells in rows]
+        if k + 1 == time and clock_follows(header, k) and _changes_within(header, k, group):
+            return [k]
+        if any(is_moment(text) and not is_clock(text) for text in texts):
+            return []
+        if counts_days(header, k) and not _runs_on(header, time, k, group):
+            return []
+    return [time]
+
+
+def _changes_within(header: Header, column: int, group: int | None) -> bool:
+    rows = [
+        r.cells for r in header.later_rows() if not r.is_comment and len(r.cells) >= header.width
+    ]
+    pairs = {("" if group is None else cells[group], cells[column]) for cells in rows}
+    return len(pairs) > len(dict(pairs))
+
+
+def _runs_on(header: Header, time: int, day: int, group: int | None) -> bool:
+    """Whether TIME has counted the days already, in hours or in days, wherever the day rises."""
+    subjects: dict[Cell, list[tuple[float, float]]] = {}
+    for row in header.later_rows():
+        if not row.is_comment and len(row.cells) >= header.width:
+            days, times = (readings(str(row.cells[k])).values() for k in (day, time))
+            if days and times:
+                own = subjects.setdefault("" if group is None else row.cells[group], [])
+                own.append((min(days), min(times)))
+    return all(
+        abs(now - today) <= 1
+        or (now - then > 24 * (today - before - 1) and (now >= 24 or own[0][1] == 0))
+        for own in subjects.values()
+        for (before, then), (today, now) in itertools.pairwise(own)
+        if today > before
+    )
+
+
 def counts_days(header: Header, column: int) -> bool:
     cells = [label_of(row[column]) for row in header.first_rows if len(row) > column]
     return is_day_name(header.names[column]) and any(c.lstrip("-").isdigit() for c in cells)
@@ -80,7 +124,7 @@ def read_stamps(
     with body.reading(clock[0]):
         days = _days(columns[0], label, groups, options)
     for rows in groups.values() if len(options.columns) < 2 else ():
-        late = [row for row in rows.tolist() if hours[row] > _DAY and days[row] != days[rows[0]]]
+        late = [row for row in rows.tolist() if hours[row] >= _DAY and days[row] != days[rows[0]]]
         if late:
             raise body.error(
                 f"{label_of(columns[1][late[0]])} is no time of day, so it may count the days "
@@ -98,6 +142,16 @@ def read_stamps(
                 back[0],
             )
     return [str(day + hour) for day, hour in zip(days, hours, strict=True)]
+
+
+def lacks_year(body: Body, clock: Sequence[int]) -> bool:
+    is_dated = len(clock) == 2 and _label(body.header.names[clock[0]]) in DATES
+    return is_dated and bool(re.fullmatch(r"\d\d?\D(?!0$)\d\d?", str(body.cells[clock[0]][0])))
+
+
+def needs_year(earlier: dt.timedelta, later: dt.timedelta) -> bool:
+    """Whether the end of February or of the year lies between two dates that have no year."""
+    return later.days < earlier.days or earlier.days < _LEAP_DAY.days < later.days
 
 
 def date_cells(moment: str, label: str) -> tuple[str | int, str]:
@@ -163,7 +217,7 @@ def _days(
         own = [(day, row) for row in rows.tolist() if isinstance(day := days[row], dt.timedelta)]
         own = [(day, row) for day, row in own if not texts[row].lstrip("-").isdigit()]
         for (earlier, _), (later, row) in itertools.pairwise(own):
-            if later < earlier or earlier < _LEAP_DAY < later:
+            if needs_year(earlier, later):
                 cause = (
                     f"without its year, {quoted(texts[row])} is an unknown time after the row above"
                 )

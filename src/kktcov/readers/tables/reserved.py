@@ -32,10 +32,11 @@ LABELS = (*SUBJECTS, _LEVEL_TWO, "TIME", "DV", "AMT", COMPARTMENT, *nonmem.ITEMS
 def names_to_check(names: Sequence[str], columns: Columns) -> list[str]:
     """The reserved names, if the study or the header shows the table to be NONMEM's.
 
-    In any other table, RATE or DATE is only a word.
+    In any other table, RATE, DATE or amt is only a word.
     """
     written = {name.upper() for name in names}
-    is_marked = written & {"AMT", *nonmem.FLAGS} or (written >= {"DV", "TIME"} and "DV" in names)
+    has_amounts = "AMT" in names or ("AMT" in written and written & {"DV", "ID", "SUBJ", "SUBJECT"})
+    is_marked = has_amounts or written & {*nonmem.FLAGS} or ("TIME" in written and "DV" in names)
     if not (columns.doses or is_marked):
         return []
     return [*nonmem.FLAGS, *_ALLOWED, *_OF_DOSES, *DATES, COMPARTMENT, "L1", _LEVEL_TWO]
@@ -79,7 +80,8 @@ def check_without_doses(
     needs += _OTHERWISE
     for name in _OF_DOSES[1:]:
         refuse(body, flags, is_set(name), name, f"belongs to a dose, {needs}")
-    if "AMT" in flags and clock:
+    # In lower case, an amount in every row is some other quantity.
+    if "AMT" in flags and clock and ("AMT" in body.header.names or not is_set("AMT").all()):
         is_late = _changes(labels_of(body, {"": clock[0]}, ""), groups)
         refuse(body, flags, is_set("AMT") & is_late, "AMT", f"is a later dose, {needs}")
     if [body.header.names[position].upper() for position in clock] == ["TIME"]:

@@ -18,8 +18,8 @@ from kktcov.readers.tables.body import Body
 from kktcov.readers.tables.cells import Cell, Commented, is_missing
 from kktcov.readers.tables.layout import ColumnLayout, Wanted
 from kktcov.readers.tables.time_column import date_alone
+from kktcov.readers.tables.totals import summary_series
 
-_SUM = re.compile(r"((grand|sub)[ -]?)?totals?:?|sum|summe|gesamt", re.IGNORECASE)
 _NUMBER = re.compile(r"\+?\d{1,20}(\.\d{0,8})?([eE][-+]?\d{1,2})?")
 _DASHES = ("-", "–", "—")
 _WHOLE = re.compile(r"^(-?\d+)\.0+$")
@@ -186,18 +186,19 @@ class SelectedBody(Body):
             self._notes.append(
                 f"The groups {listed(alike)} differ only in case, and are separate experiments."
             )
-        if len(firsts) > 1 and (total := next(filter(_SUM.fullmatch, firsts.values()), None)):
-            self._refuse_sums(group, total)
+        if summaries := summary_series(firsts.values()):
+            self._refuse_sums(group, summaries)
 
-    def _refuse_sums(self, group: int, label: str) -> None:
-        """A whole series of totals may be one more experiment, or repeat the others."""
+    def _refuse_sums(self, group: int, labels: list[str]) -> None:
+        """A whole series of totals or means may be one more experiment, or repeat the others."""
         name, rows = self._columns.group, self._columns.rows
         if not (rows and group in map(self._selectors.get, row_condition(rows).columns)):
+            tests = " and ".join(f'{name} != "{label}"' for label in labels)
             cause = (
-                f"{quoted(label)} may be the sum of the other groups. Leave it out with "
-                f'`rows: {name} != "{label}"`, or keep it with `rows: {name} != ""`'
+                f"{listed(labels)} may be the sum or a statistic of the other groups. Leave that "
+                f'out with `rows: {tests}`, or keep it with `rows: {name} != ""`'
             )
-            raise self.error(cause, group, self.cells[group].index(label))
+            raise self.error(cause, group, self.cells[group].index(labels[0]))
 
 
 def _label(cell: Cell) -> str:

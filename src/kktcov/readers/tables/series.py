@@ -111,7 +111,7 @@ def read_table(source: Source, wanted: Wanted, notes: list[str]) -> DataTable:
     _note_unclaimed(whole, wanted, notes)
     label = (header.names[clock[0]] or "t") if clock else "t" if wanted.time.period else "row"
     if stamps is not None:
-        parts = _dated(body, clock[0], stamps, whole, groups, wanted, notes)
+        parts = _dated(body, clock, stamps, whole, groups, wanted, notes)
         label = f"time ({columns.unit})"
     else:
         if clock:
@@ -181,7 +181,12 @@ def _read_series(
     times = body.read(numbers, timed[0]) if timed else np.zeros(len(body.lines))
     dosing = None
     if columns.doses:
-        dosing = nonmem.read_dosing(body, numbers, positions, columns)
+        has_value = np.zeros(len(times), dtype=bool)
+        for position, side in sides.items():
+            has_value |= (side != 0) | ~np.isin(
+                nonmem.labels_of(body, {"": position}, ""), ("", "0")
+            )
+        dosing = nonmem.read_dosing(body, numbers, positions, columns, has_value)
         # What these rows have in place of a measurement need not be a number.
         for row in np.flatnonzero(~dosing.is_sample).tolist():
             for position in sides:
@@ -255,7 +260,7 @@ def _groups(body: Body, position: int | None) -> dict[str, Ints]:
 
 def _dated(
     body: Body,
-    clock: int,
+    columns: Sequence[int],
     stamps: Sequence[str],
     whole: DataRows,
     groups: Mapping[str, Ints],
@@ -263,12 +268,14 @@ def _dated(
     notes: list[str],
 ) -> dict[str, DataRows]:
     """The whole column shows how its dates are written, and each group has its own origin."""
+    clock, lacks_year = columns[0], nonmem_times.lacks_year(body, columns)
     with body.reading(clock):
         options = with_order(stamps, replace(wanted.time, unit=wanted.columns.unit))
     parts = {}
     for name, rows in groups.items():
         with body.reading(clock, rows.tolist()):
             times, calendar = read_moments([stamps[row] for row in rows], options, notes)
+        calendar = calendar._replace(lacks_year=lacks_year)
         parts[name] = part = replace(whole[rows], times=times, calendar=calendar)
         if part.dosing is not None and all(is_clock(stamps[row]) for row in rows):
             back = np.flatnonzero((np.diff(times) < 0) & ~part.dosing.is_reset[1:])

@@ -75,6 +75,7 @@ class Calendar(NamedTuple):
     origin: Moment
     unit: str
     day_first: bool | None
+    lacks_year: bool = False
 
     @property
     def epoch(self) -> Epoch | None:

@@ -1,7 +1,7 @@
-"""Rows that sum up others and are labelled so outside the time's column, or among the groups."""
+"""Rows and whole series that sum up others, and are labelled so."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 from kktcov.readers.tables.cells import Cell, looks_like_value
 from kktcov.readers.tables.grid import Row
@@ -16,6 +16,33 @@ _STATISTIC = re.compile(
     r"(median|s\.?d\.?|std\.?( ?dev\.?)?|sem?|cv ?%?|min(imum)?|max(imum)?|count|n):?",
     re.IGNORECASE,
 )
+_SUM = re.compile(r"((grand|sub)[ -]?)?totals?|sum|summe|gesamt")
+_CENTRE = re.compile(r"(\w+[ _.-]|geo)?(means?|averages?|avg|median|mittelwert)([ _]of .*)?")
+_SPREAD = re.compile(r"s\.?e\.?m|st(d|andard)?[ ._]*(dev(iation)?|err(or)?)|variance|cv ?%|% ?cv")
+_CODE = re.compile(r"s\.?[de]|cv")
+_GRADE = re.compile(r"low|high|poor|good|slow|fast|small|large|(above|below)[ _-]average")
+
+
+def summary_series(labels: Collection[str]) -> list[str]:
+    """The groups that may sum up the others.
+
+    Means alone are data, and Average is a grade beside Low or High. Among words, SD may be a state
+    or a strain.
+    """
+    words = {x: re.sub(r" ?\(.*\)$|[:.]$", "", x.casefold()) for x in labels}
+
+    def named(*patterns: re.Pattern[str]) -> list[str]:
+        return [x for x, word in words.items() if any(p.fullmatch(word) for p in patterns)]
+
+    statistics = named(_SUM, _CENTRE, _SPREAD, _CODE, _STATISTIC)
+    others = [x for x in labels if x not in statistics]
+    centres = [] if named(_GRADE) else named(_CENTRE)
+    found = [x for x in labels if _SUM.fullmatch(x.casefold().removesuffix(":"))] + named(_SPREAD)
+    if centres or not any(len(x) > 1 and x.isalpha() for x in others):
+        found += named(_CODE) if centres or others else []
+    if others and centres:
+        found = statistics
+    return found if len(labels) > 1 else []
 
 
 def summary_rows(rows: Sequence[Row], time: int | None, group: int | None) -> dict[int, str]:
