@@ -71,11 +71,15 @@ class Starts:
     def _check_day(
         self, series: DataRows, origin: dt.timedelta, first: dt.timedelta, lacks_year: bool
     ) -> None:
-        """Rows that are dosed before the fit's `origin` are a new record, and need no year."""
+        """Rows that are dosed before the fit's `origin` are a new record, whatever their day."""
         is_dosed = series.dosing is not None and series.dosing.is_dose.any()
-        if lacks_year and needs_year(origin, first) and not (is_dosed and first < origin):
+        if is_dosed and first < origin:
+            return
+        is_past_midnight = self._model.routes and first < origin and first.days == origin.days == 0
+        if is_past_midnight or (lacks_year and needs_year(origin, first)):
+            part = "year" if lacks_year else "date"
             raise self._source.error(
-                "without its year, this date is an unknown time after the fit's first row. Write "
-                "the years, here and in the fitted data. To begin afresh, state `start: 0`",
+                f"without its {part}, this row is an unknown time after the fit's first. Write "
+                f"the {part}s, here and in the fitted data. To begin afresh, state `start: 0`",
                 int(series.lines[0]),
             )

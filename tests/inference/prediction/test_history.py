@@ -88,3 +88,10 @@ def test_later_rows_may_not_skip_steps():
     for times, gap in (([9, 10], "4 to 9"), ([5, 8], "5 to 8")):
         with pytest.raises(InputError, match=f"from {gap} in one step"):
             predict(study, pd.DataFrame({"t": times}), fit=fitted)
+
+
+def test_later_clock_times_need_their_date_past_midnight():
+    record = pd.DataFrame({"TIME": ["21:00", "22:00"], "AMT": [5, 0], "y": [0, 3.7]})
+    fitted = fit(DOSED, record, starts=1)
+    with pytest.raises(InputError, match="without its date"):
+        predict(DOSED, pd.DataFrame({"TIME": ["2:00"], "AMT": 0}), fit=fitted)
