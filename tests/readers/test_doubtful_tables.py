@@ -304,5 +304,6 @@ def test_with_doses_the_time_is_time(load, other):
 def test_time_gives_way_only_to_its_days(load):
     assert times(load("ID,NTIME,TIME,AMT,DV 1,0,7:00,5,. 1,2,9:30,0,1")) == [[0, 2.5]]
     assert times(load("ID,on,TIME,AMT,DV 1,2021-03-04,7:00,5,. 1,2021-03-05,9:00,0,1")) == [[0, 26]]
-    with pytest.raises(InputError, match="either 'DAY' or 'TIME'"):
-        load("ID,DAY,TIME,AMT,DV 1,1,7,5,. 1,1,9,0,1 1,2,8,0,1")
+    for name, last in (("DAY", 2), ("DAY", 9), ("WEEK", 2)):
+        with pytest.raises(InputError, match=f"either '{name}' or 'TIME'"):
+            load(f"ID,{name},TIME,AMT,DV 1,1,0,5,. 1,1,4,0,1 1,2,{last},0,1")

@@ -72,7 +72,10 @@ def plain_clock(header: Header, taken: Collection[int], group: int | None) -> li
             return []
         if counts_days(header, k) and not _runs_on(header, time, k, group):
             return []
-    return [time]
+    # Without a reset, a TIME that goes back may count within the weeks or visits before it.
+    has_rival = free[0] < time and "EVID" not in map(_label, header.names)
+    goes_back = has_rival and any(own != sorted(own) for own in _numbers(header, [time], group))
+    return [] if goes_back else [time]
 
 
 def _changes_within(header: Header, column: int, group: int | None) -> bool:
@@ -84,21 +87,28 @@ def _changes_within(header: Header, column: int, group: int | None) -> bool:
 
 
 def _runs_on(header: Header, time: int, day: int, group: int | None) -> bool:
-    """Whether TIME has counted the days already, in hours or in days, wherever the day rises."""
-    subjects: dict[Cell, list[tuple[float, float]]] = {}
+    """Whether TIME has counted the days already, in days or in hours."""
+    return all(
+        len({now // 1 - today for today, now in own}) == 1
+        or all(
+            now >= 24 and now - then > 24 * (today - before - 1)
+            for (before, then), (today, now) in itertools.pairwise(own)
+            if today > before
+        )
+        for own in _numbers(header, (day, time), group)
+    )
+
+
+def _numbers(header: Header, columns: Sequence[int], group: int | None) -> list[list[list[float]]]:
+    """Each subject's rows that have numbers in these columns."""
+    subjects: dict[Cell, list[list[float]]] = {}
     for row in header.later_rows():
         if not row.is_comment and len(row.cells) >= header.width:
-            days, times = (readings(str(row.cells[k])).values() for k in (day, time))
-            if days and times:
+            found = [readings(str(row.cells[k])).values() for k in columns]
+            if all(found):
                 own = subjects.setdefault("" if group is None else row.cells[group], [])
-                own.append((min(days), min(times)))
-    return all(
-        abs(now - today) <= 1
-        or (now - then > 24 * (today - before - 1) and (now >= 24 or own[0][1] == 0))
-        for own in subjects.values()
-        for (before, then), (today, now) in itertools.pairwise(own)
-        if today > before
-    )
+                own.append([min(values) for values in found])
+    return list(subjects.values())
 
 
 def counts_days(header: Header, column: int) -> bool:
