@@ -362,6 +362,21 @@ def doses(draft):
         for row in table:
             row.setdefault("EVID", 0)
             row.setdefault("AMT", 0)
+        if draft.has("input in a dose"):
+            write_inputs_of_doses(table, draft.study["inputs"]["u"]["hold"])
+
+
+def write_inputs_of_doses(table, hold):
+    """An empty cell in a dose's row is ambiguous, so it gets what the hold gives there."""
+    for index, row in enumerate(table):
+        if row["AMT"] and "u" not in row:
+            above, below = (
+                [x for x in part if "u" in x] for part in (table[:index], table[index:])
+            )
+            before, after = (above or below[:1])[-1], (below or above[-1:])[0]
+            share = (row["t"] - before["t"]) / (after["t"] - before["t"] or float("inf"))
+            share = {"previous": 0, "next": 1, "linear": share}[hold]
+            row["u"] = round(before["u"] + share * (after["u"] - before["u"]), 9)
 
 
 # The initial state

@@ -58,7 +58,7 @@ class Watching:
         # A switch in time has a node, and each step sees the side that its middle is on.
         midway = {test: test.xreplace({TIME: START + MIDTIME}) for test in outline.switches}
         self._rates = [rate.xreplace(midway) for _, rate in outline.dynamics]
-        self._margins = [event.when for event in outline.triggers]
+        self._margins = [event.when for event in outline.triggers if event.when is not None]
         # A held input turns a switch only at a node, where an algebraic variable must follow it.
         holds = {symengine.Symbol(name): hold for name, _, hold in outline.inputs}
         followed = symbols_in(self._equations)
