@@ -96,7 +96,7 @@ FUNCTIONS: dict[str, Function] = {
     "floor": Function(floor),
     "ceil": Function(lambda x: -floor(-x)),
     "mod": Function(lambda x, y: x - y * floor(x / y), 2, 2, copies=2),
-    "cbrt": Function(lambda x: _sign(x) * (x**2) ** se.Rational(1, 6), copies=3),
+    "cbrt": Function(lambda x: _sign(x) * _if_at_most(0, x, x, -x) ** se.Rational(1, 3), copies=5),
 }
 
 

@@ -369,13 +369,16 @@ def test_a_spike_that_is_cut_far_up_has_the_error_bar_of_its_closed_form():
     assert_allclose(fit.estimates.loc["I"], exact, rtol=5e-3)
 
 
-def test_two_tanks_that_level_out_have_the_error_bar_of_their_closed_form():
+@pytest.mark.parametrize(
+    "root", ["sign(h - g)*sqrt(abs(h - g))", "where(h > g, sqrt(h - g), -sqrt(g - h))"]
+)
+def test_two_tanks_that_level_out_have_the_error_bar_of_their_closed_form(root):
     times = np.linspace(0.2, 9, 25)
 
     def curve(k):
         return 2.5 + np.maximum(np.sqrt(3) - k * times, 0) ** 2 / 2
 
-    flow = "k*sign(h - g)*sqrt(abs(h - g))"
+    flow = f"k*{root}"
     study = {"states": {"h": f"-{flow}", "g": flow}, "initial": {"h": 4, "g": 1}, "start": 0}
     study |= {"parameters": {"k": 0.35}, "outputs": {"y": {"value": "h", "sigma": 0.02}}}
     data = pd.DataFrame({"t": times, "y": curve(0.4) + 0.02 * np.cos(7 * times)})

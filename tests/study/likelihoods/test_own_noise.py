@@ -140,3 +140,18 @@ def test_a_density_that_quadrature_cannot_take_is_refused(monkeypatch, log_densi
     monkeypatch.setitem(LIKELIHOODS, "odd", odd)
     with pytest.raises(kktcov.InputError, match=f"log density of Odd .*{cause}"):
         kktcov.fit(study_with("odd"), measured("gamma"))
+
+
+def test_tails_with_a_distant_hump_are_refused(monkeypatch):
+    def log_density(y, value, sigma):
+        humps = (
+            share * symengine.exp(-(((y - value) / sigma - at) ** 2) / 2)
+            for share, at in ((0.9, 0), (0.1, 12))
+        )
+        return symengine.log(sum(humps) / (sigma * np.sqrt(2 * np.pi)))
+
+    two = type("Two", (Likelihood,), {"log_density": staticmethod(log_density)})
+    monkeypatch.setitem(LIKELIHOODS, "two", two)
+    study = {"outputs": {"y": {"value": "a*t", "sigma": 1, "noise": "two"}}, "parameters": {"a": 1}}
+    with pytest.raises(kktcov.InputError, match="log_tail"):
+        kktcov.fit(study, pd.DataFrame({"t": [1, 2, 3], "y": ["1", "2", ">2"]}))

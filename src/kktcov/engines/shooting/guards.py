@@ -105,10 +105,12 @@ class Roots:
         return sorted((base for base in bases if not base.atoms(symengine.Piecewise)), key=str)
 
     def steep_tests(self, rates: Sequence[Expr]) -> set[Expr]:
-        """The comparisons under a root, as that of `abs`, where its slope is infinite."""
+        """The comparisons that turn where a root's slope is infinite, as one under it does."""
         roots = (root for rate in rates for root in self._roots(rate))
-        steep = (power for power, exponent in roots if not exponent.is_Number or 0 < exponent < 1)
-        return set().union(*(comparisons_in(power.args[0]) for power in steep))
+        bases = {x.args[0] for x, exponent in roots if not exponent.is_Number or 0 < exponent < 1}
+        tests = set().union(*map(comparisons_in, rates if bases else ()))
+        at_zero = {x for x in tests if bases & {x.args[0] - x.args[1], x.args[1] - x.args[0]}}
+        return at_zero.union(*map(comparisons_in, bases))
 
     def _roots(self, expression: Expr) -> Iterator[tuple[Expr, Expr]]:
         for power in expression.atoms(symengine.Pow):

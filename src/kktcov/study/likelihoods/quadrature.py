@@ -28,6 +28,8 @@ _U = np.linspace(-3, 3, 76)
 _TAIL = (np.exp(2 * np.sinh(_U)) * [np.ones(len(_U)), 0.16 * np.cosh(_U)]).T.tolist()
 # A term whose logarithm is below this is dropped, since its derivatives may overflow.
 _LOG_NEGLIGIBLE = -200
+# The tails beyond these quantiles must be right to this share.
+_CHECKED, _TAIL_ERROR = 1 / (1 + np.exp(np.linspace(-7, 7, 57))), 2e-3
 
 
 class Quadrature:
@@ -79,6 +81,7 @@ class Quadrature:
 
     def log_tail(self, limit: Expr, side: Expr, value: Expr, sigma: Expr) -> Expr:
         """The density is integrated away from the value, so that no small tail underflows."""
+        self._check_tails()
         away, at_limit = either(Le(value, limit), 1, -1), self._log_density(limit, value, sigma)
         terms = []
         for z, weight in _TAIL:
@@ -89,6 +92,23 @@ class Quadrature:
             terms.append(either(Le(_LOG_NEGLIGIBLE, ratio), weight * exp(ratio), 0))
         unit = sigma * limit if self.multiplies else sigma
         return tail_or_rest(at_limit + log(unit * Add(*terms)), away * side)
+
+    def _check_tails(self) -> None:
+        """The short rule of `log_tail` may miss a hump that the table sees."""
+        sigma, (nodes, weights) = 0.3, np.transpose(_TAIL)
+        limits = self.quantile(_CHECKED, np.full(len(_CHECKED), sigma))
+        for limit, away in zip(limits, np.where(limits < 0, -1, 1), strict=True):
+            noise = sigma * (limit + away * nodes)
+            with np.errstate(all="ignore"):
+                measured = np.exp(noise) if self.multiplies else noise
+                logs = self._evaluate(measured, float(self.multiplies), sigma)[0]
+                found = sigma * np.nansum(weights * np.exp(logs + self.multiplies * noise))
+            (tail,) = self.probability(np.array([limit]), np.array([sigma]), away)
+            if not abs(found / tail - 1) < _TAIL_ERROR:
+                raise self._refusal(
+                    "has a hump or an edge too sharp for its tails to be integrated, as censored "
+                    "samples need. Give the class a `log_tail` in closed form"
+                )
 
     def probability(self, z: Floats, sigma: Floats, side: int) -> Floats:
         """The probability of lying below each z if `side` is -1, and above it if 1."""
