@@ -155,3 +155,12 @@ def test_a_refusal_names_a_given_step_that_misses_the_dose():
     study = dose_study("two steps", mesh={"step": 1, "scheme": "lobatto"}) | {"initial": {"x": 0}}
     with pytest.raises(kktcov.CovarianceError, match="may miss a switch or a pulse"):
         kktcov.fit(study, measured(dosed(HOURS, 0.1)))
+
+
+@pytest.mark.parametrize(("hold", "read"), [("next", 3), ("previous", 1)])
+def test_an_sdes_event_reads_an_input_before_its_row_changes_it(hold, read):
+    data = pd.DataFrame({"t": np.arange(5) + 0.1, "u": [1, 1, 3, 7, 7], "y": [0, 0, 6, 6, 6]})
+    study = study_of("0", initial={"x": 0}, inputs={"u": {"hold": hold}}, diffusion={"x": 1e-3})
+    study |= {"events": [{"at": 2.1, "add": {"x": "k*u"}}], "start": "first"}
+    fit = kktcov.fit(study, data, starts=1)
+    assert fit.estimates.value["k"] == pytest.approx(6 / read, rel=1e-4)

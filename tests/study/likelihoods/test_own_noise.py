@@ -155,3 +155,17 @@ def test_tails_with_a_distant_hump_are_refused(monkeypatch):
     study = {"outputs": {"y": {"value": "a*t", "sigma": 1, "noise": "two"}}, "parameters": {"a": 1}}
     with pytest.raises(kktcov.InputError, match="log_tail"):
         kktcov.fit(study, pd.DataFrame({"t": [1, 2, 3], "y": ["1", "2", ">2"]}))
+
+
+def test_a_hump_that_moves_with_sigma_is_refused(monkeypatch):
+    def log_density(y, value, sigma):
+        z = symengine.log(y / value) / sigma
+        humps = 0.8 * symengine.exp(-(z**2) / 2) + 0.2 * symengine.exp(
+            -((z - 0.7 / sigma) ** 2) / 2
+        )
+        return symengine.log(humps / (y * sigma * np.sqrt(2 * np.pi)))
+
+    doubled = type("Doubled", (Likelihood,), {"log_density": staticmethod(log_density)})
+    monkeypatch.setitem(LIKELIHOODS, "doubled", doubled)
+    with pytest.raises(kktcov.InputError, match="`fisher`"):
+        kktcov.fit(study_with("doubled"), measured("gamma"))

@@ -110,6 +110,11 @@ def lay_out(
         if kinds:
             nodes[taken, 0] = nodes[taken + 1, 0] = experiment.start + jumps["time"]
             nodes[row_nodes, 0] = experiment.times
+            # An event comes before the row at its time, and so before its inputs change.
+            earlier, holds = jumps["time"] - timeline.resolution, study.model.inputs
+            for k, (name, hold) in enumerate(holds.items(), 2):
+                before = input_limits(elapsed, experiment.inputs[name], hold, earlier)[0]
+                intervals[taken, k] = intervals[taken, k + len(holds)] = before
             intervals = np.pad(intervals, [(0, 0), (0, 2)])
             intervals[taken, -2:] = np.reshape(list(own.values()), (-1, 2))
         n_states, n_noise = len(equations.states), len(equations.noisy)

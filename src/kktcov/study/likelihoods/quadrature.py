@@ -28,6 +28,8 @@ _U = np.linspace(-3, 3, 76)
 _TAIL = (np.exp(2 * np.sinh(_U)) * [np.ones(len(_U)), 0.16 * np.cosh(_U)]).T.tolist()
 # A term whose logarithm is below this is dropped, since its derivatives may overflow.
 _LOG_NEGLIGIBLE = -200
+# A density whose shape changes is checked at these sigmas, and its information to this share.
+_SIGMAS, _INFORMATION_ERROR = (0.3, 0.1, 0.05, 0.03, 0.02, 0.01, 0.003), 0.01
 # The tails beyond these quantiles must be right to this share.
 _CHECKED, _TAIL_ERROR = 1 / (1 + np.exp(np.linspace(-7, 7, 57))), 2e-3
 
@@ -67,6 +69,8 @@ class Quadrature:
         if self._keeps_shape:
             table = self._table(0.3)
             return [float(table[0] @ (table[i] * table[j])) for i, j in pairs]
+        for checked in _SIGMAS:
+            self._check_information(checked)
         terms = []
         for z, weight in _LINE:
             measured = exp(sigma * z) if self.multiplies else sigma * z
@@ -79,9 +83,24 @@ class Quadrature:
             )
         return [Add(*column) for column in zip(*terms, strict=True)]
 
+    def _check_information(self, sigma: float) -> None:
+        """The short rule of `information` may miss a hump that the table sees."""
+        (nodes, weights), (masses, *scores) = np.transpose(_LINE), self._table(sigma)
+        with np.errstate(all="ignore"):
+            measured = np.exp(sigma * nodes) if self.multiplies else sigma * nodes
+            logs, *slopes = self._evaluate(measured, float(self.multiplies), sigma)
+            weights = weights * sigma * np.exp(logs + self.multiplies * sigma * nodes)
+            found = np.nansum(weights * np.square(slopes), axis=1)
+        if not np.allclose(found, np.square(scores) @ masses, rtol=_INFORMATION_ERROR, atol=0):
+            raise self._refusal(
+                "changes its shape with sigma, and has a hump or an edge too sharp for its "
+                "information to be integrated. Give the class a `fisher` in closed form"
+            )
+
     def log_tail(self, limit: Expr, side: Expr, value: Expr, sigma: Expr) -> Expr:
         """The density is integrated away from the value, so that no small tail underflows."""
-        self._check_tails()
+        for checked in _SIGMAS[: 1 if self._keeps_shape else None]:
+            self._check_tails(checked)
         away, at_limit = either(Le(value, limit), 1, -1), self._log_density(limit, value, sigma)
         terms = []
         for z, weight in _TAIL:
@@ -93,9 +112,9 @@ class Quadrature:
         unit = sigma * limit if self.multiplies else sigma
         return tail_or_rest(at_limit + log(unit * Add(*terms)), away * side)
 
-    def _check_tails(self) -> None:
+    def _check_tails(self, sigma: float) -> None:
         """The short rule of `log_tail` may miss a hump that the table sees."""
-        sigma, (nodes, weights) = 0.3, np.transpose(_TAIL)
+        nodes, weights = np.transpose(_TAIL)
         limits = self.quantile(_CHECKED, np.full(len(_CHECKED), sigma))
         for limit, away in zip(limits, np.where(limits < 0, -1, 1), strict=True):
             noise = sigma * (limit + away * nodes)
