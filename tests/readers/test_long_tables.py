@@ -241,6 +241,7 @@ SUBJECTS, AGAIN = [1, 1, 1, 2, 2, 2], [0, 1, 4, 0, 1, 4]
         rows("depth,time,y", TIMES, COUNT, VALUES),
         rows("id,time,y", ["a", "#16", "b", "#17b", "c", "d"], TIMES, VALUES),
         rows("tube,time,y", [f"#{k}" for k in COUNT], TIMES, VALUES),
+        rows("salt,time,y", ["none", "%5", "%10", "%15", "%20", "brine"], TIMES, VALUES),
         rows("well,time,y", [f"#A{k}" for k in COUNT], TIMES, VALUES),
         rows("id,time,y", [f"S{k}" for k in COUNT], TIMES, VALUES) + "#S7,9,9\n# 8,9,9\n",
         rows("No,time,y", COUNT, TIMES, VALUES) + "#7,9,9\n",

@@ -143,7 +143,7 @@ def agree_on_optimum(result, around):
 
 
 def agree_on_kinked_optimum(result, around):
-    """Under Laplace noise no nearby point may be better, and the stds are Fisher's."""
+    """Under Laplace noise no nearby point may be better, and the stds are Fisher's but for sigma's."""
     moves = [sign * 10 * unit for unit in around.units for sign in (-1, 1)]
     gain = max(map(around.log_posterior, moves)) - around.log_posterior()
     agree("gain beside the optimum", max(gain, 0), 0, LOG_LIKELIHOOD)
@@ -151,7 +151,11 @@ def agree_on_kinked_optimum(result, around):
     if all("laplace" in output.kind and not output["side"].any() for output in found):
         near = around.curvature(around.log_prior)
         far = around.curvature(lambda move: around.log_prior(4 * move)) / 16
-        stds, others = (around.stds(around.information() + prior) for prior in (near, far))
+        information = around.information()
+        sigmas = np.ix_(*2 * [[name.startswith("sigma") for name in around.names]])
+        observed = around.curvature(lambda move: log_likelihood(around.outputs(move)))
+        information[sigmas] = observed[sigmas]
+        stds, others = (around.stds(information + prior) for prior in (near, far))
         if (abs(others / stds - 1) > STD).any():
             raise UndecidedError("an estimate is on its prior's corner")
         agree("std", result.estimates["std"][around.names], stds, STD_AT_KINKS * stds)

@@ -141,6 +141,12 @@ CASES = {
         states={"x": "0"},
         events=[{"when": "sin(6*t) > 0.995", "add": {"x": 1}}],
     ),
+    "a prior that contradicts Laplace noise": example(
+        "fit",
+        "t,y 0,1.1 1,0.25 2,0.3 3,-0.1 4,0.15 5,-0.08",
+        outputs={"y": {"value": "x", "sigma": "sigma_y", "noise": "laplace"}},
+        parameters={"sigma_y": {"guess": 0.1, "prior": {"log_laplace": [-5, 0.12]}}},
+    ),
     "deep trough": example(
         "simulate",
         "t,seen 0,1 6,1",

@@ -22,7 +22,7 @@ class Costs(NamedTuple):
     """A row for each term of the cost.
 
     `information` is positive semidefinite: Fisher's, unless a corner is rounded. `hessian` is the
-    second derivative, or its expectation where the density has a corner that is not rounded.
+    second derivative, but its expectation along a corner of the density that is not rounded.
     """
 
     cost: Floats

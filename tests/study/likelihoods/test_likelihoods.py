@@ -73,9 +73,10 @@ def test_cost_and_derivatives(name, value, sigma, side):
         )
         slope = (ahead.cost - behind.cost) / 2e-4
         np.testing.assert_allclose(found.gradient[:, k] * sizes[k], slope, rtol=1e-4, atol=1e-4)
-        if side or not likelihood.has_corner:
-            bend = ((ahead.gradient - behind.gradient) * sizes / 2e-4)[:, :arguments]
-            hessian = (found.hessian[:, k] * sizes * sizes[k])[:, :arguments]
+        smooth = slice(int(likelihood.has_corner and not side), arguments)
+        if k >= smooth.start:
+            bend = ((ahead.gradient - behind.gradient) * sizes / 2e-4)[:, smooth]
+            hessian = (found.hessian[:, k] * sizes * sizes[k])[:, smooth]
             np.testing.assert_allclose(hessian, bend, rtol=1e-3, atol=1e-4)
 
 

@@ -21,6 +21,9 @@ from kktcov.readers.tables.source import Source
 from kktcov.readers.tables.workbook import workbook_grids
 from kktcov.study import limits
 
+# The marks of a comment with which a label may begin, if no space follows.
+_MARKS = ("#", "%")
+
 
 def open_table(source: Source, wanted: Collection[str], notes: list[str]) -> Header:
     """The header of the sheet, or under the delimiter, that has most of the wanted columns."""
@@ -97,7 +100,7 @@ def is_struck_out(header: Header, row: Row) -> bool:
 
 
 def with_labels(header: Header) -> Header:
-    """In a first column of labels, `#16` is one, while `#S2` among S1 and S3 is a comment."""
+    """In a first column of labels, `#16` or `%5` is one, while `#S2` among S1 and S3 is a comment."""
     firsts = [cells[0] for cells in header.first_rows]
     if is_time_name(header.names[0]) or (firsts and all(map(looks_like_value, firsts))):
         return header
@@ -106,7 +109,7 @@ def with_labels(header: Header) -> Header:
         if not row.is_comment:
             if any(map(looks_like_value, row.cells)):
                 shapes.add(_shape(str(row.cells[0])))
-        elif row.mark == "#" and row.cells[:1] not in ([], [""]) and is_struck_out(header, row):
+        elif row.mark in _MARKS and row.cells[:1] not in ([], [""]) and is_struck_out(header, row):
             marked.append(row)
     labels = set()
     for row in marked:
@@ -115,14 +118,16 @@ def with_labels(header: Header) -> Header:
             continue
         if shapes and not text[0].isdigit():
             raise header.source.error(
-                f"{quoted('#' + text)} could be a label or a comment; remove the # to use the "
-                "row, or put a space after it to leave the row out",
+                f"{quoted(row.mark + text)} could be a label or a comment; remove the {row.mark} "
+                "to use the row, or put a space after it to leave the row out",
                 row.line,
             )
         labels.add(row.line)
 
     def revised(row: Row) -> Row:
-        return Row(row.line, [f"#{row.cells[0]}", *row.cells[1:]]) if row.line in labels else row
+        if row.line not in labels:
+            return row
+        return Row(row.line, [f"{row.mark}{row.cells[0]}", *row.cells[1:]])
 
     return revised_rows(header, revised) if labels else header
 

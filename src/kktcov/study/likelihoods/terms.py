@@ -26,7 +26,10 @@ def terms_of(likelihood: Likelihood, censored: bool) -> Terms:
     cost = likelihood.cost(MEASURED, VALUE, SIGMA)
     information = _gram(likelihood.curvature(MEASURED, VALUE, SIGMA))
     gradient, hessian = _derivatives(likelihood, cost)
-    measured = Terms(cost, gradient, information if likelihood.has_corner else hessian, information)
+    if likelihood.has_corner:
+        # The corner is in the value alone, so sigma keeps the curvature that the samples give it.
+        hessian = information[0], (information[1][0], hessian[1][1])
+    measured = Terms(cost, gradient, hessian, information)
     if not censored:
         return measured
     log_tail = likelihood.log_tail(MEASURED, SIDE, VALUE, SIGMA)
