@@ -143,7 +143,7 @@ def agree_on_optimum(result, around):
 
 
 def agree_on_kinked_optimum(result, around):
-    """Under Laplace noise no nearby point may be better, and the stds are Fisher's but for sigma's."""
+    """Under Laplace noise no nearby point may be better, and the model's stds are Fisher's."""
     moves = [sign * 10 * unit for unit in around.units for sign in (-1, 1)]
     gain = max(map(around.log_posterior, moves)) - around.log_posterior()
     agree("gain beside the optimum", max(gain, 0), 0, LOG_LIKELIHOOD)

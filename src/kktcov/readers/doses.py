@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import symengine
 
-from kktcov.arrays import Bools
+from kktcov.arrays import Bools, Floats, Ints
 from kktcov.readers.tables.nonmem import Dosing
 from kktcov.readers.tables.series import DataRows
 from kktcov.readers.tables.source import Source
@@ -25,17 +25,13 @@ def on_one_clock(series: DataRows, dosing: Dosing, source: Source) -> DataRows:
     if not len(back):
         return series
     if not resets.any():
-        seen = set()
-        for row in np.flatnonzero(dosing.is_dose):
-            dose = (times[row], *(amounts[row] != 0 for amounts in dosing.amounts.values()))
-            if dose in seen and row in back:
-                raise source.error(
-                    f"the time goes back to {times[row]:.15g}, where a dose was given already. "
-                    "Part subjects with `group`, start a new occasion with EVID 4, "
-                    "or let the clock run on",
-                    int(series.lines[row]),
-                )
-            seen.add(dose)
+        if (row := _new_occasion(times, dosing, back)) is not None:
+            raise source.error(
+                f"the time goes back to {times[row]:.15g}, where a dose was given already. "
+                "Part subjects with `group`, start a new occasion with EVID 4, "
+                "or let the clock run on",
+                int(series.lines[row]),
+            )
         return series
     if len(stray := back[~resets[back]]):
         raise source.error(
@@ -46,6 +42,20 @@ def on_one_clock(series: DataRows, dosing: Dosing, source: Source) -> DataRows:
     for row, end in zip(back, [*back[1:], len(times)], strict=True):
         times[row:end] = times[row - 1] + (times[row:end] - times[row])
     return replace(series, times=times)
+
+
+def _new_occasion(times: Floats, dosing: Dosing, back: Ints) -> int | None:
+    """The row at which the dosing seems to begin again, where the rows are not merely unsorted."""
+    starts, is_dose, is_sample = np.append(0, back), dosing.is_dose, dosing.is_sample
+    runs: dict[tuple[float, ...], int] = {}
+    for row in np.flatnonzero(is_dose):
+        dose = (times[row], *(amounts[row] != 0 for amounts in dosing.amounts.values()))
+        run = int(np.searchsorted(back, row, "right"))
+        if runs.setdefault(dose, run) != run:
+            return int(starts[run])
+    first_doses = np.minimum.reduceat(np.where(is_dose, times, np.inf), starts)
+    last_samples = np.maximum.reduceat(np.where(is_sample, times, -np.inf), starts)
+    return int(back[0]) if first_doses.max() < last_samples.min() else None
 
 
 def with_dosing(

@@ -57,9 +57,10 @@ def decimal_mark(entry: Entry | None) -> str | None:
 
 
 def label_of(cell: Cell) -> str:
-    """A cell as a label, which is the same text for 2, 2.0 and "2"."""
-    values = set(readings(cell).values()) if isinstance(cell, str) else {cell}
-    return f"{min(values):.15g}" if len(values) == 1 else str(cell)
+    """A cell as a label, which is the same text for 2, 2.0, "2" and "2.000"."""
+    values = sorted(set(readings(cell).values()), key=abs) if isinstance(cell, str) else [cell]
+    is_plain = len(values) == 1 or (bool(values) and values[0].is_integer())
+    return f"{values[0]:.15g}" if is_plain else str(cell)
 
 
 def is_missing(cell: Cell) -> bool:

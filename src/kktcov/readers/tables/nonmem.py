@@ -19,7 +19,7 @@ ITEMS = ("RATE", "ADDL", "II", "SS", "EVID", "MDV")
 # Other programs' columns. Reading on without them would change a dose or a measurement unnoticed.
 FOREIGN = ("DUR", "TINF")
 CENSORING, ENDPOINT = ("CENS", "BLQ", "BQL", "BLOQ"), "DVID"
-_RAISED = ("1", "-1", "y", "yes", "true")
+_LOWERED = ("0", "n", "no", "f", "false", "none")
 COMPARTMENT = "CMT"
 # NONMEM's estimation passes over the whole of a row that has one of these under MDV.
 _IGNORED = ("100", "101")
@@ -132,9 +132,10 @@ def check_numbers(body: Body, flags: Mapping[str, int], output: str, is_number: 
             continue
         labels = [label_of(body.cells[position][row]) for row in rows]
         for row, label in zip(rows, labels, strict=True):
-            if name in CENSORING and label.lower() in _RAISED:
+            if name in CENSORING and label.lower() not in _LOWERED and not is_missing(label):
                 cause = "a flag for censoring is not read; write the measurement's cell as in <0.1"
-                raise body.error(f"{label} is not supported: {cause}", position, row)
+                cause = f"column {quoted(name)}: {label} is not supported: {cause}"
+                raise body.source.error(cause, body.lines[row])
             if name == ENDPOINT and label != labels[0]:
                 cause = (
                     f"{quoted(labels[0])} and {quoted(label)} would both count as the output "

@@ -133,6 +133,14 @@ def read_stamps(
         hours = [_hours(cell, row) for row, cell in enumerate(columns[1])]
     with body.reading(clock[0]):
         days = _days(columns[0], label, groups, options)
+    is_number = not any(":" in str(cell) for cell in columns[1])
+    if is_number and len(options.columns) < 2 and 0 * _HOUR < max(hours) < _HOUR:
+        raise body.error(
+            "every time is under 1, as a spreadsheet's shares of a day are; write clock times. If "
+            f"they are hours, write `time: [{label}, {body.header.names[clock[1]]}]`",
+            clock[1],
+            hours.index(max(hours)),
+        )
     for rows in groups.values() if len(options.columns) < 2 else ():
         late = [row for row in rows.tolist() if hours[row] >= _DAY and days[row] != days[rows[0]]]
         if late:

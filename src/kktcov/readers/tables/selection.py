@@ -22,6 +22,7 @@ from kktcov.readers.tables.totals import summary_series
 
 _NUMBER = re.compile(r"\+?\d{1,20}(\.\d{0,8})?([eE][-+]?\d{1,2})?")
 _DASHES = ("-", "–", "—")
+_TRUTHS = {"true": "1", "false": "0"}
 _WHOLE = re.compile(r"^(-?\d+)\.0+$")
 
 
@@ -141,7 +142,10 @@ class SelectedBody(Body):
 
     def _codes(self, position: int, texts: Collection[str]) -> Floats:
         """`texts` are those that the study compares the column with."""
-        labels = list(map(_label, self.cells[position]))
+        # A workbook or a DataFrame gives TRUE as 1, and any program may save 1.0 as that.
+        spelt = {_TRUTHS.get(text.casefold(), _label(text)): text for text in texts}
+        spelt |= {text: text for text in texts}
+        labels = [spelt.get(label, label) for label in map(_label, self.cells[position])]
         codes = {label: text_code(label) for label in labels}
         self._columns.labels.update({code: label for label, code in codes.items()})
         keys, wanted = {label_key(label): label for label in codes}, set(map(label_key, texts))

@@ -18,7 +18,7 @@ from kktcov.readers.tables.selection import SelectedBody
 from kktcov.readers.tables.source import Source
 from kktcov.readers.tables.table import no_column
 from kktcov.readers.tables.time_column import plain_times, stamps_of
-from kktcov.readers.tables.times import Calendar, is_clock, read_moments, with_order
+from kktcov.readers.tables.times import Calendar, are_durations, is_clock, read_moments, with_order
 
 # A program that saves subject 7 as 7.0 has not renamed it.
 _WHOLE = re.compile(r"^(-?\d+)\.0+$")
@@ -271,19 +271,26 @@ def _dated(
     clock, lacks_year = columns[0], nonmem_times.lacks_year(body, columns)
     with body.reading(clock):
         options = with_order(stamps, replace(wanted.time, unit=wanted.columns.unit))
-    parts = {}
+    parts, goes_back, goes_on = {}, [], False
     for name, rows in groups.items():
+        own = [stamps[row] for row in rows]
         with body.reading(clock, rows.tolist()):
-            times, calendar = read_moments([stamps[row] for row in rows], options, notes)
+            times, calendar = read_moments(own, options, notes)
         calendar = calendar._replace(lacks_year=lacks_year)
         parts[name] = part = replace(whole[rows], times=times, calendar=calendar)
-        if part.dosing is not None and all(is_clock(stamps[row]) for row in rows):
-            back = np.flatnonzero((np.diff(times) < 0) & ~part.dosing.is_reset[1:])
-            if len(back) and (np.diff(times) > 0).any():
-                cause = "the clock goes back, perhaps on a later day; sort the rows, or add a DATE"
-                raise body.error(cause, clock, int(rows[back[0] + 1]))
+        if all(map(is_clock, own)) and (part.dosing is not None or not are_durations(own)):
+            is_reset = np.False_ if part.dosing is None else part.dosing.is_reset[1:]
+            back = np.flatnonzero((np.diff(times) < 0) & ~is_reset)
+            goes_back += rows[back + 1].tolist()
+            goes_on |= bool((np.diff(times) > 0).any())
         if len(groups) > 1 and options.origin is None:
             notes[-1] = f"Time counts {calendar.unit} from each experiment's first row."
+    if goes_back and goes_on:
+        cause = (
+            "the clock goes back, perhaps on a later day, after noon or past the hour; sort the "
+            "rows, write them on a 24-hour clock, or add a DATE"
+        )
+        raise body.error(cause, clock, goes_back[0])
     return parts
 
 

@@ -83,15 +83,26 @@ def _encoding_hint(source: Source, names: Collection[str]) -> str:
 
 
 def with_row_names(header: Header) -> Header:
-    """R's `write.table` numbers the rows in a first column that the header leaves out."""
-    if header.grid.delimiter in (None, ",") or header.regularity > 0:
+    """R's `write.table` names the rows in a first column that the header leaves out."""
+    if header.grid.delimiter is None or header.regularity > 0:
         return header
-    rows = (row for row in header.later_rows() if any(row.cells))
-    for number, row in enumerate(rows, 1):
-        if len(row.cells) != len(header.names) + 1 or row.cells[0] != str(number):
+    firsts = []
+    for row in (row for row in header.later_rows() if any(row.cells) and not row.is_comment):
+        if len(row.cells) != len(header.names) + 1 or str(row.cells[-1]).startswith("#"):
             return header
-    matches = {name: [k + 1 for k in found] for name, found in header.matches.items()}
-    return replace(header, names=["", *header.names], matches=matches)
+        firsts.append((str(row.cells[0]), row.cells[-1]))
+    names = [name for name, _ in firsts]
+    if header.grid.delimiter != "," and names == list(map(str, range(1, len(names) + 1))):
+        matches = {name: [k + 1 for k in found] for name, found in header.matches.items()}
+        return replace(header, names=["", *header.names], matches=matches)
+    are_names = all(map(str.isdigit, names)) or not any(map(looks_like_value, names))
+    is_text = any(last and not looks_like_value(last) for _, last in firsts)
+    if are_names and is_text and len(set(names)) == len(names):
+        raise header.error(
+            "every row has one cell more than the header, which may be the row's name at its "
+            "start or a remark at its end; give that column a name"
+        )
+    return header
 
 
 def is_struck_out(header: Header, row: Row) -> bool:
@@ -100,7 +111,7 @@ def is_struck_out(header: Header, row: Row) -> bool:
 
 
 def with_labels(header: Header) -> Header:
-    """In a first column of labels, `#16` or `%5` is one, while `#S2` among S1 and S3 is a comment."""
+    """In a first column of labels, `#16` or `%5` is one, but `#S2` among S1 and S3 is a comment."""
     firsts = [cells[0] for cells in header.first_rows]
     if is_time_name(header.names[0]) or (firsts and all(map(looks_like_value, firsts))):
         return header

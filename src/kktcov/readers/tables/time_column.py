@@ -166,27 +166,46 @@ def check_finest_clock(header: Header, clock: int, signals: Collection[int], is_
     """DAY may only label the rows beside TIME. A table that `is_long` has no rule of order."""
     names, chosen = header.names, _first_cells(header, clock)
     if _is_plainly_time(names[clock]):
+        _check_clock_alone(header, clock, signals)
         return
     dates = [date_alone(cell) for cell in chosen]
     is_day = is_day_name(names[clock]) or all(map(is_moment, dates))
     is_day = is_day and not (clock_follows(header, clock) or any(":" in date for date in dates))
     for k, name in enumerate(names):
-        if k in signals or not _is_plainly_time(name):
+        is_named = _is_plainly_time(name) or _is_time_in_unit(name)
+        if k in signals or k == clock or not (is_named or _is_unit(name)):
             continue
-        times, clocks = _values(header, k), list(map(str, _first_cells(header, k)))
-        if is_day and all(map(is_clock, clocks)) and _varies(header, k):
-            raise header.error(
-                f"the time may be {quoted(names[clock])} alone, or with the clock times under "
-                f"{quoted(name)}; write `time: {names[clock]}`, or `time: {{column: "
-                f"[{names[clock]}, {name}], unit: days}}`"
-            )
-        if len(times) != len(chosen) or times == _values(header, clock) or not _varies(header, k):
+        if is_day and _holds_clocks(_first_cells(header, k)) and _varies(header, k):
+            raise _day_or_clock(header, names[clock], names[clock], name)
+        times = _values(header, k)
+        pairs = zip(chosen, _first_cells(header, k), strict=True)
+        present = {(own, other) for own, other in pairs if readings(str(other))}
+        if len(set(times)) < 2 or times == _values(header, clock):
             continue
-        if is_long or len(set(zip(chosen, times, strict=True))) > len(set(chosen)):
+        is_rival = is_long and is_named and not (_is_time_in_unit(names[clock]) and k > clock)
+        if is_rival or len(present) > len({own for own, _ in present}):
             raise header.error(
                 f"either {quoted(names[clock])} or {quoted(name)} may be the time; name one, as "
                 f"in `time: {name}`. If each holds a part of it, add them up in one column"
             )
+
+
+def _check_clock_alone(header: Header, clock: int, signals: Collection[int]) -> None:
+    """Clock times that have their days in a later column would all fall on one day."""
+    if not _holds_clocks(_first_cells(header, clock)):
+        return
+    for k, name in enumerate(header.names):
+        is_day = is_day_name(name) or folded(without_unit(name)) in ("date", "datum")
+        if is_day and k not in signals and len(set(_all_cells(header, k))) > 1:
+            raise _day_or_clock(header, header.names[clock], name, header.names[clock])
+
+
+def _day_or_clock(header: Header, chosen: str, day: str, clock: str) -> InputError:
+    other = f"the clock times under {quoted(clock)}" if chosen == day else quoted(day)
+    return header.error(
+        f"the time may be {quoted(chosen)} alone, or with {other}; write `time: {chosen}`, or "
+        f"`time: {{column: [{day}, {clock}], unit: days}}`"
+    )
 
 
 def check_dates_alone(header: Header, clock: int, signals: Collection[int]) -> None:
@@ -195,7 +214,8 @@ def check_dates_alone(header: Header, clock: int, signals: Collection[int]) -> N
     if clock_follows(header, clock) or not all(is_moment(d) and ":" not in d for d in dates):
         return
     for k, name in enumerate(header.names):
-        is_hours = _is_plainly_time(name) or SECONDS_IN.get(folded(without_unit(name))) == 3600
+        is_hours = _is_plainly_time(name) or _is_time_in_unit(name)
+        is_hours |= SECONDS_IN.get(folded(without_unit(name))) == 3600
         if is_hours and k != clock and k not in signals and _varies(header, k):
             date = header.names[clock]
             raise header.error(
@@ -265,6 +285,24 @@ def _is_plainly_time(name: str) -> bool:
     return is_time_name(name) and _PLAINLY_TIME.fullmatch(folded(without_unit(name))) is not None
 
 
+def _is_time_in_unit(name: str) -> bool:
+    """As in `time_h`, or in `Time.min.`, which is what R makes of `Time(min)`."""
+    word, *unit = re.findall(r"[^\W_]+", folded(name)) or [""]
+    is_time = word != "t" and _PLAINLY_TIME.fullmatch(word) is not None
+    return is_time and bool(unit) and unit[-1] in SECONDS_IN and unit[:-1] in ([], ["in"])
+
+
+def _is_unit(name: str) -> bool:
+    word = folded(without_unit(name))
+    return word in ("month", "months") or (len(word) > 3 and word in SECONDS_IN)
+
+
+def _holds_clocks(cells: list[Cell]) -> bool:
+    """A cell that is empty or mistyped is refused later, and must not hide the others."""
+    present = [str(cell) for cell in cells if not is_missing(cell)]
+    return 2 * sum(map(is_clock, present)) > len(present)
+
+
 def _names_rows(name: str) -> bool:
     return any(pattern.fullmatch(folded(name)) for pattern in (_COUNTER, _SUBJECT))
 
@@ -314,11 +352,9 @@ def clock_follows(header: Header, column: int) -> bool:
     """Whether dates in this column have their clock times in the next."""
     if column + 1 >= len(header.names) or header.regularity == 0:
         return False
-    dates = map(date_alone, _first_cells(header, column))
-    return all(
-        is_moment(date) and ":" not in date and is_clock(str(clock))
-        for date, clock in zip(dates, _first_cells(header, column + 1), strict=True)
-    )
+    dates = [date_alone(cell) for cell in _first_cells(header, column)]
+    are_dates = 2 * sum(is_moment(date) and ":" not in date for date in dates) > len(dates)
+    return are_dates and _holds_clocks(_first_cells(header, column + 1))
 
 
 def date_alone(cell: Cell) -> str:
@@ -328,10 +364,10 @@ def date_alone(cell: Cell) -> str:
 
 def stamps_of(columns: list[list[Cell]]) -> list[str] | None:
     """The time's one or two columns as dates or clock times; None for plain numbers."""
-    for cells in columns:
+    for cells, what in zip(columns, ("the time", "the clock time beside it"), strict=False):
         for row, cell in enumerate(cells):
             if is_missing(cell):
-                raise CellError("the time is missing", row)
+                raise CellError(f"{what} is missing", row)
     if len(columns) == 2:
         return [f"{date_alone(date)} {clock}" for date, clock in zip(*columns, strict=True)]
     texts = [cell for cell in columns[0][:3] if isinstance(cell, str) and not readings(cell)]

@@ -308,6 +308,14 @@ def _zone(text: str | None) -> dt.tzinfo | None:
     return dt.datetime.fromisoformat(f"2000-01-01T00:00{text}").tzinfo
 
 
+def are_durations(clocks: Sequence[str]) -> bool:
+    """Whether clock times cannot be times of day."""
+    if clocks[0].startswith(("+", "-")) or "day" in clocks[0]:
+        return True
+    matches = filter(None, map(_CLOCK_ALONE.fullmatch, clocks))
+    return any(_since_midnight(match) >= _DAY for match in matches)
+
+
 def _past_midnight(
     clocks: list[dt.timedelta], cells: Sequence[str], notes: list[str]
 ) -> list[dt.timedelta]:
@@ -315,7 +323,6 @@ def _past_midnight(
     seconds = np.array([clock.total_seconds() for clock in clocks])
     steps = np.diff(seconds)
     back = np.flatnonzero(steps < 0)
-    is_duration = cells[0].startswith(("+", "-")) or "day" in cells[0] or seconds.max() >= 86_400
     if not len(back):
         return clocks
     row = int(back[0]) + 1
@@ -329,7 +336,7 @@ def _past_midnight(
                 "seconds on a 24-hour clock, or sort the rows",
                 row,
             )
-    if is_duration:
+    if are_durations(cells):
         return clocks
     if (steps[back] < -43_200).all():
         notes.append(f"The clock is taken to pass midnight before {cells[row]}.")
@@ -340,5 +347,5 @@ def _past_midnight(
             "the clock times are out of order and may pass midnight; sort the rows or add dates",
             row,
         )
-    notes.append("The clock times are out of order, and are all taken to be on one day.")
+    notes.append("The clock goes back, and its times are all taken to be on one day.")
     return clocks

@@ -1,0 +1,69 @@
+"""Tables as R, pandas and spreadsheets save them, which are read rightly or refused."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from kktcov.errors import InputError
+from kktcov.readers.load import load_study
+
+PLAIN = {"states": {"x": "-x"}, "outputs": {"y": {"value": "x", "sigma": 1}}}
+GROUPED = PLAIN | {"group": "ID"}
+DOSED = GROUPED | {"doses": {"x": {}}}
+
+
+@pytest.fixture
+def load(tmp_path):
+    def load(study, rows):
+        (tmp_path / "data.csv").write_text(rows.replace("/", "\n"))
+        return load_study(study, tmp_path / "data.csv").experiments[0]
+
+    return load
+
+
+@pytest.mark.parametrize(
+    ("study", "rows", "cause"),
+    [
+        (PLAIN, '"t" "y" "arm"/"9" 0 8 "B"/"10" 1 7 "B"', "one cell more than the header"),
+        (PLAIN, "t,y,arm/1,0,8,B/2,3,7,B", "one cell more than the header"),
+        (DOSED, "ID,TIME,AMT,y/1,0,,0/1,0,5,/1,2,,3/1,0,,0/1,0,5,/1,2,,4", "time goes back"),
+        (DOSED, "ID,TIME,AMT,y/1,0.1,5,/1,2,,3/1,0.2,5,/1,2,,4", "time goes back"),
+        (GROUPED, "ID,Day,time_h,y/A,1,0,9/A,1,2,8/A,2,24,3", "either 'Day' or 'time_h'"),
+        (GROUPED, "ID,Age,Time.min.,y/A,30,0,9/A,30,2,8/B,41,0,3", "either 'Age' or 'Time.min.'"),
+        (DOSED, "ID,DAY,HOUR,AMT,y/1,1,0,5,/1,1,2,,3/1,2,26,,1", "either 'DAY' or 'HOUR'"),
+        (PLAIN, "Year,Month,y/2020,11,5/2020,12,6/2021,1,7", "either 'Year' or 'Month'"),
+        (PLAIN, "Date,Time,y/2024-03-01,8:00,9/2024-03-01,9:00,8/2024-03-02,,7", "clock time"),
+        (PLAIN, "Time,Date,y/08:00,2024-03-01,9/08:10,2024-03-02,8", "or with 'Date'"),
+        (PLAIN, "time,y/59:40.0,9/59:50.0,8/00:00.0,7", "clock goes back"),
+        (PLAIN, "time,y/9:00,9/11:30,8/2:00,7/4:00,6", "clock goes back"),
+        (DOSED, "ID,TIME,AMT,y/1,8:00,5,/1,9:00,,3/2,8:00,5,/2,7:45,,1", "clock goes back"),
+        (DOSED, "ID,DATE,TIME,AMT,y/1,45352,0.333,5,/1,45352,0.5,,3", "shares of a day"),
+        (DOSED, "ID,TIME,AMT,y,BLQ/1,0,5,,/1,1,,3,0.000/1,9,,1,1.000", "flag for censoring"),
+        (DOSED, "ID,TIME,AMT,y,BLQ/1,0,5,,/1,1,,3,/1,9,,1,BLQ", "flag for censoring"),
+    ],
+)
+def test_an_ambiguous_table_is_refused(load, study, rows, cause):
+    with pytest.raises(InputError, match=cause):
+        load(study, rows)
+
+
+@pytest.mark.parametrize(
+    ("study", "rows", "times"),
+    [
+        (PLAIN, "Date,Time,y/2024-03-01,8:00,9/2024-03-01,9:00,8/Mean,,8.5", [0, 3600]),
+        (PLAIN, "time,y/9:00,8/8:00,9", [0, 3600]),
+        (PLAIN, "t,y/0,9,ok/0.5,8,ok", [0, 0.5]),
+        (GROUPED, "ID,time_h,time_min,y/A,0,0,9/A,2,120,8", [0, 2]),
+        (DOSED, "ID,TIME,AMT,y/1,0,5,/1,4,5,/1,1,,3/1,6,,4", [0, 1, 4, 6]),
+        (DOSED, "ID,TIME,AMT,y,EVID,BLQ/1,0.000,5.000,,1.000,/1,2.000,,3,0.000,0.000", [0, 2]),
+    ],
+)
+def test_the_times_are_read(load, study, rows, times):
+    np.testing.assert_array_equal(load(study, rows).times, times)
+
+
+@pytest.mark.parametrize("condition", ['outlier != "TRUE"', 'outlier == "False"', "outlier == 0"])
+def test_a_typed_truth_is_compared_with_its_word(condition):
+    table = pd.DataFrame({"t": [0, 1, 2], "y": [9, 55, 7], "outlier": [False, True, False]})
+    (experiment,) = load_study(PLAIN | {"rows": condition}, table).experiments
+    np.testing.assert_array_equal(experiment.measured["y"], [9, 7])
