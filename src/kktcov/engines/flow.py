@@ -12,8 +12,12 @@ from kktcov.arrays import Floats, Ints
 from kktcov.compiler import Compiled, call, kernel, lu, on_stack, subroutine
 from kktcov.engines.implicit_step import solve_interval
 
-_MOST_PARTS = 2**16
-_MOST_SEEING = 2**12  # Switches that so many steps do not part are taken to coincide.
+_MOST_PARTS, _MOST_STEPS = 2**16, 2**20
+# A step may pass one level at the first share of its full length, and several at the second.
+_AT_A_LEVEL, _SHORTEST = 2.0**-12, 2.0**-44
+# A state that may grow again keeps these digits as it falls, down to this share of its last value,
+# if so many parts are enough.
+_TROUGH_ERROR, _DEEPEST, _MOST_IN_TROUGH = 1e-4, 1e-30, 256
 # Without process noise the steps' errors add up, so each must be small against the state itself.
 _RELATIVE_ERROR = 1e-7
 # A state that is only leaving zero has no size of its own, and gets this share of the largest.
@@ -96,9 +100,11 @@ def choose_parts(steps: Steps, point: Floats, rows: Floats, stds: Floats, flow: 
     finer, parts = np.empty_like(flow), int(span > 0)
     integrate(steps, point, rows, parts, flow)
     while parts < _MOST_PARTS:
-        is_seeing = integrate(steps, point, rows, 2 * parts, finer) or parts >= _MOST_SEEING
-        if is_seeing and _agree(flow, finer, point, stds, steps.tolerance):
+        is_worth_halving = integrate(steps, point, rows, 2 * parts, finer)
+        if _agree(flow, finer, point, stds, steps.tolerance, parts < _MOST_IN_TROUGH):
             return parts
+        if not is_worth_halving:
+            break
         parts *= 2
         for i, j in np.ndindex(flow.shape):
             flow[i, j] = finer[i, j]
@@ -107,7 +113,9 @@ def choose_parts(steps: Steps, point: Floats, rows: Floats, stds: Floats, flow: 
 
 
 @subroutine
-def _agree(flow: Floats, finer: Floats, point: Floats, stds: Floats, tolerance: float) -> bool:
+def _agree(
+    flow: Floats, finer: Floats, point: Floats, stds: Floats, tolerance: float, is_deep: bool
+) -> bool:
     """Compare two flows' end states, and the standard deviations in all and from the noise."""
     n, size, largest = len(flow), len(point), 0.0
     for i in range(n):
@@ -121,6 +129,8 @@ def _agree(flow: Floats, finer: Floats, point: Floats, stds: Floats, tolerance: 
             noise += finer[i, 1 + j] ** 2 if j >= size else 0.0
             coarse_noise += flow[i, 1 + j] ** 2 if j >= size else 0.0
         allowed = _RELATIVE_ERROR * (abs(point[i]) + abs(finer[i, 0]) + _NEGLIGIBLE * largest)
+        if is_deep and point[i] * flow[i, 0] > 0 and point[i] * finer[i, 0] > 0:
+            allowed = min(allowed, _TROUGH_ERROR * abs(finer[i, 0]) + _DEEPEST * abs(point[i]))
         std, finer_std = math.sqrt(variance), math.sqrt(finer_variance)
         if not (
             abs(flow[i, 0] - finer[i, 0]) <= allowed + tolerance * math.sqrt(noise)
@@ -133,9 +143,11 @@ def _agree(flow: Floats, finer: Floats, point: Floats, stds: Floats, tolerance: 
 
 @kernel
 def integrate(steps: Steps, point: Floats, rows: Floats, parts: int, flow: Floats) -> bool:
-    """Go from `rows[0]` to `rows[1]` in equal steps. Where one fails, the flow holds a NaN.
+    """Go from `rows[0]` to `rows[1]` in equal steps. Where that fails, the flow holds a NaN.
 
-    Tells whether no step passed two levels of switches, and so perhaps a narrow feature.
+    An adapted step shrinks towards a switch, or where it has no solution. It does so the more
+    gently the more `parts` there are, so that doubling them refines every stretch. The result is
+    False if the steps ran out.
     """
     n, n_noise, dependent = steps.n_states, steps.n_noise, steps.n_dependent
     size, given = len(point), n + steps.n_parameters
@@ -148,23 +160,34 @@ def integrate(steps: Steps, point: Floats, rows: Floats, parts: int, flow: Float
         flow[i, j] = point[i] if j == 0 else 1.0 * (j == 1 + i)
     for j in range(n, given):
         arguments[j] = point[j]
-    step, n_inputs = (rows[1, 0] - rows[0, 0]) / max(parts, 1), len(steps.ramps)
-    is_seeing = True
-    for part in range(parts):
-        arguments[data], arguments[data + 1] = rows[0, 0] + part * step, step
+    span, n_inputs = rows[1, 0] - rows[0, 0], len(steps.ramps)
+    is_adapted = not (steps.discrete or steps.longest_step)
+    # These count in full steps.
+    done, width = 0.0, 1.0
+    for _ in range(_MOST_STEPS):
+        if done >= parts:
+            return True
+        end = min(done + width, parts)
+        step = (end - done) * (span / parts)
+        arguments[data], arguments[data + 1] = rows[0, 0] + done * (span / parts), step
         for u in range(n_inputs):
             first = rows[1 if steps.ramps[u] < 0 else 0, 1 + u]
             rise = steps.ramps[u] * (rows[1, 1 + u] - first) / parts
-            arguments[data + 2 + u] = first + part * rise
-            arguments[data + 2 + n_inputs + u] = first + (part + 1) * rise
+            arguments[data + 2 + u] = first + done * rise
+            arguments[data + 2 + n_inputs + u] = first + end * rise
         call(steps.step_data, arguments[data:], arguments[data + 2 + 2 * n_inputs :])
         for i in range(n):
             arguments[i] = flow[i, 0]
-        if not _solve_step(steps, arguments, results, factors, slopes):
+        is_solved = _solve_step(steps, arguments, results, factors, slopes)
+        passed = _levels_passed(steps, arguments, data) if is_solved and steps.n_switches else 0.0
+        shortest = _AT_A_LEVEL if passed == 1 else _SHORTEST * parts
+        if is_adapted and (passed > 0 or not is_solved) and width > shortest:
+            width /= 1 + parts
+            continue
+        if not is_solved:
             flow[0, 0] = np.nan
-            return False
-        if steps.n_switches:
-            is_seeing &= _levels_passed(steps, arguments, data) < 2
+            return True
+        done, width = end, min(width * (1 + 1 / parts), 1.0)
         # The noise's mean over a step has a variance of one over its length. Its slope within the
         # step adds (F − I) G / √12 to G, which a stated mesh leaves out as a fit does.
         spread = 1.0 if steps.discrete else 1 / math.sqrt(step)
@@ -192,7 +215,8 @@ def integrate(steps: Steps, point: Floats, rows: Floats, parts: int, flow: Float
                 flow[i, 1 + j] = moved[i, j]
             for j in range(n):
                 flow[i, 1 + size + j] = noise[i, j]
-    return is_seeing
+    flow[0, 0] = np.nan
+    return False
 
 
 @subroutine

@@ -58,8 +58,7 @@ class JointStrategy(Strategy[JointOptimum]):
     def meets_kinks(self) -> bool:
         """Whether the path from the guesses crosses one that the first engine cannot follow."""
         problem, model = self.starts.problem, self.wanted.study.model
-        has_kinks = bool(model.moving_switches or model.smooth_features)
-        return has_kinks and problem.passes_kinks(problem.propagate(self.starts.guesses))
+        return bool(model.cells) and problem.passes_kinks(problem.propagate(self.starts.guesses))
 
     def starts_of(self, optimum: JointOptimum) -> Starts[Any]:
         return self.fallback if optimum.by_fallback else self.starts

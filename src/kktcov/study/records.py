@@ -26,7 +26,7 @@ from kktcov.study.expressions import (
 )
 from kktcov.study.priors import Prior
 from kktcov.study.staircases import is_stair
-from kktcov.study.switches import Switch, smooth_features_in, switches_in
+from kktcov.study.switches import Switch, poles_in, smooth_features_in, switches_in
 
 Changes: TypeAlias = tuple[tuple[str, Expr], ...]
 Hold = Literal["linear", "previous", "next"]
@@ -264,6 +264,19 @@ class Model:
     def smooth_features(self) -> list[Switch]:
         equations = [] if self.discrete else [*self.dynamics.values(), *self.algebraic.values()]
         return smooth_features_in(equations, self.varying)
+
+    @cached_property
+    def poles(self) -> list[Expr]:
+        states = set(map(symengine.Symbol, self.dynamics))
+        rates = [] if self.discrete else self.dynamics.values()
+        return poles_in(rates, states, self.varying - states)
+
+    @cached_property
+    def cells(self) -> list[Expr]:
+        """Numbers that change where a step passes a switch, a smooth feature, or a pole."""
+        counts = [switch.count for switch in self.moving_switches + self.smooth_features]
+        # A pole counts as two levels, which no step may pass.
+        return counts + [symengine.Piecewise((2, pole < 0), (0, True)) for pole in self.poles]
 
     def is_estimated(self, expression: Expr | None) -> bool:
         """Whether it depends on a parameter."""

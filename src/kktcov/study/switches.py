@@ -7,7 +7,7 @@ import numpy as np
 import symengine
 
 from kktcov.arrays import Floats
-from kktcov.study.expressions import Expr, linear_terms, switching_function
+from kktcov.study.expressions import Expr, linear_terms, switching_function, symbols_in
 from kktcov.study.staircases import floor, is_stair, staircase, staircase_of
 
 # This stands for a switch's function in its tests.
@@ -83,6 +83,36 @@ def smooth_features_in(expressions: Iterable[Expr], varying: set[Expr]) -> list[
     return [
         Switch(x, _WIDTHS, {}, False) for x in sorted(found, key=str) if x.free_symbols & varying
     ]
+
+
+def poles_in(expressions: Iterable[Expr], states: set[Expr], others: set[Expr]) -> list[Expr]:
+    """The denominators that no path of the states takes through zero, such as Michaelis's K + S.
+
+    A rate may be the same on both sides of one, so that a step across it shows no error. Those
+    that a function may cancel, as in x/(1 - exp(-x)), or that the `others` move, are left out.
+    """
+    found = set()
+    for expression in expressions:
+        cancelled = set()
+        for product in expression.atoms(symengine.Mul):
+            curved = symbols_in(filter(_may_cancel, product.args)) & states
+            cancelled |= {factor for factor in product.args if factor.free_symbols & curved}
+        for power in expression.atoms(symengine.Pow) - cancelled:
+            base, exponent = power.args
+            is_sum = base.is_Add and exponent.is_Number and exponent < 0 and not _may_cancel(base)
+            if is_sum and base.free_symbols & states and others.isdisjoint(base.free_symbols):
+                found.add(base)
+        # A branch may guard its own denominator.
+        for part in expression.atoms(symengine.Piecewise):
+            tested = symbols_in(part.args[1::2]) & states
+            bases = (power.args[0] for power in part.atoms(symengine.Pow))
+            found -= {base for base in bases if base.free_symbols & tested}
+    return sorted(found, key=str)
+
+
+def _may_cancel(factor: Expr) -> bool:
+    is_exponential = any(x.args[0] == symengine.E for x in factor.atoms(symengine.Pow))
+    return bool(factor.atoms(symengine.Function)) or (is_exponential and factor.is_Add)
 
 
 def _distances(expression: Expr, varying: set[Expr]) -> Iterator[Expr]:

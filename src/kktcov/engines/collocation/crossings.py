@@ -5,12 +5,13 @@ import functools
 import numpy as np
 import symengine
 
-from kktcov.arrays import Floats
+from kktcov.arrays import Floats, Ints
 from kktcov.compiler import Compiled
 from kktcov.engines.collocation.interpolation import polynomial
 from kktcov.engines.collocation.problem import Collocated
 from kktcov.engines.forcing import crowded, joined, roots_of, rounding_of
 from kktcov.engines.mesh import cut_mesh
+from kktcov.errors import ConvergenceError
 from kktcov.study import TIME, Expr
 from kktcov.study.switches import Switch
 from kktcov.study.timeline import input_limits
@@ -32,6 +33,28 @@ def crossings(problem: Collocated, z: Floats, switches: list[Switch]) -> list[Fl
     return found
 
 
+def beyond_poles(problem: Collocated, z: Floats) -> list[Ints]:
+    """For each experiment, the nodes that a step reaches only by jumping over a pole."""
+    found = []
+    for e, segment in enumerate(problem.segments):
+        passed = np.zeros(len(segment.mesh) - 1, dtype=bool)
+        for pole in problem.study.model.poles:
+            signs = np.sign(_value(problem, z, e, pole, z[segment.states], segment.mesh))
+            passed |= (signs[1:] * signs[:-1] < 0) & (np.diff(segment.mesh) > 0)
+        found.append(1 + np.flatnonzero(passed))
+    return found
+
+
+def refuse_poles(problem: Collocated, z: Floats) -> None:
+    for segment, nodes in zip(problem.segments, beyond_poles(problem, z), strict=True):
+        if len(nodes):
+            raise ConvergenceError(
+                f"the path jumps over a zero of a denominator before time "
+                f"{segment.times[nodes[0]]:.6g}, and so does not solve the model. If a state runs "
+                "out there, write it as in S/(K + abs(S))"
+            )
+
+
 def with_crossings(problem: Collocated, z: Floats) -> list[Floats]:
     """The meshes, with nodes wherever an interval holds several crossings.
 
@@ -50,15 +73,21 @@ def with_crossings(problem: Collocated, z: Floats) -> list[Floats]:
 
 
 def _along(problem: Collocated, z: Floats, e: int, switch: Switch, at: Floats) -> Floats:
-    experiment, segment = problem.study.experiments[e], problem.segments[e]
-    terms = polynomial(problem.scheme, segment, at)
-    columns = [sum(np.reshape(weights, (-1, 1)) * z[places] for places, weights in terms)]
+    terms = polynomial(problem.scheme, problem.segments[e], at)
+    states = sum(np.reshape(weights, (-1, 1)) * z[places] for places, weights in terms)
+    return _value(problem, z, e, switch.function, np.asarray(states), at)
+
+
+def _value(
+    problem: Collocated, z: Floats, e: int, expression: Expr, states: Floats, at: Floats
+) -> Floats:
+    experiment, segment, columns = problem.study.experiments[e], problem.segments[e], [states]
     rows, holds = experiment.times - experiment.start, problem.study.model.inputs.items()
     columns += [input_limits(rows, experiment.inputs[u], hold, at)[1] for u, hold in holds]
     fixed = [*z[list(segment.parameters.values())], *experiment.constants.values()]
     equations = problem.equations
     symbols = [*equations.states, *equations.inputs, TIME, *equations.parameters]
-    function = _compiled(switch.function, (*symbols, *map(symengine.Symbol, experiment.constants)))
+    function = _compiled(expression, (*symbols, *map(symengine.Symbol, experiment.constants)))
     return function(
         np.column_stack([*columns, experiment.start + at, np.tile(fixed, (len(at), 1))])
     )[:, 0]

@@ -8,7 +8,7 @@ import numpy as np
 from kktcov.arrays import Bools, Floats
 from kktcov.arrow import Inverse
 from kktcov.compiler import Compiled
-from kktcov.engines.collocation.crossings import crossings
+from kktcov.engines.collocation.crossings import beyond_poles, crossings
 from kktcov.engines.collocation.elements import choose_scheme, interval_element
 from kktcov.engines.collocation.forecast import check_path, forecast, sample_slopes
 from kktcov.engines.collocation.halving import halve_given, halve_open
@@ -128,8 +128,10 @@ class Collocation(Collocated):
         return hold_path(self, start, held)
 
     def passes_kinks(self, z: Floats) -> bool:
-        """A smooth feature that is narrower than the first mesh is as good as a kink."""
+        """A pole, or a smooth feature that is narrower than the first mesh, is as good as one."""
         model = self.study.model
+        if model.poles and any(map(len, beyond_poles(self, z))):
+            return True
         if model.moving_switches and any(map(len, crossings(self, z, model.moving_switches))):
             return True
         features = [x for x in model.smooth_features if x.function.free_symbols & model.movers]
@@ -168,8 +170,7 @@ def collocation_stepper(study: Study) -> Stepper:
     scheme = choose_scheme(study, mesh.scheme or (None if mesh.step else RADAU), equations)
     element = interval_element(equations, scheme, False)
     step = element.derivatives(fisher=True)
-    watched = study.model.moving_switches + study.model.smooth_features
-    counts = [fill_constants(switch.count, study.experiments[0].constants) for switch in watched]
+    counts = [fill_constants(cell, study.experiments[0].constants) for cell in study.model.cells]
     cells = Compiled(counts, equations.arguments)
     steps = Steps(
         step=step.function.handle,

@@ -11,6 +11,7 @@ import numpy as np
 
 from kktcov.arrays import Floats
 from kktcov.arrow import Inverse
+from kktcov.engines.collocation.crossings import beyond_poles
 from kktcov.engines.collocation.meshes import following_parts, node_limit, stable_parts
 from kktcov.engines.collocation.newton.riccati import Riccati
 from kktcov.engines.collocation.newton.variances import local_variances
@@ -119,4 +120,5 @@ def _solvable(problem: Collocated, start: Floats) -> tuple[Collocated, Floats]:
 
 def _first_failure(problem: Collocated, z: Floats) -> int | None:
     reached = np.isfinite(z[problem.segments[0].states]).all(axis=1)
+    reached[beyond_poles(problem, z)[0]] = False
     return None if reached.all() else int(reached.argmin())

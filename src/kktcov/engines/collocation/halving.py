@@ -6,7 +6,7 @@ from typing import cast
 import numpy as np
 
 from kktcov.arrays import Floats
-from kktcov.engines.collocation.crossings import with_crossings
+from kktcov.engines.collocation.crossings import refuse_poles, with_crossings
 from kktcov.engines.collocation.meshes import cut_where_needed, node_limit, stable_parts
 from kktcov.engines.collocation.problem import Collocated
 from kktcov.engines.forcing import with_forcing_nodes
@@ -19,6 +19,7 @@ from kktcov.study.schemes import RUNGE_KUTTA
 
 # A tighter tolerance is meant for the estimates' digits: no one reads a band so closely.
 _PATH_TOLERANCE = 0.003
+_MOST_SIGHTINGS = 12
 
 
 def halve_open(
@@ -26,10 +27,18 @@ def halve_open(
 ) -> Halving[Fitted]:
     """The finer fit is the one to report, and the next mesh is cut where the error arises."""
     limit, seeing = node_limit(problem), with_crossings(problem, coarse.z)
+    # A path that stepped over a feature crosses it elsewhere once the mesh has nodes there.
+    for _ in range(_MOST_SIGHTINGS):
+        if not node_count(problem.meshes) < node_count(seeing) <= limit / 2:
+            break
+        coarse = coarse.on_meshes(seeing, refit)
+        problem = cast(Collocated, coarse.problem)
+        seeing = with_crossings(problem, coarse.z)
     if 2 * node_count(seeing) > limit:
         cause = f"checking the mesh would take over the limit of {limit:,} nodes"
         return Halving(coarse, math.nan, effect=cause)
     fine = coarse.on_meshes(halved(seeing), refit)
+    refuse_poles(cast(Collocated, fine.problem), fine.z)
     change = _Change(coarse, fine)
     excess = max(change.error / tolerance, change.path_error / max(tolerance, _PATH_TOLERANCE))
 
@@ -54,6 +63,7 @@ def halve_given(
     problem: Collocated, given: Fitted, refit: Refit[Fitted], tolerance: float
 ) -> Halving[Fitted]:
     """The fit on the study's own mesh is the one to report."""
+    refuse_poles(problem, given.z)
     if 2 * node_count(problem.meshes) > MESH_NODES:
         return Halving(given, 0.0)
     try:

@@ -1,7 +1,8 @@
 """Paths of an SDE with additive noise, by the explicit strong scheme of order 1.5.
 
 The scheme is that of Kloeden and Platen, Numerical Solution of Stochastic Differential Equations,
-section 11.2. Time and the inputs enter it as further states without noise.
+section 11.2. Time and the inputs enter it as further states without noise. Where no step is stated, the
+same noise drives steps that adapt.
 """
 
 import functools
@@ -12,7 +13,8 @@ from kktcov.arrays import Floats, Ints
 from kktcov.compiler import Compiled, call, kernel
 from kktcov.engines.collocation.meshes import modes_along
 from kktcov.engines.collocation.problem import Collocated
-from kktcov.engines.equations import KIND, Equations
+from kktcov.engines.collocation.sde_steps import follow
+from kktcov.engines.equations import KIND, Equations, fill_constants
 from kktcov.errors import InputError
 from kktcov.study import TIME
 from kktcov.study.timeline import AMOUNT
@@ -35,6 +37,7 @@ class PathSampler:
         self._segment = segment = problem.segments[e]
         self._table = segment.node_table(z)
         constants = equations.constants_of(problem.study.experiments[e])
+        self._cells = _compile_cells(problem, e) if step is None else None
         self._values = np.r_[z[list(segment.parameters.values())], constants]
         # The signals are the time and the inputs, which are straight lines within an interval.
         first = sum(len(earlier.noise) for earlier in problem.segments[:e])
@@ -58,14 +61,20 @@ class PathSampler:
             own = slice(first, end)
             lines = (self._levels[own], self._slopes[own], steps[own], counts[own])
             noise = (noisy, diffusion(self._values), normals[taken[first] : taken[end]])
-            _advance(drift.handle, self._values, lines, noise, path[first : end + 1])
+            if self._cells:
+                watch = (self._cells.handle, self._cells.n_outputs)
+                follow(drift.handle, watch, self._values, lines, noise, path[first : end + 1])
+            else:
+                _advance(drift.handle, self._values, lines, noise, path[first : end + 1])
             if (first := end + 1) < len(path):
                 path[first] = jump(np.r_[path[end], self._levels[end], self._values, jumps[end]])
         return path
 
     def _count_steps(self, lengths: Floats, step: float | None) -> Ints:
         if step is None:
-            fastest = abs(modes_along(self._equations, self._table)).max(initial=0.0)
+            # A path that the mesh cannot follow to its end may still be drawn.
+            table = self._table[np.isfinite(self._table).all(axis=1)]
+            fastest = abs(modes_along(self._equations, table)).max(initial=0.0)
             needed = STEPS_PER_TIME_CONSTANT * fastest * lengths
             counts = np.maximum(STEPS_PER_INTERVAL, np.ceil(needed))
         else:
@@ -85,6 +94,12 @@ def _compile(equations: Equations) -> tuple[Compiled, Compiled, Compiled]:
     point = [*equations.states, TIME, *equations.inputs, *values]
     jump = Compiled(equations.after_jump, [*point, KIND, AMOUNT])
     return Compiled(equations.dynamics, point), Compiled(equations.diffusion, values), jump
+
+
+def _compile_cells(problem: Collocated, e: int) -> Compiled:
+    equations, known = problem.equations, problem.study.experiments[e].constants
+    point = [*equations.states, TIME, *equations.inputs, *equations.parameters]
+    return Compiled([fill_constants(cell, known) for cell in problem.study.model.cells], point)
 
 
 @kernel

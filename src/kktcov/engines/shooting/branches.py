@@ -56,6 +56,20 @@ def _keeps_pivots(run: SimulationInput, span: float, anyway: bool) -> bool:
 
 
 @subroutine
+def passes_pole(run: SimulationInput) -> bool:
+    """Tell whether a denominator of the rates has another sign at the step's end."""
+    now, watched = run.now, run.kernels.watched
+    first = len(watched.locks) + len(watched.effects)
+    for j in range(2):
+        place(run.work.point, now.stages[2] if j else now.states, now.cursor[0].time)
+        call(run.kernels.values[TRIGGERS], run.work.point, now.signs[j])
+    passes = False
+    for k in range(first, first + watched.n_poles):
+        passes |= now.signs[0, k] * now.signs[1, k] < 0.0
+    return passes
+
+
+@subroutine
 def hold_sides(run: SimulationInput, held: bool) -> None:
     """Let each denominator keep the sign that it has now, or else take any."""
     now, sides = run.now, run.kernels.watched.sides

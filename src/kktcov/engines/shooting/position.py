@@ -36,6 +36,8 @@ _NUMBERS = (
     "deferred",
     "ahead",
 )
+_NASCENT = 1e5  # instants
+_NOTHING = 1e-20  # A power of zero leaves less than this, as its base is kept from zero itself.
 _INTEGERS = ("experiment", "entries", "timing", "node", "last_node", "draining")
 _FLAGS = ("hidden", "at_node", "restarting", "rough", "on_branch", "nearing")
 CURSOR = np.dtype(
@@ -93,7 +95,7 @@ class Position(NamedTuple):
     @classmethod
     def empty(cls, kernels: Kernels, work: Workspace) -> "Position":
         count, watched = len(kernels.differential), kernels.watched
-        rows = len(watched.locks) + len(watched.effects) + len(watched.sides)
+        rows = len(watched.locks) + len(watched.effects) + watched.n_poles + len(watched.sides)
         return cls(
             cursor=np.zeros(1, CURSOR),
             states=np.zeros(count),
@@ -145,8 +147,11 @@ class SimulationInput(NamedTuple):
 def set_floors(run: SimulationInput) -> None:
     now, cursor, bands = run.now, run.now.cursor[0], run.kernels.watched.bands
     # A rough floor follows the largest state so far, since a tank may run empty in a finite time.
-    for i in range(len(now.states) if cursor.rough else 0):
-        cursor.largest = max(cursor.largest, abs(now.states[i]))
+    # What has only just set out from zero is too small to be told from the clock's rounding.
+    is_nascent = cursor.largest == 0.0 and 0.0 < cursor.last_step < _NASCENT * cursor.instant
+    for i in range(len(now.states) if cursor.rough and not is_nascent else 0):
+        if abs(now.states[i]) > _NOTHING:
+            cursor.largest = max(cursor.largest, abs(now.states[i]))
     for i in range(len(now.states)):
         floor = run.mesh.floors[cursor.experiment, i]
         floor = _FIRST_FLOOR * (cursor.largest or 1.0) if cursor.rough else floor

@@ -4,7 +4,7 @@ import numpy as np
 
 from kktcov.arrays import Bools
 from kktcov.compiler import subroutine
-from kktcov.engines.shooting.branches import hold_sides, keeps_branch
+from kktcov.engines.shooting.branches import hold_sides, keeps_branch, passes_pole
 from kktcov.engines.shooting.crossings import (
     crossed,
     is_followed,
@@ -114,6 +114,8 @@ def _try_step(
     if not error <= slack or error == np.inf:
         return False, _shortened(step, error), error, -1, -1
     if watched.has_branches and not keeps_branch(run, clock_rate * step, is_instant):
+        return False, step / 2, error, -1, -1
+    if watched.n_poles and passes_pole(run):
         return False, step / 2, error, -1, -1
     if not len(now.watches):
         return True, step, error, -1, -1

@@ -17,7 +17,7 @@ from kktcov.engines.shooting.guards import LOCK, Locks, Roots, margins_of
 from kktcov.engines.shooting.outline import MIDTIME, START, Outline
 from kktcov.study import TIME, Event, Expr, value_of, with_values
 from kktcov.study.expressions import symbols_in
-from kktcov.study.switches import smooth_features_in, switches_in
+from kktcov.study.switches import poles_in, smooth_features_in, switches_in
 
 _AT_ZERO = 1e-200  # The margin of `h <= 0` has a tiny leeway.
 NO_PRIORITY = -1e300
@@ -26,11 +26,13 @@ NO_PRIORITY = -1e300
 class Watched(NamedTuple):
     """The triggers' map has a row for each event, switch, root and smooth feature, in this order.
 
-    It goes on with each event's priority, and then each denominator.
+    It goes on with each event's priority, the states' poles, and the denominators that hold an
+    algebraic variable.
     """
 
     n_followed: int  # The events and switches are followed between a step's ends too.
     first_smooth: int
+    n_poles: int
     levels: Floats
     first_level: Ints  # A function with no levels has one at each whole number.
     locks: Ints  # for each function, its first register, or -1
@@ -75,6 +77,9 @@ class Watching:
         ]
         self._draining = roots.draining(outline.dynamics)
         self._smooth = smooth_features_in(equations, varying)
+        differential = set(self._states) - self._algebraic
+        others = {*self._algebraic, *holds, TIME, START, MIDTIME}
+        self._barriers = poles_in(self._rates, differential, others)
         self._poles = _denominators(self._equations, self._algebraic)
         self.locks, self._sides = Locks(self._switches), numbered("side", len(self._poles))
         self.registers = [*self.locks.registers, *self._sides]
@@ -89,7 +94,8 @@ class Watching:
         rows = [*self._rates, *equations, *self._margins, *(x.function for x in self._switches)]
         rows += [*self._draining, *(feature.function for feature in self._smooth)]
         rows += [symengine.Float(NO_PRIORITY) if x.priority is None else x.priority for x in events]
-        rows = self.locks.applied(rows + self._poles, lambda row: prepare(row, margins))
+        rows += self._barriers + self._poles
+        rows = self.locks.applied(rows, lambda row: prepare(row, margins))
         return [rows[: len(self._states)], rows[len(self._states) :]]
 
     def table(self, registers: list[Expr]) -> Watched:
@@ -109,6 +115,7 @@ class Watching:
         return Watched(
             n_followed=len(events) + len(self._switches),
             first_smooth=len(levels) - len(self._smooth),
+            n_poles=len(self._barriers),
             levels=np.concatenate([zero[:0], *levels]),
             first_level=np.cumsum([0, *map(len, levels)]),
             locks=locks,

@@ -89,7 +89,7 @@ def _own_variances(solution: Solution, covariance: str) -> Variances:
 
 
 def _simulate(study: Study, held: Held) -> tuple[Track, list[Caveat]]:
-    problem = transcribe(held.apply(study))
+    problem = transcribe(held.apply(study), fitting=False)
     order = np.argsort(held.positions(problem))
     estimates = np.array(list(held.values.values()), dtype=float)[order]
     settled = problem.forecast(estimates, held.inverse.mapped(np.eye(len(order))[order]))

@@ -4,9 +4,9 @@
 """
 
 import contextlib
+import importlib
 import os
 import shutil
-import sys
 import tempfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -62,12 +62,13 @@ def staged(folder: Path, patterns: Sequence[str]) -> Iterator[Path]:
 @contextlib.contextmanager
 def _claimed(scratch: Path) -> Iterator[None]:
     """Raises OSError while another run has the claim, which ends with that run's process."""
-    if sys.platform == "win32":
+    fcntl = None
+    try:
+        fcntl = importlib.import_module("fcntl")
+    except ImportError:
         (scratch / _CLAIM).unlink(missing_ok=True)  # Windows refuses this for an open file.
     with (scratch / _CLAIM).open("wb") as claim:
-        if sys.platform != "win32":
-            import fcntl
-
+        if fcntl:
             fcntl.flock(claim, fcntl.LOCK_EX | fcntl.LOCK_NB)
         yield
 

@@ -1,0 +1,108 @@
+"""Substrates that run out, latent heats and troughs, in every command that steps a model."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.integrate import solve_ivp
+from scipy.special import wrightomega
+
+import kktcov
+from kktcov.readers.load import load_study
+
+TIMES = np.arange(0.0, 16, 1.5)
+
+
+def enzyme(km, **keys):
+    return {
+        "states": {"s": "-v", "p": "v"},
+        "definitions": {"v": f"vmax*s/({km} + s)"},
+        "initial": {"s": 40, "p": 0},
+        "parameters": {"vmax": {"guess": 5, "prior": {"normal": [5, 0.5]}}},
+        "outputs": {"y": {"value": "p", "sigma": 0.2}},
+    } | keys
+
+
+def product(t, km, vmax=5):
+    """Schnell and Mendoza's closed form."""
+    return 40 - km * wrightomega(np.log(40 / km) + (40 - vmax * np.asarray(t)) / km).real
+
+
+# The peak holds 10 units of heat, so beyond it x = 10 + vmax*t - 10.
+MELTING = enzyme(
+    1,
+    states={"x": "vmax/c(x)"},
+    definitions={},
+    tables={"c": {"x": [0, 31.8, 32, 32.2, 200], "y": [1, 1, 51, 1, 1]}},
+    initial={"x": 10},
+    outputs={"y": {"value": "x", "sigma": 0.2}},
+)
+
+
+def measured(values, times=TIMES):
+    noise = 0.2 * np.random.default_rng(3).standard_normal(len(times))
+    return pd.DataFrame({"t": times, "y": values + noise})
+
+
+@pytest.mark.parametrize("km", [0.05, 1e-8])
+@pytest.mark.parametrize("form", ["s", "p"])
+def test_a_simulation_stops_at_the_pole(km, form):
+    of_product = {"states": {"p": "v"}, "initial": {"p": 0}}
+    of_product["definitions"] = {"v": f"vmax*(40 - p)/({km} + 40 - p)"}
+    study = enzyme(km, **(of_product if form == "p" else {}))
+    found = kktcov.simulate(study, times=[0, 4, 90]).outputs["fitted"]
+    np.testing.assert_allclose(found, product([0, 4, 90], km), atol=1e-4)
+
+
+def test_a_fit_and_its_prediction_follow_a_substrate_that_runs_out():
+    fit = kktcov.fit(enzyme(0.02), measured(product(TIMES, 0.02)), starts=1)
+    vmax, std = fit.estimates.loc["vmax"]
+    assert abs(vmax - 5) < 3 * std < 0.1
+    np.testing.assert_allclose(fit.states["p"], product(fit.states["t"], 0.02, vmax), atol=2e-3)
+    later = kktcov.predict(enzyme(0.02), pd.DataFrame({"t": [30, 60]}), fit=fit)
+    np.testing.assert_allclose(later.outputs["fitted"], 40, atol=1e-4)
+
+
+def test_a_prediction_takes_up_the_latent_heat():
+    fit = kktcov.fit(MELTING, measured(10 + 5 * TIMES[:3], TIMES[:3]), starts=1)
+    later = kktcov.predict(MELTING, pd.DataFrame({"t": [9, 20]}), fit=fit).outputs
+    np.testing.assert_allclose(later["fitted"], fit.estimates.value["vmax"] * later["t"], 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("study", "noisy", "expected"), [(enzyme(0.02), "p", 40), (MELTING, "x", 100)]
+)
+def test_an_sde_with_next_to_no_noise_follows_its_ode(study, noisy, expected):
+    study = study | {"diffusion": {noisy: 1e-6}}
+    found = kktcov.simulate(study, times=[0, 10, 20]).outputs["fitted"].iloc[-1]
+    assert found == pytest.approx(expected, abs=0.01)
+    tracked = kktcov.track(study, pd.DataFrame({"t": [0, 20], "y": [0, np.nan]})).states
+    assert tracked[noisy].iloc[-1] == pytest.approx(expected, abs=1e-3)
+
+
+def test_the_tracker_keeps_its_digits_in_a_trough():
+    study = MELTING | {"states": {"x": "vmax*x*(1 - 2*(t < 10))"}, "tables": {}}
+    tracked = kktcov.track(study, pd.DataFrame({"t": [0, 10, 20], "y": [10, np.nan, np.nan]}))
+    np.testing.assert_allclose(tracked.states["x"], [10, 10 * np.exp(-50), 10], rtol=1e-3)
+
+
+def test_an_overflow_sets_out_from_nothing():
+    study = MELTING | {"states": {"x": "max(sin(t) - 0.6, 0)^1.5"}, "initial": {"x": 0}}
+    study |= {"tables": {}, "parameters": {}}
+    found = kktcov.simulate(study, times=[0, 40]).outputs["fitted"].iloc[-1]
+    expected = solve_ivp(lambda t, x: max(np.sin(t) - 0.6, 0) ** 1.5, (0, 40), [0], max_step=0.02)
+    assert found == pytest.approx(expected.y[0, -1], rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("rate", "count"),
+    [
+        ("-s/(1 + s) - exp(-p)*s/(2 + s)", 2),
+        ("(s + 40)/(1 - exp(-(s + 40)/10))", 0),
+        ("sin(s - 1)/(s - 1)", 0),
+        ("where(s > 2, 1/(s - 1), 1)", 0),
+        ("-s/(t - 100 + s)", 0),
+    ],
+)
+def test_a_pole_that_a_path_may_pass_is_none(rate, count):
+    study = enzyme(1, states={"s": rate, "p": "v"}, definitions={"v": "vmax"})
+    assert len(load_study(study, measured(TIMES)).model.poles) == count
