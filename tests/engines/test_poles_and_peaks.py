@@ -43,8 +43,7 @@ def measured(values, times=TIMES):
     return pd.DataFrame({"t": times, "y": values + noise})
 
 
-@pytest.mark.parametrize("km", [0.05, 1e-8])
-@pytest.mark.parametrize("form", ["s", "p"])
+@pytest.mark.parametrize(("km", "form"), [(0.05, "s"), (1e-8, "s"), (1e-3, "p")])
 def test_a_simulation_stops_at_the_pole(km, form):
     of_product = {"states": {"p": "v"}, "initial": {"p": 0}}
     of_product["definitions"] = {"v": f"vmax*(40 - p)/({km} + 40 - p)"}

@@ -1,8 +1,8 @@
 """Paths of an SDE with additive noise, by the explicit strong scheme of order 1.5.
 
 The scheme is that of Kloeden and Platen, Numerical Solution of Stochastic Differential Equations,
-section 11.2. Time and the inputs enter it as further states without noise. Where no step is stated, the
-same noise drives steps that adapt.
+section 11.2. Time and the inputs enter it as further states without noise. Where no step is
+stated, the same noise drives steps that adapt.
 """
 
 import functools
