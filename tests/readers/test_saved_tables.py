@@ -10,6 +10,8 @@ from kktcov.readers.load import load_study
 PLAIN = {"states": {"x": "-x"}, "outputs": {"y": {"value": "x", "sigma": 1}}}
 GROUPED = PLAIN | {"group": "ID"}
 DOSED = GROUPED | {"doses": {"x": {}}}
+IN_DAYS = DOSED | {"time": "Time"}
+COUNTED = PLAIN | {"start": 0, "outputs": {"y": PLAIN["outputs"]["y"] | {"increment": "previous"}}}
 
 
 @pytest.fixture
@@ -40,6 +42,17 @@ def load(tmp_path):
         (DOSED, "ID,DATE,TIME,AMT,y/1,45352,0.333,5,/1,45352,0.5,,3", "shares of a day"),
         (DOSED, "ID,TIME,AMT,y,BLQ/1,0,5,,/1,1,,3,0.000/1,9,,1,1.000", "flag for censoring"),
         (DOSED, "ID,TIME,AMT,y,BLQ/1,0,5,,/1,1,,3,/1,9,,1,BLQ", "flag for censoring"),
+        (PLAIN, 't y dose/"11" 0 9 "5 mg"/"12" 3 8 "5 mg"', "one cell more than the header"),
+        (PLAIN, "TIME,y,DVID,MDV/0,9,1,0/0,90,2,0", "would both count"),
+        (DOSED | {"group": "ARM"}, "ARM,ID,TIME,AMT,y/1,1,0,5,/1,2,0,5,/1,1,2,,3", "group: ID"),
+        (GROUPED, "ID,t,y/A,0,9/NA,1,8/B,0,7/NA,1,6", "a label or a gap"),
+        (PLAIN | {"rows": "t < 30"}, "Time,T,y/0,20,9/10,35,8", "no column 't'"),
+        (PLAIN, "Date,Time,Half,y/2024-03-01,1:00,AM,9/2024-03-01,2:00,PM,8", "AM and PM"),
+        (DOSED, "ID,DATE,TIME,AMT,y/1,1,20:00,5,/1,1,0:00,,3/1,2,8:00,,2", "within its date"),
+        (PLAIN, "Day,Hr,y/1,8,9/1,16,8/2,8,7", "either 'Day' or 'Hr'"),
+        (PLAIN, "t,rep,y/0,1,9/0,2,8/0,Mean,8.5/0,SD,0.7/1,1,7", "statistics of the others"),
+        (GROUPED, "ID,t,y/5 mg,0,9/5 mg,1,8/5 mg Average,0.5,8.5/9 mg,0,7", "5 mg Average"),
+        (COUNTED, "t,y/2,5/4,4/#8,99/12,3", "begins a span"),
     ],
 )
 def test_an_ambiguous_table_is_refused(load, study, rows, cause):
@@ -52,6 +65,11 @@ def test_an_ambiguous_table_is_refused(load, study, rows, cause):
     [
         (PLAIN, "Date,Time,y/2024-03-01,8:00,9/2024-03-01,9:00,8/Mean,,8.5", [0, 3600]),
         (PLAIN, "time,y/9:00,8/8:00,9", [0, 3600]),
+        (PLAIN, ",y,time/0,9,0/1,8,2/3,7,6", [0, 2, 6]),
+        (PLAIN, "C,TIME,y,MDV/.,0,9,0/C,1,999,0/.,2,6,0", [0, 2]),
+        (GROUPED | {"rows": 'ID == "NA" or ID != ""'}, "ID,t,y/NA,0,9/NA,1,8/EU,0,7", [0, 1]),
+        (PLAIN | {"rows": 'rep != "Mean"'}, "t,rep,y/0,1,9/0,Mean,9/1,1,7", [0, 1]),
+        (IN_DAYS, "ID,Date,Time (d),AMT,y/1,2024-03-01,0,5,/1,2024-03-08,7,,3", [0, 7]),
         (PLAIN, "t,y/0,9,ok/0.5,8,ok", [0, 0.5]),
         (GROUPED, "ID,time_h,time_min,y/A,0,0,9/A,2,120,8", [0, 2]),
         (DOSED, "ID,TIME,AMT,y/1,0,5,/1,4,5,/1,1,,3/1,6,,4", [0, 1, 4, 6]),
@@ -67,3 +85,10 @@ def test_a_typed_truth_is_compared_with_its_word(condition):
     table = pd.DataFrame({"t": [0, 1, 2], "y": [9, 55, 7], "outlier": [False, True, False]})
     (experiment,) = load_study(PLAIN | {"rows": condition}, table).experiments
     np.testing.assert_array_equal(experiment.measured["y"], [9, 7])
+
+
+def test_tables_whose_times_have_different_units_are_refused():
+    tables = [pd.DataFrame({f"time ({unit})": [0, 1], "y": [9, 8]}) for unit in ("h", "min")]
+    data = [{"name": name, "file": table} for name, table in zip("ab", tables, strict=True)]
+    with pytest.raises(InputError, match="convert them to one unit"):
+        load_study(PLAIN | {"data": data})

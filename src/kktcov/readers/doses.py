@@ -25,12 +25,12 @@ def on_one_clock(series: DataRows, dosing: Dosing, source: Source) -> DataRows:
     if not len(back):
         return series
     if not resets.any():
-        if (row := _new_occasion(times, dosing, back)) is not None:
+        if (again := _new_occasion(times, dosing, back)) is not None:
             raise source.error(
-                f"the time goes back to {times[row]:.15g}, where a dose was given already. "
+                f"the time goes back to {times[again]:.15g}, where a dose was given already. "
                 "Part subjects with `group`, start a new occasion with EVID 4, "
                 "or let the clock run on",
-                int(series.lines[row]),
+                int(series.lines[again]),
             )
         return series
     if len(stray := back[~resets[back]]):

@@ -13,14 +13,15 @@ from kktcov.readers.experiment import ExperimentBuilder
 from kktcov.readers.files import missing_file_cause
 from kktcov.readers.listing import EXPERIMENT_COLUMN, ListedExperiment, stated_encoding
 from kktcov.readers.model import ModelReader
-from kktcov.readers.spelling import listed, nearest, quoted
+from kktcov.readers.spelling import folded, listed, nearest, quoted
 from kktcov.readers.tables import nonmem_times
 from kktcov.readers.tables.cells import decimal_mark
+from kktcov.readers.tables.header import unit_in
 from kktcov.readers.tables.layout import Wanted
 from kktcov.readers.tables.series import DataRows, DataTable, read_table
 from kktcov.readers.tables.source import too_many_rows
 from kktcov.readers.tables.table import no_column
-from kktcov.readers.tables.times import read_time_options
+from kktcov.readers.tables.times import SECONDS_IN, read_time_options
 from kktcov.study import Experiment, limits
 from kktcov.study.columns import Reading
 
@@ -90,6 +91,12 @@ class ExperimentReader:
             used = builder.rows_used
             self.readings.append(Reading(table.source.label, table.clock, used, table.rows - used))
         self.time_label = tables[0].time_label
+        units = {SECONDS_IN.get(folded(unit_in(t.time_label))): t for t in tables}
+        if len(differing := [table for seconds, table in units.items() if seconds]) > 1:
+            labels = listed(table.time_label for table in differing)
+            raise differing[1].header.error(
+                f"the tables' times are {labels}; convert them to one unit"
+            )
         origin = self._wanted.time.origin
         outputs = {name: column.name for name, column in self.columns.outputs.items()}
         self.columns = replace(

@@ -88,7 +88,7 @@ def broken_spans(name: str, output: Output, series: DataRows, source: Source) ->
 
 
 def refuse_lost_rows(model: Model, series: DataRows, start: float, source: Source) -> None:
-    """A row that `rows` leaves out may or may not be a step, or begin a span."""
+    """A row that is left out may or may not be a step, or begin a span."""
     counting = [name for name, y in model.outputs.items() if y.increment and not y.span]
     if not (series.dropped and (counting or model.discrete)):
         return
@@ -99,7 +99,7 @@ def refuse_lost_rows(model: Model, series: DataRows, start: float, source: Sourc
             if counting:
                 role = f"begins a span of {counting[0]}, whose `increment` states no length"
             raise source.error(
-                f"it is not clear whether this row, which `rows` leaves out, {role}. {ADVICE}", line
+                f"it is not clear whether this row, which is left out, {role}. {ADVICE}", line
             )
 
 

@@ -143,8 +143,9 @@ def _operate(operation: str, operands: list[SizedExpr]) -> SizedExpr:
         case "divide", [x, y]:
             return terms.multiply([x], [y])
         case "pow", [x, y]:
-            # A Hill term of a dose of zero.
-            return x if x.expr.is_zero and y.expr.free_symbols else terms.power(x, y)
+            # A Hill term of a dose of zero is next to nothing, or huge if its exponent is negative.
+            is_undosed = x.expr.is_zero and y.expr.free_symbols
+            return terms.power(terms.number(1e-100) if is_undosed else x, y)
         case "root", [degree, x]:
             return terms.power(x, terms.multiply([unity], [degree]))
         case "min" | "max", [x]:

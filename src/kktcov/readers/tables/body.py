@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterator, Sequence
 
 from kktcov.arrays import Floats
 from kktcov.errors import InputError
-from kktcov.readers.spelling import quoted
+from kktcov.readers.spelling import listed, quoted
 from kktcov.readers.tables.cells import (
     Cell,
     CellError,
@@ -21,7 +21,7 @@ from kktcov.readers.tables.header import Header, is_time_unit, unit_in
 from kktcov.readers.tables.source import too_many_rows
 from kktcov.readers.tables.table import is_struck_out
 from kktcov.readers.tables.times import is_clock, is_moment
-from kktcov.readers.tables.totals import summary_rows
+from kktcov.readers.tables.totals import summary_rows, summed_replicates
 from kktcov.study import limits
 
 _SUMMARY = re.compile(
@@ -35,7 +35,7 @@ class Body:
 
     Where the rows are `counted` to give the time, an empty one has its place. `skipped` is the
     number of rows that were commented out, sum up others, or stood below the data. `group` is the
-    column that names the experiments.
+    column that names the experiments. `struck` are the rows that were commented out.
     """
 
     def __init__(
@@ -49,6 +49,7 @@ class Body:
         self.source, self.header, self._notes = header.source, header, notes
         self.skipped, self._group = 0, group
         self._unit_row: list[Cell] = []
+        self.struck: list[Row] = []
         rows = self._counted_rows(columns) if counted else self._timed_rows(columns)
         if not rows:
             raise header.error("there are no rows of data below the header")
@@ -99,6 +100,7 @@ class Body:
             if row.is_comment:
                 if is_struck_out(header, row):
                     struck.append(row.line)
+                    self.struck.append(row)
                 continue
             cells = row.cells
             if header.grid.delimiter and (len(cells) != len(header.names) or not header.names[-1]):
@@ -128,6 +130,7 @@ class Body:
         totals = summary_rows(
             [row for row, _ in found], None if counted else columns[0], self._group
         )
+        self._refuse_statistics([row for row, _ in found if row.line not in totals], columns)
         if not totals:
             return found
         self.skipped += len(totals)
@@ -136,6 +139,22 @@ class Body:
             f"Rows of totals are skipped: {len(totals)}, from line {line} ({quoted(label)})."
         )
         return [(row, cells) for row, cells in found if row.line not in totals]
+
+    def _refuse_statistics(self, rows: list[Row], columns: Sequence[int]) -> None:
+        """A column that is not read may show that some rows are the mean of others."""
+        rows = [
+            row for row in rows if _has(row, columns[0]) and looks_like_value(row.cells[columns[0]])
+        ]
+        for k, name in enumerate(self.header.names):
+            if not name or k in columns:
+                continue
+            if labels := summed_replicates({row.cells[k] for row in rows if _has(row, k)}):
+                tests = " and ".join(f'{name} != "{label}"' for label in labels)
+                raise self.header.error(
+                    f"the rows with {listed(labels)} under {quoted(name)} may be statistics of the "
+                    f"others. Leave them out with `rows: {tests}`, or keep them with "
+                    f'`rows: {name} != ""`'
+                )
 
     def _timed_rows(self, columns: Sequence[int]) -> list[Row]:
         rows = [
@@ -208,6 +227,10 @@ class Body:
             self.skipped += len(rows) - end
         # Where nothing is left, the cell that is no number says more than "no rows" would.
         return rows[first:end] or rows[1:]
+
+
+def _has(row: Row, column: int) -> bool:
+    return column < len(row.cells)
 
 
 def _is_blank(cell: Cell) -> bool:

@@ -8,7 +8,7 @@ from kktcov.readers.tables.selection import Dropped, SelectedBody
 from kktcov.readers.tables.times import Calendar, moment_of
 
 ADVICE = (
-    "To keep the row without its measurements, move the condition to each output's `rows`. "
+    "To keep the row without its measurements, empty their cells or give each output `rows`. "
     "If it belongs to another record, part the records with `group`, or delete it"
 )
 

@@ -19,8 +19,10 @@ from kktcov.readers.tables.table import (
 from kktcov.readers.tables.time_column import (
     check_dates_alone,
     check_finest_clock,
+    check_halves_of_day,
     check_one_clock,
     check_one_subject,
+    check_subjects_apart,
     clock_follows,
     default_time_column,
 )
@@ -72,8 +74,8 @@ def find_layout(source: Source, wanted: Wanted, notes: list[str]) -> ColumnLayou
     items = [nonmem.COMPARTMENT] * any(column.compartment for column in columns.outputs.values())
     if columns.doses:
         items = [*nonmem.ITEMS, *nonmem.FOREIGN, nonmem.COMPARTMENT]
-    if columns.doses or columns.group:
-        is_nonmem = bool(reserved.names_to_check(header.names, columns))
+    is_nonmem = bool(reserved.names_to_check(header.names, columns))
+    if is_nonmem or columns.group:
         doubts_ids = bool(columns.doses) and "ID" not in map(str.upper, tested)
         header = with_comments(header, names, is_nonmem, doubts_ids)
     found = match_columns(header.names, {*names, *items}) if items else {}
@@ -121,12 +123,16 @@ def find_layout(source: Source, wanted: Wanted, notes: list[str]) -> ColumnLayou
     if len(clock) == 1 and clock_follows(header, clock[0]):
         clock.append(clock[0] + 1)
         notes.append(f"The time joins {listed(header.names[k] for k in clock)}.")
+    if clock:
+        check_halves_of_day(header, clock[-1])
+    if columns.group and (given := [positions[name] for name in amounts if name in positions]):
+        check_subjects_apart(header, [positions[columns.group], *clock], given)
     for name in dict.fromkeys(signals):
         if folded(written := header.names[positions[name]]) != folded(name):
             notes.append(f"The column {quoted(written)} is read as {quoted(name)}.")
     positions = {name: positions[name] for name in signals}
     known = reserved.names_to_check(header.names, columns)
-    if columns.doses or columns.group:
+    if is_nonmem or columns.group:
         known += [*nonmem.CENSORING, nonmem.ENDPOINT]
     flags = _unused(header, known, [*clock, *positions.values()])
     if not columns.doses and _unused(header, ["AMT"], positions.values()):
@@ -165,7 +171,8 @@ def _selectors(
     selectors = {}
     for name in dict.fromkeys([*names, *columns.texts]):
         # Each is matched by itself, since it may be another spelling of a column that is read too.
-        if places := match_columns(header.names, [name]).get(name):
+        places = match_columns(header.names, [name]).get(name, [])
+        if places := [k for k in places if name != "t" or is_time_name(header.names[k])]:
             selectors[name] = _only(header, name, places)
         elif name in needed:
             raise no_column(header, name)

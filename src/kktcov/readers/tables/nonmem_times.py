@@ -6,10 +6,10 @@ import re
 from collections.abc import Collection, Mapping, Sequence
 
 from kktcov.arrays import Ints
-from kktcov.readers.spelling import quoted
+from kktcov.readers.spelling import folded, quoted
 from kktcov.readers.tables.body import Body
 from kktcov.readers.tables.cells import Cell, CellError, TypedDate, is_missing, label_of, readings
-from kktcov.readers.tables.header import Header, without_unit
+from kktcov.readers.tables.header import Header, unit_in, without_unit
 from kktcov.readers.tables.time_column import clock_follows, date_alone, is_day_name, stamps_of
 from kktcov.readers.tables.times import (
     SECONDS_IN,
@@ -44,6 +44,9 @@ def dated_clock(
     time, free = names.index("TIME"), [k for k in range(len(names)) if k not in taken]
     dates = [k for k in free if names[k] in DATES and has_doses]
     clocks = [str(cells[time]) for cells in header.first_rows if len(cells) > time]
+    unit = SECONDS_IN.get(folded(unit_in(header.names[time])), 3600)
+    if unit != 3600 and not any(map(is_clock, clocks)):
+        return []  # Days or minutes are no time of day.
     if not dates and any(map(is_clock, clocks)) and not any(map(_PAST_A_DAY.match, clocks)):
         dates = [k for k in free if counts_days(header, k)][:1]
     if not dates or list(stated) not in ([], [time], [dates[0], time]):

@@ -22,12 +22,13 @@ from kktcov.readers.tables.totals import summary_series
 
 _NUMBER = re.compile(r"\+?\d{1,20}(\.\d{0,8})?([eE][-+]?\d{1,2})?")
 _DASHES = ("-", "–", "—")
+_GAPS = ("NA", "NaN", "nan", "N/A", "#N/A", "<NA>", "NULL")
 _TRUTHS = {"true": "1", "false": "0"}
 _WHOLE = re.compile(r"^(-?\d+)\.0+$")
 
 
 class Dropped(NamedTuple):
-    """A row that fails the study's `rows`, with its time as it is written."""
+    """A row that fails the study's `rows` or is commented out, with its time as it is written."""
 
     line: int
     group: str
@@ -69,6 +70,10 @@ class SelectedBody(Body):
             rows = np.flatnonzero(kept).tolist()
             self.lines = [self.lines[row] for row in rows]
             self.cells = {k: [cells[row] for row in rows] for k, cells in self.cells.items()}
+        for comment in self.struck:
+            label = "" if group is None else self._key(_label(comment.cells[group]))
+            time = " ".join(date_alone(comment.cells[k]) for k in layout.clock)
+            self.dropped.append(Dropped(comment.line, label, time))
         self._measuring = {
             name: self._passing(row_condition(output.rows))
             for name, output in columns.outputs.items()
@@ -190,19 +195,29 @@ class SelectedBody(Body):
             self._notes.append(
                 f"The groups {listed(alike)} differ only in case, and are separate experiments."
             )
+        if self._columns.rows and group in map(
+            self._selectors.get, row_condition(self._columns.rows).columns
+        ):
+            return
         if summaries := summary_series(firsts.values()):
             self._refuse_sums(group, summaries)
+        for label in (label for label in firsts.values() if label in _GAPS):
+            name = self._columns.group
+            cause = (
+                f"{quoted(label)} may be a label or a gap. Name the row's group, or keep the label "
+                f'with `rows: {name} == "{label}" or {name} != ""`'
+            )
+            raise self.error(cause, group, self.cells[group].index(label))
 
     def _refuse_sums(self, group: int, labels: list[str]) -> None:
         """A whole series of totals or means may be one more experiment, or repeat the others."""
-        name, rows = self._columns.group, self._columns.rows
-        if not (rows and group in map(self._selectors.get, row_condition(rows).columns)):
-            tests = " and ".join(f'{name} != "{label}"' for label in labels)
-            cause = (
-                f"{listed(labels)} may be the sum or a statistic of the other groups. Leave that "
-                f'out with `rows: {tests}`, or keep it with `rows: {name} != ""`'
-            )
-            raise self.error(cause, group, self.cells[group].index(labels[0]))
+        name = self._columns.group
+        tests = " and ".join(f'{name} != "{label}"' for label in labels)
+        cause = (
+            f"{listed(labels)} may be the sum or a statistic of the other groups. Leave that "
+            f'out with `rows: {tests}`, or keep it with `rows: {name} != ""`'
+        )
+        raise self.error(cause, group, self.cells[group].index(labels[0]))
 
 
 def _label(cell: Cell) -> str:

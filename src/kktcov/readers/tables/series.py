@@ -10,7 +10,7 @@ from kktcov.arrays import Bools, Floats, Ints
 from kktcov.readers.spelling import listed, quoted
 from kktcov.readers.tables import dropped, nonmem, nonmem_times, reserved
 from kktcov.readers.tables.body import Body
-from kktcov.readers.tables.cells import with_limits, without_signs
+from kktcov.readers.tables.cells import Cell, with_limits, without_signs
 from kktcov.readers.tables.header import Header, without_unit
 from kktcov.readers.tables.layout import ColumnLayout, Wanted, find_layout
 from kktcov.readers.tables.nonmem import Dosing
@@ -283,6 +283,11 @@ def _dated(
             back = np.flatnonzero((np.diff(times) < 0) & ~is_reset)
             goes_back += rows[back + 1].tolist()
             goes_on |= bool((np.diff(times) > 0).any())
+        elif len(columns) > 1 and (row := _within_a_date(body.cells[clock], rows, part)):
+            cause = (
+                "the clock goes back within its date; mend the date or the hour, or sort the rows"
+            )
+            raise body.error(cause, columns[1], row)
         if len(groups) > 1 and options.origin is None:
             notes[-1] = f"Time counts {calendar.unit} from each experiment's first row."
     if goes_back and goes_on:
@@ -292,6 +297,19 @@ def _dated(
         )
         raise body.error(cause, clock, goes_back[0])
     return parts
+
+
+def _within_a_date(dates: Sequence[Cell], rows: Ints, part: DataRows) -> int | None:
+    """A row that only its clock puts ahead of its date's first, as after midnight or noon."""
+    steps, days = np.diff(part.times), [dates[row] for row in rows]
+    back = (1 + np.flatnonzero(steps < 0)).tolist()
+    if not (steps > 0).any() or any(days[k] != days[k - 1] for k in back):
+        return None
+    firsts = dict(zip(days[::-1], part.times[::-1], strict=True))
+    resets = np.zeros(len(days), dtype=bool) if part.dosing is None else part.dosing.is_reset
+    return next(
+        (int(rows[k]) for k in back if part.times[k] < firsts[days[k]] and not resets[k]), None
+    )
 
 
 def _in_words(header: Header, clock: Sequence[int], period: float | None) -> str:

@@ -8,7 +8,7 @@ from dataclasses import replace
 from kktcov.errors import InputError
 from kktcov.readers.files import decode, read_bytes
 from kktcov.readers.spelling import listed, nearest, quoted, suggestion
-from kktcov.readers.tables.cells import looks_like_value
+from kktcov.readers.tables.cells import looks_like_value, readings
 from kktcov.readers.tables.delimited import text_grids
 from kktcov.readers.tables.grid import Grid, Row, frame_grid
 from kktcov.readers.tables.header import (
@@ -96,8 +96,9 @@ def with_row_names(header: Header) -> Header:
         matches = {name: [k + 1 for k in found] for name, found in header.matches.items()}
         return replace(header, names=["", *header.names], matches=matches)
     are_names = all(map(str.isdigit, names)) or not any(map(looks_like_value, names))
-    is_text = any(last and not looks_like_value(last) for _, last in firsts)
-    if are_names and is_text and len(set(names)) == len(names):
+    # Between commas, numbers to spare are more likely decimals.
+    lasts = [x for _, x in firsts if x and (header.grid.delimiter != "," or not readings(str(x)))]
+    if are_names and lasts and len(set(names)) == len(names):
         raise header.error(
             "every row has one cell more than the header, which may be the row's name at its "
             "start or a remark at its end; give that column a name"

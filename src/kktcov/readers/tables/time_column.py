@@ -7,7 +7,14 @@ from collections.abc import Collection
 from kktcov.arrays import Floats
 from kktcov.errors import InputError
 from kktcov.readers.spelling import folded, quoted
-from kktcov.readers.tables.cells import Cell, CellError, is_missing, looks_like_value, readings
+from kktcov.readers.tables.cells import (
+    Cell,
+    CellError,
+    is_missing,
+    label_of,
+    looks_like_value,
+    readings,
+)
 from kktcov.readers.tables.header import Header, is_time_name, without_unit
 from kktcov.readers.tables.times import SECONDS_IN, TimeOptions, is_clock, is_moment
 
@@ -28,6 +35,10 @@ _LIKE_TIME = re.compile(r"time|zeit|elapsed|dura|\b(tad|tafd|tsfd|tald|age|month
 _TIME_IF_FIRST = re.compile(
     r"tau|tijd|tid|hr|ms|wk|yr|doy|das|[dhw]pi|tage|(monat|jahr)e?|(sekunde|minute|stunde|woche)n?"
     r"|(quarter|generation|heure|jour|semaine|hora|dia|semana|minuto)s?"
+)
+_CALENDAR = ("month", "months", "quarter", "doy")
+_PERSON = re.compile(
+    rf"(id|u?subj(ect)?|patient|participant|individual|animal|mouse|rat)\.?{_NUMBERED}"
 )
 _DISGUISED_DATES = (
     (20_000, 80_000, "a spreadsheet's serial number for a date"),
@@ -67,7 +78,7 @@ def default_time_column(
     unnamed = [
         k for k in range(first) if k not in aside and any(c != "" for c in _first_cells(header, k))
     ]
-    if unnamed and timelike and _counts_up(_values(header, unnamed[0])):
+    if unnamed and timelike and _is_whole(header, unnamed[0]):
         is_time = False
     else:
         is_time = bool(unnamed) and bool(
@@ -240,6 +251,38 @@ def check_one_subject(header: Header, taken: Collection[int]) -> None:
                 )
 
 
+def check_subjects_apart(header: Header, keys: list[int], amounts: list[int]) -> None:
+    """Refuse a group of several subjects, whose doses at one time would add up.
+
+    The `keys` are the group's column and the time's.
+    """
+    for k, name in enumerate(header.names):
+        if k in keys or not _PERSON.fullmatch(folded(name)):
+            continue
+        dosed: dict[tuple[Cell, ...], Cell] = {}
+        for cells in (row.cells for row in header.later_rows() if not row.is_comment):
+            if len(cells) <= max(k, *keys, *amounts):
+                continue
+            is_dose = any(looks_like_value(cells[j]) and label_of(cells[j]) != "0" for j in amounts)
+            if is_dose and dosed.setdefault(tuple(cells[j] for j in keys), cells[k]) != cells[k]:
+                raise header.error(
+                    f"the column {quoted(name)} names several subjects in one group, whose doses "
+                    f"would add up; write `group: {name}`"
+                )
+
+
+def check_halves_of_day(header: Header, clock: int) -> None:
+    cells = {str(cell).upper().replace(".", "") for cell in _first_cells(header, clock + 1)}
+    own = _first_cells(header, clock)
+    is_bare = _holds_clocks(own) and not any(str(cell)[-1:] in ("m", "M") for cell in own)
+    is_halved = "PM" in cells and cells <= {"AM", "PM", ""}
+    if is_bare and is_halved and not any(re.match(r"1[3-9]:|2\d:", str(cell)) for cell in own):
+        raise header.error(
+            f"AM and PM stand in a column of their own, beside {quoted(header.names[clock])}; "
+            "put them in its cells, as in 2:30 PM"
+        )
+
+
 def check_one_clock(header: Header, clock: int, signals: Collection[int], notes: list[str]) -> None:
     """Tables side by side each have their own times, of which only one column would be read."""
     names = header.names
@@ -294,7 +337,7 @@ def _is_time_in_unit(name: str) -> bool:
 
 def _is_unit(name: str) -> bool:
     word = folded(without_unit(name))
-    return word in ("month", "months") or (len(word) > 3 and word in SECONDS_IN)
+    return word in _CALENDAR or (word not in ("s", "d", "m") and word in SECONDS_IN)
 
 
 def _holds_clocks(cells: list[Cell]) -> bool:

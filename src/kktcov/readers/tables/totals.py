@@ -17,9 +17,10 @@ _STATISTIC = re.compile(
     re.IGNORECASE,
 )
 _SUM = re.compile(r"((grand|sub)[ -]?)?totals?|sum|summe|gesamt")
-_CENTRE = re.compile(r"(\w+[ _.-]|geo)?(means?|averages?|avg|median|mittelwert)([ _]of .*)?")
+_CENTRE = re.compile(r"(.{1,100}[ _.-]|geo)?(means?|averages?|avg|median|mittelwert)([ _]of .*)?")
 _SPREAD = re.compile(r"s\.?e\.?m|st(d|andard)?[ ._]*(dev(iation)?|err(or)?)|variance|cv ?%|% ?cv")
 _CODE = re.compile(r"s\.?[de]|cv")
+_MOST_REPLICATES = 100
 _GRADE = re.compile(r"low|high|poor|good|slow|fast|small|large|(above|below)[ _-]average")
 
 
@@ -43,6 +44,18 @@ def summary_series(labels: Collection[str]) -> list[str]:
     if others and centres:
         found = statistics
     return found if len(labels) > 1 else []
+
+
+def summed_replicates(labels: Collection[Cell]) -> list[str]:
+    """The statistics among a column's labels, if those otherwise number the replicates."""
+    if len(labels) > _MOST_REPLICATES:
+        return []
+    words = [x for x in labels if isinstance(x, str) and x and not looks_like_value(x)]
+    found = [x for x in words if _is_summary(x) or _SPREAD.fullmatch(x.casefold())]
+    others = [x for x in labels if x != "" and x not in found]
+    are_numbered = all(re.fullmatch(r"[^\W\d]*[ _#-]?\d+(\.0)?|[A-Ha-h]", str(x)) for x in others)
+    has_centre = any(_CENTRE.fullmatch(x.casefold()) for x in found)
+    return sorted(found) if has_centre and are_numbered and (others or len(found) > 1) else []
 
 
 def summary_rows(rows: Sequence[Row], time: int | None, group: int | None) -> dict[int, str]:
