@@ -147,6 +147,16 @@ CASES = {
         outputs={"y": {"value": "x", "sigma": "sigma_y", "noise": "laplace"}},
         parameters={"sigma_y": {"guess": 0.1, "prior": {"log_laplace": [-5, 0.12]}}},
     ),
+    "a trigger whose parts differ in size": example(
+        "fit",
+        "t,y 0,1e-9 1e6,3.7e-10 2e6,6.3e-10 3e6,2.2e-10",
+        {"room": {"k": 1e-7, "refill": 1e-10}},
+        states={"x": "-k*x"},
+        initial={"x": 1e-9},
+        parameters={"k": 1e-6, "refill": 1e-9},
+        outputs={"y": {"value": "x", "sigma": 1e-11}},
+        events=[{"when": "x < 5e-10 and t > 1.3e6 and t < 1.4e6", "add": {"x": "refill"}}],
+    ),
     "deep trough": example(
         "simulate",
         "t,seen 0,1 6,1",

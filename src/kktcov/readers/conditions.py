@@ -133,7 +133,7 @@ def margin(
             margins = [margin(part, is_gate) for part in condition.parts]
             if len(margins) < 2:
                 return margins[0] if margins else terms.number(1.0 if condition.every else -1.0)
-            return terms.call("min" if condition.every else "max", margins)
+            return _of_all(margins) if condition.every else terms.call("max", margins)
         others = tuple(part for part in condition.parts if not is_gate(part))
         rest = margin(replace(condition, parts=others), is_gate)
         branches = (rest, terms.negate(_ONE)) if condition.every else (_ONE, rest)
@@ -153,6 +153,18 @@ def margin(
         size = terms.add([size, *(terms.call("abs", [SizedExpr(part)]) for part in level)])
     leeway = terms.multiply([terms.number(_LEEWAY), size], [])
     return terms.add([high, terms.negate(low), leeway, terms.number(_TINY)])
+
+
+def _of_all(margins: list[SizedExpr]) -> SizedExpr:
+    """Just past its zero, this has the slopes of the margin that turned last, whatever their units.
+
+    The least of them would at once be another, if that is far smaller in its own unit.
+    """
+    least = terms.call("min", margins)
+    if len({frozenset(part.expr.free_symbols) for part in margins}) == 1:
+        return least
+    product = terms.multiply([terms.call("max", [part, _ZERO]) for part in margins], [])
+    return terms.add([terms.call("min", [least, terms.number(_TINY)]), product])
 
 
 def _is_level(term: Expr) -> bool:
