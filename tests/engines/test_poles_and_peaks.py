@@ -99,9 +99,61 @@ def test_an_overflow_sets_out_from_nothing():
         ("(s + 40)/(1 - exp(-(s + 40)/10))", 0),
         ("sin(s - 1)/(s - 1)", 0),
         ("where(s > 2, 1/(s - 1), 1)", 0),
-        ("-s/(t - 100 + s)", 0),
+        ("1/(1 + (2/(s - 32))^2)", 1),
+        ("-s/(exp(-t) + s)", 1),
     ],
 )
-def test_a_pole_that_a_path_may_pass_is_none(rate, count):
+def test_only_what_no_path_can_pass_is_a_pole(rate, count):
     study = enzyme(1, states={"s": rate, "p": "v"}, definitions={"v": "vmax"})
     assert len(load_study(study, measured(TIMES)).model.poles) == count
+
+
+def test_a_hill_term_does_not_let_its_substrate_through_zero():
+    study = enzyme(1, definitions={"v": "vmax*s^2/(0.002^2 + s^2)"})
+    rows = pd.DataFrame({"t": [0, 60], "y": [0, np.nan]})
+    assert kktcov.simulate(study, rows).outputs["fitted"].iloc[-1] == pytest.approx(40, abs=1e-3)
+    assert kktcov.track(study, rows).states["p"].iloc[-1] == pytest.approx(40, abs=1e-3)
+
+
+def test_a_path_passes_a_pole_that_is_switched_off():
+    study = enzyme(1, states={"s": "-vmax", "p": "where(t > 2, 1/(s - 32), 0)"}, definitions={})
+    found = kktcov.simulate(study, times=[0, 4]).outputs["fitted"].iloc[-1]
+    assert found == pytest.approx(-np.log(12 / 2) / 5, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("hump", "area"), [("max(0, (s - 11)*(13 - s))", 4 / 3), ("max(0, 1 - abs(s - 12)/0.1)", 0.1)]
+)
+def test_a_kink_that_turns_back_between_two_rows_is_seen(hump, area):
+    study = enzyme(1, states={"s": "-vmax", "p": hump}, definitions={}, diffusion={"s": 1e-3})
+    rows = pd.DataFrame({"t": [0, 13], "y": [0, np.nan]})
+    assert kktcov.track(study, rows).states["p"].iloc[-1] == pytest.approx(area / 5, rel=1e-3)
+    study |= {"outputs": {"y": {"value": "s", "sigma": 0.01}}}
+    fit = kktcov.fit(study, rows.assign(y=[40, -25]), starts=1)
+    assert fit.states["p"].iloc[-1] == pytest.approx(area / 5, rel=0.02)
+
+
+def test_a_noisy_state_does_not_stick_to_a_jump():
+    study = MELTING | {"states": {"x": "-2*sign(x)"}, "initial": {"x": 0}, "diffusion": {"x": 1}}
+    found = kktcov.simulate(study | {"tables": {}, "parameters": {}}, times=2.0 * np.arange(500))
+    # The stationary law is Laplace's, whose mean distance is g²/2a.
+    assert abs(found.outputs["fitted"]).mean() == pytest.approx(1 / 4, rel=0.15)
+
+
+def test_later_rows_are_refused_where_the_path_cannot_be_followed_again():
+    rng, x, rows = np.random.default_rng(2), 0.5, []
+    for t in np.arange(0, 28, 0.5):
+        u = -1.8 * x + rng.standard_normal()
+        rows.append((t, u, x + 0.05 * rng.standard_normal()))
+        x = np.exp(0.5) * (x + u) - u
+    rows = pd.DataFrame(rows, columns=["t", "u", "y"])
+    study = {
+        "states": {"x": "a*x + u"},
+        "inputs": {"u": {"hold": "previous"}},
+        "parameters": {"a": 0.9},
+        "outputs": {"y": {"value": "x", "sigma": 0.05}},
+    }
+    with pytest.raises(kktcov.InputError, match="too unstable"):
+        kktcov.predict(study, rows[54:].drop(columns="y"), fit=kktcov.fit(study, rows[:54]))
+    soon = kktcov.predict(study, rows[8:9].drop(columns="y"), fit=kktcov.fit(study, rows[:8]))
+    assert soon.outputs["fitted"].item() == pytest.approx(rows["y"][8], abs=0.25)

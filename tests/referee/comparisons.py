@@ -11,7 +11,7 @@ from referee.reference.outputs import log_likelihood, outputs
 import kktcov
 
 # A simulated value, as a share of the output's largest.
-VALUE = 2e-5
+VALUE, ROUNDING = 2e-5, 1e-12
 # A fit's mesh may move a figure by 0.005 of its std, so these are a few times that.
 IN_STDS = 0.02
 STD = 0.01
@@ -88,7 +88,10 @@ def simulate(case, study):
     if "diffusion" not in case.study:
         for name, output in expected.items():
             values = output.fitted[output.is_measured]
-            agree(name, rows_of(result.outputs, name)["fitted"], values, VALUE * largest(values))
+            # Where every value is zero, rounding is measured against a count or the noise.
+            unit = 1 if output.noise.counts else largest(output.noise.call("std"))
+            tolerance = VALUE * largest(values) + ROUNDING * np.nan_to_num(unit, posinf=0)
+            agree(name, rows_of(result.outputs, name)["fitted"], values, tolerance)
         same_experiment("data.csv", with_table(case, result.data), expected)
     agree_on_likelihood(case, result, expected)
 

@@ -15,6 +15,7 @@ from kktcov.engines.implicit_step import solve_interval
 _MOST_PARTS, _MOST_STEPS = 2**16, 2**20
 # A step may pass one level at the first share of its full length, and several at the second.
 _AT_A_LEVEL, _SHORTEST = 2.0**-12, 2.0**-44
+_PROBES = 512  # The switches are looked at so many times from one row to the next.
 # A state that may grow again keeps these digits as it falls, down to this share of its last value,
 # if so many parts are enough.
 _TROUGH_ERROR, _DEEPEST, _MOST_IN_TROUGH = 1e-4, 1e-30, 256
@@ -31,6 +32,7 @@ class Steps(NamedTuple):
     step_data: Ints  # This gives what those derive from the interval's data.
     cells: Ints  # This gives how many levels each switch has reached, from a point and its row.
     n_switches: int
+    points: Floats  # These are the shares of a step at which its nodes and stages lie.
     pattern: Ints  # These are the rows and columns of the Jacobian's entries.
     ramps: Floats  # An input has 1 if interpolated, 0 if held after its row, and -1 if before.
     n_states: int
@@ -179,7 +181,9 @@ def integrate(steps: Steps, point: Floats, rows: Floats, parts: int, flow: Float
         for i in range(n):
             arguments[i] = flow[i, 0]
         is_solved = _solve_step(steps, arguments, results, factors, slopes)
-        passed = _levels_passed(steps, arguments, data) if is_solved and steps.n_switches else 0.0
+        passed = 0.0
+        if is_solved and is_adapted and steps.n_switches:
+            passed = _levels_passed(steps, arguments, data, math.ceil(_PROBES * step / span))
         shortest = _AT_A_LEVEL if passed == 1 else _SHORTEST * parts
         if is_adapted and (passed > 0 or not is_solved) and width > shortest:
             width /= 1 + parts
@@ -220,20 +224,28 @@ def integrate(steps: Steps, point: Floats, rows: Floats, parts: int, flow: Float
 
 
 @subroutine
-def _levels_passed(steps: Steps, arguments: Floats, data: int) -> float:
-    """Count them over the step that the arguments hold, whose own data begin at `data`."""
+def _levels_passed(steps: Steps, arguments: Floats, data: int, probes: int) -> float:
+    """Count them along the polynomial of the step that the arguments hold, up to its `data`."""
     n, given, n_inputs = steps.n_states, steps.n_states + steps.n_parameters, len(steps.ramps)
     point, cells = on_stack((given + 1 + n_inputs,)), on_stack((2, steps.n_switches))
-    for end in range(2):
+    points, passed = steps.points, 0.0
+    for probe in range(probes + 1):
+        at = probe / probes
         for j in range(given):
-            point[j] = arguments[data - n + j if end and j < n else j]
-        point[given] = arguments[data] + end * arguments[data + 1]
+            point[j] = arguments[j]
+        for k in range(1, len(points)):
+            weight, first = 1.0, data - n * (len(points) - k)
+            for other in range(len(points)):
+                weight *= (at - points[other]) / (points[k] - points[other]) if other != k else 1.0
+            for j in range(n):
+                point[j] += weight * (arguments[first + j] - arguments[j])
+        point[given] = arguments[data] + at * arguments[data + 1]
         for u in range(n_inputs):
-            point[given + 1 + u] = arguments[data + 2 + end * n_inputs + u]
-        call(steps.cells, point, cells[end])
-    passed = 0.0
-    for k in range(steps.n_switches):
-        passed += abs(cells[1, k] - cells[0, k])
+            before, after = arguments[data + 2 + u], arguments[data + 2 + n_inputs + u]
+            point[given + 1 + u] = before + at * (after - before)
+        call(steps.cells, point, cells[probe % 2])
+        for k in range(steps.n_switches if probe else 0):
+            passed += abs(cells[1, k] - cells[0, k])
     return passed
 
 

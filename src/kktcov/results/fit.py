@@ -18,6 +18,7 @@ from kktcov.inference.derived import Quantity, derive, derived_warnings
 from kktcov.inference.errorbars.misfit import advice_on_dispersion
 from kktcov.inference.estimate import Estimate
 from kktcov.inference.fingerprint import fingerprint
+from kktcov.inference.prediction.straying import straying
 from kktcov.inference.stored import record_entry
 from kktcov.inference.stored_covariance import covariance_entry, format_for, inverse_entry
 from kktcov.inference.tracks import TableColumns, Track, typical_widths
@@ -130,14 +131,19 @@ class Fit(PathResult):
             "data": self.study.readings,
             "notes": self.study.notes,
             "experiments": [
-                {"name": e.name, "start": e.start, "dates": e.dates} | record_entry(e)
-                for e in self.study.experiments
+                {"name": e.name, "start": e.start, "dates": e.dates, "unstable": is_unstable}
+                | record_entry(e)
+                for e, is_unstable in zip(self.study.experiments, self._unstable, strict=True)
             ],
             "scores": self._scores,
             "reaches": typical_widths(self.tracks),
             "comparison": comparison_entry(self.solution.problem),
             "model": fingerprint(self.study),
         }
+
+    @cached_property
+    def _unstable(self) -> list[bool]:
+        return straying(self.solution)
 
     def _blocks(self) -> CovarianceBlocks:
         return self._estimate.uncertainty.blocks.only(self.solution.problem.estimates.reported)

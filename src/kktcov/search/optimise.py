@@ -126,7 +126,8 @@ def _conclude(strategy: JointStrategy, search: JointSearch) -> Optimum:
             finalists = finish_best()
     loss = _loss_from_guesses(strategy, finalists)
     may_return = strategy.has_fallback and not search.turns[GUESSES_BY_FALLBACK]
-    if may_return and (loss > SAME_COST or strategy.starts.misses_guesses()):
+    is_poor = not search.basins[0].optimum.plausible
+    if may_return and (loss > SAME_COST or is_poor or strategy.starts.misses_guesses()):
         # The search's mesh was too coarse to show how good the guesses are.
         known = list(search.basins)
         search.make_start(GUESSES_BY_FALLBACK)

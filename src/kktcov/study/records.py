@@ -269,7 +269,7 @@ class Model:
     def poles(self) -> list[Expr]:
         states = set(map(symengine.Symbol, self.dynamics))
         rates = [] if self.discrete else self.dynamics.values()
-        return poles_in(rates, states, self.varying - states)
+        return poles_in(rates, states)
 
     @cached_property
     def cells(self) -> list[Expr]:

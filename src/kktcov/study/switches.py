@@ -79,56 +79,58 @@ def smooth_features_in(expressions: Iterable[Expr], varying: set[Expr]) -> list[
 
     Each one's function is the distance from its middle, in its own widths.
     """
-    found = {distance for row in expressions for distance in _distances(row, varying)}
-    return [
-        Switch(x, _WIDTHS, {}, False) for x in sorted(found, key=str) if x.free_symbols & varying
-    ]
+    found = {x: levels for row in expressions for x, levels in _distances(row, varying)}
+    moving = (x for x in sorted(found, key=str) if x.free_symbols & varying)
+    return [Switch(x, found[x], {}, False) for x in moving]
 
 
-def poles_in(expressions: Iterable[Expr], states: set[Expr], others: set[Expr]) -> list[Expr]:
+def poles_in(expressions: Iterable[Expr], states: set[Expr]) -> list[Expr]:
     """The denominators that no path of the states takes through zero, such as Michaelis's K + S.
 
     A rate may be the same on both sides of one, so that a step across it shows no error. Those
-    that a function may cancel, as in x/(1 - exp(-x)), or that the `others` move, are left out.
+    that a function may cancel, as in x/(1 - exp(-x)), or that a branch guards, are left out.
     """
     found = set()
     for expression in expressions:
-        cancelled = set()
+        inverses = {x for x in expression.atoms(symengine.Pow) if _is_inverse(x, states)}
+        passable = set().union(*(x.args[0].atoms(symengine.Pow) for x in inverses))
         for product in expression.atoms(symengine.Mul):
-            curved = symbols_in(filter(_may_cancel, product.args)) & states
-            cancelled |= {factor for factor in product.args if factor.free_symbols & curved}
-        for power in expression.atoms(symengine.Pow) - cancelled:
-            base, exponent = power.args
-            is_sum = base.is_Add and exponent.is_Number and exponent < 0 and not _may_cancel(base)
-            if is_sum and base.free_symbols & states and others.isdisjoint(base.free_symbols):
-                found.add(base)
-        # A branch may guard its own denominator.
+            curved = symbols_in(x for x in product.args if _may_cancel(x, states)) & states
+            passable |= {factor for factor in product.args if factor.free_symbols & curved}
         for part in expression.atoms(symengine.Piecewise):
             tested = symbols_in(part.args[1::2]) & states
-            bases = (power.args[0] for power in part.atoms(symengine.Pow))
-            found -= {base for base in bases if base.free_symbols & tested}
+            passable |= {x for x in part.atoms(symengine.Pow) if x.free_symbols & tested}
+        found |= {x.args[0] for x in inverses - passable if not _may_cancel(x.args[0], states)}
     return sorted(found, key=str)
 
 
-def _may_cancel(factor: Expr) -> bool:
-    is_exponential = any(x.args[0] == symengine.E for x in factor.atoms(symengine.Pow))
-    return bool(factor.atoms(symengine.Function)) or (is_exponential and factor.is_Add)
+def _is_inverse(power: Expr, states: set[Expr]) -> bool:
+    base, exponent = power.args
+    is_sum = base.is_Add and not states.isdisjoint(base.free_symbols)
+    return bool(is_sum and exponent.is_Number and exponent < 0)
 
 
-def _distances(expression: Expr, varying: set[Expr]) -> Iterator[Expr]:
+def _may_cancel(factor: Expr, states: set[Expr]) -> bool:
+    powers = factor.atoms(symengine.Pow) if factor.is_Add else ()
+    curved = [*factor.atoms(symengine.Function), *(x for x in powers if x.args[0] == symengine.E)]
+    return not states.isdisjoint(symbols_in(curved))
+
+
+def _distances(expression: Expr, varying: set[Expr]) -> Iterator[tuple[Expr, Floats]]:
     for call in expression.atoms(symengine.Function):
         if type(call).__name__ in _EDGES:
-            yield call.args[0]
+            yield call.args[0], _WIDTHS
     for base, exponent in (power.args for power in expression.atoms(symengine.Pow)):
         if varying.isdisjoint(base.free_symbols):
-            yield from _squared(exponent * symengine.log(base), varying)
+            yield from ((u, _WIDTHS) for u in _squared(exponent * symengine.log(base), varying))
         elif base.is_Add and exponent.is_Number and exponent < 0:
             offset = symengine.Add(*(x for x in base.args if varying.isdisjoint(x.free_symbols)))
             for term in base.args if not offset.is_zero else ():
-                # A state's own square saturates, as in a Hill term. A peak has a middle.
-                yield from (u for u in _squared(term / offset, varying) if u.atoms(symengine.Add))
+                # A Hill term saturates in plain sight, so only its dip at zero can be missed.
+                for u in _squared(term / offset, varying):
+                    yield u, _WIDTHS if u.atoms(symengine.Add) else _WIDTHS[_WIDTHS <= 0]
                 powers = (x.args for x in (term.args if term.is_Mul else [term]) if x.is_Pow)
-                yield from (u for base, u in powers if base == symengine.E)
+                yield from ((u, _WIDTHS) for base, u in powers if base == symengine.E)
 
 
 def _squared(expression: Expr, varying: set[Expr]) -> Iterator[Expr]:

@@ -29,6 +29,8 @@ def crossings(problem: Collocated, z: Floats, switches: list[Switch]) -> list[Fl
             signal = functools.partial(_along, problem, z, e, switch)
             with np.errstate(all="ignore"):
                 roots.append(roots_of(signal, switch, probes))
+            # An outer switch may turn and turn back on either side of an inner one.
+            probes = np.union1d(probes, roots[-1])
         found.append(np.unique(np.concatenate(roots)))
     return found
 
@@ -37,10 +39,11 @@ def beyond_poles(problem: Collocated, z: Floats) -> list[Ints]:
     """For each experiment, the nodes that a step reaches only by jumping over a pole."""
     found = []
     for e, segment in enumerate(problem.segments):
-        passed = np.zeros(len(segment.mesh) - 1, dtype=bool)
+        path, steps = z[segment.states], np.diff(segment.mesh)
+        passed, middles = np.zeros(len(steps), dtype=bool), segment.mesh[:-1] + steps / 2
         for pole in problem.study.model.poles:
-            signs = np.sign(_value(problem, z, e, pole, z[segment.states], segment.mesh))
-            passed |= (signs[1:] * signs[:-1] < 0) & (np.diff(segment.mesh) > 0)
+            first, last = (_value(problem, z, e, pole, x, middles) for x in (path[:-1], path[1:]))
+            passed |= (np.sign(first) * last < 0) & (steps > 0)
         found.append(1 + np.flatnonzero(passed))
     return found
 

@@ -34,7 +34,7 @@ from kktcov.engines.solution import Fitted, Propagated, Refit, Solution
 from kktcov.engines.work import SolveOptions
 from kktcov.errors import ConvergenceError, CovarianceError
 from kktcov.study import Study
-from kktcov.study.schemes import RADAU
+from kktcov.study.schemes import RADAU, RUNGE_KUTTA
 
 _STRAY = 0.2  # A path strays once it is this share of a state's greatest magnitude away.
 
@@ -177,6 +177,7 @@ def collocation_stepper(study: Study) -> Stepper:
         step_data=element.part_function.handle,
         cells=cells.handle,
         n_switches=cells.n_outputs,
+        points=np.array((0, 1) if scheme is RUNGE_KUTTA else scheme.points, dtype=float),
         pattern=step.jacobian,
         ramps=np.array([_RAMPS[hold] for hold in study.model.inputs.values()], dtype=float),
         n_states=len(equations.states),

@@ -22,6 +22,9 @@ from kktcov.study.timeline import AMOUNT
 STEPS_PER_INTERVAL = 10
 STEPS_PER_TIME_CONSTANT = 10
 MAX_STEPS = 20_000_000
+# A pilot path must have so many steps in its fastest time constant, and is drawn so many times.
+_IN_PILOT, _MOST_PILOTS = 4, 8
+_NEGLIGIBLE = 1e-4  # A step's noise may be lost if it is this share of its state's range.
 _INSIDE = 1e-6  # The signals are read this share of a step inside their interval.
 
 
@@ -45,7 +48,10 @@ class PathSampler:
         starts, lengths, before, after, _ = np.hsplit(data, np.cumsum([1, 1, count, count]))
         self._levels = np.hstack([starts, before])
         self._slopes = np.hstack([lengths, after - before]) / lengths
-        self.counts = self._count_steps(lengths[:, 0], step)
+        if step is None:
+            self._count_steps(lengths[:, 0])
+        else:
+            self.counts = _within_limit(np.maximum(1, np.ceil(lengths[:, 0] / step * (1 - 1e-9))))
 
     def path(self, normals: Floats) -> Floats:
         """The states at the mesh's nodes, from standard normals of shape (steps, noisy states, 2).
@@ -70,21 +76,50 @@ class PathSampler:
                 path[first] = jump(np.r_[path[end], self._levels[end], self._values, jumps[end]])
         return path
 
-    def _count_steps(self, lengths: Floats, step: float | None) -> Ints:
-        if step is None:
-            # A path that the mesh cannot follow to its end may still be drawn.
-            table = self._table[np.isfinite(self._table).all(axis=1)]
-            fastest = abs(modes_along(self._equations, table)).max(initial=0.0)
-            needed = STEPS_PER_TIME_CONSTANT * fastest * lengths
-            counts = np.maximum(STEPS_PER_INTERVAL, np.ceil(needed))
-        else:
-            counts = np.maximum(1, np.ceil(lengths / step * (1 - 1e-9)))
-        if counts.sum() > MAX_STEPS:
-            raise InputError(
-                f"simulating this SDE would take {counts.sum():.2g} steps, over the limit of "
-                f"{MAX_STEPS:,}: it is too stiff, or the record too long, for an explicit scheme"
+    def _count_steps(self, lengths: Floats) -> None:
+        """The noise carries a path to where the drift may be far steeper, so a pilot is drawn."""
+        needed = STEPS_PER_TIME_CONSTANT * self._fastest(self._table) * lengths
+        self.counts = _within_limit(np.maximum(STEPS_PER_INTERVAL, np.ceil(needed)))
+        rng, table = np.random.default_rng(0), self._table.copy()
+        for _ in range(_MOST_PILOTS):
+            path = self.path(
+                rng.standard_normal((self.counts.sum(), len(self._equations.noisy), 2))
             )
-        return counts.astype(np.int64)
+            table[:, : path.shape[1]] = path
+            longest = (lengths / self.counts).max(initial=0.0)
+            rate = max(self._fastest(table), self._steepest(table, longest))
+            if _IN_PILOT * rate * longest <= 1:
+                return
+            self.counts = _within_limit(np.maximum(self.counts, np.ceil(4 * lengths / longest)))
+
+    def _fastest(self, table: Floats) -> float:
+        """A path that cannot be followed to its end is judged as far as it goes."""
+        finite = table[np.isfinite(table).all(axis=1)]
+        return float(abs(modes_along(self._equations, finite)).max(initial=0.0))
+
+    def _steepest(self, table: Floats, step: float) -> float:
+        """The slope of a noisy state's rate across one step's noise, in which a jump shows too."""
+        drift, diffusion, _ = _compile(self._equations)
+        count, steepest = len(self._equations.states), 0.0
+        signals = np.vstack([self._levels, self._levels[-1:]])
+        points = np.hstack([table[:, :count], signals, np.tile(self._values, (len(table), 1))])
+        points = points[np.isfinite(points).all(axis=1)]
+        spreads = abs(diffusion(self._values)) * step**0.5
+        for k, spread in zip(self._equations.noisy, spreads, strict=True):
+            if len(points) and spread > _NEGLIGIBLE * np.ptp(points[:, k]):
+                move = spread * (np.arange(points.shape[1]) == k)
+                slopes = abs(drift(points + move) - drift(points - move))[:, k] / (2 * spread)
+                steepest = np.fmax.reduce(slopes, initial=steepest)
+        return steepest
+
+
+def _within_limit(counts: Floats) -> Ints:
+    if counts.sum() > MAX_STEPS:
+        raise InputError(
+            f"simulating this SDE would take {counts.sum():.2g} steps, over the limit of "
+            f"{MAX_STEPS:,}: it is too stiff, or the record too long, for an explicit scheme"
+        )
+    return counts.astype(np.int64)
 
 
 @functools.lru_cache(maxsize=8)

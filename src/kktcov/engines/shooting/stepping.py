@@ -115,7 +115,7 @@ def _try_step(
         return False, _shortened(step, error), error, -1, -1
     if watched.has_branches and not keeps_branch(run, clock_rate * step, is_instant):
         return False, step / 2, error, -1, -1
-    if watched.n_poles and passes_pole(run):
+    if watched.n_poles and not is_instant and passes_pole(run):
         return False, step / 2, error, -1, -1
     if not len(now.watches):
         return True, step, error, -1, -1

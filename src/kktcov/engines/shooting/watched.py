@@ -77,9 +77,7 @@ class Watching:
         ]
         self._draining = roots.draining(outline.dynamics)
         self._smooth = smooth_features_in(equations, varying)
-        differential = set(self._states) - self._algebraic
-        others = {*self._algebraic, *holds, TIME, START, MIDTIME}
-        self._barriers = poles_in(self._rates, differential, others)
+        self._barriers = poles_in(self._rates, set(self._states) - self._algebraic)
         self._poles = _denominators(self._equations, self._algebraic)
         self.locks, self._sides = Locks(self._switches), numbered("side", len(self._poles))
         self.registers = [*self.locks.registers, *self._sides]

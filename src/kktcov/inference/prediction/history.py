@@ -27,6 +27,9 @@ def with_history(study: Study, stored: StoredFit, fitted: Callable[[], Study | N
     for later in study.experiments:
         then = starts.start_of(later.name, or_any=False)
         goes_on = then and then.time == later.start < later.times[0]
+        is_own = later.start_is_stated and later.is_measured.any()
+        if goes_on and not is_own and stored.record_of(later.name).get("unstable"):
+            raise _refusal(later, "is too unstable to be followed again from the fitted start")
         if goes_on and needs_record(study.model, bool(later.events)):
             records = {} if (own := fitted()) is None else {e.name: e for e in own.experiments}
             end = stored.record_of(later.name).get("end", np.inf)
