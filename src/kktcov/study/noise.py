@@ -5,12 +5,12 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from kktcov.arrays import Ints
-from kktcov.study.likelihoods import LIKELIHOODS, Likelihood
+from kktcov.study.likelihoods import Likelihood
 from kktcov.study.records import Output
 
 
 def likelihood_of(output: Output) -> Likelihood:
-    return LIKELIHOODS[output.noise](output.dof)
+    return output.family(output.dof)
 
 
 def by_likelihood(

@@ -24,6 +24,7 @@ from kktcov.study.expressions import (
     switching_function,
     symbols_in,
 )
+from kktcov.study.likelihoods import LIKELIHOODS, Likelihood
 from kktcov.study.priors import Prior
 from kktcov.study.staircases import is_stair
 from kktcov.study.switches import Switch, poles_in, smooth_features_in, switches_in
@@ -190,6 +191,11 @@ class Output:
     dof: float | None = None
     increment: bool = False
     span: float | None = None
+    # Compiled costs are cached by output, and a user's noise may be redefined under its name.
+    family: type[Likelihood] = field(init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "family", LIKELIHOODS[self.noise])
 
 
 @dataclass(frozen=True)

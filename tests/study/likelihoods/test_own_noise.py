@@ -169,3 +169,20 @@ def test_a_hump_that_moves_with_sigma_is_refused(monkeypatch):
     monkeypatch.setitem(LIKELIHOODS, "doubled", doubled)
     with pytest.raises(kktcov.InputError, match="`fisher`"):
         kktcov.fit(study_with("doubled"), measured("gamma"))
+
+
+def test_a_noise_that_is_redefined_is_compiled_again(monkeypatch):
+    for noise in ("logistic", "gumbel"):
+        monkeypatch.setitem(LIKELIHOODS, "mine", OWN[noise])
+        fit = kktcov.fit(study_with("mine"), data := measured(noise), starts=1)
+        expected = exact(noise, *fit.estimates.value[NAMES]).logpdf(data.y).sum()
+        assert fit.log_likelihood == pytest.approx(expected, abs=1e-4)
+
+
+def test_a_density_that_is_infinite_at_zero_may_be_censored():
+    y = exact("gamma", 0.7, 1.5).rvs(random_state=1)
+    data = pd.DataFrame({"t": T, "y": [f"{v:.17g}" if v > 0.1 else "<0.1" for v in y]})
+    fit = kktcov.fit(study_with("gamma", parameters={"k": 0.7, "sigma": 1.5}), data, starts=1)
+    found = exact("gamma", *fit.estimates.value[NAMES])
+    expected = np.where(y > 0.1, found.logpdf(y), found.logcdf(0.1)).sum()
+    assert fit.log_likelihood == pytest.approx(expected, abs=1e-3)

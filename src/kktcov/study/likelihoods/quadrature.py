@@ -28,6 +28,8 @@ _U = np.linspace(-3, 3, 76)
 _TAIL = (np.exp(2 * np.sinh(_U)) * [np.ones(len(_U)), 0.16 * np.cosh(_U)]).T.tolist()
 # A term whose logarithm is below this is dropped, since its derivatives may overflow.
 _LOG_NEGLIGIBLE = -200
+# A factor further from 1 underflows to 0, where a density may be infinite.
+_LOG_FARTHEST = 600
 # A density whose shape changes is checked at these sigmas, and its information to this share.
 _SIGMAS, _INFORMATION_ERROR = (0.3, 0.1, 0.05, 0.03, 0.02, 0.01, 0.003), 0.01
 # The tails beyond these quantiles must be right to this share.
@@ -108,7 +110,9 @@ class Quadrature:
             measured = limit * exp(noise) if self.multiplies else limit + noise
             ratio = self._log_density(measured, value, sigma) - at_limit
             ratio += noise if self.multiplies else 0
-            terms.append(either(Le(_LOG_NEGLIGIBLE, ratio), weight * exp(ratio), 0))
+            term = either(Le(_LOG_NEGLIGIBLE, ratio), weight * exp(ratio), 0)
+            is_held = Le(sigma * z, _LOG_FARTHEST)
+            terms.append(either(is_held, term, 0) if self.multiplies else term)
         unit = sigma * limit if self.multiplies else sigma
         return tail_or_rest(at_limit + log(unit * Add(*terms)), away * side)
 
