@@ -157,3 +157,23 @@ def test_later_rows_are_refused_where_the_path_cannot_be_followed_again():
         kktcov.predict(study, rows[54:].drop(columns="y"), fit=kktcov.fit(study, rows[:54]))
     soon = kktcov.predict(study, rows[8:9].drop(columns="y"), fit=kktcov.fit(study, rows[:8]))
     assert soon.outputs["fitted"].item() == pytest.approx(rows["y"][8], abs=0.25)
+
+
+@pytest.mark.parametrize(
+    ("shape", "area"),
+    [
+        ("10^u/(1 + 10^u)^2", 1 / np.log(10)),
+        ("exp(u - exp(u))", 1),
+        ("1/(exp(u) + exp(-u))", np.pi / 2),
+    ],
+)
+@pytest.mark.parametrize("clock", ["t", "s"])
+def test_a_peak_of_exponentials_is_not_stepped_over(shape, area, clock):
+    study = {
+        "states": {"s": "1", "x": f"({shape})/0.05"},
+        "definitions": {"u": f"({clock} - 6.3)/0.05"},
+        "initial": {"s": 0, "x": 0},
+        "outputs": {"y": {"value": "x", "sigma": 0.2}},
+    }
+    found = kktcov.simulate(study, times=[0, 12]).outputs["fitted"]
+    np.testing.assert_allclose(found, [0, area], atol=1e-4)

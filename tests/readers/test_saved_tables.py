@@ -11,6 +11,8 @@ PLAIN = {"states": {"x": "-x"}, "outputs": {"y": {"value": "x", "sigma": 1}}}
 GROUPED = PLAIN | {"group": "ID"}
 DOSED = GROUPED | {"doses": {"x": {}}}
 IN_DAYS = DOSED | {"time": "Time"}
+PAIR = PLAIN | {"outputs": dict.fromkeys("yz", PLAIN["outputs"]["y"])}
+KNOWN = PLAIN | {"initial": {"x": 10}}
 COUNTED = PLAIN | {"start": 0, "outputs": {"y": PLAIN["outputs"]["y"] | {"increment": "previous"}}}
 
 
@@ -53,6 +55,15 @@ def load(tmp_path):
         (PLAIN, "t,rep,y/0,1,9/0,2,8/0,Mean,8.5/0,SD,0.7/1,1,7", "statistics of the others"),
         (GROUPED, "ID,t,y/5 mg,0,9/5 mg,1,8/5 mg Average,0.5,8.5/9 mg,0,7", "5 mg Average"),
         (COUNTED, "t,y/2,5/4,4/#8,99/12,3", "begins a span"),
+        (PAIR, "time_y,y,time_z,z/0,9,1,5/2,8,3,4", "'z' seems to have its own"),
+        (PAIR, "Time...1,y,Time...3,z/0,9,1,5/2,8,3,4", "'z' seems to have its own"),
+        (PAIR | {"time": "Time.1"}, "Time,y,Time.1,z/0,9,1,5/2,8,3,4", "'y' seems to have its own"),
+        (PAIR, "y time,z time,y,z/0,1,9,5/2,3,8,4", "'z' seems to have its own"),
+        (KNOWN, "t,y/00:05:00,9/00:30:00,8", "start: first"),
+        (PLAIN | {"start": 0}, "t,y/00:05:00,9/00:30:00,8", "start: first"),
+        (KNOWN, "t,y/2:00:00,9/36:00:00,8", "start: first"),
+        (PLAIN | {"states": {"x": "t"}}, "t,y/30:00,9/36:00,8", "start: first"),
+        (PLAIN, "Time (mm:ss),y/00:00:00,9/05:30:00,8", "half past five"),
     ],
 )
 def test_an_ambiguous_table_is_refused(load, study, rows, cause):
@@ -65,6 +76,13 @@ def test_an_ambiguous_table_is_refused(load, study, rows, cause):
     [
         (PLAIN, "Date,Time,y/2024-03-01,8:00,9/2024-03-01,9:00,8/Mean,,8.5", [0, 3600]),
         (PLAIN, "time,y/9:00,8/8:00,9", [0, 3600]),
+        (KNOWN, "time,y/8:00,9/20:00,8", [0, 43_200]),
+        (KNOWN | {"start": "first"}, "t,y/00:05:00,9/00:30:00,8", [0, 1500]),
+        (PLAIN, "Time (mm:ss),y/0:00,9/5:30,8/75:00,7", [0, 330, 4500]),
+        (PLAIN, "Time,y/min:sec,mV/0:00,9/59:30,8/1:00:30,7", [0, 3570, 3630]),
+        (PLAIN, "Time (hh:mm:ss),y/0:00:00,9/5:30:00,8", [0, 19_800]),
+        (DOSED, "ID,TIME (mm:ss),AMT,y/1,0:00,5,/1,30:00,,3", [0, 0.5]),
+        (PAIR, "Time,y,Time.1,z/0,9,0,5/2,8,,", [0, 2]),
         (PLAIN, ",y,time/0,9,0/1,8,2/3,7,6", [0, 2, 6]),
         (PLAIN, "C,TIME,y,MDV/.,0,9,0/C,1,999,0/.,2,6,0", [0, 2]),
         (GROUPED | {"rows": 'ID == "NA" or ID != ""'}, "ID,t,y/NA,0,9/NA,1,8/EU,0,7", [0, 1]),
@@ -92,3 +110,13 @@ def test_tables_whose_times_have_different_units_are_refused():
     data = [{"name": name, "file": table} for name, table in zip("ab", tables, strict=True)]
     with pytest.raises(InputError, match="convert them to one unit"):
         load_study(PLAIN | {"data": data})
+
+
+def test_durations_count_from_zero_if_the_study_says_so():
+    table = pd.DataFrame({"t": pd.to_timedelta([5, 30], unit="min"), "y": [9, 8]})
+    with pytest.raises(InputError, match="origin: '0:00:00'"):
+        load_study(KNOWN | {"start": 0}, table)
+    (experiment,) = load_study(
+        KNOWN | {"start": 0, "time": {"origin": "0:00:00"}}, table
+    ).experiments
+    assert (experiment.start, *experiment.times) == (0, 300, 1800)

@@ -128,7 +128,7 @@ def test_a_judgement_is_noted(load, form, note):
         ("Values of y\nt\tyy\n0\t1\n", 2, "did you mean 'yy'"),
         ("Signal;y;\nt;z;yy\n0;1;2\n", 2, "did you mean 'yy'"),
         ("t,output,value\n0,y,1\n1,y,2\n", 1, "no column 'y'"),
-        ("t,z,,t,y\n0,1,,0.5,2\n", 1, "columns 1 and 4 are both 't', with different times"),
+        ("t,z,,t,y\n0,1,,0.5,2\n", 1, "'y' seems to have its own in column 4"),
         ("t,y\n'0,'1\n'1,'2\n", 3, "is not a time"),
         ("t,y,y\n0,1,2\n", 1, "columns 2 and 3"),
         ("t,y\n0,\n1,NA\n", None, "no measurements"),
@@ -438,7 +438,7 @@ def test_other_layouts(load, content):
 
 
 def test_a_second_time_column_that_is_not_read_is_noted(load):
-    assert "none from 't2'" in load("t1,z,t2,y\n0,7,0.5,1\n2,7,2.5,2\n").notes[0]
+    assert "none from 't2'" in load("t1,t2,y\n0,0.5,1\n2,2.5,2\n").notes[0]
 
 
 @pytest.mark.parametrize("counter", ["No", "index", "Nr."])

@@ -322,3 +322,15 @@ def test_a_steady_series_leaves_another_routes_records_alone():
     later += level(series(3, 8), 5, times=np.array([4]))[0]
     later += 4 * (np.exp(-2 * K) - np.exp(-2)) / (1 - K)
     assert_close(simulated(study, rows, "x"), [first, later])
+
+
+@pytest.mark.parametrize(("period", "repeats"), [(12, True), (6, True), (24, False)])
+def test_a_steady_state_needs_rates_that_repeat_with_the_doses(period, repeats):
+    study = ONE_STATE | {"states": {"x": f"-k*(1 + 0.5*sin(2*pi*t/{period}))*x"}}
+    rows = with_samples("TIME,AMT,II,SS 0,10,12,1", [12.0])
+    if repeats:
+        trough = kktcov.simulate(study, rows).outputs["fitted"].iloc[-1]
+        assert trough == pytest.approx(10 / np.expm1(12 * K), rel=1e-5)
+    else:
+        with pytest.raises(kktcov.InputError, match="does not repeat every 12"):
+            kktcov.simulate(study, rows)

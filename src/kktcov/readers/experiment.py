@@ -180,6 +180,8 @@ class ExperimentBuilder:
     def _start(self, entry: Entry, series: DataRows) -> float:
         if not is_moment(entry.text("a time")):
             start = entry.number()
+            if start == 0:
+                self._starts.check_stopwatch(series, entry)
         elif series.calendar is None:
             raise entry.error("is a date or a clock time, but the time column holds plain numbers")
         else:

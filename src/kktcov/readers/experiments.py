@@ -93,9 +93,9 @@ class ExperimentReader:
         self.time_label = tables[0].time_label
         units = {SECONDS_IN.get(folded(unit_in(t.time_label))): t for t in tables}
         if len(differing := [table for seconds, table in units.items() if seconds]) > 1:
-            labels = listed(table.time_label for table in differing)
+            times = listed(table.time_label for table in differing)
             raise differing[1].header.error(
-                f"the tables' times are {labels}; convert them to one unit"
+                f"the tables' times are {times}; convert them to one unit"
             )
         origin = self._wanted.time.origin
         outputs = {name: column.name for name, column in self.columns.outputs.items()}

@@ -14,7 +14,8 @@ from kktcov.readers.tables.nonmem_times import needs_year
 from kktcov.readers.tables.series import DataRows
 from kktcov.readers.tables.source import Source
 from kktcov.readers.tables.times import moment_at
-from kktcov.study import Model
+from kktcov.study import TIME, Model
+from kktcov.study.expressions import symbols_in
 from kktcov.study.starts import needs_record
 
 
@@ -28,7 +29,11 @@ class Starts:
         entry = listing.own.get("start", study.get("start"))
         self._is_first = entry is not None and entry.text("a time").lower() == "first"
         self.stated = None if self._is_first else entry
-        self._needs_record = needs_record(model, "events" in study or "events" in listing.own)
+        has_events = "events" in study or "events" in listing.own
+        self._needs_record = needs_record(model, has_events)
+        formulas = [*(model.dynamics | model.algebraic).values()]
+        formulas += [output.value for output in model.outputs.values()]
+        self._reads_time = has_events or TIME in symbols_in(formulas)
         self._place = listing.own.get("initial", study.get("initial", Entry("")))
 
     def unstated(
@@ -38,10 +43,17 @@ class Starts:
         if resumed := self._resumed(name, series):
             return resumed
         model, first, last = self._model, float(series.times[0]), float(series.times[-1])
-        is_open = not (self._is_first or model.discrete or model.routes or series.calendar)
+        is_open = not (self._is_first or model.discrete or model.routes)
         known = [state for state in model.states if isinstance(initial[state], symengine.Basic)]
         fitted = self._listing.fitted and self._listing.fitted.start_of(name)
-        if is_open and known and 0 < first < last - first and not (fitted and fitted.time == first):
+        if calendar := series.calendar:
+            if is_open and not fitted and calendar.may_be_late:
+                is_early = known and -calendar.time_of(dt.timedelta(0)) < last
+                if is_early or self._reads_time:
+                    self.check_stopwatch(series, self._place)
+        elif (
+            is_open and known and 0 < first < last - first and not (fitted and fitted.time == first)
+        ):
             whose = f" of the experiment {quoted(name)}" if name else ""
             raise self._place.error(
                 f"{quoted(known[0])} has an initial value, and the first row{whose} is at "
@@ -49,6 +61,14 @@ class Starts:
                 "`start: first` for each experiment's first row"
             )
         return series, first
+
+    def check_stopwatch(self, series: DataRows, place: Entry) -> None:
+        """Time 0 is the first row of a clock, but a stopwatch has a zero of its own."""
+        if series.calendar and series.calendar.may_be_late and not self._model.routes:
+            raise place.error(
+                f"the first row is at {series.calendar.origin}. Say whether that is time 0, with "
+                "`start: first`, or 0:00:00 is, with `time: {origin: '0:00:00'}` and `start: 0`"
+            )
 
     def _resumed(self, name: str, series: DataRows) -> tuple[DataRows, float] | None:
         """Rows without a measurement that begin after the fit's start ask for the fitted path."""

@@ -22,7 +22,7 @@ from kktcov.study.deliveries import (
     record_changes,
     records_of,
 )
-from kktcov.study.expressions import TIME, ZERO, Expr, symbols_in
+from kktcov.study.expressions import TIME, ZERO, Expr, symbols_in, value_of, with_values
 from kktcov.study.records import ADDED, FROM_PRESENT, Changes, Dose, Experiment, Model, Turn
 
 # This share of a time's size is rounding. 3 × 0.1 is not 0.3, but a dose and a sample there tie.
@@ -30,6 +30,8 @@ _ROUNDING = 1e-13
 # At steady state, an estimated lag or infusion may grow to this multiple of its guess, or by so
 # many intervals if that is less. Each interval that it may span costs an action.
 _GROWTH, _SPARE_INTERVALS, _MOST_INTERVALS = 4, 8, 100
+# Rates are compared at these shares of an interval, with a value that is special to no model.
+_PHASES, _ANY_VALUE = (np.arange(12) + 0.382) / 12, 1.0137
 
 
 class _Edge(NamedTuple):
@@ -136,6 +138,7 @@ class Dosing:
         else:
             self._actions.add_reset(time, rank)
         if first.interval:
+            self._check_periodic(first)
             self._cycle(doses, first.interval, time, rank)
         else:
             self._settle(doses, time, rank)
@@ -143,6 +146,30 @@ class Dosing:
         self._set(restored, time, rank)
         for edge in (edge for dose in doses for edge in self._edges(dose)):
             self._still_due(edge, first.interval, time, rank, end)
+
+    def _check_periodic(self, dose: Dose) -> None:
+        """Rates that differ from one interval to the next leave no cycle to settle on."""
+        model = self._model
+        rates = model.dynamics | model.algebraic
+        used = symbols_in(rates.values())
+        if TIME not in used:
+            return
+        # The rates must repeat wherever the estimates go, and not only at round guesses.
+        values = dict.fromkeys((x.name for x in used), _ANY_VALUE) | self._experiment.constants
+        values |= {name: (guess or 1.0) * _ANY_VALUE for name, guess in model.guesses.items()}
+        times = dose.time - dose.interval * (_PHASES + np.arange(2)[:, None])
+        for name, rate in rates.items():
+            if TIME in rate.free_symbols and symengine.Symbol(name) in used:
+                last, earlier = (
+                    [value_of(with_values(rate, values | {TIME.name: t})) for t in row]
+                    for row in times.tolist()
+                )
+                if not np.allclose(last, earlier, rtol=1e-6, atol=0, equal_nan=True):
+                    raise InputError(
+                        f"the dose at {dose.time:.15g} is at steady state (SS), but the equation "
+                        f"of '{name}' uses `t` and does not repeat every {dose.interval:g}, its "
+                        "II. Give the earlier doses with ADDL instead"
+                    )
 
     def _idle_records(self, doses: list[Dose]) -> Changes:
         """Clears the records of the states that a steady series gives nothing."""

@@ -122,15 +122,24 @@ def _distances(expression: Expr, varying: set[Expr]) -> Iterator[tuple[Expr, Flo
             yield call.args[0], _WIDTHS
     for base, exponent in (power.args for power in expression.atoms(symengine.Pow)):
         if varying.isdisjoint(base.free_symbols):
-            yield from ((u, _WIDTHS) for u in _squared(exponent * symengine.log(base), varying))
+            logarithm = exponent * symengine.log(base)
+            yield from ((u, _WIDTHS) for u in _squared(logarithm, varying))
+            yield from ((u, _WIDTHS) for u in _exponents(exponent, varying))
         elif base.is_Add and exponent.is_Number and exponent < 0:
             offset = symengine.Add(*(x for x in base.args if varying.isdisjoint(x.free_symbols)))
             for term in base.args if not offset.is_zero else ():
                 # A Hill term saturates in plain sight, so only its dip at zero can be missed.
                 for u in _squared(term / offset, varying):
                     yield u, _WIDTHS if u.atoms(symengine.Add) else _WIDTHS[_WIDTHS <= 0]
-                powers = (x.args for x in (term.args if term.is_Mul else [term]) if x.is_Pow)
-                yield from ((u, _WIDTHS) for base, u in powers if base == symengine.E)
+            yield from ((u, _WIDTHS) for u in _exponents(base, varying))
+
+
+def _exponents(expression: Expr, varying: set[Expr]) -> Iterator[Expr]:
+    """Find each u such that exp(u), in any base, is a factor of a term of the expression."""
+    if expression.is_Add or expression.is_Mul:
+        yield from (u for part in expression.args for u in _exponents(part, varying))
+    elif expression.is_Pow and varying.isdisjoint(expression.args[0].free_symbols):
+        yield expression.args[1] * symengine.log(expression.args[0])
 
 
 def _squared(expression: Expr, varying: set[Expr]) -> Iterator[Expr]:

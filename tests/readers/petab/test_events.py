@@ -199,3 +199,11 @@ def test_an_event_without_a_trigger_never_fires(tmp_path):
     sbml = clocked(x=1)
     sbml.event("true", at_start=True, x="2").getTrigger().setMath(None)
     assert_allclose(values_of(tmp_path, sbml, ["x"], [1])[0], 1)
+
+
+@pytest.mark.parametrize("trigger", ["x == 0.5", "x != 0.5 && time > 1", "time^2 == 2"])
+def test_a_trigger_that_holds_for_an_instant_is_refused(tmp_path, trigger):
+    sbml = decay()
+    sbml.parameters(count=0), sbml.event(trigger, count="count + 1")
+    with pytest.raises(InputError, match="for an instant only"):
+        values_of(tmp_path, sbml, ["count"], TIMES)

@@ -15,8 +15,10 @@ from kktcov.readers.petab.network import SbmlEvent
 from kktcov.readers.petab.protocols import Assignments
 from kktcov.readers.petab.system import NetworkOde
 from kktcov.readers.petab.trees import apply
-from kktcov.readers.petab.triggers import crossing_of, margin_of
+from kktcov.readers.petab.triggers import crossing_of, equated, margin_of
+from kktcov.readers.terms import ExpressionError
 from kktcov.study import TIME, Event, Expr, Steady, value_of, with_values
+from kktcov.study.expressions import symbols_in
 
 
 @dataclass(frozen=True)
@@ -96,6 +98,11 @@ class EventTranslator:
             margin = finished(system.by_phase(partial(margin_of, tree)))
             holds = finished(system.by_phase(partial(value, apply("and", tree))))
             crossing, comparison = crossing_of(tree, system.running)
+            if any(map(self._flows, equated(tree, system.running))):
+                raise ExpressionError(
+                    "`eq` and `neq` would turn for an instant only, as what they compare moves on; "
+                    "write `lt` or `gt`, which also says from which side it comes"
+                )
         if crossing is not None and any(map(system.varies, crossing.free_symbols)):
             crossing = None
         priority = event.priority and finished(evaluate(event.priority, system.throughout))
@@ -110,6 +117,15 @@ class EventTranslator:
         assignments = event.assignments.items()
         new = {key: finished(evaluate(formula, system.throughout)) for key, formula in assignments}
         return _ModelEvent(event, f"event {count}", new, watched, holds, crossing, comparison)
+
+    def _flows(self, gap: Expr) -> bool:
+        """Whether it changes between events, and otherwise than by jumps."""
+        system = self._system
+        resting = {state for state, rate in system.dynamics().items() if rate.is_zero}
+        pieces = gap.atoms(symengine.Piecewise)
+        steps = (x for x in pieces if not any(map(system.varies, symbols_in(x.args[::2]))))
+        level = gap.xreplace({step: symengine.Dummy() for step in steps})
+        return any(system.varies(x) and x.name not in resting for x in level.free_symbols)
 
     def _own(self, position: int, times: Floats) -> list[Event]:
         firings = [(x, own) for x in self._events for own in self._timings(x, position, times)]

@@ -1,5 +1,7 @@
 """An SBML trigger as a margin that is positive where it holds, or as the time at which it turns."""
 
+from collections.abc import Iterator
+
 import symengine
 
 from kktcov.readers import terms
@@ -32,6 +34,21 @@ def crossing_of(condition: MathNode, meaning: Meaning) -> tuple[Expr | None, str
     if float(slope) < 0:
         operation = {"lt": "gt", "leq": "geq", "gt": "lt", "geq": "leq"}.get(operation, operation)
     return -gap.xreplace({TIME: symengine.S.Zero}) / slope, operation
+
+
+def equated(trigger: MathNode, meaning: Meaning) -> Iterator[Expr]:
+    """The gaps that the trigger tests for being exactly zero.
+
+    Those of a plain time are left out, and so is a remainder, which jumps to zero.
+    """
+    node = simplified(trigger)
+    if node.operation in ("not", "and", "or"):
+        yield from (gap for part in node.operands for gap in equated(part, meaning))
+    elif node.operation in ("eq", "neq") and crossing_of(node, meaning)[0] is None:
+        sides = [finished(value(operand, meaning)) for operand in node.operands]
+        has_remainder = any(operand.operation == "rem" for operand in node.operands)
+        if not (has_remainder and any(side.is_zero for side in sides)):
+            yield sides[0] - sides[1]
 
 
 def margin_of(trigger: MathNode, meaning: Meaning) -> SizedExpr:

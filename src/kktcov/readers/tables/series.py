@@ -17,7 +17,7 @@ from kktcov.readers.tables.nonmem import Dosing
 from kktcov.readers.tables.selection import SelectedBody
 from kktcov.readers.tables.source import Source
 from kktcov.readers.tables.table import no_column
-from kktcov.readers.tables.time_column import plain_times, stamps_of
+from kktcov.readers.tables.time_column import in_minutes_and_seconds, plain_times, stamps_of
 from kktcov.readers.tables.times import Calendar, are_durations, is_clock, read_moments, with_order
 
 # A program that saves subject 7 as 7.0 has not renamed it.
@@ -94,6 +94,10 @@ def read_table(source: Source, wanted: Wanted, notes: list[str]) -> DataTable:
     groups = _groups(body, layout.positions[columns.group] if columns.group else None)
 
     stamps = None
+    for position in clock[-1:]:
+        with body.reading(position):
+            heading = f"{header.names[position]} {body.units[position]}"
+            body.cells[position] = in_minutes_and_seconds(body.cells[position], heading)
     if clock and (columns.doses or (clock[1:] and nonmem_times.counts_days(header, clock[0]))):
         stamps = nonmem_times.read_stamps(body, clock, groups, wanted.time)
     elif clock:

@@ -36,6 +36,7 @@ _TIME_IF_FIRST = re.compile(
     r"tau|tijd|tid|hr|ms|wk|yr|doy|das|[dhw]pi|tage|(monat|jahr)e?|(sekunde|minute|stunde|woche)n?"
     r"|(quarter|generation|heure|jour|semaine|hora|dia|semana|minuto)s?"
 )
+_MINUTES_AND_SECONDS = re.compile(r"(?<![:a-z])m(m|in[a-z]*)?:s", re.IGNORECASE)
 _CALENDAR = ("month", "months", "quarter", "doy")
 _PERSON = re.compile(
     rf"(id|u?subj(ect)?|patient|participant|individual|animal|mouse|rat)\.?{_NUMBERED}"
@@ -286,19 +287,31 @@ def check_halves_of_day(header: Header, clock: int) -> None:
 def check_one_clock(header: Header, clock: int, signals: Collection[int], notes: list[str]) -> None:
     """Tables side by side each have their own times, of which only one column would be read."""
     names = header.names
-    stems = [re.sub(r"[ ._]?\d+$", "", without_unit(name)) for name in names]
-    for k in range(clock + 1, max(signals, default=0)):
-        is_rival = k not in signals and stems[k] == stems[clock] and is_time_name(stems[k])
-        if is_rival and _first_cells(header, k) != _first_cells(header, clock):
-            if names[k] == names[clock]:
-                raise header.error(
-                    f"columns {clock + 1} and {k + 1} are both {quoted(names[k])}, with different "
-                    "times; put all times in one column, and leave a cell empty where "
-                    "a signal was not measured"
-                )
+    stems = [re.sub(r"[ ._]*\d+$", "", without_unit(name)) for name in names]
+    twins = [k for k, stem in enumerate(stems) if stem == stems[clock] and is_time_name(stem)]
+    twins = [k for k in twins if k not in signals]
+    words = [sorted(re.findall(r"[^\W_]+", folded(without_unit(name)))) for name in names]
+    clocks_of = {
+        tuple(word for word in own if not _PLAINLY_TIME.fullmatch(word)): k
+        for k, own in enumerate(words)
+        if k not in signals and any(map(_PLAINLY_TIME.fullmatch, own))
+    }
+    for signal in signals:
+        before = max((k for k in twins if k < signal), default=clock)
+        own = clocks_of.get(tuple(words[signal]), before)
+        pairs = zip(_first_cells(header, own), _first_cells(header, clock), strict=True)
+        if all(time in ("", chosen) for time, chosen in pairs):
+            continue
+        if own == before and abs(own - clock) == 1 and names[own] != names[clock]:
             notes.append(
-                f"All times come from {quoted(names[clock])}, none from {quoted(names[k])}."
+                f"All times come from {quoted(names[clock])}, none from {quoted(names[own])}."
             )
+            continue
+        raise header.error(
+            f"the time is column {clock + 1}, {quoted(names[clock])}, but {quoted(names[signal])} "
+            f"seems to have its own in column {own + 1}, {quoted(names[own])}; put all times in "
+            "one column, and leave a cell empty where a signal was not measured"
+        )
 
 
 def _first_cells(header: Header, column: int) -> list[Cell]:
@@ -403,6 +416,21 @@ def clock_follows(header: Header, column: int) -> bool:
 def date_alone(cell: Cell) -> str:
     """A workbook's dates come with a time of midnight."""
     return str(cell).removesuffix(" 00:00:00")
+
+
+def in_minutes_and_seconds(cells: list[Cell], heading: str) -> list[Cell]:
+    """Under a heading that says mm:ss, 5:30 becomes 5:30.0, which no hour can be taken for."""
+    if not _MINUTES_AND_SECONDS.search(heading):
+        return cells
+    texts = [str(cell) for cell in cells]
+    if all(re.fullmatch(r"\+?\d+:\d\d:00(\.0+)?", text) for text in texts):
+        raise CellError(
+            f"the heading says minutes and seconds, but {quoted(texts[-1])} has hours, as when a "
+            "spreadsheet takes 5:30 for half past five; mend the heading or the times",
+            len(texts) - 1,
+        )
+    is_short = re.compile(r"[-+]?\d+:\d\d").fullmatch
+    return [f"{cell}.0" if is_short(str(cell)) else cell for cell in cells]
 
 
 def stamps_of(columns: list[list[Cell]]) -> list[str] | None:

@@ -70,12 +70,16 @@ class TimeOptions:
 
 
 class Calendar(NamedTuple):
-    """What turns a moment into a study's time."""
+    """What turns a moment into a study's time.
+
+    It `may_be_late` if the origin is the first row of a stopwatch, whose own zero is earlier.
+    """
 
     origin: Moment
     unit: str
     day_first: bool | None
     lacks_year: bool = False
+    may_be_late: bool = False
 
     @property
     def epoch(self) -> Epoch | None:
@@ -174,6 +178,8 @@ def read_moments(
     if options.origin is not None:
         calendar = calendar._replace(origin=moment_at(options.origin, calendar))
         since = str(calendar.origin)
+    elif isinstance(origin := calendar.origin, dt.timedelta) and origin > 0 * _DAY:
+        calendar = calendar._replace(may_be_late=origin < _DAY / 24 or are_durations(cells))
     notes.append(f"Time counts {calendar.unit} from {since}.")
     return np.array([calendar.time_of(moment) for moment in moments]), calendar
 
