@@ -46,14 +46,13 @@ class Starts:
         is_open = not (self._is_first or model.discrete or model.routes)
         known = [state for state in model.states if isinstance(initial[state], symengine.Basic)]
         fitted = self._listing.fitted and self._listing.fitted.start_of(name)
+        is_settled = bool(fitted and fitted.time == first)
         if calendar := series.calendar:
             if is_open and not fitted and calendar.may_be_late:
                 is_early = known and -calendar.time_of(dt.timedelta(0)) < last
                 if is_early or self._reads_time:
                     self.check_stopwatch(series, self._place)
-        elif (
-            is_open and known and 0 < first < last - first and not (fitted and fitted.time == first)
-        ):
+        elif is_open and known and 0 < first < last - first and not is_settled:
             whose = f" of the experiment {quoted(name)}" if name else ""
             raise self._place.error(
                 f"{quoted(known[0])} has an initial value, and the first row{whose} is at "
