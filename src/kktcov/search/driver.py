@@ -129,6 +129,15 @@ class Search(Generic[Found]):
         """Give a generator a turn here and now, whatever the strategy would say."""
         self._read(job := Job(generator, 0, 0), self._runner()(job))
 
+    def repeat_start(self, generator: Generator) -> None:
+        """Solve from a point again in another way, which counts only if it ends somewhere new."""
+        tried, hits = self.tried.copy(), [(basin, basin.hits) for basin in self.basins]
+        self.make_start(generator)
+        if len(self.basins) == len(hits):
+            self.tried = tried
+            for basin, count in hits:
+                basin.hits = count
+
     def summary(self, reported: Basin[Found], log_likelihood: float) -> Summary:
         """The reported optimum has this log-likelihood on its final mesh."""
         others = (basin for basin in self.basins if basin is not reported)

@@ -115,7 +115,7 @@ def _measured_rows(experiment: Experiment) -> Experiment:
 def _conclude(strategy: JointStrategy, search: JointSearch) -> Optimum:
     if strategy.has_fallback and not search.turns[GUESSES_BY_FALLBACK] and strategy.meets_kinks:
         # The search's mesh may have stepped over a narrow feature, and so seen another model.
-        search.make_start(GUESSES_BY_FALLBACK)
+        search.repeat_start(GUESSES_BY_FALLBACK)
     finish_best = functools.partial(_finish_best, strategy, search, {})
     finalists = finish_best()
     if _was_flattered(search, cost := finalists[0][1].fit.cost):
@@ -130,7 +130,7 @@ def _conclude(strategy: JointStrategy, search: JointSearch) -> Optimum:
     if may_return and (loss > SAME_COST or is_poor or strategy.starts.misses_guesses()):
         # The search's mesh was too coarse to show how good the guesses are.
         known = list(search.basins)
-        search.make_start(GUESSES_BY_FALLBACK)
+        search.repeat_start(GUESSES_BY_FALLBACK)
         rival = finalists[0][1].fit.cost + RIVAL_COST
         if any(basin.optimum.cost < rival for basin in search.basins if basin not in known):
             by_basin = dict(finalists) | dict(finish_best())

@@ -159,6 +159,8 @@ def assemble(source: str, optimise: bool) -> binding.ExecutionEngine:
         opt=2 if optimise else 0,
         jit=True,
     )
-    engine = binding.create_mcjit_compiler(binding.parse_assembly(source), machine)
+    module = binding.parse_assembly(source)
+    module.verify()  # LLVM would compile a use before its definition, as a read of any register.
+    engine = binding.create_mcjit_compiler(module, machine)
     engine.finalize_object()
     return engine

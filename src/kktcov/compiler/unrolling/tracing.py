@@ -64,7 +64,7 @@ class Loop:
             places += [f"%o{n} = mul i64 %index, {step}", _place(f"%p{n}", f"%a{n}", f"%o{n}")]
             pairs = zip(self._given[n].ravel(), self.arrays[n].ravel(), strict=True)
             for offset, (old, new) in enumerate(pairs):
-                name, load = f"%p{n}.{offset}", lines[old.line].pop()
+                name, load = f"%p{n}.{offset}", lines[old.line].pop(0)
                 store = f"store double {text(new)}, ptr {name} ; after the load of {text(old)}"
                 if step:
                     places.append(_place(name, f"%p{n}", offset))

@@ -81,7 +81,7 @@ class PathSampler:
         needed = STEPS_PER_TIME_CONSTANT * self._fastest(self._table) * lengths
         self.counts = _within_limit(np.maximum(STEPS_PER_INTERVAL, np.ceil(needed)))
         rng, table = np.random.default_rng(0), self._table.copy()
-        for _ in range(_MOST_PILOTS):
+        for _ in range(_MOST_PILOTS if len(lengths) else 0):
             path = self.path(
                 rng.standard_normal((self.counts.sum(), len(self._equations.noisy), 2))
             )
