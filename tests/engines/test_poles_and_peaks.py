@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.integrate import solve_ivp
-from scipy.special import wrightomega
+from scipy.special import binom, ive, wrightomega
 
 import kktcov
 from kktcov.readers.load import load_study
@@ -177,3 +177,17 @@ def test_a_peak_of_exponentials_is_not_stepped_over(shape, area, clock):
     }
     found = kktcov.simulate(study, times=[0, 12]).outputs["fitted"]
     np.testing.assert_allclose(found, [0, area], atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("pulse", "mean"),
+    [("exp(50*(cos(p - 2) - 1))", ive(0, 50)), ("cos(p - 2)^100", binom(100, 50) / 2**100)],
+)
+def test_no_pulse_of_a_phase_is_stepped_over(pulse, mean):
+    study = {
+        "states": {"p": "2*pi/24", "x": pulse},
+        "initial": {"p": 0, "x": 0},
+        "outputs": {"y": {"value": "x", "sigma": 0.2}},
+    }
+    found = kktcov.simulate(study, times=[0, 336]).outputs["fitted"]
+    np.testing.assert_allclose(found, [0, 336 * mean], rtol=1e-5)

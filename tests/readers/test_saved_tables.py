@@ -58,6 +58,7 @@ def load(tmp_path):
         (PAIR, "time_y,y,time_z,z/0,9,1,5/2,8,3,4", "'z' seems to have its own"),
         (PAIR, "Time...1,y,Time...3,z/0,9,1,5/2,8,3,4", "'z' seems to have its own"),
         (PAIR | {"time": "Time.1"}, "Time,y,Time.1,z/0,9,1,5/2,8,3,4", "'y' seems to have its own"),
+        (PAIR, "time (s),y,time (s).1,z/0,9,1,5/2,8,3,4", "'z' seems to have its own"),
         (PAIR, "y time,z time,y,z/0,1,9,5/2,3,8,4", "'z' seems to have its own"),
         (KNOWN, "t,y/00:05:00,9/00:30:00,8", "start: first"),
         (PLAIN | {"start": 0}, "t,y/00:05:00,9/00:30:00,8", "start: first"),

@@ -334,3 +334,38 @@ def test_a_steady_state_needs_rates_that_repeat_with_the_doses(period, repeats):
     else:
         with pytest.raises(kktcov.InputError, match="does not repeat every 12"):
             kktcov.simulate(study, rows)
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"states": {"x": "-k*x*(1 + (mod(t, 168) > 8 and mod(t, 168) < 12))"}},
+        {"events": [{"when": "mod(t, 48) > 6", "set": {"x": "x/2"}}]},
+    ],
+)
+def test_a_steady_state_under_a_slower_rhythm_is_refused(keys):
+    with pytest.raises(kktcov.InputError, match="does not repeat every 24"):
+        kktcov.simulate(ONE_STATE | keys, with_samples("TIME,AMT,II,SS 0,10,24,1", [12.0]))
+
+
+@pytest.mark.parametrize(
+    "density",
+    [
+        "9*exp(n*log(9*since) - 9*since - lgamma(n + 1))",
+        "200*exp(100*log(200*since) - 200*since - lgamma(101))",
+        "9*(9*since)^8*exp(-9*since)/40320",
+        "3*since^2*exp(-since^3)",
+        "sqrt(25/(2*pi*since^3))*exp(-25*(since - 1)^2/(2*since))",
+    ],
+)
+def test_a_brief_absorption_is_not_stepped_over(density):
+    study = ONE_STATE | {
+        "states": {"x": f"dose_amount(x)*{density} - 2*x", "c": "2*x"},
+        "initial": {"x": 0, "c": 0},
+        "outputs": {"DV": {"value": "c", "sigma": 0.1}},
+        "definitions": {"since": "max(t - dose_time(x), 1e-9)"},
+        "parameters": {"n": 8} if "n + 1" in density else {},
+        "doses": {"x": {"fraction": 0}},
+    }
+    rows = with_samples("TIME,AMT,ADDL,II 0,100,7,168", [1343.0])
+    assert kktcov.simulate(study, rows).outputs["fitted"].iloc[-1] == pytest.approx(800, rel=1e-5)

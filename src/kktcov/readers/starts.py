@@ -83,7 +83,7 @@ class Starts:
                 self._check_day(series, origin, calendar.origin, calendar.lacks_year)
             moved = series.times - calendar.time_of(origin)
             series = replace(series, times=moved, calendar=calendar._replace(origin=origin))
-        elif not self._model.dynamics:
+        elif not (self._model.dynamics or self._needs_record):
             return None
         return (series, fitted.time) if series.times[0] > fitted.time else None
 

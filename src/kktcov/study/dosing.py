@@ -1,6 +1,7 @@
 """An experiment's doses as actions: further doses, steady states, and compartments turned off."""
 
 import bisect
+import functools
 import itertools
 import math
 from collections.abc import Iterator
@@ -24,14 +25,15 @@ from kktcov.study.deliveries import (
 )
 from kktcov.study.expressions import TIME, ZERO, Expr, symbols_in, value_of, with_values
 from kktcov.study.records import ADDED, FROM_PRESENT, Changes, Dose, Experiment, Model, Turn
+from kktcov.study.staircases import is_stair
 
 # This share of a time's size is rounding. 3 × 0.1 is not 0.3, but a dose and a sample there tie.
 _ROUNDING = 1e-13
 # At steady state, an estimated lag or infusion may grow to this multiple of its guess, or by so
 # many intervals if that is less. Each interval that it may span costs an action.
 _GROWTH, _SPARE_INTERVALS, _MOST_INTERVALS = 4, 8, 100
-# Rates are compared at these shares of an interval, with a value that is special to no model.
-_PHASES, _ANY_VALUE = (np.arange(12) + 0.382) / 12, 1.0137
+# Rates are compared at so many times, over so many intervals, with a value special to no model.
+_COMPARISONS, _LONGEST_RHYTHM, _ANY_VALUE = 500, 60, 1.0137
 
 
 class _Edge(NamedTuple):
@@ -148,28 +150,25 @@ class Dosing:
             self._still_due(edge, first.interval, time, rank, end)
 
     def _check_periodic(self, dose: Dose) -> None:
-        """Rates that differ from one interval to the next leave no cycle to settle on."""
-        model = self._model
+        """Rates or triggers that differ between intervals leave no cycle to settle on."""
+        model, experiment = self._model, self._experiment
         rates = model.dynamics | model.algebraic
         used = symbols_in(rates.values())
-        if TIME not in used:
-            return
-        # The rates must repeat wherever the estimates go, and not only at round guesses.
-        values = dict.fromkeys((x.name for x in used), _ANY_VALUE) | self._experiment.constants
-        values |= {name: (guess or 1.0) * _ANY_VALUE for name, guess in model.guesses.items()}
-        times = dose.time - dose.interval * (_PHASES + np.arange(2)[:, None])
-        for name, rate in rates.items():
-            if TIME in rate.free_symbols and symengine.Symbol(name) in used:
-                last, earlier = (
-                    [value_of(with_values(rate, values | {TIME.name: t})) for t in row]
-                    for row in times.tolist()
+        parts = [(f"the equation of '{x}'", rates[x]) for x in rates if symengine.Symbol(x) in used]
+        for when in (event.when for event in experiment.events if event.when is not None):
+            parts.append(("an event's `when`", symengine.Piecewise((1, when > 0), (0, True))))
+        for what, part in parts:
+            if TIME not in part.free_symbols:
+                continue
+            # It must repeat wherever the estimates go, and not only at round guesses.
+            values = {x.name: _ANY_VALUE for x in part.free_symbols - {TIME}} | experiment.constants
+            values |= {p: (guess or 1.0) * _ANY_VALUE for p, guess in model.guesses.items()}
+            if not _repeats(with_values(part, values), dose.time, dose.interval):
+                raise InputError(
+                    f"the dose at {dose.time:.15g} is at steady state (SS), but {what} uses `t` "
+                    f"and does not repeat every {dose.interval:g}, its II. Give the earlier doses "
+                    "with ADDL instead"
                 )
-                if not np.allclose(last, earlier, rtol=1e-6, atol=0, equal_nan=True):
-                    raise InputError(
-                        f"the dose at {dose.time:.15g} is at steady state (SS), but the equation "
-                        f"of '{name}' uses `t` and does not repeat every {dose.interval:g}, its "
-                        "II. Give the earlier doses with ADDL instead"
-                    )
 
     def _idle_records(self, doses: list[Dose]) -> Changes:
         """Clears the records of the states that a steady series gives nothing."""
@@ -278,3 +277,15 @@ class Dosing:
                     self._gated.add(state)
             # A row is read before all else of its rank.
             self._set(changes, self._times[turn.row], act.RANKS * turn.row + act.READS)
+
+
+@functools.lru_cache(maxsize=256)
+def _repeats(signal: Expr, end: float, period: float) -> bool:
+    """Compare the last period with the one before, or with many if it has its own rhythm."""
+    tests = (test for part in signal.atoms(symengine.Piecewise) for test in part.args[1::2])
+    has_rhythm = any(map(is_stair, tests)) or signal.atoms(symengine.sin, symengine.cos)
+    rng = np.random.default_rng(0)
+    times = end - period * rng.random(_COMPARISONS)
+    earlier = times - period * rng.integers(1, _LONGEST_RHYTHM if has_rhythm else 2, len(times))
+    values = [value_of(with_values(signal, {TIME.name: t})) for t in [*times, *earlier]]
+    return np.allclose(*np.reshape(values, (2, -1)), rtol=1e-6, atol=0, equal_nan=True)

@@ -38,7 +38,12 @@ def needs_record(model: Model, has_events: bool) -> bool:
     is_driven = any(has_events or name in used for name in model.signals)
     counts_rows = any(output.increment and not output.span for output in model.outputs.values())
     is_stepped = model.discrete or model.diffusion or model.routes
-    return counts_rows or bool(model.dynamics and (is_driven or is_stepped))
+    looks_back = any(
+        symbol.name in (model.signals if output.increment else model.delays)
+        for output in model.outputs.values()
+        for symbol in symbols_in([output.value, output.sigma])
+    )
+    return counts_rows or looks_back or bool(model.dynamics and (is_driven or is_stepped))
 
 
 def record_digest(experiment: Experiment) -> str:

@@ -7,13 +7,14 @@ import numpy as np
 import symengine
 
 from kktcov.arrays import Floats
-from kktcov.study.expressions import Expr, linear_terms, switching_function, symbols_in
+from kktcov.study.expressions import TIME, Expr, linear_terms, switching_function, symbols_in
 from kktcov.study.staircases import floor, is_stair, staircase, staircase_of
 
 # This stands for a switch's function in its tests.
 LEVEL = symengine.Symbol("<level>")
 # A smooth peak or edge lies between these multiples of its width.
 _WIDTHS = np.arange(-4.0, 5.0)
+_SHARP = 5.0  # A lower power of a wave leaves no gap in which a step would see nothing.
 _EDGES = ("tanh", "cosh", "erf", "erfc", "atan")
 _LONGEST_EXPANDED = 2000  # characters of an expression, whose expansion may be far longer
 
@@ -120,7 +121,9 @@ def _distances(expression: Expr, varying: set[Expr]) -> Iterator[tuple[Expr, Flo
     for call in expression.atoms(symengine.Function):
         if type(call).__name__ in _EDGES:
             yield call.args[0], _WIDTHS
+    yield from ((u, _WIDTHS) for u in _skewed_peaks(expression, varying))
     for base, exponent in (power.args for power in expression.atoms(symengine.Pow)):
+        yield from ((u, _WIDTHS[:0]) for u in _phases(base, exponent, varying))
         if varying.isdisjoint(base.free_symbols):
             logarithm = exponent * symengine.log(base)
             yield from ((u, _WIDTHS) for u in _squared(logarithm, varying))
@@ -132,6 +135,40 @@ def _distances(expression: Expr, varying: set[Expr]) -> Iterator[tuple[Expr, Flo
                 for u in _squared(term / offset, varying):
                     yield u, _WIDTHS if u.atoms(symengine.Add) else _WIDTHS[_WIDTHS <= 0]
             yield from ((u, _WIDTHS) for u in _exponents(base, varying))
+
+
+def _skewed_peaks(expression: Expr, varying: set[Expr]) -> Iterator[Expr]:
+    """Find each density such as x^n exp(-k x), and give its slope against log x, in logarithms.
+
+    That falls through zero at the peak, and the faster the narrower that is.
+    """
+    for term in expression.atoms(symengine.Mul, symengine.Pow):
+        factors = term.args if term.is_Mul else [term]
+        powers = [x.args for x in factors if x.is_Pow and x.free_symbols & varying]
+        if all(base.free_symbols & varying for base, _ in powers):
+            continue
+        logarithm = symengine.Add(*(exponent * symengine.log(base) for base, exponent in powers))
+        pieces = logarithm.atoms(symengine.Piecewise)
+        clipped = {part: symengine.Dummy() for part in pieces if part.free_symbols & varying}
+        logarithm = logarithm.xreplace(clipped)
+        moving = logarithm.free_symbols & (varying | set(clipped.values()))
+        if len(moving) == 1 and moving & symbols_in(logarithm.atoms(symengine.log)):
+            (x,) = moving
+            slope = (1 + x * logarithm.diff(x)).expand()
+            yield slope.xreplace({dummy: part for part, dummy in clipped.items()})
+
+
+def _phases(base: Expr, exponent: Expr, varying: set[Expr]) -> Iterator[Expr]:
+    """Find the phase of each train of pulses exp(k cos x) or cos(x)^k, in widths of a pulse."""
+    for wave in (base**exponent).atoms(symengine.sin, symengine.cos):
+        mark = symengine.Dummy()
+        if wave.free_symbols & base.free_symbols & varying:
+            sharpness = exponent
+        else:
+            sharpness = exponent.xreplace({wave: mark}).diff(mark)
+        is_wide = sharpness.is_Number and abs(float(sharpness)) < _SHARP
+        if not (is_wide or TIME in wave.free_symbols or sharpness.free_symbols & {mark, *varying}):
+            yield wave.args[0] * (sharpness**2) ** 0.25
 
 
 def _exponents(expression: Expr, varying: set[Expr]) -> Iterator[Expr]:

@@ -19,6 +19,14 @@ KINDS = {
         {"u": [0, 0, 0.2, 0, 3]},
         {"u": [1, 0, 0]},
     ),
+    "delayed input in an output": (
+        {
+            "outputs": {"y": OUTPUT | {"value": "x + u(t - 1.5)"}},
+            "inputs": {"u": {"hold": "linear"}},
+        },
+        {"u": [0, 0, 0.2, 0, 3]},
+        {"u": [1, 0, 0]},
+    ),
     "doses": (
         {"doses": {"x": {}}, "initial": {"x": 0}, "start": 0},
         {"AMT": [5, 0, 0, 0, 0]},

@@ -40,6 +40,8 @@ class Path:
             given.append(model.number(entry) if isinstance(entry, str) else float(entry))
         if not any(steady):
             return np.array(given)
+        if not model.span:
+            raise UndecidedError("a record of one instant gives no time scale to settle on")
         way = self.solve(
             lambda _, x: model.rates(self.t, x), 0, 1000 * model.span, given, method="LSODA"
         ).y.T

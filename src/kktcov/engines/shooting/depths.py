@@ -62,4 +62,6 @@ def _least(path: Path, floors: Floats) -> tuple[Floats, Floats]:
 
 def _agree(first: Path, second: Path) -> bool:
     old, new = first.at_rows(), second.at_rows()
+    if old.shape != new.shape:  # One of them broke down on the way.
+        return False
     return not (abs(old - new) > _SAME * np.fmax.reduce(abs(new), axis=0)).any()

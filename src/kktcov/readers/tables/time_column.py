@@ -287,7 +287,7 @@ def check_halves_of_day(header: Header, clock: int) -> None:
 def check_one_clock(header: Header, clock: int, signals: Collection[int], notes: list[str]) -> None:
     """Tables side by side each have their own times, of which only one column would be read."""
     names = header.names
-    stems = [re.sub(r"[ ._]*\d+$", "", without_unit(name)) for name in names]
+    stems = [without_unit(re.sub(r"[ ._]*\d+( *[(\[].*)?$", "", name)) for name in names]
     twins = [k for k, stem in enumerate(stems) if stem == stems[clock] and is_time_name(stem)]
     twins = [k for k in twins if k not in signals]
     words = [sorted(re.findall(r"[^\W_]+", folded(without_unit(name)))) for name in names]
