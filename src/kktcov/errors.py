@@ -36,11 +36,15 @@ class CovarianceError(KktcovError, ArithmeticError):
 
 @dataclass(frozen=True)
 class Caveat:
-    """A warning that comes with a result: its kind, the names it is about, and what to do."""
+    """A warning that comes with a result: its kind, the names it is about, and what to do.
+
+    One that is `mild` is amber, though its kind is red where the figures are moved further.
+    """
 
     kind: str
     names: list[str]
     message: str
+    mild: bool = False
 
     def __str__(self) -> str:
         return f"{self.kind}: {self.message}"

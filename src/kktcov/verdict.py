@@ -23,7 +23,8 @@ KINDS: dict[str, Colour] = {
     "jump": "red",
     # The data and the noise.
     "few_data": "amber",
-    "input_hold": "amber",
+    "not_quadratic": "amber",
+    "widened": "amber",
     "input_residuals": "red",
     "coloured_residuals": "red",
     "unequal_noise": "red",
@@ -68,14 +69,12 @@ KINDS: dict[str, Colour] = {
 }
 
 
-def colour_of(warning: Caveat, covariance: str = "hessian") -> Colour:
-    """A kind that is not registered, as in a fit stored by a later release, is amber."""
-    if warning.kind == "coloured_residuals" and covariance == "coloured":
-        return "amber"  # These error bars allow for it.
-    return KINDS.get(warning.kind, "amber")
+def colour_of(warning: Caveat) -> Colour:
+    """A kind that is not registered, as in a fit stored by another release, is amber."""
+    return "amber" if warning.mild else KINDS.get(warning.kind, "amber")
 
 
-def verdict_of(warnings: Iterable[Caveat], covariance: str = "hessian") -> Colour:
+def verdict_of(warnings: Iterable[Caveat]) -> Colour:
     """The gravest colour among the warnings, and green where there are none."""
-    colours = {colour_of(warning, covariance) for warning in warnings}
+    colours = set(map(colour_of, warnings))
     return "red" if "red" in colours else "amber" if colours else "green"

@@ -19,11 +19,14 @@ properties:
           additionalProperties: false
           properties:
             covariance: {$ref: "#/$defs/covariance"}
+            guesses: {type: object, additionalProperties: {type: number}}
             starts: {type: integer, minimum: 1}
             allow_flat: {type: boolean}
         profile:
           type: [object, boolean, "null"]
           additionalProperties: false
+          properties:
+            covariance: {$ref: "#/$defs/covariance"}
         calibrate:
           type: [object, boolean, "null"]
           additionalProperties: false
@@ -101,4 +104,4 @@ $defs:
   from_fit:
     description: False takes the study's guesses, though it has a fit.
     type: boolean
-  covariance: {enum: [hessian, gauss-newton, sandwich, coloured]}
+  covariance: {enum: [auto, hessian, gauss-newton, sandwich, coloured]}

@@ -17,6 +17,7 @@ from kktcov.compiler import bare_kernel, kernel
 
 # An eigenvalue of a correlation matrix under this is mostly the factorisation's rounding error.
 _THINNEST = 1e-9
+_FLAT = 1e-12  # Under this, it is nothing else.
 
 
 @dataclass(frozen=True)
@@ -58,6 +59,18 @@ class CovarianceBlocks:
         covariance[np.isnan(self.blocks[e, i, i])] = np.nan
         covariance[:, np.isnan(self.blocks[f, j, j])] = np.nan
         return covariance
+
+    def moves(self, chosen: Bools) -> Floats:
+        """How each experiment's columns follow independent moves of the `chosen` ones.
+
+        The first moves are of its own alone, and all experiments make the others together.
+        """
+        blocks = np.nan_to_num(self.blocks)
+        own, shared = np.flatnonzero(chosen & self.own), np.flatnonzero(chosen & ~self.own)
+        together = blocks[:, :, shared] @ inverse_root(blocks[0][np.ix_(shared, shared)])
+        rest = blocks - together @ together.mT
+        root = inverse_root(rest[:, own[:, None], own], blocks[:, own[:, None], own])
+        return np.concatenate([rest[:, :, own] @ root * self.own[:, None], together], axis=2)
 
     def only(self, kept: Bools) -> "CovarianceBlocks":
         """Keep these estimates, which must make up whole columns, and number them anew."""
@@ -192,3 +205,11 @@ def _reciprocal(std: Floats) -> Floats:
 def _precision(correlations: Floats) -> Floats:
     values, vectors = np.linalg.eigh(correlations)
     return vectors / np.maximum(abs(values), _THINNEST)[..., None, :] @ vectors.mT
+
+
+def inverse_root(matrices: Floats, scaled_by: Floats | None = None) -> Floats:
+    """A root of each generalised inverse, with zeros for the directions that are flat."""
+    diagonal = (matrices if scaled_by is None else scaled_by).diagonal(axis1=-2, axis2=-1)
+    unit = np.where(diagonal > 0, diagonal, np.inf)[..., None] ** -0.5
+    values, vectors = np.linalg.eigh(unit * matrices * unit.mT)
+    return unit * vectors * np.where(values > _FLAT, values, np.inf)[..., None, :] ** -0.5

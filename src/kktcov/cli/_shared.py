@@ -28,9 +28,10 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "--fit": {"type": Path, "metavar": "DIR"},
     "--seed": {"type": whole_number(0), "default": 0, "metavar": "S"},
     "--covariance": {
-        "choices": ("hessian", "gauss-newton", "sandwich", "coloured"),
-        "help": "the kind of error bar (default: the study's `covariance`, or else hessian)",
+        "choices": ("auto", "hessian", "gauss-newton", "sandwich", "coloured"),
+        "help": "the kind of error bar (default: the study's `covariance`, or else auto)",
     },
+    "--guesses": {"type": Path, "metavar": "DIR", "help": "start from this stored fit's estimates"},
     "--solver": {
         "choices": ("auto", "newton", "ipopt"),
         "default": "auto",
@@ -59,7 +60,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     },
 }
 OF_A_STUDY = ("study", "--data", "--out")
-OF_A_FIT = ("--solver", "--starts", "--allow-flat")
+OF_A_FIT = ("--guesses", "--solver", "--starts", "--allow-flat")
 
 
 def add_options(parser: argparse.ArgumentParser, *names: str, **changes: Any) -> None:

@@ -17,7 +17,7 @@ from kktcov.cli._shared import (
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_options(parser, *OF_A_STUDY, *OF_A_FIT)
+    add_options(parser, *OF_A_STUDY, "--covariance", *OF_A_FIT)
 
 
 def run(arguments: argparse.Namespace) -> None:

@@ -1,6 +1,9 @@
 """The arguments that the public functions share."""
 
 import functools
+import math
+import numbers
+from collections.abc import Mapping
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -9,6 +12,7 @@ from typing import Any, TypeAlias
 from numpy.typing import ArrayLike
 
 from kktcov.engines import Samples
+from kktcov.engines.estimates import Estimates
 from kktcov.errors import InputError
 from kktcov.inference.candidates import measurements_of
 from kktcov.inference.prediction.history import resumption_notes, with_history
@@ -18,6 +22,7 @@ from kktcov.readers.load import load_study, study_files
 from kktcov.results.fit import Fit
 from kktcov.results.result import Frame
 from kktcov.study import Study
+from kktcov.study.guesses import with_guesses
 from kktcov.study.starts import FittedStarts, record_digest
 
 StudySource: TypeAlias = str | PathLike[str] | dict[str, Any] | Study
@@ -87,3 +92,23 @@ def as_stored(fit: FitSource) -> StoredFit:
         return parse_fit(fit.as_stored())
     file = Path(fit, "fit.json") if Path(fit).is_dir() else Path(fit)
     return parse_fit(read_json(file), file)
+
+
+def guessed(study: Study, guesses: FitSource | Mapping[str, float] | None) -> Study:
+    """A mapping must name only estimates. A fit may be of another model that shares some."""
+    if guesses is None:
+        return study
+    names = Estimates.of(study).names
+    known = {*names, *(name.partition("[")[0] for name in names)}
+    if isinstance(guesses, Fit | str | PathLike):
+        stored = as_stored(guesses)
+        values = {name: stored.values[name] for name in stored.document["estimates"]}
+        if known.isdisjoint(values):
+            raise InputError("this fit has none of the study's estimates to guess", stored.file)
+        return with_guesses(study, {name: x for name, x in values.items() if name in known})
+    for name, value in guesses.items():
+        if name not in known:
+            raise InputError(f"`guesses` names {name!r}, which the study does not estimate")
+        if not (isinstance(value, numbers.Real) and math.isfinite(value)):
+            raise InputError(f"the guess of {name} is {value!r}, which is not a finite number")
+    return with_guesses(study, {name: float(value) for name, value in guesses.items()})

@@ -1,11 +1,12 @@
 """`kktcov.calibrate`: check the error bars by simulation, with the fit as the truth."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from kktcov.commands.arguments import DataSource, StudySource, open_study
+from kktcov.commands.arguments import DataSource, FitSource, StudySource, guessed, open_study
 from kktcov.errors import ConvergenceError, CovarianceError, InputError
 from kktcov.inference.calibration.monte_carlo import MonteCarlo
 from kktcov.inference.checks import fit_warnings
@@ -27,6 +28,7 @@ def calibrate(
     runs: int = 1000,
     seed: int = 0,
     covariance: str | None = None,
+    guesses: FitSource | Mapping[str, float] | None = None,
     solver: str = "auto",
     audit: bool = False,
     starts: int | None = None,
@@ -42,7 +44,7 @@ def calibrate(
     """
     check_count("runs", runs, 2, MAX_RUNS)
     search = {"starts": starts, "allow_flat": allow_flat, "processes": processes}
-    plan = plan_calibration(study, data, seed, covariance, solver, audit, **search)
+    plan = plan_calibration(study, data, seed, covariance, solver, audit, guesses, **search)
     return Calibration(plan.run(range(runs), processes=processes, progress=progress))
 
 
@@ -53,12 +55,13 @@ def plan_calibration(
     covariance: str | None = None,
     solver: str = "auto",
     audit: bool = False,
+    guesses: FitSource | Mapping[str, float] | None = None,
     **of_search: Any,
 ) -> MonteCarlo:
     """The first half of `calibrate`, for those who run the rest in chunks."""
     check_count("seed", seed, 0)
     search = SearchOptions(**of_search)
-    study = open_study(study, data)
+    study = guessed(open_study(study, data), guesses)
     covariance = study.covariance if covariance is None else covariance
     # With threads, the truth's last digits would depend on the number of cores.
     with threadpool_limits(1), explaining_failure(study):

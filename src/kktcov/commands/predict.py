@@ -57,7 +57,7 @@ def predict(
         poor = any(poor_predictions(score([track]), named=False))
         for caveat in [*clock_warnings(single, stored, poor), *caveats]:
             warnings.append(replace(caveat, message=where + caveat.message))
-    return Prediction(loaded, tracks, estimates, taken, warnings, stored.kind)
+    return Prediction(loaded, tracks, estimates, taken, warnings)
 
 
 def _quantities(held: Held, stored: StoredFit) -> dict[str, Quantity]:

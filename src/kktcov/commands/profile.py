@@ -1,10 +1,14 @@
 """`kktcov.profile`: likelihood-ratio intervals."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
-from kktcov.commands.arguments import DataSource, StudySource
+from kktcov.arrays import Z95
+from kktcov.commands.arguments import DataSource, FitSource, StudySource
 from kktcov.commands.fit import fit
 from kktcov.errors import InputError
+from kktcov.inference.intervals.curved import thresholds
 from kktcov.inference.profile import ProfileCurve, walk
 from kktcov.progress import passing_bar
 from kktcov.results.profile import Profile
@@ -14,6 +18,8 @@ def profile(
     study: StudySource,
     data: DataSource = None,
     *,
+    covariance: str | None = None,
+    guesses: FitSource | Mapping[str, float] | None = None,
     solver: str = "auto",
     progress: bool = False,
     starts: int | None = None,
@@ -21,24 +27,37 @@ def profile(
 ) -> Profile:
     """Fit a study, and find each estimate's 95% likelihood-ratio interval.
 
-    `starts` and `allow_flat` are those of `fit`. An estimate with no std has a profile too.
+    The keywords are those of `fit`. Under `covariance="hessian"` the threshold is χ²'s, and
+    otherwise that of the fit's own intervals. An estimate with no std has a profile too.
     """
     fitted = fit(
         study,
         data,
-        covariance="hessian",
+        covariance=covariance,
+        guesses=guesses,
         solver=solver,
         starts=starts,
         allow_flat=allow_flat,
         progress=progress,
     )
     solution, problem = fitted.solution, fitted.solution.problem
-    stds, curves = np.sqrt(solution.estimate_variances()), {}
+    variances, intervals, curves = solution.estimate_variances(), fitted.inference.intervals, {}
+    reach, roots = thresholds(intervals, variances)
+    if fitted.inference.covariance_kind == "hessian":
+        reach = roots = np.full(len(variances), Z95)
     free = np.flatnonzero((problem.lower < problem.upper) & problem.estimates.reported).tolist()
     if not free:
         raise InputError("the study estimates nothing, so there is no profile to follow")
     with np.errstate(all="ignore"):
         for i in passing_bar(progress, iterable=free, desc="profiles"):
-            sides = (walk(solution, i, stds[i], direction, solver) for direction in (-1, 1))
-            curves[problem.names[i]] = ProfileCurve(float(solution.z[i]), float(stds[i]), *sides)
+            half_width, std = reach[i] * variances[i] ** 0.5, intervals.variances[i] ** 0.5
+            low, high = (walk(solution, i, half_width, roots[i], way, solver) for way in (-1, 1))
+            curves[problem.names[i]] = ProfileCurve(
+                float(solution.z[i]),
+                float(std),
+                low,
+                high,
+                half_width / std if std > 0 else Z95,
+                roots[i] ** 2,
+            )
     return Profile(fitted, curves)

@@ -1,8 +1,9 @@
 """`kktcov.sample`: Hamiltonian Monte Carlo over a study's estimates and its whole path."""
 
+from collections.abc import Mapping
 from typing import Any
 
-from kktcov.commands.arguments import DataSource, StudySource, open_study
+from kktcov.commands.arguments import DataSource, FitSource, StudySource, guessed, open_study
 from kktcov.engines import Solution
 from kktcov.errors import InputError
 from kktcov.inference.estimate import explaining_failure
@@ -25,6 +26,7 @@ def sample(
     chains: int = 4,
     seed: int = 0,
     acceptance: float | None = None,
+    guesses: FitSource | Mapping[str, float] | None = None,
     solver: str = "auto",
     starts: int | None = None,
     allow_flat: bool = False,
@@ -41,7 +43,7 @@ def sample(
     """
     options = ChainOptions(draws, chains, seed, acceptance, processes, progress)
     search = SearchOptions(starts, processes=processes, allow_flat=allow_flat, progress=progress)
-    loaded = open_study(study, data)
+    loaded = guessed(open_study(study, data), guesses)
     require(loaded, "sample")
     refuse_unbounded(loaded)
     with explaining_failure(loaded):

@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 from kktcov.commands.arguments import DataSource, FitSource, StudySource, as_stored, open_study
-from kktcov.inference.errorbars.inputs import hold_warnings
 from kktcov.inference.stored import stored_fit_warnings
 from kktcov.inference.tracking.history import follow_rows
 from kktcov.inference.tracking.horizon import LONGEST_HORIZON
@@ -11,6 +10,8 @@ from kktcov.inference.tracking.judgement import reuse_warnings
 from kktcov.progress import passing_bar
 from kktcov.results.tracking import Tracking
 from kktcov.search.options import check_count
+from kktcov.study.holds import with_splines_written_out
+from kktcov.study.starts import FittedStarts
 
 
 def track(
@@ -23,14 +24,14 @@ def track(
 ) -> Tracking:
     """Run a `Tracker` over each experiment's rows, so that each estimate uses only the past."""
     check_count("horizon", horizon, 1, LONGEST_HORIZON)
-    loaded = open_study(study, data)
     stored = None if fit is None else as_stored(fit)
-    warnings = [*stored_fit_warnings(stored, loaded), *hold_warnings(loaded)]
+    loaded = open_study(study, data, fitted=stored and FittedStarts({}, holds=stored.holds))
+    warnings = stored_fit_warnings(stored, loaded)
     warnings += reuse_warnings(stored, loaded) if stored else []
     histories, rows = [], sum(len(experiment.times) for experiment in loaded.experiments)
     with passing_bar(progress, total=rows, unit=" rows") as bar:
         for experiment in loaded.experiments:
-            single = replace(loaded, experiments=(experiment,))
+            single = with_splines_written_out(replace(loaded, experiments=(experiment,)))
             history, own = follow_rows(single, stored, horizon, bar)
             where = f"In {experiment.name}: " if len(loaded.experiments) > 1 else ""
             warnings += [replace(warning, message=where + warning.message) for warning in own]

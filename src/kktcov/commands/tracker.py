@@ -43,7 +43,12 @@ class Tracker:
 
     def _prepare(self, study: Any, stored: StoredFit | None, horizon: int) -> None:
         check_count("horizon", horizon, 1, LONGEST_HORIZON)
-        self.study, source = load_bare(study)
+        self.study, source = load_bare(study, stored and stored.fitted_starts())
+        for name in (name for name, hold in self.study.model.inputs.items() if hold == "spline"):
+            raise InputError(
+                f"the spline through {name} depends on samples that are yet to come; give it "
+                "`hold: linear` for a tracker"
+            )
         self._origin = {"study": source, "fit": stored and stored.document, "horizon": int(horizon)}
         # Without a data file, the time has no label to check.
         self._inherited = stored_fit_warnings(stored and replace(stored, time_label=""), self.study)

@@ -12,6 +12,7 @@ from kktcov.engines.samples import Samples
 from kktcov.engines.shooting.engine import Shooting
 from kktcov.study import TIME, Study, refusal, value_of, with_values
 from kktcov.study.expressions import crossing
+from kktcov.study.holds import with_splines_written_out
 
 # A Radau interval couples four values of each state and the parameters, at a cost that is cubic in
 # their number. Collocation pays for itself up to the first of these widths; up to the second where
@@ -24,6 +25,7 @@ def transcribe(
     study: Study, solver: str = "auto", *, fitting: bool = True, meshes: list[Floats] | None = None
 ) -> Problem:
     """The study as a problem of the engine that suits it, for fitting or only for simulating."""
+    study = with_splines_written_out(study)
     return _engines(study, solver, fitting)[0].first(study, meshes)
 
 

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,9 @@ from kktcov.study import Output, Unknown, by_likelihood
 from kktcov.study.likelihoods import Likelihood
 from kktcov.study.likelihoods.terms import ARGUMENTS, MEASURED, SIDE, terms_of
 from kktcov.study.priors import PRIOR_SYMBOLS, prior_terms
+
+if TYPE_CHECKING:
+    from kktcov.engines.problem import Problem
 
 # Each order gives this many numbers for a sample.
 _WIDTHS = (1, 7, 11)
@@ -96,3 +99,8 @@ class PriorCosts:
 def _prior_function(kind: str, rounding: float) -> Compiled:
     cost, (gradient,), ((hessian,),), ((information,),) = prior_terms(kind, rounding)
     return Compiled([cost, gradient, hessian, information], PRIOR_SYMBOLS)
+
+
+def prior_costs(problem: "Problem") -> PriorCosts:
+    """For `Problem.shared`."""
+    return PriorCosts(problem.unknowns)

@@ -1,6 +1,6 @@
 """The table of estimates, and each experiment's place in it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -62,7 +62,9 @@ class Estimates:
         unknowns: dict[str, Unknown] = {}
 
         def add(name: str, experiment: str, unknown: Unknown) -> int:
-            unknowns[f"{name}[{experiment}]" if experiment else name] = unknown
+            label = f"{name}[{experiment}]" if experiment else name
+            guess = study.guesses.get(label, study.guesses.get(name))
+            unknowns[label] = unknown if guess is None else replace(unknown, guess=guess)
             return len(unknowns) - 1
 
         for column, (name, unknown) in enumerate(model.parameters.items()):

@@ -89,6 +89,8 @@ class Solution(Trajectory):
     iterations: int
     solver: str = "newton"
     multipliers: Floats | None = None
+    # What importance sampling adds to the log-likelihood, if it has moved the estimates.
+    correction: float | None = None
 
     @property
     @abstractmethod
@@ -165,6 +167,44 @@ class Solution(Trajectory):
         Without process noise they span its whole covariance, and with it the parameters' part.
         """
         return self.inverse.root.toarray()
+
+    def directions_by_experiment(self) -> tuple[Floats, int]:
+        """Principal directions in linear space, and how many of the first are experiments' own.
+
+        Each of those is a move of every experiment at once, since none feels another's.
+        """
+        table, model = self.problem.estimates, self.problem.study.model
+        chosen = np.ones(len(table.own), dtype=bool)
+        if model.diffusion or model.random:
+            chosen[len(model.parameters) - len(model.random) :] = False
+        if len(table.columns) == 1 or not (n_own := int(np.sum(chosen & table.own))):
+            return self.principal_directions(), 0
+        blocks = self.covariance_blocks()
+        if self.flat.any():
+            blocks = CovarianceBlocks(table.columns, table.own, self.inverse.blocks(table.columns))
+        changes = np.zeros((len(self.held) + 1, int(chosen.sum())))
+        changes[table.columns] = blocks.moves(chosen)
+        return self.response(changes[:-1]), n_own
+
+    def response(self, changes: Floats) -> Floats:
+        """How z follows each column of changes in the estimates."""
+        return changes
+
+    def reading_slopes(self, directions: Floats, steps: Floats) -> Floats:
+        """The slopes of the samples' values and sigmas along directions, over these `steps`."""
+        slopes, expected = (
+            np.zeros((2, len(self.problem.samples), len(steps))),
+            self.problem.expected,
+        )
+        for j, move in enumerate((directions * steps).T):
+            slopes[..., j] = np.subtract(expected(self.z + move), expected(self.z - move))
+        return slopes / (2 * steps)
+
+    def rise_with(self, change: Floats) -> float:
+        """By how much the cost rises if the estimates change, and the path follows them."""
+        z = self.z.copy()
+        z[: len(change)] += change
+        return self.problem.evaluate(self.problem.propagate(z))[0] - self.cost
 
     def named(self, chosen: Bools) -> list[str]:
         return [self.problem.names[index] for index in np.flatnonzero(chosen)]

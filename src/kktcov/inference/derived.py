@@ -12,7 +12,7 @@ from kktcov.arrays import Z95, Floats
 from kktcov.compiler import Compiled
 from kktcov.engines import Problem, Solution
 from kktcov.errors import Caveat
-from kktcov.inference.errorbars.kinds import Uncertainty
+from kktcov.inference.errorbars.uncertainty import Uncertainty
 from kktcov.inference.intervals.ends import Intervals, around
 from kktcov.study import Expr
 
@@ -55,7 +55,7 @@ def derive(uncertainty: Uncertainty, intervals: Intervals) -> dict[str, Quantity
     solution, quantities = intervals.solution, {}
     for name, formula in _formulas(solution.problem):
         value, *slopes = formula(solution.estimates[formula.which])
-        std = _std(solution, formula.which, np.array(slopes), uncertainty)
+        std = _std(solution, formula, np.array(slopes), uncertainty)
         std = std if np.isfinite(value) else np.nan
         ends = _interval(formula, value, np.array(slopes), std, intervals) if std > 0 else None
         low, high = (value + std,) * 2 if ends is None else ends
@@ -109,7 +109,7 @@ def _interval(
 
     columns = solution.problem.estimates.columns[formula.experiment]
     gradient = (columns[:, None] == which) @ np.where(solution.held[which], 0.0, slopes)
-    factors = intervals.freedom.of_gradient(formula.experiment, gradient)
+    factors = intervals.factors_of(formula.experiment, gradient)
     half_width = std * intervals.half_width(factors)[0]
     positive = (solution.problem.lower[which] >= 0) | (ends[0] > 0)
     symbols = {*itertools.compress(formula.varied, positive)}
@@ -146,14 +146,15 @@ def derived_warnings(quantities: dict[str, Quantity]) -> Iterator[Caveat]:
             )
 
 
-def _std(solution: Solution, which: list[int], slopes: Floats, uncertainty: Uncertainty) -> float:
+def _std(solution: Solution, formula: _Formula, slopes: Floats, uncertainty: Uncertainty) -> float:
+    which = formula.which
     free = ~solution.at_bound[which]
     if (len(free) and not free.any()) or not np.isfinite(slopes[free]).all():
         return np.nan
     chosen, slopes = np.array(which, dtype=np.int64)[free], slopes[free]
     if solution.flat[chosen].any():  # A combination may be determined, though its parts are not.
         row = csr_array((slopes, chosen, [0, len(chosen)]), shape=(1, len(solution.z)))
-        variance = uncertainty.variances(row)[0]
+        variance = uncertainty.variances(row, formula.experiment)[0]
     else:
         variance = slopes @ uncertainty.blocks.among(chosen) @ slopes
     return float(np.sqrt(np.maximum(variance, 0.0)))

@@ -11,23 +11,23 @@ import numpy as np
 from kktcov.arrays import Floats
 from kktcov.engines import JointSolution, Problem, Solution, alternative, solve, solve_marginal
 from kktcov.engines.local import SOLVERS
-from kktcov.errors import Caveat, ConvergenceError, CovarianceError, InputError
+from kktcov.errors import ConvergenceError, CovarianceError, InputError
 from kktcov.inference.errorbars.innovations import Innovations
-from kktcov.inference.errorbars.kinds import COVARIANCES, Uncertainty
-from kktcov.inference.errorbars.misfit import advice_on_dispersion, evenness_warnings
+from kktcov.inference.errorbars.kinds import COVARIANCES
+from kktcov.inference.errorbars.misfit import advice_on_dispersion
+from kktcov.inference.errorbars.uncertainty import Uncertainty
+from kktcov.inference.hold_choice import with_best_holds
+from kktcov.inference.intervals.curved import Profiled, profile_where_curved
 from kktcov.inference.intervals.ends import Intervals
 from kktcov.inference.joint import JointBias, joint_bias
 from kktcov.inference.jumps import advice_on_corners, jump_warnings
+from kktcov.inference.population import with_exact_integral
 from kktcov.search.marginal import optimise_marginal
 from kktcov.search.optimise import Optimum, optimise
 from kktcov.search.options import DEFAULT_SEARCH, SearchOptions
 from kktcov.study import Study
 from kktcov.study.columns import account_of
 
-_SWITCHED = (
-    "The joint estimator found no optimum, so the marginal estimator was used. "
-    "Write `estimator: marginal` in the study to go straight to it."
-)
 _STATED = "With process noise the joint estimator may have no optimum: try `estimator: marginal`."
 
 
@@ -38,6 +38,7 @@ class Estimate:
     optimum: Optimum
     uncertainty: Uncertainty
     covariance_kind: str
+    solver: str = "auto"
 
     @property
     def solution(self) -> Solution:
@@ -45,11 +46,15 @@ class Estimate:
 
     @cached_property
     def intervals(self) -> Intervals:
-        uncertainty = self.uncertainty
-        variances = uncertainty.estimate_variances()
-        return Intervals(
-            self.solution, variances, uncertainty.allowance, uncertainty.from_residuals
-        )
+        plain = self.uncertainty.intervals
+        return plain.with_ends(self.profiled.ends(plain)) if self.profiled.sides else plain
+
+    @cached_property
+    def profiled(self) -> Profiled:
+        if self.covariance_kind != "auto":
+            return Profiled()
+        starts = self.optimum.search.starts
+        return profile_where_curved(self.uncertainty.intervals, self.solver, starts)
 
     @cached_property
     def residuals(self) -> Floats:
@@ -61,12 +66,6 @@ class Estimate:
         """This takes a marginal fit, so a Monte Carlo run does not ask for it."""
         return joint_bias(self.solution, np.sqrt(self.uncertainty.blocks.variances))
 
-    @cached_property
-    def warnings(self) -> list[Caveat]:
-        problem, assumes_sigmas = self.solution.problem, self.covariance_kind != "sandwich"
-        unequal = evenness_warnings(problem, self.residuals) if assumes_sigmas else []
-        return [*self.optimum.warnings, *self.solution.warnings, *unequal]
-
 
 def estimate_study(
     study: Study,
@@ -77,28 +76,28 @@ def estimate_study(
 ) -> Estimate:
     """Find a start and a mesh, and estimate."""
     _check(covariance, solver)
-    found = _optimum(study, solver, search)
+    started = time.monotonic()
+
+    def refit(other: Study) -> Optimum:
+        left = search.time_limit and search.time_limit - (time.monotonic() - started)
+        if left is not None and left <= 0:
+            raise ConvergenceError("no time is left")
+        return _optimum(other, solver, replace(search, starts=1, time_limit=left))
+
+    found = with_best_holds(study, _optimum(study, solver, search), refit)
+    found = replace(found, solution=with_exact_integral(found.solution))
     uncertainty = COVARIANCES[covariance](found.solution)
     warnings = [*jump_warnings(found.solution.problem, found.solution.z), *found.warnings]
-    return Estimate(replace(found, warnings=warnings), uncertainty, covariance)
+    return Estimate(replace(found, warnings=warnings), uncertainty, covariance, solver)
 
 
 def _optimum(study: Study, solver: str, search: SearchOptions) -> Optimum:
-    """Where an SDE has no joint optimum, the marginal one stands in unless `joint` is stated."""
     if study.estimator == "marginal":
         return optimise_marginal(study, solver, search)
-    started = time.monotonic()
     try:
         return optimise(study, solver, search)
     except (ConvergenceError, CovarianceError) as error:
-        left = search.time_limit and search.time_limit - (time.monotonic() - started)
-        if not study.model.diffusion or (left is not None and left <= 0):
-            raise
-        if study.estimator_is_assumed:
-            marginal = replace(study, estimator="marginal", notes=(*study.notes, _SWITCHED))
-            with contextlib.suppress(ConvergenceError, CovarianceError):
-                return optimise_marginal(marginal, solver, replace(search, time_limit=left))
-        elif "marginal" not in str(error):
+        if study.model.diffusion and "marginal" not in str(error):
             error.args = (f"{error} {_STATED}",)
         raise
 
@@ -130,12 +129,12 @@ def estimate(
     _check(covariance, solver)
     solution: Solution
     if problem.study.estimator == "marginal":
-        solution = solve_marginal(problem, start, batch=batch)
+        solution = with_exact_integral(solve_marginal(problem, start, batch=batch))
     else:
         solution = _solve_by_either_engine(problem, start, solver, batch, polish)
         solution = solution.allowing_flat() if allow_flat else solution.refusing_flat()
     found = Optimum(solution, [], refined=False, discretisation_error=np.nan)
-    return Estimate(found, COVARIANCES[covariance](solution), covariance)
+    return Estimate(found, COVARIANCES[covariance](solution), covariance, solver)
 
 
 def _solve_by_either_engine(

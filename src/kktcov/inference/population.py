@@ -1,6 +1,7 @@
 """What a population's fit says of its subjects, and how far Laplace's approximation is off."""
 
-from dataclasses import dataclass
+import contextlib
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from kktcov.arrow import CovarianceBlocks
 from kktcov.compiler import Compiled
 from kktcov.engines import Problem, Solution
 from kktcov.engines.laplace.solution import MarginalSolution
-from kktcov.errors import Caveat
+from kktcov.errors import Caveat, ConvergenceError
 from kktcov.study.expressions import symbols_in
 from kktcov.words import in_words
 
@@ -17,6 +18,8 @@ from kktcov.words import in_words
 _BATCHES, _PAIRS = 8, 5
 # A shift is worth a warning from this many standard deviations, if it is so many times its error.
 _NOTICEABLE, _CERTAIN = 0.5, 3.0
+# A correction has more draws. It takes so many steps at most, between these lengths in stds.
+_CORRECTING_PAIRS, _CORRECTIONS, _SETTLED, _LONGEST = 40, 12, 0.05, 2.0
 
 
 @dataclass(frozen=True)
@@ -88,7 +91,34 @@ class ImportanceCheck:
         return [Caveat("approximate_likelihood", [*off], message)]
 
 
-def importance_check(solution: Solution) -> ImportanceCheck | None:
+def with_exact_integral(solution: Solution) -> Solution:
+    """Where Laplace's method is off, go to the optimum of the importance-sampled likelihood.
+
+    Each step is Newton's, with the same normal draws about the subjects' new modes.
+    """
+    study = solution.problem.study
+    if not (study.model.random and study.integration == "auto"):
+        return solution
+    if not ((check := importance_check(solution)) and check.warnings):
+        return solution
+    assert isinstance(solution, MarginalSolution)
+    found, count = solution, len(solution.curvatures)
+    stds = np.nan_to_num(np.sqrt(solution.estimate_variances()[:count]))
+    lower, upper = solution.problem.lower[:count], solution.problem.upper[:count]
+    with contextlib.suppress(ConvergenceError):
+        for _ in range(_CORRECTIONS):
+            if not (check := importance_check(found, _CORRECTING_PAIRS)):
+                break
+            found = replace(found, correction=check.log_likelihood)
+            shifts, values = np.array(list(check.shifts.values())), found.estimates[:count]
+            if not abs(shifts).max() > _SETTLED:
+                break
+            change = stds * shifts / max(abs(shifts).max() / _LONGEST, 1.0)
+            found = found.moved(change.clip((lower - values) / 2, (upper - values) / 2))
+    return found
+
+
+def importance_check(solution: Solution, pairs: int = _PAIRS) -> ImportanceCheck | None:
     """Check a population of ODEs. An SDE gets None, since its path has too many dimensions.
 
     The draws come from the approximation itself. By Fisher's identity their weighted gradients are
@@ -98,7 +128,7 @@ def importance_check(solution: Solution) -> ImportanceCheck | None:
     if not isinstance(solution, MarginalSolution):
         return None
     mode, rng, roots = solution.mode, np.random.default_rng(0), solution.mode.reduced.roots
-    normals = rng.standard_normal((_BATCHES, _PAIRS, *roots.shape[:2]))
+    normals = rng.standard_normal((_BATCHES, pairs, *roots.shape[:2]))
     normals = np.concatenate([normals, -normals], axis=1) * roots.any(axis=1)
     with np.errstate(all="ignore"):
         found = list(filter(None, map(mode.weighed, np.concatenate(normals))))
@@ -116,7 +146,7 @@ def importance_check(solution: Solution) -> ImportanceCheck | None:
         columns = problem.estimates.columns[:, : mode.first]
         gradient = np.bincount(columns.ravel(), local.ravel(), count) + mode.priors.gradient
         shifts = np.divide(-root @ (root.T @ gradient), stds, out=np.zeros(count), where=stds > 0)
-        return np.append(shifts, np.log(total / (2 * _PAIRS * batches.sum())).sum())
+        return np.append(shifts, np.log(total / (2 * pairs * batches.sum())).sum())
 
     with np.errstate(all="ignore"):
         *shifts, gain = estimate(np.ones(_BATCHES, dtype=bool)).tolist()

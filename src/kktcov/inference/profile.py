@@ -18,8 +18,7 @@ from kktcov.engines.mesh import halved
 from kktcov.engines.refinement import Halving, refine
 from kktcov.errors import Caveat, ConvergenceError, CovarianceError
 
-_STRIDE, _BEYOND = 0.4, 2.4  # of the root: between points, and where a plot may end
-_ROOT_TOLERANCE, _MESH_TOLERANCE, _REFINEMENTS = 1e-4, 5e-3, 3
+_MESH_TOLERANCE, _REFINEMENTS = 5e-3, 3
 # A side that has not risen this many standard deviations, or estimate's sizes, away is open.
 _FAR_STDS, _FAR_SIZES = 1e4, 1e3
 _MAX_POINTS, _MAX_FAILURES = 120, 12
@@ -36,14 +35,22 @@ _ENDS = {
 _ASYMMETRIC, _BETTER = 0.5, 0.02
 
 
+class _Pace(NamedTuple):
+    """Of the root: how far apart the points are, where they may end, and the limit's error."""
+
+    stride: float
+    beyond: float
+    tolerance: float
+
+
+_PLOTTED, _QUICK = _Pace(0.4, 2.4, 1e-4), _Pace(1.05, Z95, 5e-3)
+
+
 class _Point(NamedTuple):
     value: float
     rise: float  # twice the cost's
     solution: Solution
-
-    @property
-    def root(self) -> float:
-        return math.sqrt(max(self.rise, 0.0))
+    root: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -66,6 +73,9 @@ class ProfileCurve:
     std: float
     lower: Side
     upper: Side
+    # The limits of a quadratic profile lie so many `std` away, where the rise is the threshold.
+    reach: float = Z95
+    threshold: float = Z95**2
 
     @property
     def points(self) -> tuple[Floats, Floats]:
@@ -76,37 +86,51 @@ class ProfileCurve:
     @property
     def is_quadratic(self) -> bool:
         half_widths = np.array([self.value - self.lower.limit, self.upper.limit - self.value])
-        return bool(np.all(abs(half_widths / self.std - Z95) < _ASYMMETRIC))
+        return bool(np.all(abs(half_widths / self.std - self.reach) < _ASYMMETRIC))
 
     def warnings(self, name: str) -> Iterator[Caveat]:
-        for word, side in (("lower", self.lower), ("upper", self.upper)):
-            if side.end != "closed":
-                kind = "unresolved_interval" if side.end == "unresolved" else "open_interval"
-                reason = _ENDS[side.end].format(side=word)
-                reached = f"followed to {side.values[-1]:.4g}"
-                yield Caveat(kind, [name], f"The interval of {name} {reason} ({reached}).")
-        values, rises = self.points
-        if rises.min() < -_BETTER:
-            yield Caveat(
-                "other_optimum",
-                [name],
-                f"With {name} = {values[rises.argmin()]:.4g} the log likelihood is higher by "
-                f"{-rises.min() / 2:.2f}, so the fit is only a local optimum. Start from there.",
-            )
+        return side_warnings(name, self.lower, self.upper)
 
 
-def walk(best: Solution, index: int, std: float, direction: int, solver: str) -> Side:
-    """One side of an estimate's profile. A mesh that the study leaves open is checked there."""
+def side_warnings(name: str, lower: Side, upper: Side, at_bound: bool = False) -> Iterator[Caveat]:
+    """An estimate that is known to be `at_bound` needs no word that its interval ends there."""
+    for word, side in (("lower", lower), ("upper", upper)):
+        if side.end != "closed" and not (at_bound and len(side.values) == 1):
+            kind = "unresolved_interval" if side.end == "unresolved" else "open_interval"
+            reason = _ENDS[side.end].format(side=word)
+            reached = f"followed to {side.values[-1]:.4g}"
+            yield Caveat(kind, [name], f"The interval of {name} {reason} ({reached}).")
+    values, rises = np.append(lower.values, upper.values), np.append(lower.rises, upper.rises)
+    if rises.min() < -_BETTER:
+        yield Caveat(
+            "other_optimum",
+            [name],
+            f"With {name} = {values[rises.argmin()]:.4g} the log likelihood is higher by "
+            f"{-rises.min() / 2:.2f}, so the fit is only a local optimum. Start from there.",
+        )
+
+
+def find_limit(
+    best: Solution, index: int, half_width: float, root: float, direction: int, solver: str
+) -> Side:
+    """Where the root of twice the cost's rise reaches `root`, in as few fits as will do."""
+    return _Walker(best, index, direction, solver, root, _QUICK).run(half_width / Z95)[0]
+
+
+def walk(
+    best: Solution, index: int, half_width: float, root: float, direction: int, solver: str
+) -> Side:
+    """The same, with points enough to plot. A mesh that the study leaves open is checked there."""
 
     def walked(optimum: Solution) -> Walk:
-        return optimum, *_Walker(optimum, index, direction, solver).run(std)
+        return optimum, *_Walker(optimum, index, direction, solver, root).run(half_width / Z95)
 
     def halve(found: Walk) -> Halving[Walk]:
         coarse, side, last = found
         try:
             problem = coarse.problem.on_meshes(halved(coarse.problem.meshes))
             fine = _fit(coarse, problem, problem.transfer(coarse.problem, coarse.z), solver)
-            walker, moved = _Walker(fine, index, direction, solver), math.inf
+            walker, moved = _Walker(fine, index, direction, solver, root), math.inf
             if side.end != "unresolved":
                 moved = abs(walker.hold(last.value, last.solution).root - last.root)
         except (ConvergenceError, CovarianceError):
@@ -137,7 +161,18 @@ def _fit(like: Solution, problem: Problem, start: Floats, solver: str) -> Soluti
 
 
 class _Walker:
-    def __init__(self, best: Solution, index: int, direction: int, solver: str) -> None:
+    """The roots are scaled so that the limit is at 1.96, whatever the threshold's `root`."""
+
+    def __init__(
+        self,
+        best: Solution,
+        index: int,
+        direction: int,
+        solver: str,
+        root: float,
+        pace: _Pace = _PLOTTED,
+    ) -> None:
+        self._scale, self._pace = Z95 / root, pace
         self._best, self._index, self._direction, self._solver = best, index, direction, solver
         self._bound = float((best.problem.lower if direction < 0 else best.problem.upper)[index])
 
@@ -149,7 +184,8 @@ class _Walker:
         lower, upper = problem.lower.copy(), problem.upper.copy()
         lower[index] = upper[index] = value
         solution = _fit(near, problem.with_bounds(lower, upper), start, self._solver)
-        return _Point(value, 2 * (solution.cost - self._best.cost), solution)
+        rise = 2 * (solution.cost - self._best.cost)
+        return _Point(value, rise, solution, self._scale * math.sqrt(max(rise, 0.0)))
 
     def run(self, std: float) -> tuple[Side, _Point]:
         """The side, and the point that decided it."""
@@ -175,11 +211,11 @@ class _Walker:
         nearest = min(centre - best.problem.lower[index], best.problem.upper[index] - centre)
         if best.at_bound[index] and abs(self._bound - centre) == nearest:
             return points, "bound"
-        step = min(_STRIDE * std, size)
+        step = min(self._pace.stride * std, size)
         while len(points) < _MAX_POINTS and failures < _MAX_FAILURES:
             last = points[-1]
             room = abs(self._bound - last.value)
-            if last.root > _BEYOND or room <= 1e-9 * min(std, size):
+            if last.root > self._pace.beyond or room <= 1e-9 * min(std, size):
                 return points, "bound"
             if abs(last.value - centre) > far:
                 return points, "flat"
@@ -192,7 +228,7 @@ class _Walker:
                 failures, step = failures + (step < room), step * (0.5 if step < room else 0.9)
                 continue
             gain = abs(point.root - last.root)
-            if gain > 3 * _STRIDE:  # A leap may have left the valley.
+            if gain > 3 * self._pace.stride:  # A leap may have left the valley.
                 if step < 1e-7 * min(std, size):
                     return points, "bound" if step == room else "unresolved"
                 step /= 3
@@ -200,7 +236,7 @@ class _Walker:
             points.append(point)
             if gain < _LEVEL and room / 4 < step < 0.01 * std:
                 return points, "bound"
-            step *= min(_STRIDE / max(gain, 1e-9), 3.0)
+            step *= min(self._pace.stride / max(gain, 1e-9), 3.0)
         return points, "unresolved"
 
     def _crossing(self, inner: _Point, outer: _Point) -> _Point | None:
@@ -209,7 +245,7 @@ class _Walker:
             for _ in range(30):
                 share = np.clip((Z95 - inner.root) / (outer.root - inner.root), 0.02, 0.98)
                 point = self.hold(inner.value + share * (outer.value - inner.value), inner.solution)
-                if abs(point.root - Z95) < _ROOT_TOLERANCE:
+                if abs(point.root - Z95) < self._pace.tolerance:
                     return point
                 inner, outer = (point, outer) if point.root < Z95 else (inner, point)
         nearer = min(inner, outer, key=lambda point: abs(point.root - Z95))

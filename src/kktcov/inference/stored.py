@@ -2,10 +2,11 @@
 
 import json
 import unicodedata
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
@@ -15,13 +16,13 @@ from kktcov.errors import Caveat, InputError, names_in
 from kktcov.inference.errorbars.kinds import COVARIANCES
 from kktcov.inference.fingerprint import another_model, changes_since, parse_fingerprint
 from kktcov.inference.stored_covariance import FORMATS, DamageError, read_covariance, read_inverse
-from kktcov.inference.tracks import IntervalWidth
+from kktcov.inference.tracks import IntervalWidth, NoiseSizes
 from kktcov.study import Experiment, Model, Study
-from kktcov.study.records import Dates
+from kktcov.study.records import Dates, Hold
 from kktcov.study.starts import FittedStarts, StoredStart, record_digest
 
 # Warnings of the stored fit that have no bearing on its bands.
-_NOT_INHERITED = {"high_correlation", "near_bound", "undefined"}
+_NOT_INHERITED = {"high_correlation", "near_bound", "undefined", "widened"}
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,12 @@ class StoredFit:
         return bool(self.model) and not self.model["forms"]
 
     def fitted_starts(self, takes_initial: bool = False) -> FittedStarts:
-        return FittedStarts(self.starts, takes_initial, "linear" if self.is_early else "next")
+        return FittedStarts(self.starts, takes_initial, self.holds)
+
+    @property
+    def holds(self) -> Mapping[str, Hold] | None:
+        """None in a file that names none, whose inputs were `linear` unless they stated a hold."""
+        return self.document.get("holds")
 
     def record_of(self, name: str) -> dict[str, Any]:
         """An experiment's entry, which in an early fit lacks what `record_entry` gives."""
@@ -123,10 +129,7 @@ def parse_fit(document: Any, file: Path | None = None) -> StoredFit:
             if entry.get("lower95") is not None
         }
         part = "reaches"
-        band_widths = {
-            name: IntervalWidth(_number(entry["value"]), _number(entry["noise"]))
-            for name, entry in document.get("reaches", {}).items()
-        }
+        band_widths = {name: _width(entry) for name, entry in document.get("reaches", {}).items()}
         part = "covariance"
         covariance = read_covariance(whole["covariance"], whole["format"], list(values), stds)
         inverse = read_inverse(whole["covariance"], list(values))
@@ -134,10 +137,10 @@ def parse_fit(document: Any, file: Path | None = None) -> StoredFit:
         if kind not in COVARIANCES:
             raise DamageError("is of an unknown kind")
         part = "warnings"
-        warnings = [
-            Caveat(str(entry["kind"]), list(map(str, entry["names"])), str(entry["message"]))
-            for entry in document.get("warnings", [])
-        ]
+        warnings = [_caveat(entry, kind) for entry in document.get("warnings", [])]
+        part = "holds"
+        if not set(document.get("holds", {}).values()) <= set(get_args(Hold)):
+            raise DamageError("has an unknown hold")
         part = "model"
         model = parse_fingerprint(document["model"]) if "model" in document else {}
         part = "experiments"
@@ -211,6 +214,29 @@ def _changed_meaning(stored: StoredFit, study: Study) -> str | None:
                     "shorten it; give the infusion a `duration`"
                 )
     return None
+
+
+def _caveat(entry: dict[str, Any], covariance: str) -> Caveat:
+    """In a file without `mild`, only colour under the covariance that allows for it was so."""
+    kind, names = str(entry["kind"]), list(map(str, entry["names"]))
+    mild = entry.get("mild", (kind, covariance) == ("coloured_residuals", "coloured"))
+    return Caveat(kind, names, str(entry["message"]), bool(mild))
+
+
+def width_entry(width: IntervalWidth) -> dict[str, Any]:
+    sizes = {"signal": width.sizes.knots, "sizes": width.sizes.factors} if width.sizes else {}
+    return {"value": width.value, "noise": width.noise} | sizes
+
+
+def _width(entry: dict[str, Any]) -> IntervalWidth:
+    sizes = None
+    if "sizes" in entry:
+        table = [
+            [*map(_number, pair)] for pair in zip(entry["signal"], entry["sizes"], strict=True)
+        ]
+        knots, factors = np.transpose(table)
+        sizes = NoiseSizes(knots, factors, by_signal=True)
+    return IntervalWidth(_number(entry["value"]), _number(entry["noise"]), sizes)
 
 
 def _upper(estimate: dict[str, Any]) -> float:

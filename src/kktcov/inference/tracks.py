@@ -22,11 +22,23 @@ _UNNAMED = "data"
 _JOINED_ROWS = 20_000
 
 
+class NoiseSizes(NamedTuple):
+    """The noise over the stated one, at some times or else at some sizes of the signal."""
+
+    knots: Floats
+    factors: Floats
+    by_signal: bool = False
+
+    def at(self, times: Floats, values: Floats) -> Floats:
+        return np.interp(abs(values) if self.by_signal else times, self.knots, self.factors)
+
+
 class IntervalWidth(NamedTuple):
     """Half of a 95% interval in standard deviations; and how much wider the noise may be."""
 
     value: float = Z95
     noise: float = 1.0
+    sizes: NoiseSizes | None = None
 
 
 @dataclass(frozen=True)
@@ -64,7 +76,12 @@ class OutputCurve(Curve):
 
     @property
     def prediction_std(self) -> Floats:
-        return np.hypot(self.centre_std, likelihood_of(self.output).std(self.value, self.sigma))
+        noise = likelihood_of(self.output).std(self.value, self.sigma)
+        return np.hypot(self.centre_std, self._sizes * noise)
+
+    @property
+    def _sizes(self) -> Floats | float:
+        return self.width.sizes.at(self.times, self.value) if self.width.sizes else 1.0
 
     def interval(self) -> tuple[Floats, Floats]:
         likelihood = likelihood_of(self.output)
@@ -76,7 +93,8 @@ class OutputCurve(Curve):
         likelihood, sigma = likelihood_of(self.output), self.sigma
         if likelihood.size_power:
             sigma = sigma * self.width.noise ** (1 / likelihood.size_power)
-        return likelihood.prediction_interval(self.value, self.width.value * self.std, sigma)
+        half_width = self.width.value * self.std
+        return likelihood.prediction_interval(self.value, half_width, sigma, self._sizes)
 
 
 @dataclass(frozen=True)
@@ -163,16 +181,6 @@ class Track:
         gradients.data[~np.isfinite(gradients.data)] = 0
         # Rounding can leave the variance of a known quantity just below zero.
         return np.where(undefined, np.nan, np.sqrt(np.maximum(self.variances(gradients), 0.0)))
-
-
-def typical_widths(tracks: Sequence[Track]) -> dict[str, dict[str, float]]:
-    """For each output, the median over the experiments. A prediction takes them over."""
-    return {
-        name: IntervalWidth(
-            *np.median([track.widths[name] for track in tracks], axis=0).tolist()
-        )._asdict()
-        for name in tracks[0].widths
-    }
 
 
 def state_columns(study: Study, paths: Sequence[Mapping[str, Curve]]) -> TableColumns:

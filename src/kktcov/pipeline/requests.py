@@ -14,9 +14,9 @@ CALIBRATION_RUNS = 1000
 FROM_FIT = ("predict", "simulate", "track", "design")
 # These begin with a fit of their own, which must be the one that the paper reports.
 _INHERITED = {
-    "profile": ("starts", "allow_flat"),
-    "sample": ("starts", "allow_flat"),
-    "calibrate": ("starts", "allow_flat", "covariance"),
+    "profile": ("guesses", "starts", "allow_flat", "covariance"),
+    "sample": ("guesses", "starts", "allow_flat"),
+    "calibrate": ("guesses", "starts", "allow_flat", "covariance"),
 }
 
 

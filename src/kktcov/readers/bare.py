@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from kktcov.errors import InputError
 from kktcov.readers.entry import Entry, section
 from kktcov.readers.listing import EXPERIMENT_COLUMN, list_experiments
 from kktcov.readers.load import (
+    hold_in,
     load_study,
     mesh_options,
     open_study,
@@ -26,13 +28,15 @@ from kktcov.study import Experiment, Study
 from kktcov.study.starts import FittedStarts
 
 
-def load_bare(source: str | os.PathLike[str] | Mapping[str, Any]) -> tuple[Study, dict[str, Any]]:
+def load_bare(
+    source: str | os.PathLike[str] | Mapping[str, Any], fitted: FittedStarts | None = None
+) -> tuple[Study, dict[str, Any]]:
     """The study with one experiment that has no rows, and a dict that gives the same again."""
     document = open_study(source)
     if is_petab(document):
         raise InputError("a PEtab problem has no model apart from its data", document.file)
     sections = {key: entry for key, entry in study_sections(document).items() if key != "data"}
-    reader = ModelReader(sections, [{}], lambda name: False, [])
+    reader = ModelReader(sections, [{}], lambda name: False, [], partial(hold_in, fitted))
     reader.refuse_missing_constants(0, document)
     constants = {}
     for name, value in reader.constants[0].items():

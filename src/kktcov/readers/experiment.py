@@ -18,7 +18,8 @@ from kktcov.readers.starts import Starts
 from kktcov.readers.tables.nonmem import COMPARTMENT
 from kktcov.readers.tables.series import DataRows, DataTable
 from kktcov.readers.tables.times import is_moment, moment_at
-from kktcov.study import Event, Experiment, Hold
+from kktcov.study import Event, Experiment
+from kktcov.study.holds import filled
 from kktcov.study.records import Dates
 
 
@@ -88,6 +89,8 @@ class ExperimentBuilder:
             },
         )
         gaps = {name: is_gap[-len(series.times) :] for name, is_gap in gaps.items()}
+        blanks = {name: is_gap for name, is_gap in gaps.items() if is_gap.any()}
+        experiment = replace(experiment, blank_inputs=blanks)
         return with_dosing(experiment, self._model, series, gaps, self._source)
 
     @property
@@ -220,7 +223,7 @@ class ExperimentBuilder:
                 self._note(
                     f"The input {name} has no value {when}; its last one is used from there on."
                 )
-            inputs[name] = _filled(series.times, values, self._model.inputs[name])
+            inputs[name] = filled(series.times, values, self._model.inputs[name])
         return inputs
 
     def _note_open_ends(self, series: DataRows, start: float) -> None:
@@ -245,7 +248,7 @@ class ExperimentBuilder:
             first -= 1  # this row moves up to the start, to carry the inputs there
             times = series.times.copy()
             for name, values in series.inputs.items():
-                if self._model.inputs[name] == "linear":
+                if self._model.inputs[name] in ("linear", "spline"):
                     values[first] = np.interp(start, times[first:][:2], values[first:][:2])
                 elif self._model.inputs[name] == "next":
                     values[first] = values[first + 1]
@@ -299,19 +302,3 @@ def _without(series: DataRows, outputs: list[str], rows: Bools) -> DataRows:
         censored={n: sides * ~(rows & (n in outputs)) for n, sides in series.censored.items()},
         planned={n: marks & ~(rows & (n in outputs)) for n, marks in series.planned.items()},
     )
-
-
-def _filled(times: Floats, values: Floats, hold: Hold) -> Floats:
-    """Gaps take the value that the hold gives there. Neighbours go by row, as times may tie."""
-    known = np.flatnonzero(~np.isnan(values))
-    place = np.searchsorted(known, np.arange(len(values)), side="right")
-    before, after = known[np.maximum(place - 1, 0)], known[np.minimum(place, len(known) - 1)]
-    if hold != "linear":
-        return (
-            values[before]
-            if hold == "previous"
-            else np.where(np.isnan(values), values[after], values)
-        )
-    span = times[after] - times[before]
-    share = np.divide(times - times[before], span, out=np.zeros(len(span)), where=span > 0)
-    return values[before] + share * (values[after] - values[before])

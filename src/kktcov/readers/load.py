@@ -1,7 +1,7 @@
 """From a study file or a dict to a checked `Study`."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -22,8 +22,9 @@ from kktcov.readers.petab.listing import is_petab, read_listing
 from kktcov.readers.spelling import listed
 from kktcov.readers.tables.header import is_time_name
 from kktcov.readers.tables.source import Source
-from kktcov.study import Experiment, MeshOptions, Model, Study, limits, refusal
-from kktcov.study.records import COVARIANCE_KINDS, Estimator
+from kktcov.study import Experiment, Hold, MeshOptions, Model, Study, limits, refusal
+from kktcov.study.holds import driving_inputs, looks_switched
+from kktcov.study.records import COVARIANCE_KINDS, INTEGRATIONS, Estimator
 from kktcov.study.schemes import SCHEMES
 from kktcov.study.starts import FittedStarts
 
@@ -33,7 +34,18 @@ if TYPE_CHECKING:
 _REQUIRED = ("outputs",)
 _OPTIONAL = (
     *("states", "parameters", "initial", "constants", "definitions", "inputs", "diffusion"),
-    *("discrete", "data", "time", "start", "mesh", "estimator", "derived", "title", "sheet"),
+    *(
+        "discrete",
+        "data",
+        "time",
+        "start",
+        "mesh",
+        "estimator",
+        "integration",
+        "derived",
+        "title",
+        "sheet",
+    ),
     *("decimal", "group", "algebraic", "events", "doses", "tables", "covariance", "design"),
     *("random", "correlated", "encoding", "rows"),
 )
@@ -63,13 +75,16 @@ def load_study(
     overrides = [listing.own for listing in listings]
     is_column = partial(_is_column, listings[0].source)
     sections = with_planned_constants(sections, is_column, notes)
-    reader = ModelReader(
-        sections, overrides, is_column, notes, fitted.dosed_hold if fitted else "next"
-    )
+    reader = ModelReader(sections, overrides, is_column, notes, partial(hold_in, fitted))
     estimator = _estimator(sections, reader.model)
     mesh = mesh_options(sections, reader.model)
     tables = ExperimentReader(sections, reader, require_measurements, notes)
-    experiments = tables.read(listings)
+    experiments, assumed = tables.read(listings), reader.assumed_holds
+    if switched := _switched(reader.model, assumed, experiments):
+        # The hold decides what an empty cell stands for, so the tables are read again.
+        reader = ModelReader(sections, overrides, is_column, notes, switched.get)
+        tables = ExperimentReader(sections, reader, require_measurements, notes)
+        experiments = tables.read(listings)
     refuse_ambiguous_spans(sections, experiments)
     if mesh.step is not None:
         _check_nodes(sections["mesh"].mapping()["step"], mesh.step, experiments)
@@ -87,11 +102,36 @@ def load_study(
         readings=tuple(tables.readings),
         covariance=sections.get("covariance", Entry(Study.covariance)).choice(COVARIANCE_KINDS),
         design=read_design(sections, reader.model, experiments),
-        estimator_is_assumed="estimator" not in sections,
-        assumed_holds=reader.assumed_holds,
+        assumed_holds=assumed,
+        integration=sections.get("integration", Entry(Study.integration)).choice(INTEGRATIONS),
     )
+    if "estimator" not in sections and refusal(study, "marginal") and _may_be_joint(reader.model):
+        study = replace(study, estimator="joint")
     refuse_unsupported(sections, study)
     return study
+
+
+def hold_in(fitted: FittedStarts | None, name: str) -> Hold | None:
+    """The hold that a stored fit gave an input."""
+    if fitted is None:
+        return None
+    return "linear" if fitted.holds is None else fitted.holds.get(name)
+
+
+def _switched(
+    model: Model, names: Iterable[str], experiments: Sequence[Experiment]
+) -> dict[str, Hold]:
+    def is_switched(name: str, record: Experiment) -> bool:
+        given = ~record.blank_inputs.get(name, np.zeros(len(record.times), dtype=bool))
+        is_sparse = given.any() and looks_switched(record.times[given], record.inputs[name][given])
+        return is_sparse or looks_switched(record.times, record.inputs[name])
+
+    driving = [] if model.discrete else [name for name in driving_inputs(model) if name in names]
+    return {name: "previous" for name in driving if any(is_switched(name, e) for e in experiments)}
+
+
+def _may_be_joint(model: Model) -> bool:
+    return not (model.random or any(map(model.is_estimated, model.diffusion.values())))
 
 
 def study_files(path: str | os.PathLike[str], *, data_replaced: bool = False) -> list[Path]:
@@ -157,7 +197,7 @@ def _estimator(sections: Sections, model: Model) -> Estimator:
     used = {symbol.name for expr in model.diffusion.values() for symbol in expr.free_symbols}
     unknown = [name for name in model.parameters if name in used]
     if "estimator" not in sections:
-        return "marginal" if unknown or model.random else "joint"
+        return "marginal" if model.diffusion or model.random else "joint"
     entry = sections["estimator"]
     if entry.choice(("joint", "marginal")) == "marginal":
         if not (model.diffusion or model.random):

@@ -44,9 +44,9 @@ class ModelReader:
         overrides: Sequence[Sections],
         is_column: Callable[[str], bool],
         notes: list[str],
-        dosed_hold: Hold = "next",
+        holds: Callable[[str], Hold | None] = lambda name: None,
     ) -> None:
-        self._study, self._notes, self._dosed_hold = study, notes, dosed_hold
+        self._study, self._notes, self._holds = study, notes, holds
         self._records = DoseRecords(section(study, "doses"))
         self._scope = Scope(is_column, self._records)
         self._constants: GivenConstants = {}
@@ -165,7 +165,7 @@ class ModelReader:
             self._scope.declare(name, "input", entry)
             fields = entry.fields(("column", "hold"))
             hold = fields["hold"].choice(get_args(Hold)) if "hold" in fields else None
-            hold = hold or (self._dosed_hold if section(self._study, "doses") else None)
+            hold = hold or self._holds(name) or ("next" if section(self._study, "doses") else None)
             self.assumed_holds += () if hold else (name,)
             inputs[name] = cast(Hold, hold or "linear")
             self.columns.inputs[name] = _column(name, fields)

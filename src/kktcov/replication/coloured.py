@@ -68,7 +68,7 @@ def compare_covariances(simulator: Simulator, seed: int, runs: int) -> pd.DataFr
         try:
             fit = estimate(realisation.problem, realisation.z.copy(), batch=True)
             both = fit.uncertainty.covariance, COVARIANCES["coloured"](fit.solution).covariance
-            warned.append(bool(whiteness_warnings(realisation.problem, fit.residuals, False)))
+            warned.append(bool(whiteness_warnings(realisation.problem, fit.residuals)))
         except (ConvergenceError, CovarianceError) as error:
             print(f"run {index} failed: {error}")
             continue

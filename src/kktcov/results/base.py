@@ -104,7 +104,7 @@ def quantity_table(title: str, quantities: Mapping[str, Quantity]) -> TextTable:
 
 
 def reading_notes(study: Study) -> list[str]:
-    return [*account_of(study.readings), *study.notes]
+    return [*account_of(study.readings), *study.notes, *study.hold_notes]
 
 
 def refuse_folder_of_fit(folder: Path, what: str) -> None:

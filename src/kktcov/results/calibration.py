@@ -52,7 +52,7 @@ class Calibration(Result):
             raise ConvergenceError(
                 f"too few runs finished to calibrate: {_describe_failures(runs)}"
             )
-        self.runs, self._covariance_kind = runs, runs.setup.covariance
+        self.runs = runs
         self.failed, self.warnings = len(runs.failures), _judge(runs)
 
     @cached_property

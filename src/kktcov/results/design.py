@@ -12,7 +12,6 @@ from kktcov.errors import Caveat, InputError
 from kktcov.inference.design.choice import Best, planned_times
 from kktcov.inference.design.information import Knowledge, PlanPrecision
 from kktcov.inference.design.plan_file import plan_table
-from kktcov.inference.errorbars.inputs import hold_warnings
 from kktcov.results.report import Report, Section, TextTable, significant, write_csv, write_latex
 from kktcov.results.result import Frame, Headlines, Result, frame
 from kktcov.study import Study
@@ -131,8 +130,7 @@ class Design(Result):
         return {name: std or math.nan for name, std in precision.stds.items()}
 
     def _own_warnings(self) -> list[Caveat]:
-        chosen = self._best.levels if self._best else {}
-        warnings = [held for held in hold_warnings(self.study) if held.names[0] not in chosen]
+        warnings = []
         for title, precision in self._precisions.items():
             if names := _undetermined(precision):
                 message = (

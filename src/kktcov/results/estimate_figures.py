@@ -72,12 +72,20 @@ def draw_profiles(curves: dict[str, ProfileCurve], folder: Path) -> list[Picture
             low = low if curve.lower.end == "closed" else max(low, curve.value - extent)
             high = high if curve.upper.end == "closed" else min(high, curve.value + extent)
             grid = np.linspace(low, high, 300)
-            axes.plot(grid, ((grid - curve.value) / curve.std) ** 2, "--", color=VERMILION)
-        axes.axhline(Z95**2, color=GREY, linewidth=0.6)
+            axes.plot(
+                grid,
+                curve.threshold * ((grid - curve.value) / curve.std / curve.reach) ** 2,
+                "--",
+                color=VERMILION,
+            )
+        axes.axhline(curve.threshold, color=GREY, linewidth=0.6)
         axes.plot(values, rises, "o-", color=BLUE, markersize=1.8)
         sides = {"below": curve.lower, "above": curve.upper}
         unclosed = " and ".join(word for word, side in sides.items() if side.end != "closed")
-        axes.set(ylim=(min(rises.min(), 0) - 0.2, _TOP), ylabel="−2 Δ log likelihood")
+        axes.set(
+            ylim=(min(rises.min(), 0) - 0.2, _TOP * curve.threshold / Z95**2),
+            ylabel="−2 Δ log likelihood",
+        )
         axes.set(xlabel=f"open {unclosed}" if unclosed else "", title=label(name, 34))
         if high > low:
             axes.set_xlim(low, high)

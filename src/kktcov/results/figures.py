@@ -65,7 +65,7 @@ class Figures:
         return self._paths("states", names, draw, "The states with their bands")
 
     def inputs(self) -> Parts:
-        names = list(self.tracks[0].problem.study.model.inputs)
+        names = list(self.tracks[0].problem.study.as_written.model.inputs)
         return self._paths("inputs", names, _draw_input, "The inputs") if names else []
 
     def residuals(self, residuals: Residuals) -> Parts:
@@ -188,7 +188,12 @@ def _draw_state(
     _draw_curve(axes, curve, origin, colour or BLUE)
 
 
-HOLD_STYLES = {"linear": "default", "previous": "steps-post", "next": "steps-pre"}
+HOLD_STYLES = {
+    "linear": "default",
+    "spline": "default",
+    "previous": "steps-post",
+    "next": "steps-pre",
+}
 
 
 def _draw_input(axes: Axes, track: Track, name: str, origin: float, colour: str | None) -> None:

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -15,13 +15,14 @@ from kktcov.errors import CovarianceError
 from kktcov.inference.candidates import comparison_entry
 from kktcov.inference.checks import fit_warnings, interval_warnings
 from kktcov.inference.derived import Quantity, derive, derived_warnings
+from kktcov.inference.errorbars.lack_of_fit import allowance_text
 from kktcov.inference.errorbars.misfit import advice_on_dispersion
 from kktcov.inference.estimate import Estimate
 from kktcov.inference.fingerprint import fingerprint
 from kktcov.inference.prediction.straying import straying
-from kktcov.inference.stored import record_entry
+from kktcov.inference.stored import record_entry, width_entry
 from kktcov.inference.stored_covariance import covariance_entry, format_for, inverse_entry
-from kktcov.inference.tracks import TableColumns, Track, typical_widths
+from kktcov.inference.tracks import TableColumns, Track
 from kktcov.results.base import PathResult, quantity_frame, quantity_table, reading_notes
 from kktcov.results.population import Population
 from kktcov.results.prediction import Prediction
@@ -53,29 +54,29 @@ class Fit(PathResult):
     )
 
     def __init__(self, estimate: Estimate) -> None:
-        self._estimate, self._covariance_kind = estimate, estimate.covariance_kind
+        self.inference = estimate
         self.solution = solution = estimate.solution
         problem = solution.problem
         _check_variances(estimate)
-        intervals = estimate.intervals
+        intervals, uncertainty = estimate.intervals, estimate.uncertainty
         rows = np.column_stack([solution.estimates, np.sqrt(intervals.variances), *intervals.ends])
         reported = np.flatnonzero(problem.estimates.reported)
         estimates = {problem.names[index]: Quantity(*rows[index].tolist()) for index in reported}
         self._derived = derive(estimate.uncertainty, intervals)
         self.log_likelihood = solution.log_likelihood
         tracks = [
-            Track(problem, solution.z, estimate.uncertainty.variances, e, widths)
-            for e, widths in enumerate(intervals.bands())
+            Track(problem, solution.z, partial(uncertainty.variances, experiment=e), e, widths)
+            for e, widths in enumerate(intervals.bands)
         ]
         self._population = Population(estimate, tracks) if problem.study.model.random else None
         check = self._population.check if self._population else None
         warnings = [
             *(check.warnings if check else ()),
             *fit_warnings(estimate),
-            *interval_warnings(intervals),
+            *interval_warnings(estimate),
             *derived_warnings(self._derived),
         ]
-        super().__init__(problem.study, tracks, estimates, warnings)
+        super().__init__(problem.study.as_written, tracks, estimates, warnings)
 
     @cached_property
     def derived(self) -> Frame:
@@ -108,9 +109,9 @@ class Fit(PathResult):
         write_latex(folder / "estimates.tex", TextTable(header, table.rows))
 
     def _document(self) -> dict[str, Any]:
-        names, estimate = list(self._estimates), self._estimate
+        names, estimate = list(self._estimates), self.inference
         covariance = covariance_entry(names, self._covariance, self._blocks)
-        gap = estimate.joint_bias
+        gap, later_bands = estimate.joint_bias, estimate.intervals.later_bands()
         if self.solution.flat.any() and not self._population:
             covariance |= inverse_entry(names, estimate.uncertainty.generalised_inverse())
         return {
@@ -119,24 +120,28 @@ class Fit(PathResult):
             "log_likelihood": self.log_likelihood,
             "estimates": self._estimates,
             "derived": self._derived,
-            "covariance": covariance | {"kind": self._covariance_kind},
+            "covariance": covariance
+            | {"kind": estimate.covariance_kind, "allows_for": estimate.uncertainty.allows_for},
             **({"random": self._population.document()} if self._population else {}),
             **self._judgement(),
             "estimator": self.study.estimator,
+            "corrected_by_sampling": self.solution.correction is not None,
+            "holds": self.study.model.inputs,
+            "profiled": [self.solution.problem.names[index] for index in estimate.profiled.sides],
             **({"joint_bias": {"marginal": gap.marginal, "in_stds": gap.bias}} if gap else {}),
             "solver": {"name": self.solution.solver, "iterations": self.solution.iterations},
             "search": estimate.optimum.search,
-            "mesh": _mesh_facts(self._estimate),
+            "mesh": _mesh_facts(self.inference),
             "time": {"label": self.study.time_label},
             "data": self.study.readings,
-            "notes": self.study.notes,
+            "notes": [*self.study.notes, *self.study.hold_notes],
             "experiments": [
                 {"name": e.name, "start": e.start, "dates": e.dates, "unstable": is_unstable}
                 | record_entry(e)
                 for e, is_unstable in zip(self.study.experiments, self._unstable, strict=True)
             ],
             "scores": self._scores,
-            "reaches": typical_widths(self.tracks),
+            "reaches": {name: width_entry(width) for name, width in later_bands.items()},
             "comparison": comparison_entry(self.solution.problem),
             "model": fingerprint(self.study),
         }
@@ -146,12 +151,12 @@ class Fit(PathResult):
         return straying(self.solution)
 
     def _blocks(self) -> CovarianceBlocks:
-        return self._estimate.uncertainty.blocks.only(self.solution.problem.estimates.reported)
+        return self.inference.uncertainty.blocks.only(self.solution.problem.estimates.reported)
 
     def _covariance(self) -> Floats:
         if self._population:
             return self._blocks().among(np.arange(len(self._estimates)))
-        return self._estimate.uncertainty.covariance
+        return self.inference.uncertainty.covariance
 
     def _output_columns(self) -> TableColumns:
         columns = super()._output_columns()
@@ -167,12 +172,13 @@ class Fit(PathResult):
     def _report(self, folder: Path) -> Report:
         from kktcov.results import pages, zoom
 
-        estimate, population = self._estimate, self._population
+        estimate, population = self.inference, self._population
         figures = pages.figures_of(folder, "fit", self.tracks)
         derived = quantity_table("derived", self._derived)
         tables = [pages.estimate_table(self.solution, self._estimates), derived]
+        remarks = [allowance_text(estimate.uncertainty), self._profiled_text()]
         sections = pages.side_by_side(
-            lambda: Section("Estimates", [table for table in tables if table.rows]),
+            lambda: Section("Estimates", [*(x for x in tables if x.rows), *filter(None, remarks)]),
             lambda: Section("Notes", reading_notes(self.study)),
             lambda: Section("Data and fit", [pages.BANDS, *figures.outputs(), self._score_table()]),
             lambda: zoom.zoom_section(self.tracks),
@@ -198,6 +204,12 @@ class Fit(PathResult):
         lacking = [name for name, quantity in estimates if np.isnan(quantity.std)]
         return [*notes, *filter(None, [advice_on_dispersion(self.study, lacking)])]
 
+    def _profiled_text(self) -> str:
+        names = [
+            self.solution.problem.names[index] for index in sorted(self.inference.profiled.sides)
+        ]
+        return f"The intervals of {in_words(names)} follow the profile likelihood." * bool(names)
+
     def _detail(self) -> str:
         if self.warnings:
             return ""
@@ -207,17 +219,20 @@ class Fit(PathResult):
         )
 
     def _summary(self) -> list[str | TextTable]:
-        method = f"Log-likelihood {self.log_likelihood:.2f}; {_mesh_text(self._estimate)}"
+        method = f"Log-likelihood {self.log_likelihood:.2f}; {_mesh_text(self.inference)}"
         if self.study.model.diffusion or self._population:
             method += f"; {self.study.estimator} estimator"
-        if self._covariance_kind != "hessian":
-            method += f"; {self._covariance_kind} covariance"
+        if self.solution.correction is not None:
+            method += ", corrected by importance sampling"
+        if (kind := self.inference.covariance_kind) != "auto":
+            method += f"; {kind} covariance"
         return [
             f"Fit of {self.study.title} to {self._extent()}",
             quantity_table("estimate", self._estimates),
             quantity_table("derived", self._derived),
             *([self._population.shrinkage_table()] if self._population else []),
             f"{method}.",
+            *filter(None, [allowance_text(self.inference.uncertainty), self._profiled_text()]),
         ]
 
 

@@ -42,10 +42,9 @@ class Prediction(PathResult):
         estimates: dict[str, Quantity],
         held: dict[str, Quantity],
         warnings: list[Caveat],
-        covariance_kind: str,
     ) -> None:
         super().__init__(study, tracks, estimates, warnings)
-        self._held, self._covariance_kind = held, covariance_kind
+        self._held = held
         self.warnings += poor_predictions(self._scores, named=len(tracks) > 1)
 
     @classmethod

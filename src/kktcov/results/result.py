@@ -46,12 +46,11 @@ class Result(ABC):
     study: Study | None = None
     warnings: list[Caveat]
     _HEADLINES: ClassVar[Headlines]
-    _covariance_kind = "hessian"
 
     @property
     def verdict(self) -> Colour:
         """`green` with no warning, `red` if one says that the figures may be wrong, or `amber`."""
-        return verdict_of(self.warnings, self._covariance_kind)
+        return verdict_of(self.warnings)
 
     def text(self, written: Path | None = None) -> str:
         """What the command prints. The verdict is the last line."""
@@ -115,9 +114,7 @@ class Result(ABC):
 
         with style():
             report = self._report(folder / "figures")
-        red_first = sorted(
-            self.warnings, key=lambda warning: colour_of(warning, self._covariance_kind) != "red"
-        )
+        red_first = sorted(self.warnings, key=lambda warning: colour_of(warning) != "red")
         verdict = Verdict(self.verdict, self._headline(), self._detail(), red_first)
         (name,) = (name for name in self.FILES if name.endswith(".html"))
         write_page(folder / name, report, verdict)

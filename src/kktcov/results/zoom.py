@@ -21,7 +21,7 @@ MOST_ROWS = 250_000
 def zoom_section(tracks: Sequence[Track]) -> Section:
     """The section is empty unless a record has more rows than its figure has room to show."""
     long = [track for track in tracks if len(track.experiment.times) > SLICES]
-    model = tracks[0].problem.study.model
+    model = tracks[0].problem.study.as_written.model
     signals = [*(("outputs", n) for n in model.outputs), *(("inputs", n) for n in model.inputs)]
     wanted = [(track, kind, name) for track in long for kind, name in signals]
     if not wanted:

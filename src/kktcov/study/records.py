@@ -30,9 +30,10 @@ from kktcov.study.staircases import is_stair
 from kktcov.study.switches import Switch, poles_in, smooth_features_in, switches_in
 
 Changes: TypeAlias = tuple[tuple[str, Expr], ...]
-Hold = Literal["linear", "previous", "next"]
+Hold = Literal["linear", "previous", "next", "spline"]
 Estimator = Literal["joint", "marginal"]
-COVARIANCE_KINDS = ("hessian", "gauss-newton", "sandwich", "coloured")
+INTEGRATIONS = ("auto", "laplace")
+COVARIANCE_KINDS = ("auto", "hessian", "gauss-newton", "sandwich", "coloured")
 # These are NONMEM's codes under RATE, and under SS.
 MODELLED_RATE, MODELLED_DURATION = -1, -2
 REPLACING, ADDED, FROM_PRESENT = 1, 2, 3
@@ -330,6 +331,8 @@ class Experiment:
     planned: dict[str, Bools] = field(default_factory=dict)
     # The file's clock went back at a reset, so `times` are not as they were written.
     clock_restarts: bool = False
+    # The empty cells of the inputs that have any, as the rows were read.
+    blank_inputs: dict[str, Bools] = field(default_factory=dict)
 
     @property
     def breaks(self) -> list[int]:

@@ -18,12 +18,12 @@ class StoredStart(NamedTuple):
 class FittedStarts(NamedTuple):
     """A command that `takes_initial` states from the fit does so even where it has measurements.
 
-    `dosed_hold` is the hold that the fit gave an input that states none, in a study with doses.
+    `holds` are the fit's, for the inputs that state none. Without them, those are `linear`.
     """
 
     starts: Mapping[str, StoredStart]
     takes_initial: bool = False
-    dosed_hold: Hold = "next"
+    holds: Mapping[str, Hold] | None = None
 
     def start_of(self, name: str, or_any: bool = True) -> StoredStart | None:
         """That of the experiment of this name, `or_any` other's if all had the same."""

@@ -50,7 +50,7 @@ class Study:
     """`notes` tell the user how the files were read, such as what the times count from.
 
     `written` is the study in its author's words, for the report. `assumed_holds` are the inputs
-    whose hold it does not state. An estimator that is only assumed may give way to the other.
+    whose hold it does not state. `guesses` go by the estimates' names, ahead of the model's.
     `files` are those that it was read from, which saving a result must not overwrite.
     """
 
@@ -67,10 +67,26 @@ class Study:
     exchange: Exchange | None = field(default=None, compare=False)
     columns: Columns = field(default_factory=Columns, compare=False)
     readings: tuple[Reading, ...] = field(default=(), compare=False)
-    covariance: str = "hessian"
+    covariance: str = "auto"
     design: DesignOptions | None = None
-    estimator_is_assumed: bool = False
     assumed_holds: tuple[str, ...] = ()
+    integration: str = "auto"
+    guesses: Mapping[str, float] = field(default_factory=dict)
+    with_splines: "Study | None" = field(default=None, compare=False)
+
+    @property
+    def as_written(self) -> "Study":
+        """The study before any spline was written out for the engines."""
+        return self.with_splines or self
+
+    @property
+    def hold_notes(self) -> list[str]:
+        holds = self.as_written.model.inputs
+        return [
+            f"The input {name} states no hold, and is taken as `{holds[name]}`."
+            for name in self.assumed_holds
+            if self.model.dynamics and not self.model.discrete
+        ]
 
     @cached_property
     def timelines(self) -> tuple[Timeline, ...]:

@@ -100,6 +100,9 @@ class AnchoredSolution(JointSolution):
         """The variances are conditional on the anchors, which a check of the mesh keeps fixed."""
         return self._base.state_variances()
 
+    def response(self, changes: Floats) -> Floats:
+        return self._base.response(changes)
+
     def sample_slopes(self) -> Floats:
         return self._base.sample_slopes()
 

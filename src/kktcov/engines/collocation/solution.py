@@ -131,19 +131,20 @@ class CollocatedSolution(JointSolution):
         variances = np.maximum(nodes.diagonal(axis1=1, axis2=2), 0)
         return np.split(variances, np.cumsum([len(segment.mesh) for segment in segments[:-1]]))
 
+    def response(self, changes: Floats) -> Floats:
+        if self.riccati is not None:
+            return self.riccati.response(changes)
+        directions = self.principal_directions()
+        std = np.linalg.norm(directions[: len(self.held)], axis=1, keepdims=True)
+        unit = np.where(std > 0, std, np.inf) ** -1
+        return directions @ np.linalg.pinv(unit * directions[: len(std)]) @ (unit * changes)
+
     def sample_slopes(self) -> Floats:
         problem, columns = self.problem, self.problem.estimates.columns
         # No experiment feels another's own estimates, so a column can move in all at once.
         changes = np.zeros((len(self.held) + 1, columns.shape[1]))
         changes[columns, np.arange(columns.shape[1])] = 1.0
-        if self.riccati is not None:
-            moves = self.riccati.response(changes[:-1])
-        else:
-            directions = self.principal_directions()
-            std = np.linalg.norm(directions[: len(self.held)], axis=1, keepdims=True)
-            unit = np.where(std > 0, std, np.inf) ** -1
-            inverse = np.linalg.pinv(unit * directions[: len(std)])
-            moves = directions @ inverse @ (unit * changes[:-1])
+        moves = self.response(changes[:-1])
         slopes = np.zeros((len(problem.samples), columns.shape[1]))
         for sensor, chosen, index, reading in problem.readings(self.z):
             for column, variable in enumerate(sensor.slopes, start=2):

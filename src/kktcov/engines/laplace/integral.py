@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from kktcov.arrays import Bools, Floats
-from kktcov.engines.costs import Costs, PriorCosts
+from kktcov.engines.costs import Costs, prior_costs
 from kktcov.engines.laplace.chart import Chart
 from kktcov.engines.laplace.mode import Mode
 from kktcov.engines.problem import Problem
@@ -47,7 +47,7 @@ class Laplace(ABC):
         # An initial state counts in the volume even while a bound or a profile holds it, or the
         # cost would jump there.
         self._integrated = self._of_inner(np.less(*table.bounds))
-        self._priors = problem.shared(_prior_costs)
+        self._priors = problem.shared(prior_costs)
 
     @abstractmethod
     def at(self, parameters: Floats, start: Floats | Mode) -> Mode:
@@ -88,10 +88,6 @@ class Laplace(ABC):
 
     def _outer(self, priors: Costs) -> Costs:
         return Costs(*(part[: self.count] for part in priors))
-
-
-def _prior_costs(problem: Problem) -> PriorCosts:
-    return PriorCosts(problem.unknowns)
 
 
 def _kept_positive(problem: Problem) -> Problem:

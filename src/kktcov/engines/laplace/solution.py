@@ -5,7 +5,7 @@ by moving with them.
 """
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -13,6 +13,7 @@ from scipy import sparse
 from kktcov.arrays import Bools, Floats
 from kktcov.arrow import CovarianceBlocks, Inverse
 from kktcov.engines.laplace.chart import correlations
+from kktcov.engines.laplace.integral import Laplace
 from kktcov.engines.laplace.mode import Mode, scattered
 from kktcov.engines.problem import Problem
 from kktcov.engines.solution import Solution
@@ -36,11 +37,12 @@ class MarginalSolution(Solution):
     mode: Mode
     parameters: Inverse
     curvatures: Floats
+    correction: float | None = None
 
     @property
     def log_likelihood(self) -> float:
         """The priors on initial states stay in it, as they are part of the integral."""
-        return self.mode.log_likelihood
+        return self.mode.log_likelihood + (self.correction or 0.0)
 
     @functools.cached_property
     def flat(self) -> Bools:
@@ -94,6 +96,25 @@ class MarginalSolution(Solution):
 
     def principal_directions(self) -> Floats:
         return (self._response @ self.parameters.root).toarray()
+
+    def response(self, changes: Floats) -> Floats:
+        return self._response @ changes[: len(self.curvatures)]
+
+    def rise_with(self, change: Floats) -> float:
+        return self.mode_after(change).cost - self.cost
+
+    def moved(self, change: Floats) -> "MarginalSolution":
+        """With the curvature of this point, at other parameters."""
+        mode = self.mode_after(change)
+        return replace(self, z=mode.z, cost=mode.cost, mode=mode)
+
+    def mode_after(self, change: Floats) -> Mode:
+        """The mode after a change in the estimates, of which only the parameters' counts."""
+        return self._laplace.near(self.mode, change[: len(self.curvatures)])
+
+    @functools.cached_property
+    def _laplace(self) -> Laplace:
+        return self.problem.integral()
 
     @functools.cached_property
     def _estimate_response(self) -> sparse.csr_array:

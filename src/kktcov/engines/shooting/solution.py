@@ -13,6 +13,7 @@ from kktcov.arrays import Bools, Floats, Ints
 from kktcov.arrow import Arrow, Inverse, diagonal_of, invert, step_in_region
 from kktcov.arrow.blocks import dense
 from kktcov.arrow.matrix import multiply
+from kktcov.engines.problem import sparse_rows
 from kktcov.engines.shooting import trust_region
 from kktcov.engines.shooting.coordinates import Coordinates
 from kktcov.engines.shooting.objective import CondensedObjective
@@ -83,6 +84,12 @@ class CondensedSolution(JointSolution):
 
     def sample_slopes(self) -> Floats:
         return self.problem.expand(self.z).slopes[:, 0]
+
+    def reading_slopes(self, directions: Floats, steps: Floats) -> Floats:
+        problem, padded = self.problem, np.vstack([directions, np.zeros(len(steps))])
+        columns = problem.estimates.columns[problem.samples.experiment] % len(padded)
+        slopes = problem.expand(self.z).slopes
+        return np.array([sparse_rows(slopes[:, k], columns, len(padded)) @ padded for k in (0, 1)])
 
     def sensitivity(self, given: Ints) -> Floats:
         table, expansion = self.problem.estimates, self.problem.expand(self.z, exact=True)

@@ -9,7 +9,7 @@ import numpy as np
 
 from kktcov.arrays import Floats
 from kktcov.engines import Problem, Solution, sample_costs
-from kktcov.engines.costs import PriorCosts
+from kktcov.engines.costs import prior_costs
 from kktcov.study import by_likelihood
 
 # An estimated initial state starts the filter with this multiple of its posterior variance.
@@ -63,37 +63,38 @@ class Influence:
 
     If the noise model is right, each channel's noise is white with unit variance, and the weights'
     Gram matrices sum to the samples' Fisher information. In the coordinates used, the estimates'
-    covariance is the identity, and `directions` maps them to z.
+    covariance is the identity, and `directions` maps them to z. The priors are one more channel.
     """
 
-    def __init__(self, solution: Solution) -> None:
+    def __init__(self, solution: Solution, directions: Floats | None = None) -> None:
         problem, z = solution.problem, solution.z
-        self.directions = directions = solution.principal_directions()
+        self.directions = solution.principal_directions() if directions is None else directions
         innovations = Innovations(solution)
-        self.residuals = innovations(z)[0]
+        (self.residuals, units), (self.values, sigmas) = innovations(z), problem.expected(z)
+        self.spreads = units / sigmas if innovations.filtered else np.ones(len(units))
         count = len(problem.names)
         sizes = np.maximum(abs(z[:count]), problem.guess_sizes)
-        steps = _STEP / np.max(abs(directions[:count].T) / sizes, 1, initial=1)
-        moves = directions * steps
+        steps = _STEP / np.max(abs(self.directions[:count].T) / sizes, 1, initial=1)
         if innovations.filtered:
-            self.channels = _filtered_channels(innovations, z, moves, steps)
+            self.channels = _filtered_channels(innovations, z, self.directions * steps, steps)
         else:
-            self.channels = _channels(problem, z, moves, steps)
-        precisions = PriorCosts(problem.unknowns)(solution.estimates).information
-        rows = directions[:count] * np.where(solution.held, 0.0, precisions)[:, None] ** 0.5
-        self.prior_information: Floats = rows.T @ rows
+            self.channels = _channels(problem, z, solution.reading_slopes(self.directions, steps))
+        priors = problem.shared(prior_costs)(solution.estimates)
+        roots = np.sqrt(np.where(solution.held, 0.0, priors.information))
+        noise = np.divide(priors.gradient, roots, out=np.zeros(count), where=roots > 0)
+        self.priors = self.directions[:count] * roots[:, None], noise
+
+    @property
+    def prior_information(self) -> Floats:
+        return self.priors[0].T @ self.priors[0]
 
     @property
     def information(self) -> Floats:
         return sum(weights.T @ weights for weights, _ in self.channels) + self.prior_information
 
 
-def _channels(problem: Problem, z: Floats, moves: Floats, steps: Floats) -> Channels:
+def _channels(problem: Problem, z: Floats, slopes: Floats) -> Channels:
     costs = sample_costs(problem.equations.outputs, problem.samples, *problem.expected(z), 1)
-    slopes = np.empty((2, len(problem.samples), len(steps)))
-    for j, (move, step) in enumerate(zip(moves.T, steps, strict=True)):
-        ahead, behind = problem.expected(z + move), problem.expected(z - move)
-        slopes[..., j] = np.subtract(ahead, behind) / 2 / step
     roots = np.sqrt(costs.information.diagonal(axis1=1, axis2=2)).T
     noises = np.divide(costs.gradient.T, roots, out=np.zeros(roots.shape), where=roots > 0)
     return [(slopes[k] * roots[k, :, None], noises[k]) for k in range(2)]

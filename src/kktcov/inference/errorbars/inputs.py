@@ -1,96 +1,71 @@
-"""Whether the model has the inputs right: how they are held, and what the residuals say of them."""
+"""Whether the model has the response to its inputs right."""
+
+from collections.abc import Iterator
 
 import numpy as np
 
 from kktcov.arrays import Floats
 from kktcov.engines import Problem
 from kktcov.errors import Caveat
+from kktcov.inference.errorbars.lack_of_fit import GROSS_SHARE, patterned_shares, unexplained_share
+from kktcov.inference.errorbars.uncertainty import Uncertainty
 from kktcov.inference.errorbars.whiteness import FALSE_ALARMS, levelled, series_of
-from kktcov.study import Model, Study
+from kktcov.study import Study
 from kktcov.study.expressions import symbols_in
+from kktcov.study.holds import driving_inputs
 from kktcov.words import in_words
 
-# A switch moves an input by this share of its range, which rounding a slow signal does not, and by
-# this many times as much as it moves in the row before or after.
-_LEAST_SWITCH, _ABRUPT = 0.05, 10
-# Switches make up this share of a switched input's squared changes. Of white noise's, they make up
-# a quarter.
-_SWITCHED_SHARE = 0.7
-# An input that keeps returning to so few levels is switched, even if it never rests on one.
-_FEW_LEVELS, _VISITS = 3, 3
 # The test looks this far back, with ten samples for each lag, and at no more samples than this.
 _MOST_LAGS, _SAMPLES_PER_LAG, _FEWEST_SAMPLES, _MOST_SAMPLES = 8, 10, 20, 100_000
 # A smaller share of the residuals' variance, which only a long record can show, is let pass.
 _NEGLIGIBLE = 0.01
 
 
-def hold_warnings(study: Study) -> list[Caveat]:
-    """Inputs that are read as ramps only because the study names no hold, and look switched."""
-    model = study.model
-    driving = _driving(model)
-    return [
-        Caveat(
-            "input_hold",
-            [name],
-            f"The input {name} looks switched, but is read as a ramp from each row to the next, "
-            "which can move the estimates by many standard deviations. If it keeps its value until "
-            f"the next row, write `{name}: {{hold: previous}}` under `inputs`; if it does ramp, "
-            "write `hold: linear`.",
-        )
-        for name in study.assumed_holds
-        if name in driving
-        and not model.discrete
-        and any(looks_switched(record.times, record.inputs[name]) for record in study.experiments)
-    ]
-
-
-def _driving(model: Model) -> set[str]:
-    """The names that the model's equations use, at once or after a delay."""
-    used = symbols_in((model.dynamics | model.algebraic).values())
-    return {*map(str, used), *(delay.input for delay in model.delays.values())}
-
-
-def looks_switched(times: Floats, values: Floats) -> bool:
-    """Two rows at one time state a jump exactly, whatever the hold, so that is no switch here."""
-    changes = abs(np.diff(values))[np.diff(times) > 0]
-    if len(changes) < 2 or not changes.any():
-        return False
-    changes /= np.ptp(values)
-    if len(np.unique(values)) <= min(_FEW_LEVELS, len(values) // _VISITS):
-        return True
-    padded = np.pad(changes, 1, constant_values=np.inf)
-    switches = changes >= np.maximum(_LEAST_SWITCH, _ABRUPT * np.minimum(padded[:-2], padded[2:]))
-    return bool(changes[switches] @ changes[switches] > _SWITCHED_SHARE * (changes @ changes))
-
-
-def input_residual_warnings(problem: Problem, residuals: Floats) -> list[Caveat]:
+def shares_foretold(problem: Problem, residuals: Floats) -> dict[str, dict[int, float]]:
     """Granger's test: do an input's changes foretell residuals that their own past does not?
 
-    Noise that is coloured, but has nothing to do with the input, passes it.
+    Noise that is coloured, but has nothing to do with the input, passes it. The result has by input
+    the outputs that fail, each with its share.
     """
-    model = problem.study.model
+    study = problem.study.as_written
+    model = study.model
     if not (model.dynamics or model.delays):
-        return []  # A regression has no past, and its rows need not be in the order of time.
+        return {}  # A regression has no past, and its rows need not be in the order of time.
     level = FALSE_ALARMS / max(len(model.outputs) * len(model.inputs), 1)
     # The model has no response to an input that only gives each row's sigma.
     in_values = symbols_in(output.value for output in model.outputs.values())
-    only_in_sigmas = set(map(str, problem.study.roles.sigmas - in_values)) - _driving(model)
-    warnings = []
+    only_in_sigmas = set(map(str, study.roles.sigmas - in_values)) - set(driving_inputs(model))
+    found: dict[str, dict[int, float]] = {}
     for name in (name for name in model.inputs if name not in only_in_sigmas):
-        shares = {
-            output: share
-            for position, output in enumerate(model.outputs)
-            if (share := _share_foretold(problem, residuals, position, name, level)) > _NEGLIGIBLE
-        }
-        if shares:
-            message = (
-                f"The residuals of {in_words(list(shares))} follow the input {name}, whose changes "
-                f"foretell {max(shares.values()):.0%} of their variance. So the model's response "
-                "to it is wrong and the estimates are biased, which no kind of covariance mends. "
-                "Check its `hold`, and look for a delay or a missing term."
-            )
-            warnings.append(Caveat("input_residuals", [name], message))
-    return warnings
+        for output in range(len(model.outputs)):
+            if (share := _share_foretold(problem, residuals, output, name, level)) > _NEGLIGIBLE:
+                found.setdefault(name, {})[output] = share
+    return found
+
+
+def input_warnings(
+    uncertainty: Uncertainty, foretold: dict[str, dict[int, float]], residuals: Floats
+) -> Iterator[Caveat]:
+    """No model is exact, so one is faulted only if it misses much of the response."""
+    solution, patterned = uncertainty.solution, patterned_shares(uncertainty)
+    problem, outputs = solution.problem, list(solution.problem.study.model.outputs)
+    for name, shares in foretold.items():
+        missed = max(
+            (1 - (1 - share) * (1 - patterned.get(output, 0.0)))
+            * unexplained_share(problem, solution.z, output, residuals)
+            for output, share in shares.items()
+        )
+        consequence = (
+            "So the estimates are biased, which no kind of covariance mends."
+            if missed > GROSS_SHARE
+            else "That is little, but a closer model could still move the estimates."
+        )
+        message = (
+            f"The residuals of {in_words([outputs[k] for k in shares])} follow the input {name}, "
+            f"so the model misses a part of the response: {missed:.2%} of the data's variance. "
+            f"{consequence} Look for a delay, a missing state or a missing term."
+        )
+        yield Caveat("input_residuals", [name], message, mild=bool(missed <= GROSS_SHARE))
 
 
 def _share_foretold(

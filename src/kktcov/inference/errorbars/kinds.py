@@ -11,51 +11,18 @@ from kktcov.arrays import Floats
 from kktcov.arrow import CovarianceBlocks, Inverse
 from kktcov.engines import JointSolution, Problem, Solution
 from kktcov.errors import Caveat, CovarianceError
+from kktcov.inference.errorbars.auto import auto
 from kktcov.inference.errorbars.autoregression import NoiseGroups
+from kktcov.inference.errorbars.gram import power
 from kktcov.inference.errorbars.innovations import Influence
 from kktcov.inference.errorbars.misfit import evenness_warnings
+from kktcov.inference.errorbars.uncertainty import Uncertainty
 from kktcov.inference.errorbars.whiteness import whiteness_warnings
 from kktcov.inference.intervals.groups import grouping_of
 from kktcov.words import in_words
 
 # A corrected variance this far under the inverse Hessian's is no estimate, but a lack of data.
 _COLLAPSED = 1e-9
-
-
-class Uncertainty:
-    """The inverse Hessian, which is the leading block of the inverse KKT matrix.
-
-    The other kinds of covariance start from it. Their variances may hold an `allowance` for the
-    lost degrees of freedom, or be measured `from_residuals` whatever the sigmas are.
-    """
-
-    from_residuals = False
-
-    def __init__(self, solution: Solution, allowance: float = 1.0) -> None:
-        self._solution, self.allowance = solution, allowance
-
-    @cached_property
-    def covariance(self) -> Floats:
-        """The estimates' covariance, with NaN in the row and column of any that is on a bound."""
-        return self.allowance * self._solution.estimate_covariance()
-
-    @cached_property
-    def blocks(self) -> CovarianceBlocks:
-        """The covariance of each experiment's estimates, which takes only linear space."""
-        plain = self._solution.covariance_blocks()
-        return replace(plain, blocks=self.allowance * plain.blocks)
-
-    def variances(self, gradients: csr_array) -> Floats:
-        """The variances of functions of all the unknowns, given the gradient of each as a row."""
-        return self.allowance * self._solution.variances(gradients)
-
-    def estimate_variances(self) -> Floats:
-        return self.allowance * self._solution.estimate_variances()
-
-    def generalised_inverse(self) -> Inverse:
-        """This stands in for the estimates' covariance where some directions are flat."""
-        inverse = self._solution.inverse
-        return replace(inverse, root=self.allowance**0.5 * inverse.root)
 
 
 class Corrected(Uncertainty):
@@ -82,23 +49,23 @@ class Corrected(Uncertainty):
 
     @cached_property
     def blocks(self) -> CovarianceBlocks:
-        table = self._solution.problem.estimates
+        table = self.solution.problem.estimates
         return CovarianceBlocks.of(self.covariance, table.columns, table.own)
 
     def estimate_variances(self) -> Floats:
         return self.blocks.variances
 
-    def variances(self, gradients: csr_array) -> Floats:
+    def variances(self, gradients: csr_array, experiment: int = 0) -> Floats:
         along = gradients @ self._directions
         corrected = np.sum((along @ self._spread) * along, axis=1)
-        if self._whole and not self._solution.flat.any():
+        if self._whole and not self.solution.flat.any():
             return corrected
-        rest = self._solution.variances(gradients) - np.sum(along**2, axis=1)
+        rest = self.solution.variances(gradients) - np.sum(along**2, axis=1)
         return corrected + np.maximum(rest, 0.0)
 
     def generalised_inverse(self) -> Inverse:
-        root = self._directions[: len(self._solution.held)] @ _power(self._spread, 0.5, least=0.0)
-        return replace(self._solution.inverse, root=csr_array(root))
+        root = self._directions[: len(self.solution.held)] @ power(self._spread, 0.5, least=0.0)
+        return replace(self.solution.inverse, root=csr_array(root))
 
 
 def gauss_newton(solution: Solution) -> Uncertainty:
@@ -107,7 +74,7 @@ def gauss_newton(solution: Solution) -> Uncertainty:
         return Uncertainty(solution.with_information(), _freedom_factor(solution))
     influence = Influence(solution)
     allowance = _freedom_factor(solution)
-    spread = allowance * _power(influence.information, -1.0)
+    spread = allowance * power(influence.information, -1.0)
     return Corrected(solution, influence.directions, spread, allowance)
 
 
@@ -122,18 +89,19 @@ def sandwich(solution: Solution) -> Uncertainty:
 def coloured(solution: Solution) -> Uncertainty:
     """Widens each direction by what colour does to its score, so white noise changes nothing."""
     influence, problem = Influence(solution), solution.problem
-    whiten = _power(influence.information, -0.5)
+    whiten = power(influence.information, -0.5)
     spread = whiten @ influence.prior_information @ whiten
     groups = NoiseGroups(problem, influence.residuals)
     for weights, noise in influence.channels:
         spread += groups.covariance_of_sum(weights @ whiten, noise)
-    if not whiteness_warnings(problem, influence.residuals, allowed_for=True):
+    if not whiteness_warnings(problem, influence.residuals):
         # Fitting leaves a short record's residuals alternating, which is no ground to narrow.
-        spread = _power(spread, 1.0, least=1.0)
+        spread = power(spread, 1.0, least=1.0)
     return Corrected(solution, influence.directions, spread)
 
 
 COVARIANCES: dict[str, Callable[[Solution], Uncertainty]] = {
+    "auto": auto,
     "hessian": Uncertainty,
     "gauss-newton": gauss_newton,
     "sandwich": sandwich,
@@ -144,7 +112,7 @@ COVARIANCES: dict[str, Callable[[Solution], Uncertainty]] = {
 def shortfall_warnings(problem: Problem, kind: str, residuals: Floats) -> list[Caveat]:
     """Warn where an SDE's residuals call for a correction that is made only in part."""
     if not problem.equations.noisy or not (
-        (kind == "coloured" and whiteness_warnings(problem, residuals, allowed_for=True))
+        (kind == "coloured" and whiteness_warnings(problem, residuals))
         or (kind == "sandwich" and evenness_warnings(problem, residuals))
     ):
         return []
@@ -154,11 +122,6 @@ def shortfall_warnings(problem: Problem, kind: str, residuals: Floats) -> list[C
         "To mend them, model the noise: by its `sigma`, or by a state for the sensor's error."
     )
     return [Caveat("partly_corrected", problem.names[problem.n_parameters :], message)]
-
-
-def _power(matrix: Floats, exponent: float, least: float = 1e-12) -> Floats:
-    values, vectors = np.linalg.eigh(matrix)
-    return (vectors * np.maximum(values, least) ** exponent) @ vectors.T
 
 
 def _freedom_factor(solution: Solution) -> float:

@@ -50,8 +50,7 @@ def misfit_warning(
     message = (
         f"The {what} of {name} are {np.sqrt(squares / count):,.1f} times "
         f"{'what its noise allows' if counts else 'its sigma'}, over {counted(count, 'sample')}. "
-        f"{_OVERDISPERSED if counts else _SMALL_SIGMA}, and the error bars with it, or the model "
-        "misses something."
+        f"{_OVERDISPERSED if counts else _SMALL_SIGMA}, or the model misses something."
     )
     return [Caveat("misfit", [name], message)]
 
@@ -89,9 +88,8 @@ def evenness_warnings(problem: Problem, residuals: Floats) -> list[Caveat]:
         return []
     message = (
         f"The residuals of {in_words(list(found))} are {max(found.values()):.1f} times as large in "
-        "one part of the data as in another, beyond what the sigmas allow for. These error bars "
-        "may be too narrow or too wide: let the sigma depend on the state or the experiment, or "
-        "take `--covariance sandwich`."
+        "one part of the data as in another, beyond what the sigmas allow for. A sigma may depend "
+        "on the state or the experiment."
     )
     return [Caveat("unequal_noise", list(found), message)]
 

@@ -32,10 +32,8 @@ def autocorrelation(runs: Sequence[Floats], lags: int) -> Floats:
     return sums / (sum(run @ run for run in runs) or np.inf)
 
 
-def whiteness_warnings(
-    problem: Problem, residuals: Floats, allowed_for: bool, suspects: Sequence[str] = ()
-) -> list[Caveat]:
-    """Ljung and Box's test of each output. `suspects` are inputs that the model may have wrong."""
+def whiteness_warnings(problem: Problem, residuals: Floats) -> list[Caveat]:
+    """Ljung and Box's test of each output."""
     outputs = list(problem.study.model.outputs)
     found = {}
     for position, name in enumerate(outputs):
@@ -45,21 +43,9 @@ def whiteness_warnings(
         return []
     lag, size, where = max(found.values(), key=lambda colour: abs(colour[1]))
     what = "one-step prediction errors" if problem.equations.noisy else "residuals"
-    if suspects:
-        advice = (
-            f"The likely cause is the input {in_words(suspects)}: mend that first. Error bars "
-            "that allow for colour would only hide the bias."
-        )
-    else:
-        advice = (
-            "These error bars allow for it."
-            if allowed_for
-            else "These error bars assume white noise, and may be wrong several times over: take "
-            "`--covariance coloured`."
-        ) + " If the noise itself is white, the model is missing something."
     message = (
         f"The {what} of {in_words(list(found))} are not white (autocorrelation {size:.2f} at lag "
-        f"{lag}{where}). {advice}"
+        f"{lag}{where}). If the noise itself is white, the model is missing something."
     )
     return [Caveat("coloured_residuals", list(found), message)]
 

@@ -1,11 +1,12 @@
 """The ends of the estimates' intervals, and the widths of the bands."""
 
-from dataclasses import dataclass
+import copy
 from functools import cached_property
 
 import numpy as np
 
 from kktcov.arrays import Z95, Bools, Floats
+from kktcov.arrow import CovarianceBlocks
 from kktcov.engines import Problem, Solution
 from kktcov.inference.intervals.freedom import Freedom, VarianceFactors
 from kktcov.inference.intervals.groups import Scale, grouping_of
@@ -17,14 +18,18 @@ _TAILS = np.array([0.025, 0.975])
 _SIDES = np.array([[-1.0], [1.0]])
 
 
-@dataclass(frozen=True)
 class Intervals:
     """`variances` are the reported ones, which may hold an `allowance` for the lost freedom."""
 
-    solution: Solution
-    variances: Floats
-    allowance: float = 1.0
-    from_residuals: bool = False
+    def __init__(
+        self,
+        solution: Solution,
+        variances: Floats,
+        allowance: float = 1.0,
+        from_residuals: bool = False,
+    ) -> None:
+        self.solution, self.variances = solution, variances
+        self.allowance, self.from_residuals = allowance, from_residuals
 
     @cached_property
     def freedom(self) -> Freedom:
@@ -47,6 +52,15 @@ class Intervals:
         """The truth lies within its bounds, so to cut an interval there costs no coverage."""
         return self.unconfined.clip(self.solution.problem.lower, self.solution.problem.upper)
 
+    def with_ends(self, ends: Floats) -> "Intervals":
+        other = copy.copy(self)
+        other.ends = ends
+        return other
+
+    @cached_property
+    def plain_blocks(self) -> CovarianceBlocks:
+        return self.solution.covariance_blocks()
+
     def widened(self, factor: Floats) -> Floats:
         """`ends`, for standard deviations that are so many times as large."""
         problem = self.solution.problem
@@ -59,12 +73,27 @@ class Intervals:
         noise = self.freedom.grouping.sets_noise & (problem.lower >= 0)
         return (noise | problem.shared(_logarithmic)) & (self.solution.estimates > 0)
 
+    def factors_of(self, experiment: int, gradient: Floats) -> VarianceFactors:
+        """Those of one quantity, given its slope in each of an experiment's columns."""
+        return self.freedom.of_gradient(experiment, gradient)
+
     def half_width(self, factors: VarianceFactors) -> Floats:
         """Half of a 95% interval, in the standard deviations that are reported."""
         return factors.half_width / self.allowance**0.5
 
+    @cached_property
     def bands(self) -> list[dict[str, IntervalWidth]]:
         """The widths of each experiment's bands, by output."""
+        return self._bands()
+
+    def later_bands(self) -> dict[str, IntervalWidth]:
+        """For each output, the median over the experiments. A prediction takes them over."""
+        return {
+            name: IntervalWidth(*np.median([own[name][:2] for own in self.bands], axis=0).tolist())
+            for name in self.bands[0]
+        }
+
+    def _bands(self) -> list[dict[str, IntervalWidth]]:
         values = self.half_width(self.freedom.of_bands())
         noises = self.freedom.noise.half_width / Z95
         outputs = self.solution.problem.study.model.outputs
@@ -95,11 +124,14 @@ class Intervals:
             ends[:, which] = own
         return np.where(self.variances > 0, ends, values + self.variances)
 
+    def _noise_counts(self, group: int) -> tuple[Floats, Floats]:
+        return self.freedom.count[:, group], self.freedom.dof[:, group]
+
     def _noise_ends(self, group: int) -> Floats:
         """χ²'s ends for the logarithm of the noise's size over its estimate. One may be -inf."""
         from scipy.special import chdtri
 
-        count, dof = self.freedom.count[:, group], self.freedom.dof[:, group]
+        count, dof = self._noise_counts(group)
         with np.errstate(all="ignore"):
             change = count / chdtri(dof, np.array([[0.025], [0.975]])) - 1
             ends = np.log1p(np.maximum(change / self.freedom.share[:, group], -1)) / 2

@@ -10,12 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from kktcov.arrays import Bools, Floats
-from kktcov.engines import Problem, Solution, sample_costs
-from kktcov.engines.costs import PriorCosts
+from kktcov.arrow.blocks import inverse_root
+from kktcov.engines import Solution, sample_costs
+from kktcov.engines.costs import prior_costs
 from kktcov.inference.intervals.groups import Grouping
-
-# An eigenvalue of the scaled information under this is rounding error, and takes no freedom.
-_FLAT = 1e-12
 
 
 @dataclass(frozen=True)
@@ -50,7 +48,7 @@ class Shares:
         whole = np.zeros((count, width, width))
         for e, _, run in runs:
             whole[e] += rows[run].T @ rows[run]
-        priors = np.append(problem.shared(_prior_costs)(solution.estimates).information, 0.0)
+        priors = np.append(problem.shared(prior_costs)(solution.estimates).information, 0.0)
         priors = np.where(free, priors[table.columns], 0.0) / np.where(table.own, 1, count)
         roots = _roots(whole + priors[:, None] * np.eye(width), table.own)
 
@@ -65,27 +63,16 @@ class Shares:
         return (matrices.sum(axis=0) - matrices) * np.outer(~self.own, ~self.own)
 
 
-def _prior_costs(problem: Problem) -> PriorCosts:
-    return PriorCosts(problem.unknowns)
-
-
 def _roots(blocks: Floats, own: Bools) -> Floats:
     """Each experiment's root of the inverse of the arrow matrix that the blocks add up to."""
     first, second = np.flatnonzero(own), np.flatnonzero(~own)
-    own_root = _inverse_root(blocks[:, first[:, None], first])
+    own_root = inverse_root(blocks[:, first[:, None], first])
     across = blocks[:, first[:, None], second]
     following = -own_root @ (own_root.mT @ across)
     alone = blocks[:, second[:, None], second].sum(axis=0)
-    shared_root = _inverse_root(alone + (across.mT @ following).sum(axis=0), alone)
+    shared_root = inverse_root(alone + (across.mT @ following).sum(axis=0), alone)
     roots = np.zeros(blocks.shape)
     roots[:, first[:, None], first] = own_root
     roots[:, second[:, None], second] = shared_root
     roots[:, first[:, None], second] = following @ shared_root
     return roots
-
-
-def _inverse_root(matrices: Floats, scaled_by: Floats | None = None) -> Floats:
-    diagonal = (matrices if scaled_by is None else scaled_by).diagonal(axis1=-2, axis2=-1)
-    unit = np.where(diagonal > 0, diagonal, np.inf)[..., None] ** -0.5
-    values, vectors = np.linalg.eigh(unit * matrices * unit.mT)
-    return unit * vectors * np.where(values > _FLAT, values, np.inf)[..., None, :] ** -0.5

@@ -143,8 +143,8 @@ def _estimated_widths(
     )
     ends = intervals.widened(np.maximum(widening, 1))
     rows = np.column_stack([values, stds, *ends]).tolist()
-    widths = {
-        name: IntervalWidth(*map(max, own, stored.get(name, own)))
-        for name, own in intervals.bands()[0].items()
-    }
+    widths = {}
+    for name, own in intervals.bands[0].items():
+        value, noise, sizes = stored.get(name, own)
+        widths[name] = IntervalWidth(max(own.value, value), max(own.noise, noise), sizes)
     return dict(zip(solution.problem.names, (Quantity(*row) for row in rows), strict=True)), widths

@@ -30,7 +30,7 @@ def starting_fits(study: Study, solver: str, search: SearchOptions) -> tuple[Est
         return (fit := _estimate(study, solver, search)), fit
     if not any(map(model.is_estimated, study.roles.diffusions)):
         with contextlib.suppress(ConvergenceError, CovarianceError):
-            joint = _estimate(replace(study, estimator_is_assumed=False), solver, search)
+            joint = _estimate(study, solver, search)
     fixed_mesh = study.mesh.step or model.discrete
     if joint and (fixed_mesh or joint.solution.problem.n_parameters > MOST_PARAMETERS):
         return joint, joint

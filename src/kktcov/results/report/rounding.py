@@ -28,6 +28,9 @@ def rounded(value: float, std: float) -> tuple[str, str]:
         digits = number.quantize(Decimal(f"1e{place}"), context=_EXACT).scaleb(-power, _EXACT)
         return f"{digits:zf}" + (f"e{power}" if power else "")
 
+    if 0 < abs(value) < 10.0 ** (place + 1) / 2 and value**2 > std**2 * 1e-24:
+        # To the deviation's place, it would read as nothing or as another size.
+        return significant(value, 2), write(short)
     return write(Decimal(float(value))), write(short)
 
 

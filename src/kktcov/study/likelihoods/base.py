@@ -161,21 +161,25 @@ class Likelihood(ABC):
             return np.where(inside, lower, low), np.where(inside, upper, high)
 
     def prediction_interval(
-        self, value: Floats, half_width: Floats, sigma: Floats
+        self, value: Floats, half_width: Floats, sigma: Floats, stretch: Floats | float = 1.0
     ) -> tuple[Floats, Floats]:
-        """Where 95% of new measurements fall, if the value's own interval has this half-width."""
+        """Where 95% of new measurements fall, if the value's own interval has this half-width.
+
+        The noise is `stretch` times as wide as its distribution says.
+        """
         centre, own = self.centre(value, sigma), self.centre(half_width, sigma)
         with np.errstate(all="ignore"):
             low, high = (self.quantile(p, value, sigma) for p in (0.025, 0.975))
             if self.logarithmic:
                 down, up = (
-                    np.hypot(np.log(end / value), half_width / value) for end in (low, high)
+                    np.hypot(stretch * np.log(end / value), half_width / value)
+                    for end in (low, high)
                 )
                 zero = np.where(value == 0, 0.0, np.nan)
                 ends = value * np.exp(-down), value * np.exp(up)
                 return np.where(value > 0, ends[0], zero), np.where(value > 0, ends[1], zero)
             down, up = np.maximum(centre - low, 0), np.maximum(high - centre, 0)
-            return centre - np.hypot(down, own), centre + np.hypot(up, own)
+            return centre - np.hypot(stretch * down, own), centre + np.hypot(stretch * up, own)
 
     def weight(self, standardised: Floats) -> Floats:
         """What least squares must give a sample to find the same fit."""

@@ -58,9 +58,9 @@ class Counts(Likelihood):
         return high
 
     def prediction_interval(
-        self, value: Floats, half_width: Floats, sigma: Floats
+        self, value: Floats, half_width: Floats, sigma: Floats, stretch: Floats | float = 1.0
     ) -> tuple[Floats, Floats]:
-        ends = np.rint(super().prediction_interval(value, half_width, sigma))
+        ends = np.rint(super().prediction_interval(value, half_width, sigma, stretch))
         low, high = ends.clip(0, self.centre(np.full(len(value), self.limits[1]), sigma))
         return low + 0.0, high
 

@@ -1,0 +1,182 @@
+"""The default covariance: the inverse Hessian, but for what the residuals show."""
+
+import contextlib
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from kktcov.arrays import Floats
+from kktcov.arrow import CovarianceBlocks, Inverse
+from kktcov.engines import Solution
+from kktcov.engines.laplace.solution import MarginalSolution
+from kktcov.errors import ConvergenceError
+from kktcov.inference.errorbars.evidence import evidence_of, owners_of
+from kktcov.inference.errorbars.innovations import Influence
+from kktcov.inference.errorbars.noise_model import fit_noise
+from kktcov.inference.errorbars.spread import Spread, spread_of, subject_spread
+from kktcov.inference.errorbars.uncertainty import Uncertainty
+from kktcov.inference.intervals.ends import Intervals
+from kktcov.inference.intervals.freedom import VarianceFactors
+from kktcov.inference.tracks import IntervalWidth, NoiseSizes
+
+# A change to the variances, and to the noise's, by less than this factor is no change.
+_IMMATERIAL = 1.1
+_BAND_SAMPLES, _KNOTS = 40, 9
+
+
+def auto(solution: Solution) -> Uncertainty:
+    plain, problem = Uncertainty(solution), solution.problem
+    if not (len(problem.samples) and np.any(plain.estimate_variances() > 0)):
+        return plain
+    with np.errstate(all="ignore"):
+        moves, n_own = solution.directions_by_experiment()
+        influence, spread = None, None
+        if problem.study.model.random and isinstance(solution, MarginalSolution):
+            with contextlib.suppress(ConvergenceError):
+                spread = subject_spread(solution, moves, n_own)
+        else:
+            influence = Influence(solution, moves)
+            evidence = evidence_of(problem, influence, plain.intervals.freedom, n_own)
+            spread = spread_of(evidence, fit_noise(evidence), influence.channels[1][0])
+    if spread is None:
+        return plain
+    found = Allowing(plain, spread, moves, influence)
+    changes = np.append(found.factors[found.factors > 0], spread.sizes) ** 2
+    return found if max(changes.max(), 1 / changes.min()) > _IMMATERIAL else plain
+
+
+class Allowing(Uncertainty):
+    """The covariance along the `moves` is the spread's.
+
+    What they leave out, such as an SDE's path given the parameters, grows with the noise's size.
+    """
+
+    def __init__(
+        self, plain: Uncertainty, spread: Spread, moves: Floats, influence: Influence | None
+    ) -> None:
+        super().__init__(solution := plain.solution)
+        self.plain, self.spread, self.moves, self.influence = plain, spread, moves, influence
+        self.allows_for, model = spread.parts, solution.problem.study.model
+        self._is_whole = not (model.diffusion or model.random or solution.flat.any())
+        self._level = 1.0 if self._is_whole else max(float(np.mean(spread.sizes**2)), 1.0)
+        self._excess = spread.gram.plus_identity(-self._level)
+        self.rows, self.owners = moves[: len(solution.held)], owners_of(solution.problem)
+
+    @cached_property
+    def factors(self) -> Floats:
+        """Each standard deviation over the inverse Hessian's, and NaN where there is none."""
+        with np.errstate(all="ignore"):
+            return np.sqrt(self.estimate_variances() / self.plain.estimate_variances())
+
+    @cached_property
+    def intervals(self) -> Intervals:
+        return _WidenedIntervals(self)
+
+    @cached_property
+    def covariance(self) -> Floats:
+        found = self._level * self.plain.covariance + self._excess.between(self.rows, self.owners)
+        return (found + found.T) / 2
+
+    @cached_property
+    def blocks(self) -> CovarianceBlocks:
+        plain = self.plain.blocks
+        rows = np.pad(self.rows, [(0, 1), (0, 0)])[plain.columns]
+        return replace(
+            plain, blocks=self._level * plain.blocks + rows @ self._excess.blocks() @ rows.mT
+        )
+
+    def estimate_variances(self) -> Floats:
+        return self._variances
+
+    @cached_property
+    def _variances(self) -> Floats:
+        plain = self.plain.estimate_variances()
+        return self._level * plain + self._excess.forms(self.rows, self.owners)
+
+    def variances(self, gradients: csr_array, experiment: int = 0) -> Floats:
+        along = gradients @ self.moves
+        corrected = self.spread.gram.forms(along, experiment)
+        if self._is_whole:
+            return corrected
+        rest = self.solution.variances(gradients) - np.sum(along**2, axis=1)
+        return corrected + self._level * np.maximum(rest, 0.0)
+
+    def generalised_inverse(self) -> Inverse:
+        inverse = self.solution.inverse
+        whole = self._level * inverse.among() + self._excess.between(self.rows, self.owners)
+        return replace(inverse, root=Inverse.of(whole).root)
+
+
+class _WidenedIntervals(Intervals):
+    """The degrees of freedom are the fewer of the stated noise's and the noise model's."""
+
+    def __init__(self, uncertainty: Allowing) -> None:
+        super().__init__(uncertainty.solution, uncertainty.estimate_variances())
+        self._uncertainty, self._spread = uncertainty, uncertainty.spread
+        self.freedom = uncertainty.plain.intervals.freedom
+
+    @cached_property
+    def factors(self) -> VarianceFactors:
+        (inflation, dof), own = self.freedom.of_estimates(), self._uncertainty
+        rest = np.nan_to_num(self.variances - self._spread.gram.forms(own.rows, own.owners))
+        return VarianceFactors(
+            inflation, np.minimum(dof, self._spread.dof(own.rows, own.owners, rest))
+        )
+
+    @property
+    def unconfined(self) -> Floats:
+        return self._unconfined(1.0)
+
+    def factors_of(self, experiment: int, gradient: Floats) -> VarianceFactors:
+        inflation, dof = super().factors_of(experiment, gradient)
+        columns = self.solution.problem.estimates.columns[experiment]
+        along = gradient * (columns >= 0) @ self._uncertainty.rows[columns]
+        return VarianceFactors(
+            inflation, np.minimum(dof, self._spread.dof(along[None], experiment))
+        )
+
+    def _bands(self) -> list[dict[str, IntervalWidth]]:
+        problem, influence = self.solution.problem, self._uncertainty.influence
+        samples, factors, bands = problem.samples, self.freedom.of_bands(), super()._bands()
+        times = samples.times(problem.study)
+        for output, name in enumerate(problem.study.model.outputs):
+            own = np.flatnonzero(samples.output == output)
+            dof = np.median(self.factors.dof)
+            if influence and len(some := own[:: len(own) // _BAND_SAMPLES + 1]):
+                weights = influence.channels[0][0][some]
+                dof = np.median(self._spread.dof(weights, samples.experiment[some]))
+            g = self.freedom.grouping.of_output[output]
+            values = VarianceFactors(factors.inflation[:, g], np.minimum(factors.dof[:, g], dof))
+            runs = np.split(own, np.searchsorted(samples.experiment[own], range(1, len(bands))))
+            for widths, value, run in zip(bands, values.half_width.tolist(), runs, strict=True):
+                sizes = self._spread.sizes[run]
+                is_stated = np.all(sizes == 1)
+                by_time = None if is_stated else NoiseSizes(times[run], sizes)
+                widths[name] = widths[name]._replace(value=value, sizes=by_time)
+        return bands
+
+    def later_bands(self) -> dict[str, IntervalWidth]:
+        """Another record's noise has the size that this one's had at the same signal."""
+        problem, influence, found = self.solution.problem, self._uncertainty.influence, {}
+        for output, (name, width) in enumerate(super().later_bands().items()):
+            own = np.flatnonzero(problem.samples.output == output)
+            found[name] = width._replace(sizes=None)
+            if influence and np.any((sizes := self._spread.sizes[own]) != 1):
+                signal = abs(influence.values[own])
+                parts = np.array_split(np.argsort(signal), min(_KNOTS, len(own)))
+                parts = [parts[0][:1], *parts, parts[-1][-1:]]
+                table = [(signal[part].mean(), np.mean(sizes[part] ** 2) ** 0.5) for part in parts]
+                found[name] = width._replace(sizes=NoiseSizes(*np.transpose(table), by_signal=True))
+        return found
+
+    def _noise_counts(self, group: int) -> tuple[Floats, Floats]:
+        """Correlated samples count as fewer, and the fit takes up more of their noise."""
+        count, dof = super()._noise_counts(group)
+        which = self.solution.problem.estimates.columns[
+            :, self.freedom.grouping.groups[group].columns
+        ]
+        fewer = count / np.nan_to_num(self._uncertainty.factors[which[:, 0]], nan=1.0) ** 2
+        left = np.maximum(1 - self._spread.absorbed * (1 - dof / count), dof / count / 4)
+        return fewer, fewer * left

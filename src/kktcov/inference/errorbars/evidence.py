@@ -1,0 +1,73 @@
+"""A fit's residuals and their weights on the estimates, laid out for `fit_noise`."""
+
+import numpy as np
+
+from kktcov.arrays import Floats, Ints
+from kktcov.engines import Problem
+from kktcov.inference.errorbars.innovations import Influence
+from kktcov.inference.errorbars.noise_model import Evidence
+from kktcov.inference.errorbars.shapes import Series
+from kktcov.inference.intervals.freedom import Freedom
+
+# An output with fewer samples has no noise model of its own.
+_FEWEST = 8
+# A filter that knows so little of the state, against its usual error, predicts nothing.
+_UNINFORMED = 30.0
+_FARTHEST = 1e6  # in sigmas, where a quantile residual may be infinite
+
+
+def evidence_of(problem: Problem, influence: Influence, freedom: Freedom, n_own: int) -> Evidence:
+    """The residuals are scaled to the noise that the plain intervals already allow for."""
+    samples, study = problem.samples, problem.study
+    places = samples.experiment, freedom.grouping.of_sample
+    residuals = np.nan_to_num(influence.residuals).clip(-_FARTHEST, _FARTHEST)
+    residuals = residuals / np.sqrt(freedom.noise.inflation[places])
+    (weights, _), (stretches, noise) = influence.channels
+    owners, priors = (
+        owners_of(problem),
+        np.column_stack([influence.priors[0], -influence.priors[1]]),
+    )
+    rows = np.vstack([np.column_stack([stretches, -noise]), priors])
+    experiment = np.append(samples.experiment, owners)
+    kept = np.flatnonzero(rows[:, :-1].any(axis=1))
+    kept = kept[np.argsort(experiment[kept], kind="stable")]
+
+    first_rows = np.cumsum([0] + [len(record.times) for record in study.experiments])
+    starts = np.array([record.start for record in study.experiments])
+    times, values = samples.times(study) - starts[samples.experiment], influence.values
+    is_stated = np.isinf(freedom.count[places])
+    # An exact zero, as in a blank, is no evidence of any noise.
+    usable = (residuals != 0) & (influence.spreads < _UNINFORMED * np.median(influence.spreads))
+
+    def series(own: Ints, pooled: bool) -> Series:
+        stated = bool(is_stated[own].all())
+        return Series(own, samples.experiment[own], times[own], values[own], stated, pooled)
+
+    counts = np.bincount(samples.output[usable], minlength=len(study.model.outputs))
+    found = [
+        series(np.flatnonzero(usable & (samples.output == output)), False)
+        for output in np.flatnonzero(counts >= _FEWEST)
+    ]
+    if len(rest := np.flatnonzero(usable & is_stated & (counts < _FEWEST)[samples.output])):
+        found.append(series(rest, True))
+    return Evidence(
+        weights=_finite(weights),
+        residuals=residuals,
+        experiment=samples.experiment,
+        row=first_rows[samples.experiment] + samples.row,
+        series=found,
+        besides=(_finite(rows[kept]), experiment[kept]),
+        count=len(study.experiments),
+        n_own=n_own,
+    )
+
+
+def owners_of(problem: Problem) -> Ints:
+    """Each estimate's experiment. One that is shared gets the last."""
+    columns, owners = problem.estimates.columns, np.zeros(len(problem.names) + 1, dtype=np.int64)
+    owners[columns] = np.arange(len(columns))[:, None]
+    return owners[:-1]
+
+
+def _finite(values: Floats) -> Floats:
+    return np.where(np.isfinite(values), values, 0.0)

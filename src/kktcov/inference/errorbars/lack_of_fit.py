@@ -1,0 +1,101 @@
+"""What the default covariance allowed for, and when the residuals are more than any noise."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from kktcov.arrays import Floats
+from kktcov.engines import Problem
+from kktcov.errors import Caveat
+from kktcov.inference.errorbars.auto import Allowing
+from kktcov.inference.errorbars.uncertainty import Uncertainty
+from kktcov.study import likelihood_of
+from kktcov.words import in_words
+
+# An error bar that is off by this factor covers 81% of the time, and not 95%.
+NOTABLE_FACTOR = 1.5
+# A model that misses this share of its output's variance, in a pattern, does not describe it.
+GROSS_SHARE = 0.015
+# Residuals are a curve, and no noise, if their past foretells this share of them, or if the record
+# holds so few independent stretches of them.
+_SMOOTH, _FEWEST_STRETCHES = 0.95, 2.5
+_PHRASES = {
+    "scale": "more noise than stated",
+    "unequal": "noise of unequal size",
+    "serial": "serial correlation",
+    "between_outputs": "correlation between outputs",
+    "between_experiments": "differences between experiments",
+}
+
+
+def allowance_text(uncertainty: Uncertainty) -> str:
+    """One sentence, or none if the error bars are the inverse Hessian's."""
+    if not isinstance(uncertainty, Allowing):
+        return ""
+    factors = _factors(uncertainty)
+    span = " to ".join(dict.fromkeys(f"{f:,.1f}" for f in (np.nanmin(factors), np.nanmax(factors))))
+    parts = [_PHRASES[part] for part in uncertainty.allows_for]
+    listed = " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
+    return f"The error bars allow for {listed}, and are {span} times the inverse Hessian's."
+
+
+def widening_warnings(uncertainty: Uncertainty) -> Iterator[Caveat]:
+    if not isinstance(uncertainty, Allowing):
+        return
+    factors = _factors(uncertainty)
+    if names := uncertainty.solution.named(factors > NOTABLE_FACTOR):
+        message = (
+            f"The error bars of {in_words(names)} were widened by up to {np.nanmax(factors):,.1f} "
+            "times, as the residuals are not what the study's noise would leave. They can be "
+            "quoted. A model of what the residuals show may give sharper estimates."
+        )
+        yield Caveat("widened", names, message)
+
+
+def _factors(uncertainty: Allowing) -> Floats:
+    """A sigma is seldom what is quoted, so it counts only if there is nothing else."""
+    table = uncertainty.solution.problem.estimates
+    shown = table.reported & (uncertainty.factors > 0)
+    quoted = shown & ~uncertainty.intervals.freedom.grouping.sets_noise
+    return np.where(quoted if quoted.any() else shown, uncertainty.factors, np.nan)
+
+
+def patterned_shares(uncertainty: Uncertainty) -> dict[int, float]:
+    """For each output with serial correlation, the share of its residuals that that foretells."""
+    if not isinstance(uncertainty, Allowing):
+        return {}
+    outputs = uncertainty.solution.problem.samples.output
+    return {
+        int(outputs[sample]): 1 - float(np.mean(shape.filter.moving[0] ** 2))
+        for sample, shape in uncertainty.spread.shapes.items()
+        if shape.is_serial
+    }
+
+
+def unexplained_share(problem: Problem, z: Floats, output: int, residuals: Floats) -> float:
+    """One less R², with the samples weighed as the fit weighs them."""
+    own = (problem.samples.output == output) & np.isfinite(residuals)
+    value, sigma = (part[own] for part in problem.expected(z))
+    likelihood = likelihood_of(problem.equations.outputs[output])
+    with np.errstate(all="ignore"):
+        units = likelihood.unit(value, sigma) if likelihood.counts else sigma
+        value = np.log(value) if likelihood.logarithmic else value
+        signal = np.nansum(((value - np.average(value, weights=units**-2.0)) / units) ** 2)
+    return float(residuals[own] @ residuals[own] / (signal + residuals[own] @ residuals[own]))
+
+
+def curve_warnings(uncertainty: Uncertainty, residuals: Floats) -> Iterator[Caveat]:
+    solution, found = uncertainty.solution, {}
+    problem, dof = solution.problem, np.nanmedian(uncertainty.intervals.factors.dof)
+    for output, patterned in patterned_shares(uncertainty).items():
+        if patterned > _SMOOTH or (dof < _FEWEST_STRETCHES and patterned > 0.5):
+            share = patterned * unexplained_share(problem, solution.z, output, residuals)
+            if share > GROSS_SHARE:
+                found[list(problem.study.model.outputs)[output]] = share
+    if found:
+        message = (
+            f"The residuals of {in_words(list(found))} follow a slow curve, which holds "
+            f"{max(found.values()):.0%} of the data's variance. The model is missing something, "
+            "such as a state, and no error bar allows for the bias that this leaves."
+        )
+        yield Caveat("coloured_residuals", list(found), message)

@@ -1,0 +1,67 @@
+"""Correlation between the outputs that one row measures."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from kktcov.arrays import Floats, Ints
+from kktcov.inference.errorbars.shapes import PRICE
+
+_FEWEST_PAIRS = 8
+_LEAST_EIGENVALUE = 1e-3  # of a correlation matrix, which pairwise estimates may leave indefinite
+
+
+@dataclass(frozen=True)
+class Mixing:
+    """Rows that measure the same outputs form a set, with their samples and a Cholesky factor."""
+
+    sets: tuple[tuple[Ints, Floats], ...] = ()
+    price: float = 0.0
+
+    @classmethod
+    def of(cls, places: Ints, white: Floats) -> "Mixing":
+        """`places` has each row's sample of each output, or -1, and `white` the samples' errors.
+
+        A pair of outputs is correlated if that pays its way, among so many pairs.
+        """
+        present = places >= 0
+        counts = present.T.astype(float) @ present
+        enough = (counts >= _FEWEST_PAIRS) & ~np.eye(len(counts), dtype=bool)
+        if not enough.any():
+            return cls()
+        table = white[places] * present[:, :, None]
+        squares = np.sum(table**2, axis=2).T @ present
+        correlation = np.tensordot(table, table, ((0, 2), (0, 2)))
+        correlation /= np.sqrt(squares * squares.T).clip(1e-300)
+        gains = -(counts - 2) * np.log1p(-np.minimum(correlation**2, 1 - 1e-9))
+        price = PRICE * (1 + math.log(enough.sum() / 2))
+        if not (kept := enough & (gains > price)).any():
+            return cls()
+        values, vectors = np.linalg.eigh(correlation * kept + np.eye(len(counts)))
+        correlation = vectors * np.maximum(values, _LEAST_EIGENVALUE) @ vectors.T
+        correlation /= np.sqrt(np.outer(correlation.diagonal(), correlation.diagonal()))
+        patterns, which = np.unique(present & kept.any(axis=0), axis=0, return_inverse=True)
+        by_pattern = np.split(np.argsort(which), np.cumsum(np.bincount(which))[:-1])
+        sets = [
+            (places[np.ix_(rows, own)], np.linalg.cholesky(correlation[np.ix_(own, own)]))
+            for own, rows in zip(patterns, by_pattern, strict=True)
+            if own.sum() > 1
+        ]
+        return cls(tuple(sets), price * kept.sum() / 2)
+
+    @property
+    def log_determinant(self) -> float:
+        return sum(2 * len(rows) * np.log(factor.diagonal()).sum() for rows, factor in self.sets)
+
+    def whitened(self, columns: Floats) -> Floats:
+        columns = columns.copy()
+        for samples, factor in self.sets:
+            columns[samples] = np.linalg.inv(factor) @ columns[samples]
+        return columns
+
+    def on_white(self, weights: Floats) -> Floats:
+        weights = weights.copy()
+        for samples, factor in self.sets:
+            weights[samples] = factor.T @ weights[samples]
+        return weights

@@ -1,0 +1,167 @@
+"""What a fit's residuals show of their true covariance, by restricted likelihood.
+
+Each output has a shape. What those leave white may be correlated within a row. And each experiment
+may have shared estimates of its own, as random effects, which enter as further own columns.
+"""
+
+import contextlib
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from kktcov.arrays import Floats, Ints
+from kktcov.inference.errorbars.gram import Gram, LeastSquares, power, starts_of
+from kktcov.inference.errorbars.mixing import Mixing
+from kktcov.inference.errorbars.shapes import PRICE, Series, Shape, ShapeSearch
+
+# This much information keeps a direction that only the residuals' curvature determines.
+_RIDGE = 1e-6
+_EFFECT_ITERATIONS = 8
+
+
+@dataclass(frozen=True)
+class NoiseModel:
+    """A shape is None where the noise is as stated.
+
+    An experiment's effects are the columns of `effects` times standard normal variables, of whose
+    variance the data reveal the share `reliability`.
+    """
+
+    shapes: tuple[Shape | None, ...]
+    effects: Floats
+    mixing: Mixing = field(default_factory=Mixing)
+    reliability: Floats | None = None
+    effects_price: float = 0.0
+
+    @property
+    def price(self) -> float:
+        shapes = sum(shape.price for shape in self.shapes if shape)
+        return shapes + self.mixing.price + self.effects_price
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """The samples' `weights` on the estimates, whose first `n_own` columns are each experiment's.
+
+    `besides` are further rows of weights and a residual, with their experiments, whose noise is
+    taken as stated: the priors', and the sigmas' own. `row` numbers the data's rows throughout.
+    """
+
+    weights: Floats
+    residuals: Floats
+    experiment: Ints
+    row: Ints
+    series: list[Series]
+    besides: tuple[Floats, Ints]
+    count: int
+    n_own: int
+
+    def gram(self, rows: Floats, experiment: Ints) -> Gram:
+        """The columns beyond the weights' and the residual are effects, and come first."""
+        effects = max(rows.shape[1] - self.weights.shape[1] - 1, 0)
+        return Gram.of(rows, experiment, self.count, self.n_own + effects)
+
+    def rows(self, effects: Floats) -> Floats:
+        varied = self.weights[:, self.n_own :] @ effects
+        return np.column_stack([varied, self.weights, self.residuals])
+
+    def whitened(self, model: NoiseModel, rows: Floats) -> Floats:
+        rows = rows.copy()
+        for series, shape in zip(self.series, model.shapes, strict=True):
+            if shape:
+                rows[series.samples] = shape.filter.whitened(rows[series.samples])
+        return model.mixing.whitened(rows) if model.mixing.sets else rows
+
+    def whole(self, white: Floats) -> Gram:
+        """The Gram matrix of these whitened rows and of all besides."""
+        (rows, experiment), width = self.besides, white.shape[1]
+        effects = width - rows.shape[1]
+        rows = np.hstack([np.zeros((len(rows), effects)), rows])
+        gram = self.gram(white, self.experiment) + self.gram(rows, experiment)
+        return gram.plus_identity(np.where(np.arange(width) < effects, 1.0, _RIDGE))
+
+
+def fit_noise(evidence: Evidence) -> NoiseModel:
+    """Experiments that differ look like a slow noise, so each explanation gets the first turn."""
+    shared = evidence.weights.shape[1] - evidence.n_own
+    stated = NoiseModel((None,) * len(evidence.series), np.zeros((shared, 0)))
+    within = _within(evidence, stated)
+    if evidence.count == 1:
+        return within
+    models = [_with_effects(evidence, within)]
+    is_plain = not (any(within.shapes) or within.mixing.sets)
+    between = models[0] if is_plain else _with_effects(evidence, stated)
+    if between.effects.size:
+        models.append(_with_effects(evidence, _within(evidence, between)))
+    return min(models, key=lambda model: _deviance(evidence, model) + model.price)
+
+
+def _deviance(evidence: Evidence, model: NoiseModel) -> float:
+    fit = LeastSquares(evidence.whole(evidence.whitened(model, evidence.rows(model.effects))))
+    units = sum(2 * shape.filter.log_units.sum() for shape in model.shapes if shape)
+    return fit.deviance + units + model.mixing.log_determinant
+
+
+def _within(evidence: Evidence, model: NoiseModel) -> NoiseModel:
+    """Fit the shapes one by one, given the effects, and then the correlations between them."""
+    rows, shapes = evidence.rows(model.effects), []
+    whole = evidence.whole(rows)
+    for series in evidence.series:
+        own = rows[series.samples]
+        others = whole - evidence.gram(own, series.experiment)
+        shapes.append(None)
+        with contextlib.suppress(np.linalg.LinAlgError):
+            search = ShapeSearch(series, own, others, evidence.gram)
+            trial = search.best(evidence.weights[series.samples])
+            whole, shapes[-1] = others + trial.gram, trial.shape if trial.shape.price else None
+    model = replace(model, shapes=tuple(shapes), mixing=Mixing())
+    if len(outputs := [series for series in evidence.series if not series.pooled]) < 2:
+        return model
+    places = np.full((evidence.row.max() + 1, len(outputs)), -1)
+    for k, series in enumerate(outputs):
+        places[evidence.row[series.samples], k] = series.samples
+    errors = LeastSquares(whole).orthogonalised(evidence.whitened(model, rows), evidence.experiment)
+    return replace(model, mixing=Mixing.of(places, errors[:, -1:]))
+
+
+def _with_effects(evidence: Evidence, model: NoiseModel) -> NoiseModel:
+    """The one direction in which experiments differ most must pay. Then all others come in too."""
+    model = replace(model, effects=model.effects[:, :0], reliability=None, effects_price=0.0)
+    white = evidence.whitened(model, evidence.rows(model.effects))
+    shared, fit = white[:, evidence.n_own : -1], LeastSquares(evidence.whole(white))
+    residuals = fit.orthogonalised(white, evidence.experiment)[:, -1:]
+    scores = np.add.reduceat(shared * residuals, starts_of(evidence.experiment))
+    dimension = round(float(np.sum(evidence.weights[:, evidence.n_own :] ** 2, 0).clip(0, 1).sum()))
+    if not (rank := min(dimension, len(scores) - 1)):
+        return model
+    # These would be the effects if the experiments were alike, and their noise negligible.
+    _, sizes, directions = np.linalg.svd(scores, full_matrices=False)
+    information = shared.T @ shared
+    information += 1e-3 * np.trace(information) / dimension * np.eye(len(information))
+    guesses = np.linalg.solve(information, directions[:rank].T * sizes[:rank]) * len(scores) ** 0.5
+    # The direction is the best of all, and few experiments need a small-sample correction.
+    price = PRICE * (1.5 * dimension - 0.5 + 2 / (len(scores) - 1))
+    with contextlib.suppress(np.linalg.LinAlgError):
+        effects, reliability, deviance = _scaled(evidence, white, guesses[:, :1])
+        if deviance + price < fit.deviance:
+            if rank > 1:
+                effects, reliability, _ = _scaled(evidence, white, guesses)
+            return replace(model, effects=effects, reliability=reliability, effects_price=price)
+    return model
+
+
+def _scaled(evidence: Evidence, white: Floats, effects: Floats) -> tuple[Floats, Floats, float]:
+    """MacKay's iteration on the effects' covariance. Also their reliability, and the deviance."""
+    count, rank = evidence.count, effects.shape[1]
+    probes = np.tile(np.eye(rank, rank + white.shape[1]), (count, 1))
+    for remaining in reversed(range(_EFFECT_ITERATIONS)):
+        rows = np.hstack([white[:, evidence.n_own : -1] @ effects, white])
+        fit = LeastSquares(evidence.whole(rows))
+        posterior = fit.orthogonalised(probes, np.arange(count).repeat(rank)).reshape(
+            count, rank, -1
+        )
+        means, roots = posterior[:, :, -1], posterior[:, :, :-1]
+        revealed = np.eye(rank) - roots @ roots.mT
+        if remaining:
+            effects = effects @ power(revealed.sum(axis=0), -0.5) @ power(means.T @ means, 0.5)
+    return effects, revealed.diagonal(axis1=1, axis2=2), fit.deviance

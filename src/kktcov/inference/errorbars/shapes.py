@@ -1,0 +1,242 @@
+"""The size and the colour of one output's noise, chosen and fitted by restricted likelihood."""
+
+import contextlib
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from kktcov.arrays import Floats, Ints
+from kktcov.inference.errorbars.colours import Autoregression, Drift, Filter
+from kktcov.inference.errorbars.gram import Gram, LeastSquares, starts_of
+
+# This is Akaike's price for a parameter, in deviance. What narrows the error bars pays so many
+# times as much, since to take that wrongly loses coverage, and to leave it only some width.
+PRICE, _NARROWING = 2.0, 3.0
+# A parameter of the noise takes so many samples that the fit has left free.
+_SAMPLES_EACH = 8
+_HIGHEST_ORDER, _MOST_LEVELS = 10, 12
+# Noise may grow as a power of the signal plus one of these shares of its largest size.
+_SIGNAL_FLOORS = (0.3, 0.03, 0.003)
+# No sample's noise is further than exp of this from the typical one, so that a zero has a density.
+_WIDEST = 7.0
+_TRIED, _ITERATIONS, _SETTLED, _STEP = 3, 12, 0.1, 1e-5
+
+
+@dataclass(frozen=True)
+class Series:
+    """The `samples` that share a noise, with their `times` since the start and their `values`.
+
+    Their sigma may be `stated`. Those that are `pooled` from several outputs have only a scale.
+    """
+
+    samples: Ints
+    experiment: Ints
+    times: Floats
+    values: Floats
+    stated: bool
+    pooled: bool = False
+
+    @cached_property
+    def by_row(self) -> Autoregression:
+        starts, count = starts_of(self.experiment), len(self.samples)
+        return Autoregression(np.arange(count) - np.repeat(starts, np.diff(starts, append=count)))
+
+    @cached_property
+    def by_time(self) -> Drift | None:
+        steps = np.where(self.by_row.places > 0, np.diff(self.times, prepend=0.0), np.inf)
+        if not len(moving := steps[(steps > 0) & (steps < np.inf)]):
+            return None
+        return Drift(steps, float(np.median(moving)) / 4, float(np.ptp(self.times)))
+
+    @cached_property
+    def trends(self) -> list[Floats]:
+        """Sets of columns that the logarithm of the noise's size may follow."""
+        count, found = len(self.samples), []
+        if largest := abs(self.values).max():
+            found += [np.log(abs(self.values) / largest + low)[:, None] for low in _SIGNAL_FLOORS]
+        ranks = np.searchsorted(np.sort(self.times), self.times) / count
+        for pieces in (n for n in (1, 4, 10) if n == 1 or count >= n * 2 * _SAMPLES_EACH):
+            found.append(np.clip(pieces * ranks[:, None] - np.arange(pieces), 0, 1))
+        labels, sizes = np.unique(self.experiment, return_counts=True)
+        if 1 < len(labels) <= _MOST_LEVELS and sizes.min() >= _SAMPLES_EACH:
+            found.append(1.0 * (self.experiment[:, None] == labels[1:]))
+        centred = (columns - columns.mean(axis=0) for columns in found)
+        return [c / stds for c in centred if (stds := np.sqrt(np.mean(c**2, axis=0))).min() > 1e-6]
+
+
+@dataclass(frozen=True)
+class Shape:
+    """The first `parameters` times the `basis` are the sizes' logarithms. The rest set the colour.
+
+    The very first is the scale, and `price` is what the others have cost.
+    """
+
+    basis: Floats
+    colour: Autoregression | Drift
+    parameters: Floats
+    price: float = 0.0
+
+    @classmethod
+    def white(cls, series: Series) -> "Shape":
+        return cls(np.ones((len(series.samples), 1)), series.by_row, np.zeros(1))
+
+    @property
+    def is_serial(self) -> bool:
+        return len(self.parameters) > self.basis.shape[1]
+
+    @property
+    def is_unequal(self) -> bool:
+        return self.basis.shape[1] > 1
+
+    @cached_property
+    def filter(self) -> Filter:
+        (scale, *slopes), colour = np.split(self.parameters, [self.basis.shape[1]])
+        logs = scale + (self.basis[:, 1:] @ np.array(slopes)).clip(-_WIDEST, _WIDEST)
+        return Filter(np.exp(logs), *self.colour.bands(colour))
+
+    def moved(self, step: Floats) -> "Shape":
+        parameters, first = self.parameters + step, self.basis.shape[1]
+        parameters[first:] = parameters[first:].clip(*self.colour.limits(len(step) - first))
+        return replace(self, parameters=parameters)
+
+    def with_trend(self, columns: Floats) -> "Shape":
+        parameters = np.insert(self.parameters, self.basis.shape[1], np.zeros(columns.shape[1]))
+        price = self.price + PRICE * columns.shape[1]
+        return Shape(np.hstack([self.basis, columns]), self.colour, parameters, price)
+
+    def with_colour(self, colour: Autoregression | Drift, parameters: Floats) -> "Shape":
+        price = self.price + PRICE * len(parameters)
+        return Shape(self.basis, colour, np.append(self.parameters, parameters), price)
+
+    def scoring(self, errors: Floats) -> tuple[Floats, Floats]:
+        """The deviance's gradient and expected Hessian. The last of `errors` is the residual."""
+        white, units = self.filter.whitened(errors), self.filter.log_units
+        gradient, rows = np.empty(len(self.parameters)), []
+        for k, step in enumerate(_STEP * np.eye(len(gradient))):
+            other = replace(self, parameters=self.parameters + step).filter
+            change, stretch = other.whitened(errors) - white, other.log_units - units
+            gradient[k] = 2 * (np.vdot(white, change) + stretch.sum()) / _STEP
+            rows.append(np.append(change[:, -1] + white[:, -1] * stretch, 2**0.5 * stretch))
+        slopes = np.array(rows) / _STEP
+        return gradient, 2 * slopes @ slopes.T + 1e-3 * np.eye(len(gradient))
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A shape with its whitened rows' Gram matrix, and the regression on all the samples."""
+
+    shape: Shape
+    gram: Gram
+    fit: LeastSquares
+    deviance: float
+
+
+class ShapeSearch:
+    """`rows` have the series' weights and residuals, and `others` is all else's Gram matrix."""
+
+    def __init__(
+        self, series: Series, rows: Floats, others: Gram, gram_of: Callable[[Floats, Ints], Gram]
+    ) -> None:
+        self._series, self._rows, self._others, self._gram_of = series, rows, others, gram_of
+
+    def best(self, weights: Floats) -> Trial:
+        """Add parts while they pay their way. `weights` are the samples' on the estimates."""
+        plain = self._trial(Shape.white(self._series))
+        best = white = self._refined(plain)
+        spare = len(weights) - np.sum(self._errors(white)[:, :-1] ** 2) / self._level(white)
+        most = 0 if self._series.pooled else int(spare / _SAMPLES_EACH)
+
+        def widening(trial: Trial) -> float:
+            return float(np.sum(trial.shape.filter.on_white(weights) ** 2))
+
+        def criterion(trial: Trial) -> float:
+            narrows = widening(trial) < widening(white)
+            return trial.deviance + trial.shape.price * (_NARROWING if narrows else 1.0)
+
+        while True:
+            proposals = sorted(self._proposals(best, most), key=lambda proposal: -proposal[0])
+            trials = []
+            for _, shape in proposals[:_TRIED]:
+                with contextlib.suppress(np.linalg.LinAlgError):
+                    trials.append(self._refined(self._trial(shape)))
+            if (better := min([best, *trials], key=criterion)) is best:
+                break
+            best = better
+        if self._series.stated and widening(best) <= widening(plain):
+            return plain
+        if best is not white:
+            return best
+        white = replace(white, shape=replace(white.shape, price=PRICE))
+        price = PRICE * (1.0 if self._level(white) > 1 else _NARROWING)
+        return white if white.deviance + price < plain.deviance else plain
+
+    def _proposals(self, trial: Trial, most: int) -> Iterator[tuple[float, Shape]]:
+        """Each shape with one more part that may pay, and a guess at its net gain."""
+        shape, series, room = trial.shape, self._series, most + 1 - len(trial.shape.parameters)
+        if room < 1:
+            return
+        errors = self._errors(trial)
+        excess = np.sum(shape.filter.whitened(errors) ** 2, axis=1) - 1
+        for columns in (own for own in series.trends if own.shape[1] <= room):
+            # This is Breusch and Pagan's statistic.
+            basis = np.hstack([shape.basis, columns])
+            products, pull = basis.T @ basis, basis.T @ excess
+            if np.linalg.eigvalsh(products)[0] > 1e-4 * len(basis):
+                gain = pull @ np.linalg.solve(products, pull) / 2 - PRICE * columns.shape[1]
+                if gain > -PRICE / 4:
+                    yield gain, shape.with_trend(columns)
+        order = min(room, _HIGHEST_ORDER, series.by_row.places.max())
+        if shape.is_serial or order < 1:
+            return
+        parameters, gains = series.by_row.burg(errors / shape.filter.sizes[:, None], order)
+        # The order is one of several, so each further lag costs half as much again.
+        prices = PRICE * (1 + 1.5 * np.arange(order))
+        chosen = int(np.argmax(gains := gains - prices))
+        if gains[chosen] > -PRICE / 4:
+            found = shape.with_colour(series.by_row, parameters[: chosen + 1])
+            yield gains[chosen], replace(found, price=shape.price + prices[chosen])
+        if room > 1 and (drift := series.by_time):
+            gain, found = self._best_drift(trial, drift)
+            if max(gain, gains[chosen] - PRICE / 2) > -PRICE / 2:
+                yield max(gain, gains[chosen]), found
+
+    def _best_drift(self, trial: Trial, drift: Drift) -> tuple[float, Shape]:
+        """A weak and slow drift hardly shows in the first few lags, so a grid is tried."""
+        count = max(math.ceil(math.log(drift.longest / drift.shortest, 6)), 2)
+        logs = np.linspace(*drift.limits(2)[:, 0], count + 1)[1:]
+        shapes = [trial.shape.with_colour(drift, np.array([log, -1.5])) for log in logs]
+        best = min(map(self._trial, shapes), key=lambda other: other.deviance)
+        return trial.deviance - best.deviance - 2 * PRICE, best.shape
+
+    def _trial(self, shape: Shape) -> Trial:
+        gram = self._gram_of(shape.filter.whitened(self._rows), self._series.experiment)
+        fit = LeastSquares(gram + self._others)
+        return Trial(shape, gram, fit, fit.deviance + 2 * shape.filter.log_units.sum())
+
+    def _errors(self, trial: Trial) -> Floats:
+        return trial.fit.orthogonalised(self._rows, self._series.experiment)
+
+    def _level(self, trial: Trial) -> float:
+        return float(np.exp(2 * trial.shape.parameters[0]))
+
+    def _refined(self, trial: Trial) -> Trial:
+        """Fisher's scoring, with steps that change no size by more than a factor of e."""
+        for _ in range(_ITERATIONS):
+            gradient, hessian = trial.shape.scoring(self._errors(trial))
+            step = -np.linalg.solve(hessian, gradient)
+            if not -gradient @ step > _SETTLED:
+                break
+            for length in 0.25 ** np.arange(3) / max(abs(step).max(), 1):
+                with contextlib.suppress(np.linalg.LinAlgError):
+                    moved = self._trial(trial.shape.moved(length * step))
+                    if moved.deviance < trial.deviance:
+                        break
+            else:
+                break
+            trial, gain = moved, trial.deviance - moved.deviance
+            if gain < _SETTLED / 2:
+                break
+        return trial

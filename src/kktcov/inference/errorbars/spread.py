@@ -1,0 +1,151 @@
+"""The estimates' covariance under a noise model, in coordinates where the plain one is I."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from kktcov.arrays import Floats, Ints
+from kktcov.engines.laplace.solution import MarginalSolution
+from kktcov.inference.errorbars.gram import Gram, LeastSquares, power, starts_of
+from kktcov.inference.errorbars.noise_model import Evidence, NoiseModel
+from kktcov.inference.errorbars.shapes import PRICE, Shape
+
+PARTS = ("scale", "unequal", "serial", "between_outputs", "between_experiments")
+_PROBES = 16  # The mean squared correlation is measured at so many samples.
+_SMALL = 0.01  # A step, in standard deviations, over which a change is linear.
+
+
+@dataclass(frozen=True)
+class Spread:
+    """One standard deviation of each independent error in the noise model makes one of `changes`.
+
+    They are changes to `base`. `sizes` are the samples' noise over the stated one, and `absorbed`
+    says how many times as much of it the fit takes up as it would of white noise.
+    """
+
+    parts: list[str]
+    gram: Gram
+    base: Gram
+    changes: list[Gram]
+    sizes: Floats
+    absorbed: float = 1.0
+    shapes: dict[int, Shape] = field(default_factory=dict)  # by a sample of each
+
+    def dof(self, rows: Floats, experiment: Ints | int, besides: Floats | float = 0.0) -> Floats:
+        """Satterthwaite's, for the variance of each row. `besides` is a part that is certain."""
+        squares = sum(change.forms(rows, experiment) ** 2 for change in self.changes)
+        with np.errstate(all="ignore"):
+            dof = 2 * (self.base.forms(rows, experiment) + besides) ** 2 / squares
+        return np.where(squares > 0, np.maximum(dof, 1.0), np.inf)
+
+
+def spread_of(evidence: Evidence, model: NoiseModel, stretches: Floats) -> Spread | None:
+    """None if the noise is as stated. `stretches` are the weights of the sigmas' channel."""
+    shaped = [pair for pair in zip(evidence.series, model.shapes, strict=True) if pair[1]]
+    if not (shaped or model.mixing.sets or model.effects.size):
+        return None
+    experiment, n_own = evidence.experiment, evidence.n_own
+    # Fisher's information need not be the Hessian, so it is the ratio to that which counts.
+    stated = LeastSquares(evidence.whole(evidence.rows(model.effects[:, :0])))
+    weights, stretches = (
+        stated.orthogonalised(np.pad(rows, [(0, 0), (0, 1)]), experiment)[:, :-1]
+        for rows in (evidence.weights, np.nan_to_num(stretches))
+    )
+    rows = evidence.rows(model.effects)
+    fit = LeastSquares(evidence.whole(evidence.whitened(model, rows)))
+    residuals = fit.orthogonalised(rows, experiment)[:, -1:]
+
+    on_white, on_squares, sizes = weights.copy(), stretches.copy(), np.ones(len(weights))
+    changes: list[Gram] = []
+    for series, shape in shaped:
+        assert shape
+        own = series.samples
+        on_white[own], sizes[own] = shape.filter.on_white(weights[own]), shape.filter.sizes
+        if stretches[own].any():
+            on_squares[own] *= sizes[own, None] ** 2 * _squared_correlation(shape) ** 0.5
+        before = evidence.gram(on_white[own], series.experiment)
+        for step in power(shape.scoring(residuals[own])[1] / 2, -0.5):
+            moved = replace(
+                shape, parameters=shape.parameters + _SMALL * step / max(abs(step).max(), 1)
+            )
+            after = evidence.gram(moved.filter.on_white(weights[own]), series.experiment)
+            changes.append((after - before) * (max(abs(step).max(), 1) / _SMALL))
+    plain = evidence.gram(weights, experiment) + evidence.gram(stretches, experiment)
+    rest = (evidence.gram(on_squares, experiment) - plain).plus_identity()
+    if model.reliability is not None:
+        starts, varied = starts_of(experiment), evidence.weights[:, n_own:] @ model.effects
+        pulls = np.stack([np.add.reduceat(weights * own[:, None], starts) for own in varied.T], 1)
+        owners = experiment[starts].repeat(len(varied.T))
+        between = evidence.gram(pulls.reshape(len(owners), -1), owners)
+        doubts = np.sqrt(2 * (1 - 1 / len(starts)) / np.sum(model.reliability**2, 0).clip(1e-6))
+        scaled = (pulls * doubts[:, None] ** 0.5).reshape(len(owners), -1)
+        rest, changes = rest + between, [*changes, evidence.gram(scaled, owners)]
+    mixed = model.mixing.on_white(on_white)
+    return Spread(
+        parts=_parts(model, [(series.stated, shape) for series, shape in shaped if shape]),
+        gram=rest + evidence.gram(mixed, experiment),
+        base=rest + evidence.gram(on_white, experiment),
+        changes=changes,
+        sizes=sizes,
+        absorbed=float(np.vdot(mixed, mixed) / max(np.vdot(weights, weights), 1e-9)),
+        shapes={int(series.samples[0]): shape for series, shape in shaped if shape},
+    )
+
+
+def _parts(model: NoiseModel, shapes: list[tuple[bool, Shape]]) -> list[str]:
+    found = {"between_outputs": model.mixing.sets, "between_experiments": model.effects.size}
+    names = {name for name, is_found in found.items() if is_found}
+    for is_stated, shape in shapes:
+        level, count = np.mean(shape.filter.sizes**2), len(shape.basis)
+        if not (shape.is_serial or shape.is_unequal):
+            names.add("scale" if level > 1 and (is_stated or len(model.shapes) == 1) else "unequal")
+        elif is_stated and level > 1 and count * (level - 1 - np.log(level)) > PRICE:
+            names.add("scale")
+        names |= {"serial"} if shape.is_serial else set()
+        names |= {"unequal"} if shape.is_unequal else set()
+    return [part for part in PARTS if part in names]
+
+
+def _squared_correlation(shape: Shape) -> float:
+    """The sum over a sample's neighbours, by which colour adds to the variance of a sigma."""
+    if not shape.is_serial:
+        return 1.0
+    count = len(shape.basis)
+    unit, probes = shape.filter._replace(sizes=np.ones(count)), np.zeros((count, _PROBES))
+    probes[np.linspace(0, count, _PROBES, endpoint=False).astype(int), np.arange(_PROBES)] = 1.0
+    return float(np.sum(unit.coloured(unit.on_white(probes)) ** 2) / _PROBES)
+
+
+def subject_spread(solution: MarginalSolution, moves: Floats, n_own: int) -> Spread | None:
+    """A population's sandwich over its subjects, if their scores scatter more than they should.
+
+    Whatever is wrong within a subject shows in that subject's score.
+    """
+    count, width, mode = len(solution.mode.costs), moves.shape[1], solution.mode
+    shared = moves[: len(mode.parameters), n_own:]
+    if count < 3 or not shared.any():
+        return None
+    sizes = np.maximum(abs(mode.parameters), 1e-300)[:, None]
+    steps = _SMALL / np.maximum(abs(shared) / sizes * (mode.parameters != 0)[:, None], 1).max(
+        axis=0
+    )
+    scores = np.empty((count, len(steps)))
+    for j, move in enumerate((shared * steps).T):
+        ahead, behind = solution.mode_after(move), solution.mode_after(-move)
+        scores[:, j] = (ahead.costs + ahead.volumes - behind.costs - behind.volumes) / 2 / steps[j]
+    scores -= scores.mean(axis=0)
+    rows = shared[shared.any(axis=1)]
+    squares = (scores @ (rows / np.linalg.norm(rows, axis=1, keepdims=True)).T) ** 2
+    ratios = squares.sum(axis=0)
+    # The squares' own scatter says how many degrees of freedom each ratio has.
+    dof = np.minimum(2 * ratios**2 / (count * squares.var(axis=0)).clip(1e-300), count - 1)
+    gains = np.where(ratios > 1, dof * (ratios - 1 - np.log(ratios.clip(1))), 0.0)
+    if gains.max() <= PRICE * (1 + np.log(len(gains)) / 2):
+        return None
+    own = np.zeros((count, n_own, width))
+    excess = power(scores.T @ scores, 1.0, least=1.0) - np.eye(len(steps))
+    gram = Gram(own, excess).plus_identity()
+    change = Gram(own, excess + np.eye(len(steps))) * (2 / dof[gains.argmax()]) ** 0.5
+    return Spread(
+        ["between_experiments"], gram, gram, [change], np.ones(len(solution.problem.samples))
+    )

@@ -1,0 +1,41 @@
+"""The hold that suits an input, where the study states none."""
+
+import contextlib
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from kktcov.errors import ConvergenceError, CovarianceError
+from kktcov.search.optimise import Optimum
+from kktcov.study import Hold, Study
+from kktcov.study.guesses import with_guesses
+from kktcov.study.holds import driving_inputs, with_holds
+
+# A smooth input is never tried as `previous`, which would only mimic a delay.
+_SMOOTHER: dict[Hold, Hold] = {"previous": "linear", "linear": "spline"}
+_DECISIVE = 5.0  # of the log-likelihood
+
+
+def with_best_holds(study: Study, found: Optimum, refit: Callable[[Study], Optimum]) -> Optimum:
+    """Try each input's smoother hold from the optimum so far, and keep it if that gains enough."""
+    open_holds = [name for name in driving_inputs(study.model) if name in study.assumed_holds]
+    for name in open_holds if not study.model.discrete else ():
+        hold = _SMOOTHER[study.model.inputs[name]]
+        if all(_is_straight(record.times, record.inputs[name]) for record in study.experiments):
+            continue
+        solution, other = found.solution, with_holds(study, {name: hold})
+        names = solution.named(solution.problem.estimates.reported)
+        values = solution.estimates[solution.problem.estimates.reported].tolist()
+        with contextlib.suppress(ConvergenceError, CovarianceError):
+            rival = refit(with_guesses(other, dict(zip(names, values, strict=True))))
+            if rival.solution.log_likelihood > solution.log_likelihood + _DECISIVE:
+                best, *others = found.search.optima
+                best = replace(best, log_likelihood=rival.solution.log_likelihood)
+                search = replace(found.search, optima=(best, *others))
+                study, found = other, replace(rival, search=search)
+    return found
+
+
+def _is_straight(times: np.ndarray, values: np.ndarray) -> bool:
+    return bool(np.allclose(values, np.interp(times, times[[0, -1]], values[[0, -1]]), 1e-9, 0))

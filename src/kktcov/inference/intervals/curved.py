@@ -1,0 +1,137 @@
+"""Profile intervals in place of the plain ones, wherever the likelihood is not quadratic."""
+
+import contextlib
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from kktcov.arrays import Bools, Floats, Ints
+from kktcov.engines import Solution
+from kktcov.engines.work import Iterate, watched_by
+from kktcov.errors import ConvergenceError, CovarianceError
+from kktcov.inference.intervals.ends import Intervals
+from kktcov.inference.profile import Side, find_limit
+
+# The cost's root at an end of the plain interval may be off by this share.
+_CURVED = 0.1
+# The logarithm of a noise's size is far from normal once it has this standard deviation.
+_ROUGH_NOISE = 0.3
+# With more estimates than this, only the shared ones are tested.
+_MOST_TESTED = 60
+# The profiles may take twice the search's iterations, or this many nanoseconds by a count of sizes.
+_SHARE, _LEAST_EFFORT = 2.0, 1e9
+
+
+@dataclass(frozen=True)
+class Profiled:
+    """`sides` has the two sides of each estimate that was followed. The `pending` ones were not."""
+
+    sides: dict[int, tuple[Side, Side]] = field(default_factory=dict)
+    pending: tuple[int, ...] = ()
+
+    def ends(self, intervals: Intervals) -> Floats:
+        """An open side ends at its bound, and one that is unresolved where it was last seen."""
+        problem, ends = intervals.solution.problem, intervals.ends.copy()
+        for index, sides in self.sides.items():
+            bounds = problem.lower[index], problem.upper[index]
+            for k, (side, further) in enumerate(zip(sides, (np.fmin, np.fmax), strict=True)):
+                if side.end == "unresolved":
+                    ends[k, index] = further(ends[k, index], side.values[-1])
+                else:
+                    ends[k, index] = side.limit if side.end == "closed" else bounds[k]
+        return ends
+
+
+class _Effort:
+    """Counts the solvers' iterations, which unlike seconds are the same on any machine."""
+
+    def __init__(self, solution: Solution, starts: int) -> None:
+        problem, self.spent = solution.problem, 0
+        model, width = problem.study.model, problem.estimates.columns.shape[1]
+        nodes = sum(map(len, problem.meshes)) * (len(model.states) + 1) + len(problem.samples)
+        price = 1e5 + 30.0 * nodes * (width + len(model.states))
+        if problem.study.estimator == "marginal":
+            price *= (problem.estimates.own.size - len(model.random)) ** 2
+        self.allowed = max(_SHARE * starts * solution.iterations, _LEAST_EFFORT / price)
+
+    def __call__(self, iterate: Iterate | None) -> None:
+        self.spent += iterate is not None
+
+
+def thresholds(intervals: Intervals, plain_variances: Floats) -> tuple[Floats, Floats]:
+    """Each interval's half-width in the inverse Hessian's stds, and the root of its threshold.
+
+    That is where a linear model's profile, with its sigma fitted anew, would give the interval.
+    """
+    factors = intervals.factors
+    with np.errstate(all="ignore"):
+        widening = np.sqrt(intervals.variances / plain_variances / intervals.allowance)
+        widening = np.where(widening > 0, widening, np.nanmedian(np.append(widening, 1.0)))
+        reach, stated = factors.half_width * widening, intervals.freedom.of_estimates()
+        count = stated.dof * stated.inflation
+        return reach, np.sqrt(
+            np.where(count < np.inf, count * np.log1p(reach**2 / count), reach**2)
+        )
+
+
+def profile_where_curved(intervals: Intervals, solver: str, starts: int) -> Profiled:
+    """The most curved estimates come first, in case the effort allowed does not reach to all."""
+    solution = intervals.solution
+    problem, variances = solution.problem, solution.estimate_variances()
+    is_joint = problem.equations.noisy and problem.study.estimator == "joint"
+    if is_joint or not solution.converged or solution.correction is not None:
+        return Profiled()
+    reach, roots = thresholds(intervals, variances)
+    with np.errstate(all="ignore"):
+        tested = np.flatnonzero(_testable(intervals))
+        misses = np.array([_miss(intervals, index, reach[index], tested) for index in tested])
+        curved = [int(tested[k]) for k in np.argsort(-misses, kind="stable") if misses[k] > _CURVED]
+        effort, sides = _Effort(solution, max(starts, 1)), {}
+        for index in curved:
+            if effort.spent > effort.allowed:
+                break
+            half_width = reach[index] * variances[index] ** 0.5
+            with watched_by(effort):
+                low, high = (
+                    find_limit(solution, index, half_width, roots[index], direction, solver)
+                    for direction in (-1, 1)
+                )
+            sides[index] = low, high
+    return Profiled(sides, tuple(index for index in curved if index not in sides))
+
+
+def _testable(intervals: Intervals) -> Bools:
+    solution, freedom = intervals.solution, intervals.freedom
+    problem, table = solution.problem, solution.problem.estimates
+    chosen = (problem.lower < problem.upper) & table.reported & ~solution.flat
+    if problem.study.estimator == "marginal":
+        chosen &= problem.is_parameter
+    if chosen.sum() > _MOST_TESTED and len(table.columns) > 1:
+        chosen &= ~table.own[table.families]
+    for group in freedom.grouping.groups:
+        if group.scale and not (group.scale.partial and group.outputs):
+            which = table.columns[:, group.columns]
+            chosen[which] &= solution.at_bound[which]
+    is_rough = ~(intervals.variances < (_ROUGH_NOISE * solution.estimates) ** 2)
+    return chosen & (is_rough | ~freedom.grouping.sets_noise)
+
+
+def _miss(intervals: Intervals, index: int, reach: float, tested: Ints) -> float:
+    """By what share the cost's root is off at the plain ends, with the others where they should be.
+
+    An estimate on a bound may come off it, so then no plain interval holds.
+    """
+    solution = intervals.solution
+    problem, values, logs = solution.problem, solution.estimates, intervals.in_logarithm
+    if solution.at_bound[tested].any() or intervals.freedom.grouping.sets_noise[index]:
+        return np.inf if not solution.at_bound[index] else 1e300
+    column = np.nan_to_num(intervals.plain_blocks.between(np.arange(len(values)), [index])[:, 0])
+    worst = 0.0
+    for step in np.outer([-reach, reach], column / column[index] ** 0.5):
+        moved = np.where(logs, values * np.exp(step / values), values + step)
+        rise = np.inf
+        if np.all((problem.lower <= moved) & (moved <= problem.upper)):
+            with contextlib.suppress(ConvergenceError, CovarianceError):
+                rise = 2 * solution.rise_with(moved - values)
+        worst = max(worst, np.nan_to_num(abs(np.sqrt(rise) / reach - 1), nan=np.inf))
+    return worst
