@@ -186,3 +186,14 @@ def test_a_density_that_is_infinite_at_zero_may_be_censored():
     found = exact("gamma", *fit.estimates.value[NAMES])
     expected = np.where(y > 0.1, found.logpdf(y), found.logcdf(0.1)).sum()
     assert fit.log_likelihood == pytest.approx(expected, abs=1e-3)
+
+
+def test_a_factor_that_may_be_negative_is_refused(monkeypatch):
+    class Proportional(Likelihood):
+        def log_density(self, measured, value, sigma):
+            miss = (measured - value) / (sigma * value)
+            return -(miss**2) / 2 - symengine.log(sigma * value * (2 * np.pi) ** 0.5)
+
+    monkeypatch.setitem(LIKELIHOODS, "mine", Proportional)
+    with pytest.raises(kktcov.InputError, match="a factor that may be negative"):
+        kktcov.design(study_with("mine"), pd.DataFrame({"t": T}))

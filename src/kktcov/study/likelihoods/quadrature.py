@@ -55,6 +55,11 @@ class Quadrature:
                 "is of noise that neither adds to the value nor multiplies it; let the study's "
                 "`sigma` depend on the value instead. A distribution of counts extends `Counts`"
             )
+        if self.multiplies and np.isfinite(self._evaluate(-near, 1.0, 0.61)[0]).any():
+            raise self._refusal(
+                "multiplies the value by a factor that may be negative. Write it as noise that "
+                "adds to the value, and let the study's `sigma` depend on the value"
+            )
         wide, narrow = self._table(0.3)[0], self._table(0.003)[0]
         self._keeps_shape = abs(wide - narrow).sum() < 1e-7
         if not self._keeps_shape and abs(wide - narrow).sum() > 0.5:
