@@ -165,6 +165,7 @@ def test_later_rows_are_refused_where_the_path_cannot_be_followed_again():
         ("10^u/(1 + 10^u)^2", 1 / np.log(10)),
         ("exp(u - exp(u))", 1),
         ("1/(exp(u) + exp(-u))", np.pi / 2),
+        ("exp(-u*(u + 2) - 1)", np.sqrt(np.pi)),
     ],
 )
 @pytest.mark.parametrize("clock", ["t", "s"])
@@ -181,7 +182,11 @@ def test_a_peak_of_exponentials_is_not_stepped_over(shape, area, clock):
 
 @pytest.mark.parametrize(
     ("pulse", "mean"),
-    [("exp(50*(cos(p - 2) - 1))", ive(0, 50)), ("cos(p - 2)^100", binom(100, 50) / 2**100)],
+    [
+        ("exp(50*(cos(p - 2) - 1))", ive(0, 50)),
+        ("cos(p - 2)^100", binom(100, 50) / 2**100),
+        ("(1 + tanh(1e4*(sin(p) - 0.5)))/2", 1 / 3),
+    ],
 )
 def test_no_pulse_of_a_phase_is_stepped_over(pulse, mean):
     study = {
@@ -191,3 +196,22 @@ def test_no_pulse_of_a_phase_is_stepped_over(pulse, mean):
     }
     found = kktcov.simulate(study, times=[0, 336]).outputs["fitted"]
     np.testing.assert_allclose(found, [0, 336 * mean], rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("rate", "daily"),
+    [
+        ("c(mod(t, 24))", 12.5),
+        ("floor(mod(t, 24)/6)", 36),
+        ("16 < mod(t, 24) and mod(t, 24) < 24", 8),
+    ],
+)
+def test_a_level_at_the_top_of_a_sawtooth(rate, daily):
+    study = {
+        "states": {"x": rate},
+        "tables": {"c": {"x": [0, 8, 17, 24], "y": [0, 1, 0.5, 0]}},
+        "initial": {"x": 0},
+        "outputs": {"y": {"value": "x", "sigma": 0.2}},
+    }
+    found = kktcov.simulate(study, times=[0, 24, 240]).outputs["fitted"]
+    np.testing.assert_allclose(found, [0, daily, 10 * daily], rtol=1e-6)

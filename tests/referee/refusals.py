@@ -42,7 +42,7 @@ REFUSED = [
     (["lobatto", "trapezoid", "shooting"], STRUCTURE),
     (["lobatto", "trapezoid", "shooting"], ["window on a state", "estimated time"]),
     (["shooting"], ["stiff"]),
-    (["increment of a stated span"], ["reset"]),
+    (["increment", "increment of a stated span"], ["reset"]),
     (["discrete", "discrete sde"], STRUCTURE),
     (["sde"], ["delayed input", "RATE", "SS", "reset", "input in a dose", "negative CMT"]),
 ]

@@ -36,7 +36,7 @@ class ExperimentBuilder:
     ) -> None:
         self._reader, self._position, self._model = reader, position, reader.model
         self._table, self._source, self._is_for_fit = table, table.source, is_for_fit
-        self._starts = Starts(study, listing, self._model, table.source)
+        self._starts = Starts(study, listing, self._model, table)
         self._stated = self._starts.stated
         self._name = ""
         self._compartments: dict[str, set[str]] = {}

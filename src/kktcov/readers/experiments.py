@@ -81,6 +81,8 @@ class ExperimentReader:
                 self._study, self._reader, position, listing, table, self._require_measurements
             )
             for label, series in self._measured_groups(table).items():
+                if listing.fitted and self._reader.model.routes:
+                    label = listing.fitted.spelling_of(label)
                 name = f"{listing.name}/{label}" if label and repeats else label or listing.name
                 experiments.append(builder.experiment(name, series))
                 if (doses := doses + count_doses(experiments[-1])) > limits.DOSES:

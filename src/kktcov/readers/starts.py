@@ -11,8 +11,7 @@ from kktcov.readers.entry import Entry, Sections
 from kktcov.readers.listing import ListedExperiment
 from kktcov.readers.spelling import quoted
 from kktcov.readers.tables.nonmem_times import needs_year
-from kktcov.readers.tables.series import DataRows
-from kktcov.readers.tables.source import Source
+from kktcov.readers.tables.series import DataRows, DataTable
 from kktcov.readers.tables.times import moment_at
 from kktcov.study import TIME, Model
 from kktcov.study.expressions import symbols_in
@@ -23,9 +22,10 @@ class Starts:
     """Settles the starts of one listed table's experiments. `stated` is None without a time."""
 
     def __init__(
-        self, study: Sections, listing: ListedExperiment, model: Model, source: Source
+        self, study: Sections, listing: ListedExperiment, model: Model, table: DataTable
     ) -> None:
-        self._listing, self._model, self._source = listing, model, source
+        self._listing, self._model, self._source = listing, model, table.source
+        self._lacks_doses = bool(model.routes) and not table.has_amounts
         entry = listing.own.get("start", study.get("start"))
         self._is_first = entry is not None and entry.text("a time").lower() == "first"
         self.stated = None if self._is_first else entry
@@ -77,6 +77,13 @@ class Starts:
         is_measured = any((~np.isnan(values)).any() for values in series.outputs.values())
         if is_measured and (calendar or not fit.takes_initial):
             return None
+        is_undosed = self._lacks_doses and not is_measured
+        if is_undosed and not calendar and series.times[0] == fitted.time:
+            raise self._source.error(
+                "these rows begin where the fit does, so they would be a new record with no dose. "
+                "Give them a column AMT, or leave out the first to take the fitted doses",
+                int(series.lines[0]),
+            )
         if calendar and fitted.dates and series.times[0] == 0:
             origin = moment_at(Entry(fitted.dates.origin), calendar)
             if isinstance(origin, dt.timedelta) and isinstance(calendar.origin, dt.timedelta):

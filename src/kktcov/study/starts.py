@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 import unicodedata
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -25,11 +26,24 @@ class FittedStarts(NamedTuple):
     takes_initial: bool = False
     dosed_hold: Hold = "next"
 
+    def spelling_of(self, label: str) -> str:
+        """The fit's name for a subject whose ID is the same number, as 001 and 1 are."""
+        number = _number(label)
+        same = [name for name in self.starts if _number(name) == number]
+        return same[0] if len(same) == 1 else label
+
     def start_of(self, name: str, or_any: bool = True) -> StoredStart | None:
         """That of the experiment of this name, `or_any` other's if all had the same."""
         starts = {unicodedata.normalize("NFC", own): start for own, start in self.starts.items()}
         found = {starts[name]} if name in starts else set(starts.values() if or_any else ())
         return found.pop() if len(found) == 1 else None
+
+
+def _number(label: str) -> float:
+    try:
+        return float(label)
+    except ValueError:
+        return math.nan
 
 
 def needs_record(model: Model, has_events: bool) -> bool:

@@ -15,6 +15,7 @@ LEVEL = symengine.Symbol("<level>")
 # A smooth peak or edge lies between these multiples of its width.
 _WIDTHS = np.arange(-4.0, 5.0)
 _SHARP = 5.0  # A lower power of a wave leaves no gap in which a step would see nothing.
+_ANY_WIDTH = 1e12  # Times this, no change of a slope passes for a short step.
 _EDGES = ("tanh", "cosh", "erf", "erfc", "atan")
 _LONGEST_EXPANDED = 2000  # characters of an expression, whose expansion may be far longer
 
@@ -81,6 +82,8 @@ def smooth_features_in(expressions: Iterable[Expr], varying: set[Expr]) -> list[
     Each one's function is the distance from its middle, in its own widths.
     """
     found = {x: levels for row in expressions for x, levels in _distances(row, varying)}
+    # A distance that swings with a phase is the same a whole period later.
+    found |= {x: _WIDTHS[:0] for u in found for x in _phases(symengine.E, u, varying)}
     moving = (x for x in sorted(found, key=str) if x.free_symbols & varying)
     return [Switch(x, found[x], {}, False) for x in moving]
 
@@ -126,7 +129,9 @@ def _distances(expression: Expr, varying: set[Expr]) -> Iterator[tuple[Expr, Flo
         yield from ((u, _WIDTHS[:0]) for u in _phases(base, exponent, varying))
         if varying.isdisjoint(base.free_symbols):
             logarithm = exponent * symengine.log(base)
-            yield from ((u, _WIDTHS) for u in _squared(logarithm, varying))
+            known = list(_squared(logarithm, varying))
+            yield from ((u, _WIDTHS) for u in known)
+            yield from ((u, _WIDTHS[4:5]) for u in _turning(exponent, varying) if not known)
             yield from ((u, _WIDTHS) for u in _exponents(exponent, varying))
         elif base.is_Add and exponent.is_Number and exponent < 0:
             offset = symengine.Add(*(x for x in base.args if varying.isdisjoint(x.free_symbols)))
@@ -156,6 +161,17 @@ def _skewed_peaks(expression: Expr, varying: set[Expr]) -> Iterator[Expr]:
             (x,) = moving
             slope = (1 + x * logarithm.diff(x)).expand()
             yield slope.xreplace({dummy: part for part, dummy in clipped.items()})
+
+
+def _turning(exponent: Expr, varying: set[Expr]) -> Iterator[Expr]:
+    """The slope of an exponent that may rise and fall. With no known width, the top is sought."""
+    if len(moving := exponent.free_symbols & varying) == 1 and TIME not in moving:
+        (x,) = moving
+        is_plain = not exponent.atoms(symengine.Piecewise, symengine.Function)
+        slope = exponent.diff(x) if is_plain else symengine.S.Zero
+        factors = slope.args if slope.is_Mul else [slope]
+        if any(factor.is_Add and x in factor.free_symbols for factor in factors):
+            yield slope * _ANY_WIDTH
 
 
 def _phases(base: Expr, exponent: Expr, varying: set[Expr]) -> Iterator[Expr]:

@@ -103,3 +103,12 @@ def test_later_clock_times_need_their_date_past_midnight():
     fitted = fit(DOSED, record, starts=1)
     with pytest.raises(InputError, match="without its date"):
         predict(DOSED, pd.DataFrame({"TIME": ["2:00"], "AMT": 0}), fit=fitted)
+
+
+def test_a_subject_is_known_by_its_number_and_keeps_its_doses():
+    record = pd.DataFrame({"ID": "001", "t": [0, 1, 3], "AMT": [5, 0, 0], "y": [0, 3.7, 2]})
+    fitted = fit(study := DOSED | {"group": "ID"}, record, starts=1)
+    found = predict(study, pd.DataFrame({"ID": 1, "t": [6.0]}), fit=fitted).outputs.fitted
+    assert_allclose(found, 5 * np.exp(-6 * fitted.estimates.value["k"]), rtol=1e-5)
+    with pytest.raises(InputError, match="a new record with no dose"):
+        predict(study, pd.DataFrame({"ID": 1, "t": [0, 6.0]}), fit=fitted)

@@ -140,6 +140,9 @@ def _try_step(
         if crossing < len(watched.effects) and now.cursor[0].time + taken >= now.cursor[0].deferred:
             now.watches[crossing].high = np.inf
             return False, step, error, -1, -1
+        if offset < 0.0 and crossing >= len(watched.effects) and step - taken < -offset:
+            # A sawtooth in time may reach a level just as it falls, where there is a node anyway.
+            taken, crossing, own = step, -1, attempt(run, step, clock_rate, offset)
         narrow = in_narrows(run, taken, own)[0] if has_narrows and own < np.inf else 0.0
     if not (own <= min(slack, SLACK) and narrow <= 1.0):
         turn_switches(run)  # This brings back the kinks that were passed over.

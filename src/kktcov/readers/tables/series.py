@@ -74,6 +74,7 @@ class DataTable:
     time_names: tuple[str, ...]
     time_label: str
     units: dict[str, str]
+    has_amounts: bool
     rows: int
     is_timed: bool
 
@@ -137,6 +138,7 @@ def read_table(source: Source, wanted: Wanted, notes: list[str]) -> DataTable:
         source=header.source,
         header=header,
         groups=parts,
+        has_amounts=any(dose.name in layout.positions for dose in columns.doses.values()),
         unused=[name for k, name in enumerate(header.names) if name and k not in used],
         clock=_in_words(header, clock, wanted.time.period),
         time_names=tuple(header.names[k] or "t" for k in clock),
