@@ -70,7 +70,7 @@ def going_on(
         if isinstance(fit, Fit):
             return fit.study
         try:
-            own = open_study(study, None)
+            own = open_study(study, None, fitted=holds_of(stored))
         except InputError:
             return None
         digest = vars(measurements_of(own, Samples.of(own)))
@@ -92,6 +92,11 @@ def as_stored(fit: FitSource) -> StoredFit:
         return parse_fit(fit.as_stored())
     file = Path(fit, "fit.json") if Path(fit).is_dir() else Path(fit)
     return parse_fit(read_json(file), file)
+
+
+def holds_of(stored: StoredFit | None) -> FittedStarts | None:
+    """For a command that takes a fit's holds, and begins afresh."""
+    return None if stored is None else FittedStarts({}, holds=stored.holds)
 
 
 def guessed(study: Study, guesses: FitSource | Mapping[str, float] | None) -> Study:

@@ -2,7 +2,14 @@
 
 from functools import partial
 
-from kktcov.commands.arguments import DataSource, FitSource, StudySource, as_stored, open_study
+from kktcov.commands.arguments import (
+    DataSource,
+    FitSource,
+    StudySource,
+    as_stored,
+    holds_of,
+    open_study,
+)
 from kktcov.errors import InputError
 from kktcov.inference.design.choice import choose_plan
 from kktcov.inference.design.information import knowledge, precision_of_plan
@@ -32,8 +39,8 @@ def design(
     """
     check_count("starts", starts, 1)
     check_count("seed", seed, 0)
-    loaded = open_study(study, data, require_measurements=False)
     stored = None if fit is None else as_stored(fit)
+    loaded = open_study(study, data, require_measurements=False, fitted=holds_of(stored))
     warnings = stored_fit_warnings(stored, loaded)
     known = knowledge(loaded, stored)
     planned, best = precision_of_plan(as_plan(loaded), known), None

@@ -2,7 +2,14 @@
 
 from dataclasses import replace
 
-from kktcov.commands.arguments import DataSource, FitSource, StudySource, as_stored, open_study
+from kktcov.commands.arguments import (
+    DataSource,
+    FitSource,
+    StudySource,
+    as_stored,
+    holds_of,
+    open_study,
+)
 from kktcov.inference.stored import stored_fit_warnings
 from kktcov.inference.tracking.history import follow_rows
 from kktcov.inference.tracking.horizon import LONGEST_HORIZON
@@ -11,7 +18,6 @@ from kktcov.progress import passing_bar
 from kktcov.results.tracking import Tracking
 from kktcov.search.options import check_count
 from kktcov.study.holds import with_splines_written_out
-from kktcov.study.starts import FittedStarts
 
 
 def track(
@@ -25,7 +31,7 @@ def track(
     """Run a `Tracker` over each experiment's rows, so that each estimate uses only the past."""
     check_count("horizon", horizon, 1, LONGEST_HORIZON)
     stored = None if fit is None else as_stored(fit)
-    loaded = open_study(study, data, fitted=stored and FittedStarts({}, holds=stored.holds))
+    loaded = open_study(study, data, fitted=holds_of(stored))
     warnings = stored_fit_warnings(stored, loaded)
     warnings += reuse_warnings(stored, loaded) if stored else []
     histories, rows = [], sum(len(experiment.times) for experiment in loaded.experiments)

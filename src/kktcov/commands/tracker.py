@@ -43,7 +43,7 @@ class Tracker:
 
     def _prepare(self, study: Any, stored: StoredFit | None, horizon: int) -> None:
         check_count("horizon", horizon, 1, LONGEST_HORIZON)
-        self.study, source = load_bare(study, stored and stored.fitted_starts())
+        self.study, source = load_bare(study, stored.fitted_starts() if stored else None)
         for name in (name for name, hold in self.study.model.inputs.items() if hold == "spline"):
             raise InputError(
                 f"the spline through {name} depends on samples that are yet to come; give it "

@@ -8,7 +8,7 @@ import numpy as np
 from kktcov.arrays import Bools, Floats
 from kktcov.engines import Problem
 from kktcov.errors import Caveat
-from kktcov.inference.errorbars.auto import Allowing, auto
+from kktcov.inference.errorbars.auto import auto
 from kktcov.inference.errorbars.inputs import input_warnings, shares_foretold
 from kktcov.inference.errorbars.kinds import shortfall_warnings
 from kktcov.inference.errorbars.lack_of_fit import NOTABLE_FACTOR, curve_warnings, widening_warnings
@@ -43,8 +43,7 @@ def fit_warnings(estimate: Estimate) -> list[Caveat]:
     symptoms = [] if is_allowed_for else _symptoms(problem, kind, residuals)
     best = estimate.uncertainty if kind == "auto" or not (symptoms or foretold) else auto(solution)
     if is_allowed_for:
-        sizes = best.spread.sizes if isinstance(best, Allowing) else 1.0
-        symptoms = list(misfit_warnings(problem, residuals / sizes))
+        symptoms = [] if best.allows_for else list(misfit_warnings(problem, residuals))
     elif symptoms and np.any(estimate.uncertainty.estimate_variances() > 0):
         symptoms = [_weighed(warning, estimate, best) for warning in symptoms]
     curves = list(curve_warnings(best, residuals))
@@ -108,7 +107,8 @@ def interval_warnings(estimate: Estimate) -> Iterator[Caveat]:
         )
         yield Caveat("not_quadratic", names, message)
     for index, sides in profiled.sides.items():
-        yield from side_warnings(problem.names[index], *sides, solution.at_bound[index])
+        found = side_warnings(problem.names[index], *sides, on_bound="near_bound")
+        yield from (w for w in found if w.kind != "near_bound" or not solution.at_bound[index])
 
 
 def _too_few(intervals: Intervals, followed: Bools) -> Bools:

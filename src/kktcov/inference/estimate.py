@@ -86,9 +86,14 @@ def estimate_study(
 
     found = with_best_holds(study, _optimum(study, solver, search), refit)
     found = replace(found, solution=with_exact_integral(found.solution))
-    uncertainty = COVARIANCES[covariance](found.solution)
-    warnings = [*jump_warnings(found.solution.problem, found.solution.z), *found.warnings]
-    return Estimate(replace(found, warnings=warnings), uncertainty, covariance, solver)
+    solution = found.solution
+    found = replace(found, warnings=[*jump_warnings(solution.problem, solution.z), *found.warnings])
+    first = Estimate(found, COVARIANCES[covariance](solution), covariance, solver)
+    if not (isinstance(solution, JointSolution) and first.profiled.meets_flat):
+        return first
+    # A flat direction ended on a bound, which hid it.
+    found = replace(found, solution=solution.allowing_flat())
+    return Estimate(found, COVARIANCES[covariance](found.solution), covariance, solver)
 
 
 def _optimum(study: Study, solver: str, search: SearchOptions) -> Optimum:

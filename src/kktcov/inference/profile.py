@@ -8,6 +8,7 @@ import contextlib
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ _MESH_TOLERANCE, _REFINEMENTS = 5e-3, 3
 # A side that has not risen this many standard deviations, or estimate's sizes, away is open.
 _FAR_STDS, _FAR_SIZES = 1e4, 1e3
 _MAX_POINTS, _MAX_FAILURES = 120, 12
+_NO_RISE, _FAR_OFF = 1e-4, 3.0  # of twice the cost, and in standard deviations
 _LEVEL = 1e-3  # of the root, over much of what is left of the way to a bound
 
 
@@ -36,14 +38,14 @@ _ASYMMETRIC, _BETTER = 0.5, 0.02
 
 
 class _Pace(NamedTuple):
-    """Of the root: how far apart the points are, where they may end, and the limit's error."""
+    """Of the root: how far apart the points are, where they may end, and how near the last is."""
 
     stride: float
     beyond: float
     tolerance: float
 
 
-_PLOTTED, _QUICK = _Pace(0.4, 2.4, 1e-4), _Pace(1.05, Z95, 5e-3)
+_PLOTTED, _QUICK = _Pace(0.4, 2.4, 1e-4), _Pace(Z95, Z95, 0.05)
 
 
 class _Point(NamedTuple):
@@ -55,12 +57,16 @@ class _Point(NamedTuple):
 
 @dataclass(frozen=True)
 class Side:
-    """`limit` is NaN unless `end` is closed. `rises` are twice the cost's, at `values`."""
+    """`limit` is NaN unless `end` is closed. `rises` are twice the cost's, at `values`.
+
+    Along a side that `is_level`, other estimates go far at no cost.
+    """
 
     limit: float
     end: End
     values: Floats
     rises: Floats
+    is_level: bool = False
 
 
 # A walk sets out from an optimum, and has a side and the point that decided it.
@@ -92,11 +98,13 @@ class ProfileCurve:
         return side_warnings(name, self.lower, self.upper)
 
 
-def side_warnings(name: str, lower: Side, upper: Side, at_bound: bool = False) -> Iterator[Caveat]:
-    """An estimate that is known to be `at_bound` needs no word that its interval ends there."""
+def side_warnings(
+    name: str, lower: Side, upper: Side, on_bound: str = "open_interval"
+) -> Iterator[Caveat]:
+    """A side that ends on a bound gets the kind `on_bound`."""
+    kinds = {"bound": on_bound, "flat": "open_interval", "unresolved": "unresolved_interval"}
     for word, side in (("lower", lower), ("upper", upper)):
-        if side.end != "closed" and not (at_bound and len(side.values) == 1):
-            kind = "unresolved_interval" if side.end == "unresolved" else "open_interval"
+        if kind := kinds.get(side.end):
             reason = _ENDS[side.end].format(side=word)
             reached = f"followed to {side.values[-1]:.4g}"
             yield Caveat(kind, [name], f"The interval of {name} {reason} ({reached}).")
@@ -176,16 +184,37 @@ class _Walker:
         self._best, self._index, self._direction, self._solver = best, index, direction, solver
         self._bound = float((best.problem.lower if direction < 0 else best.problem.upper)[index])
 
-    def hold(self, value: float, near: Solution) -> _Point:
+    def hold(self, value: float, near: Solution, other: Solution | None = None) -> _Point:
+        """The fit sets out from `near`, along the line through `other`, or else the covariance."""
         problem, index = self._best.problem, self._index
-        start = (
-            near.z if near.problem.size == problem.size else problem.transfer(near.problem, near.z)
-        )
+        if near.problem.size != problem.size:
+            start = problem.transfer(near.problem, near.z)
+        else:
+            start = self._predicted(value, near, other)
         lower, upper = problem.lower.copy(), problem.upper.copy()
         lower[index] = upper[index] = value
         solution = _fit(near, problem.with_bounds(lower, upper), start, self._solver)
         rise = 2 * (solution.cost - self._best.cost)
         return _Point(value, rise, solution, self._scale * math.sqrt(max(rise, 0.0)))
+
+    def _predicted(self, value: float, near: Solution, other: Solution | None) -> Floats:
+        """No estimate changes its sign or reaches a bound by this, as the model may fail there."""
+        problem, index, count = self._best.problem, self._index, len(near.held)
+        slope = np.zeros(len(near.z))
+        if other is not None and other.z[index] != near.z[index]:
+            slope = (other.z - near.z) / (other.z[index] - near.z[index])
+        elif near is self._best and self._column[index] > 0:
+            slope[:count] = self._column / self._column[index]
+        start, old = near.z + slope * (value - near.z[index]), near.estimates
+        lower = np.where(old > 0, np.maximum(problem.lower, 0), problem.lower)
+        upper = np.where(old < 0, np.minimum(problem.upper, 0), problem.upper)
+        start[:count] = np.clip(start[:count], (lower + old) / 2, (upper + old) / 2)
+        return start
+
+    @cached_property
+    def _column(self) -> Floats:
+        places = np.arange(len(self._best.held))
+        return np.nan_to_num(self._best.covariance_blocks().between(places, [self._index])[:, 0])
 
     def run(self, std: float) -> tuple[Side, _Point]:
         """The side, and the point that decided it."""
@@ -198,7 +227,10 @@ class _Walker:
                 limit, end, decisive = crossing.value, "closed", crossing
                 points.insert(inside + 1, crossing)
         values, rises = np.array([point[:2] for point in points]).T
-        return Side(limit, end, values, rises), decisive
+        best, stds = self._best.estimates, np.sqrt(self._best.estimate_variances())
+        level = (point.solution.estimates for point in points if abs(point.rise) < _NO_RISE)
+        is_level = any((abs(estimates - best) > _FAR_OFF * stds).any() for estimates in level)
+        return Side(limit, end, values, rises, is_level), decisive
 
     def _follow(self, std: float) -> tuple[list[_Point], End]:
         """The points, and why they end, should that be short of the limit."""
@@ -222,7 +254,8 @@ class _Walker:
             step = min(step, room)
             try:
                 value = self._bound if step == room else last.value + self._direction * step
-                point = self.hold(value, last.solution)
+                earlier = points[-2].solution if len(points) > 1 else None
+                point = self.hold(value, last.solution, earlier)
             except (ConvergenceError, CovarianceError):
                 # Many models are undefined on a bound itself, so it is neared by stages.
                 failures, step = failures + (step < room), step * (0.5 if step < room else 0.9)
@@ -236,17 +269,21 @@ class _Walker:
             points.append(point)
             if gain < _LEVEL and room / 4 < step < 0.01 * std:
                 return points, "bound"
-            step *= min(self._pace.stride / max(gain, 1e-9), 3.0)
+            wanted = min(self._pace.stride, self._pace.beyond + 0.05 - point.root)
+            step *= min(max(wanted, 0.05) / max(gain, 1e-9), 3.0)
         return points, "unresolved"
 
     def _crossing(self, inner: _Point, outer: _Point) -> _Point | None:
         """False position, kept from stalling at either end. None if the cost jumps there."""
         with contextlib.suppress(ConvergenceError, CovarianceError):
             for _ in range(30):
-                share = np.clip((Z95 - inner.root) / (outer.root - inner.root), 0.02, 0.98)
-                point = self.hold(inner.value + share * (outer.value - inner.value), inner.solution)
-                if abs(point.root - Z95) < self._pace.tolerance:
-                    return point
+                share = (Z95 - inner.root) / (outer.root - inner.root)
+                nearer = min(inner, outer, key=lambda point: abs(point.root - Z95))
+                if abs(nearer.root - Z95) < self._pace.tolerance:
+                    value = inner.value + share * (outer.value - inner.value)
+                    return _Point(value, (Z95 / self._scale) ** 2, nearer.solution, Z95)
+                value = inner.value + np.clip(share, 0.02, 0.98) * (outer.value - inner.value)
+                point = self.hold(value, inner.solution, outer.solution)
                 inner, outer = (point, outer) if point.root < Z95 else (inner, point)
         nearer = min(inner, outer, key=lambda point: abs(point.root - Z95))
         return nearer if abs(nearer.root - Z95) < _MESH_TOLERANCE else None

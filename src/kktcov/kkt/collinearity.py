@@ -56,7 +56,7 @@ def bound_warnings(bound: list[str]) -> list[Caveat]:
     has = "is on a bound and has" if len(bound) == 1 else "are on bounds and have"
     it = "it" if len(bound) == 1 else "them"
     message = (
-        f"{in_words(bound)} {has} no standard deviation; the other figures hold {it} there. "
+        f"{in_words(bound)} {has} no standard deviation; the others' hold {it} there. "
         f"Widen a bound that is not a real limit, or else make {it} constant."
     )
     return [Caveat("at_bound", bound, message)]

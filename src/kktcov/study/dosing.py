@@ -288,4 +288,6 @@ def _repeats(signal: Expr, end: float, period: float) -> bool:
     times = end - period * rng.random(_COMPARISONS)
     earlier = times - period * rng.integers(1, _LONGEST_RHYTHM if has_rhythm else 2, len(times))
     values = [value_of(with_values(signal, {TIME.name: t})) for t in [*times, *earlier]]
-    return np.allclose(*np.reshape(values, (2, -1)), rtol=1e-6, atol=0, equal_nan=True)
+    return np.allclose(
+        values[: len(times)], values[len(times) :], rtol=1e-6, atol=0, equal_nan=True
+    )

@@ -98,7 +98,7 @@ def with_splines_written_out(study: Study) -> Study:
         return {name: part.xreplace(cubics) for name, part in dict(expressions).items()}
 
     def extended(experiment: Experiment) -> Experiment:
-        columns, zigzag = dict(experiment.inputs), np.arange(len(experiment.times)) % 2.0
+        columns, zigzag = dict(experiment.inputs), np.resize([0.0, 1.0], len(experiment.times))
         for name in splines:
             first, last = _bulges(experiment.times, columns[name])
             low, high = np.where(zigzag, [last, first], [first, last])

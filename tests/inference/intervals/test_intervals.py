@@ -179,7 +179,7 @@ def test_counts_with_no_overdispersion_are_sent_to_poisson():
 
 
 def test_the_closed_form_is_the_general_rule(line):
-    intervals = line._estimate.intervals
+    intervals = line.inference.intervals
     np.testing.assert_allclose(intervals.ends, intervals.widened(np.ones(3)), rtol=1e-12)
 
 

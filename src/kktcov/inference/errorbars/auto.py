@@ -168,7 +168,8 @@ class _WidenedIntervals(Intervals):
                 parts = np.array_split(np.argsort(signal), min(_KNOTS, len(own)))
                 parts = [parts[0][:1], *parts, parts[-1][-1:]]
                 table = [(signal[part].mean(), np.mean(sizes[part] ** 2) ** 0.5) for part in parts]
-                found[name] = width._replace(sizes=NoiseSizes(*np.transpose(table), by_signal=True))
+                knots, factors = np.transpose(table)
+                found[name] = width._replace(sizes=NoiseSizes(knots, factors, by_signal=True))
         return found
 
     def _noise_counts(self, group: int) -> tuple[Floats, Floats]:

@@ -10,7 +10,7 @@ import numpy as np
 from kktcov.arrays import Floats
 from kktcov.engines import Problem, Solution, sample_costs
 from kktcov.engines.costs import prior_costs
-from kktcov.study import by_likelihood
+from kktcov.study import by_likelihood, likelihood_of
 
 # An estimated initial state starts the filter with this multiple of its posterior variance.
 _DIFFUSE = 1e5
@@ -71,6 +71,12 @@ class Influence:
         self.directions = solution.principal_directions() if directions is None else directions
         innovations = Innovations(solution)
         (self.residuals, units), (self.values, sigmas) = innovations(z), problem.expected(z)
+        if innovations.filtered:
+            # The fitted path follows the noise, so the signal is the value that was predicted.
+            outputs = [likelihood_of(output) for output in problem.equations.outputs]
+            in_logs = np.array([noise.logarithmic for noise in outputs])[problem.samples.output]
+            measured, errors = problem.samples.value, self.residuals * units
+            self.values = np.where(in_logs, measured * np.exp(-errors * in_logs), measured - errors)
         self.spreads = units / sigmas if innovations.filtered else np.ones(len(units))
         count = len(problem.names)
         sizes = np.maximum(abs(z[:count]), problem.guess_sizes)

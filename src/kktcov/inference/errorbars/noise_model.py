@@ -104,7 +104,8 @@ def _deviance(evidence: Evidence, model: NoiseModel) -> float:
 
 def _within(evidence: Evidence, model: NoiseModel) -> NoiseModel:
     """Fit the shapes one by one, given the effects, and then the correlations between them."""
-    rows, shapes = evidence.rows(model.effects), []
+    rows = evidence.rows(model.effects)
+    shapes: list[Shape | None] = []
     whole = evidence.whole(rows)
     for series in evidence.series:
         own = rows[series.samples]

@@ -188,7 +188,7 @@ class ShapeSearch:
                 gain = pull @ np.linalg.solve(products, pull) / 2 - PRICE * columns.shape[1]
                 if gain > -PRICE / 4:
                     yield gain, shape.with_trend(columns)
-        order = min(room, _HIGHEST_ORDER, series.by_row.places.max())
+        order = min(room, _HIGHEST_ORDER, int(series.by_row.places.max()))
         if shape.is_serial or order < 1:
             return
         parameters, gains = series.by_row.burg(errors / shape.filter.sizes[:, None], order)
@@ -206,7 +206,7 @@ class ShapeSearch:
     def _best_drift(self, trial: Trial, drift: Drift) -> tuple[float, Shape]:
         """A weak and slow drift hardly shows in the first few lags, so a grid is tried."""
         count = max(math.ceil(math.log(drift.longest / drift.shortest, 6)), 2)
-        logs = np.linspace(*drift.limits(2)[:, 0], count + 1)[1:]
+        logs = np.log(np.geomspace(drift.shortest, drift.longest, count + 1)[1:])
         shapes = [trial.shape.with_colour(drift, np.array([log, -1.5])) for log in logs]
         best = min(map(self._trial, shapes), key=lambda other: other.deviance)
         return trial.deviance - best.deviance - 2 * PRICE, best.shape

@@ -87,7 +87,7 @@ def spread_of(evidence: Evidence, model: NoiseModel, stretches: Floats) -> Sprea
         base=rest + evidence.gram(on_white, experiment),
         changes=changes,
         sizes=sizes,
-        absorbed=float(np.vdot(mixed, mixed) / max(np.vdot(weights, weights), 1e-9)),
+        absorbed=float(np.vdot(mixed, mixed) / (np.vdot(weights, weights) + 1e-9)),
         shapes={int(series.samples[0]): shape for series, shape in shaped if shape},
     )
 
@@ -98,7 +98,10 @@ def _parts(model: NoiseModel, shapes: list[tuple[bool, Shape]]) -> list[str]:
     for is_stated, shape in shapes:
         level, count = np.mean(shape.filter.sizes**2), len(shape.basis)
         if not (shape.is_serial or shape.is_unequal):
-            names.add("scale" if level > 1 and (is_stated or len(model.shapes) == 1) else "unequal")
+            if is_stated or len(model.shapes) > 1:
+                names.add("scale" if is_stated else "unequal")
+            elif not model.effects.size:  # A lone sigma has otherwise taken up the effects too.
+                names.add("scale")
         elif is_stated and level > 1 and count * (level - 1 - np.log(level)) > PRICE:
             names.add("scale")
         names |= {"serial"} if shape.is_serial else set()

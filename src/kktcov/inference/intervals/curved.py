@@ -13,7 +13,7 @@ from kktcov.inference.intervals.ends import Intervals
 from kktcov.inference.profile import Side, find_limit
 
 # The cost's root at an end of the plain interval may be off by this share.
-_CURVED = 0.1
+_CURVED, _SURELY = 0.1, 1e3
 # The logarithm of a noise's size is far from normal once it has this standard deviation.
 _ROUGH_NOISE = 0.3
 # With more estimates than this, only the shared ones are tested.
@@ -28,6 +28,10 @@ class Profiled:
 
     sides: dict[int, tuple[Side, Side]] = field(default_factory=dict)
     pending: tuple[int, ...] = ()
+
+    @property
+    def meets_flat(self) -> bool:
+        return any(side.is_level for sides in self.sides.values() for side in sides)
 
     def ends(self, intervals: Intervals) -> Floats:
         """An open side ends at its bound, and one that is unresolved where it was last seen."""
@@ -50,12 +54,13 @@ class _Effort:
         model, width = problem.study.model, problem.estimates.columns.shape[1]
         nodes = sum(map(len, problem.meshes)) * (len(model.states) + 1) + len(problem.samples)
         price = 1e5 + 30.0 * nodes * (width + len(model.states))
-        if problem.study.estimator == "marginal":
+        self._is_marginal = problem.study.estimator == "marginal"
+        if self._is_marginal:
             price *= (problem.estimates.own.size - len(model.random)) ** 2
         self.allowed = max(_SHARE * starts * solution.iterations, _LEAST_EFFORT / price)
 
     def __call__(self, iterate: Iterate | None) -> None:
-        self.spent += iterate is not None
+        self.spent += iterate is not None and iterate.marginal == self._is_marginal
 
 
 def thresholds(intervals: Intervals, plain_variances: Floats) -> tuple[Floats, Floats]:
@@ -84,7 +89,7 @@ def profile_where_curved(intervals: Intervals, solver: str, starts: int) -> Prof
     reach, roots = thresholds(intervals, variances)
     with np.errstate(all="ignore"):
         tested = np.flatnonzero(_testable(intervals))
-        misses = np.array([_miss(intervals, index, reach[index], tested) for index in tested])
+        misses = np.array([_miss(intervals, k, reach[k], tested) for k in tested.tolist()])
         curved = [int(tested[k]) for k in np.argsort(-misses, kind="stable") if misses[k] > _CURVED]
         effort, sides = _Effort(solution, max(starts, 1)), {}
         for index in curved:
@@ -119,12 +124,15 @@ def _testable(intervals: Intervals) -> Bools:
 def _miss(intervals: Intervals, index: int, reach: float, tested: Ints) -> float:
     """By what share the cost's root is off at the plain ends, with the others where they should be.
 
-    An estimate on a bound may come off it, so then no plain interval holds.
+    An estimate on a bound may come off it, and a noise that is barely known may be far larger. Then
+    no plain interval holds.
     """
     solution = intervals.solution
     problem, values, logs = solution.problem, solution.estimates, intervals.in_logarithm
-    if solution.at_bound[tested].any() or intervals.freedom.grouping.sets_noise[index]:
-        return np.inf if not solution.at_bound[index] else 1e300
+    is_noise = intervals.freedom.grouping.sets_noise
+    is_loose = is_noise & (is_noise[index] or bool(problem.equations.noisy))
+    if (solution.at_bound | is_loose)[tested].any():
+        return _SURELY / 2 if solution.at_bound[index] or is_noise[index] else _SURELY
     column = np.nan_to_num(intervals.plain_blocks.between(np.arange(len(values)), [index])[:, 0])
     worst = 0.0
     for step in np.outer([-reach, reach], column / column[index] ** 0.5):
@@ -133,5 +141,5 @@ def _miss(intervals: Intervals, index: int, reach: float, tested: Ints) -> float
         if np.all((problem.lower <= moved) & (moved <= problem.upper)):
             with contextlib.suppress(ConvergenceError, CovarianceError):
                 rise = 2 * solution.rise_with(moved - values)
-        worst = max(worst, np.nan_to_num(abs(np.sqrt(rise) / reach - 1), nan=np.inf))
+        worst = max(worst, np.nan_to_num(abs(np.sqrt(rise) / reach - 1), nan=_SURELY))
     return worst

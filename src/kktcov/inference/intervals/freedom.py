@@ -184,8 +184,7 @@ def _counts(
         )
         if not group.scale:
             # Several parameters in one sigma divide its samples among them.
-            parted = size / np.maximum(free.sum(axis=1), 1)
-            implied = np.clip(implied, 1, size) if solution.problem.equations.noisy else parted
+            implied = size / np.maximum(free.sum(axis=1), 1)
         if from_residuals:
             implied = np.where(free.any(axis=1), np.minimum(implied, size), size)
         counts[:, g] = np.where(

@@ -36,8 +36,10 @@ def rounded(value: float, std: float) -> tuple[str, str]:
 
 def span(lower: float, upper: float, std: float) -> str:
     """The ends to the place of the standard deviation, but to two digits if that would hide one."""
-    if not (std > 0 and lower < upper):
+    if not lower < upper:
         return MISSING
+    if not std > 0:  # An estimate on a bound has only its profile.
+        return f"{significant(lower, 3)} to {significant(upper, 3)}"
 
     def write(end: float) -> str:
         hidden = lower > 0 and end < std / 2
