@@ -97,9 +97,7 @@ def measure(times, noise, runs):
     for draw in draws:
         fit = estimate(first.problem.with_samples(draw), first.z)
         solution = fit.solution
-        warned["coloured_residuals"] += len(
-            whiteness_warnings(solution.problem, fit.residuals, False)
-        )
+        warned["coloured_residuals"] += len(whiteness_warnings(solution.problem, fit.residuals))
         warned["unequal_noise"] += len(evenness_warnings(solution.problem, fit.residuals))
         for kind, make in COVARIANCES.items():
             reach = stats.norm.ppf(0.975) * np.sqrt(make(solution).covariance.diagonal())

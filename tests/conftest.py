@@ -11,3 +11,9 @@ def cases():
     if not folder:
         pytest.skip("KKTCOV_CASES is not set")
     return Path(folder)
+
+
+@pytest.fixture
+def inverse_hessian(monkeypatch):
+    """Studies take `covariance: hessian`, which is what an exact answer's stds are."""
+    monkeypatch.setattr("kktcov.study.Study.covariance", "hessian")

@@ -15,8 +15,8 @@ from kktcov.verdict import KINDS, verdict_of
 ROOT = Path(__file__).parents[1]
 
 
-def verdict(*kinds, covariance="hessian"):
-    return verdict_of([Caveat(kind, [], "") for kind in kinds], covariance)
+def verdict(*kinds):
+    return verdict_of([Caveat(kind, [], "") for kind in kinds])
 
 
 def test_the_gravest_warning_decides():
@@ -26,9 +26,10 @@ def test_the_gravest_warning_decides():
     assert verdict("of_a_later_release") == "amber"
 
 
-def test_a_coloured_covariance_allows_for_colour_and_nothing_else():
-    assert verdict("coloured_residuals", covariance="coloured") == "amber"
-    assert verdict("coloured_residuals", "misfit", covariance="coloured") == "red"
+def test_a_mild_warning_is_amber_and_excuses_no_other():
+    mild = Caveat("coloured_residuals", [], "", mild=True)
+    assert verdict_of([mild]) == "amber"
+    assert verdict_of([mild, Caveat("misfit", [], "")]) == "red"
 
 
 def test_the_manual_lists_the_registry():
@@ -54,6 +55,7 @@ def test_a_verdict_is_the_same_in_every_result_file_and_last_line(tmp_path, sigm
     study, data = decay(), decay_data()
     if sigma != "sigma":
         study = decay(parameters={"k": 1}, outputs={"y": {"value": "x", "sigma": sigma}})
+        study["covariance"] = "hessian"
     fit = kktcov.fit(study, data)
     results = {
         ("fit.json", "report.html"): fit,

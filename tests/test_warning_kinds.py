@@ -11,6 +11,7 @@ from scipy.signal import lfilter
 
 import kktcov
 from kktcov.engines.shooting import trust_region
+from kktcov.inference.intervals import curved
 from kktcov.verdict import KINDS
 
 CASES = {}
@@ -132,8 +133,14 @@ def few_data():
 
 
 @case
-def input_hold():
-    return valve_read_as_ramps()
+def widened():
+    return fit(decay(outputs={"y": {"value": "x", "sigma": 0.01}}, parameters={"k": 1}))
+
+
+@case
+def not_quadratic():
+    with mock.patch.object(curved, "_LEAST_EFFORT", 0), mock.patch.object(curved, "_SHARE", 0):
+        return fit(with_rate(lower=0.75))
 
 
 @case
@@ -143,18 +150,19 @@ def input_residuals():
 
 @case
 def coloured_residuals():
-    return fit(decay(), decay_data(rows=200, bias=0.5))
+    return fit(decay(covariance="hessian"), decay_data(rows=200, bias=0.5))
 
 
 @case
 def unequal_noise():
     t = np.linspace(0, 4, 240)
-    return fit(decay(), table(t, 5 * np.exp(-t) * (1 + 0.05 * NOISE)))
+    return fit(decay(covariance="hessian"), table(t, 5 * np.exp(-t) * (1 + 0.05 * NOISE)))
 
 
 @case
 def misfit():
-    return fit(decay(outputs={"y": {"value": "x", "sigma": 0.01}}, parameters={"k": 1}))
+    outputs = {"y": {"value": "x", "sigma": 0.01}}
+    return fit(decay(outputs=outputs, parameters={"k": 1}, covariance="hessian"))
 
 
 @case

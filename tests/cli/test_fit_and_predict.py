@@ -57,6 +57,7 @@ def test_the_files_of_a_fit(tmp_path, study, capsys):
     assert set(contents(out)) == TABLES
 
 
+@pytest.mark.usefixtures("inverse_hessian")
 def test_an_estimate_on_a_bound_is_null_in_strict_json(tmp_path, capsys):
     study = write_study(tmp_path, decay(parameters={"k": {"guess": 1, "lower": 0.8}, "sigma": 1}))
     assert kktcov("fit", study, tmp_path / "out", "--no-report") == 0

@@ -16,6 +16,7 @@ TOLERANCES = dict.fromkeys(["van_der_pol", "duffing"], (0.001, 1e-4)) | dict.fro
 
 
 @pytest.mark.parametrize("name", TOLERANCES)
+@pytest.mark.usefixtures("inverse_hessian")
 def test_case(cases, tmp_path, name):
     case, (in_stds, relative) = cases / name, TOLERANCES[name]
     assert main(["fit", str(case / "study.yaml"), "--out", str(tmp_path), "--no-report"]) == 0

@@ -61,6 +61,7 @@ def test_a_short_regression_covers_as_students_distribution_says():
     assert "times as much as reported" in poor["b"]
 
 
+@pytest.mark.usefixtures("inverse_hessian")
 def test_an_estimate_on_its_bound_stays_there_in_half_the_runs():
     keys = LINE | {"outputs": {"y": {"value": "x", "sigma": 0.2}}}
     study = study_of(DATA, parameters={"b": {"guess": 1, "lower": 0.7}}, **keys)
@@ -107,6 +108,7 @@ def study_file(tmp_path):
     return tmp_path / "study.yaml"
 
 
+@pytest.mark.usefixtures("inverse_hessian")
 def test_several_experiments_with_gaps_are_calibrated(study_file):
     assert_calibrated(calibrate(study_file, runs=500), 500)
 

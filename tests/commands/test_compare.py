@@ -97,7 +97,8 @@ def test_a_fit_without_a_fingerprint_is_known_by_its_table(folders, tmp_path):
 def test_what_cannot_be_compared_is_refused(folders, tmp_path, capsys):
     fit(polynomial("a"), DATA[1:]).save(tmp_path / "fewer", report=False)
     known = {"outputs": {"y": {"value": "x", "sigma": 0.05}}, "parameters": {"a": 1}}
-    fit(polynomial("a", diffusion={"x": 0.1}, **known), DATA).save(tmp_path / "joint", report=False)
+    known |= {"diffusion": {"x": 0.1}, "estimator": "joint"}
+    fit(polynomial("a", **known), DATA).save(tmp_path / "joint", report=False)
     fit(polynomial("a"), DATA).save(tmp_path / "cut", report=False)
     document = json.loads((tmp_path / "cut/fit.json").read_bytes())
     document["warnings"] = [{"kind": "search_cut_short", "names": [], "message": ""}]

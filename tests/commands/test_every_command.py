@@ -110,5 +110,6 @@ CHECKS = (check_fit, check_predict, check_profile, check_calibrate, check_simula
 
 @pytest.mark.parametrize("check", CHECKS, ids=lambda check: check.__name__.removeprefix("check_"))
 @pytest.mark.parametrize("name", FEATURES)
+@pytest.mark.usefixtures("inverse_hessian")
 def test_a_command_is_right_for_a_feature(name, check, tmp_path):
     check(FEATURES[name], fitted(name), tmp_path)

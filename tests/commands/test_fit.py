@@ -57,6 +57,7 @@ def test_a_fit_prints_its_rounded_estimates(fitted):
 
 
 @pytest.mark.parametrize("copies", [2, 5])
+@pytest.mark.usefixtures("inverse_hessian")
 def test_copies_of_an_experiment_divide_the_covariance(tmp_path, copies):
     tables = {f"copy {number}": decay_data() for number in range(copies)}
     once = fit(decay(mesh=FINE), decay_data())
@@ -93,6 +94,7 @@ def test_a_bias_of_each_experiment_is_recovered(tmp_path):
     assert "tau" in result.derived.index
 
 
+@pytest.mark.usefixtures("inverse_hessian")
 def test_an_estimate_on_a_bound_has_no_std_and_conditions_the_rest():
     parameters = {"k": {"guess": 0.5, "upper": 0.68}, "sigma": 0.1}
     result = fit(decay(parameters=parameters, derived={"tau": "1/k"}), decay_data())
@@ -104,6 +106,7 @@ def test_an_estimate_on_a_bound_has_no_std_and_conditions_the_rest():
     assert_allclose(result.outputs.fitted_std, std * shape, rtol=1e-5)
 
 
+@pytest.mark.usefixtures("inverse_hessian")
 def test_a_sigma_that_is_too_small_is_a_misfit():
     def with_sigma(sigma):
         outputs = {"y": {"value": "x", "sigma": sigma}}
@@ -113,6 +116,7 @@ def test_a_sigma_that_is_too_small_is_a_misfit():
     assert "misfit" not in with_sigma(0.05)
 
 
+@pytest.mark.usefixtures("inverse_hessian")
 def test_lognormal_prediction_std_is_that_of_the_distribution():
     outputs = {"y": {"value": "x", "sigma": "sigma", "noise": "lognormal"}}
     result = fit(decay(outputs=outputs), decay_data())

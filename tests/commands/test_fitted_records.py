@@ -26,13 +26,13 @@ def document():
 
 def test_an_early_fit_keeps_its_hold_and_refuses_a_changed_infusion(document, tmp_path):
     early = json.loads(document)
-    del early["model"]["forms"]
+    del early["model"]["forms"], early["holds"]
     (file := tmp_path / "fit.json").write_text(json.dumps(early))
     rate, blank = early["estimates"]["k"]["value"], ROWS.drop(columns="DV")
     path = kktcov.predict(DOSED, blank, fit=file).outputs.fitted
     assert path.iloc[-1] == pytest.approx(10 * np.exp(-4 * rate), rel=1e-4)
     with pytest.raises(kktcov.InputError, match="hold: linear"):
-        kktcov.design(DOSED, blank, fit=file)
+        kktcov.design(DOSED | {"inputs": {"w": {"hold": "next"}}}, blank, fit=file)
     with pytest.raises(kktcov.InputError, match="slowed an infusion"):
         kktcov.predict(DOSED, blank.assign(RATE=[4, 0, 0]), fit=file)
 

@@ -61,6 +61,7 @@ def test_the_fitted_data_give_the_fit_again(fitted):
     assert_allclose(result.estimates.loc["x(0)"], fitted.estimates.loc["x(0)"], rtol=1e-4)
 
 
+@pytest.mark.usefixtures("inverse_hessian")
 def test_only_the_new_initial_state_is_estimated(fitted):
     """The new data have another rate, which must not move the stored one."""
     data = decay_data(seed=1, start=9, rate=0.5)

@@ -20,6 +20,7 @@ SATURATION = {
 }
 
 
+@pytest.mark.usefixtures("inverse_hessian")
 def test_bod_matches_brute_force(cases, tmp_path, capsys):
     assert main(["profile", str(cases / "bod/study.yaml"), "--out", str(tmp_path)]) == 0
     assert "not quadratic" in capsys.readouterr().out
@@ -70,6 +71,7 @@ def test_a_bound_ends_an_interval(slope):
     assert b["upper95"] == pytest.approx(slope + np.sqrt(LEVEL + min(slope, 0) ** 2), abs=1e-3)
 
 
+@pytest.mark.usefixtures("inverse_hessian")
 def test_the_marginal_likelihood_is_profiled(cases):
     table = kktcov.profile(cases / "nile/study.yaml").estimates
     steps = np.diff(pd.read_csv(cases / "nile/data.csv")["flow"])
@@ -96,6 +98,7 @@ def test_a_jump_on_the_bound_itself_does_not_close_the_interval():
     assert k["upper95"] > k["value"]
 
 
+@pytest.mark.usefixtures("inverse_hessian")
 def test_a_vanishing_sigma_widens_the_initial_states_interval():
     """The first sample is exact at the optimum, but not at the sigmas that the data allow too."""
     data = ornstein_uhlenbeck(100, noise=0, seed=0)

@@ -129,6 +129,7 @@ def test_two_steps_that_make_up_for_each_other_are_no_jump():
     assert fit.estimates.value["lag"] == pytest.approx(8.4, abs=3 * fit.estimates["std"]["lag"])
 
 
+@pytest.mark.usefixtures("inverse_hessian")
 def test_a_step_of_an_input_switches_where_the_input_crosses():
     """The input rises from 0 to 1 between hours 12 and 13."""
     after = np.maximum(HOURS - 12.97, 0)

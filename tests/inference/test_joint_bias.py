@@ -1,4 +1,4 @@
-"""The joint estimator is checked against the marginal one, and gives way if it has no optimum."""
+"""The joint estimator is checked against the marginal one, which is the default."""
 
 import json
 
@@ -37,7 +37,7 @@ def kalman_cost(phi, y, sigma):
 
 
 def test_a_biased_joint_estimate_is_red_and_quotes_the_kalman_filters(tmp_path):
-    study, data = autoregression(0.5)
+    study, data = autoregression(0.5, estimator="joint")
     result = fit(study, data)
     exact = minimize_scalar(kalman_cost, bounds=(0, 1), args=(data.y, 0.5)).x
     assert (result.verdict, kinds(result)[0]) == ("red", "joint_bias")
@@ -50,14 +50,16 @@ def test_a_biased_joint_estimate_is_red_and_quotes_the_kalman_filters(tmp_path):
 
 
 def test_precise_measurements_leave_the_joint_estimate_green():
-    assert fit(*autoregression(0.05)).verdict == "green"
+    assert fit(*autoregression(0.05, estimator="joint")).verdict == "green"
 
 
-def test_without_a_joint_optimum_the_marginal_estimator_stands_in_unless_joint_is_stated():
+def test_the_default_is_the_kalman_filters_estimate():
+    study, data = autoregression(0.5)
+    exact = minimize_scalar(kalman_cost, bounds=(0, 1), args=(data.y, 0.5)).x
+    assert fit(study, data).estimates.value["phi"] == pytest.approx(exact, abs=1e-3)
+
+
+def test_without_a_joint_optimum_the_error_names_the_marginal_estimator():
     study, data = autoregression("sigma", 0.2)
-    result, marginal = fit(study, data), fit(study | {"estimator": "marginal"}, data)
-    assert result.study.estimator == "marginal"
-    assert "marginal estimator was used" in " ".join(result.study.notes)
-    pd.testing.assert_frame_equal(result.estimates, marginal.estimates)
     with pytest.raises(ConvergenceError, match="estimator: marginal"):
         fit(study | {"estimator": "joint"}, data)

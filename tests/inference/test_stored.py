@@ -72,6 +72,7 @@ def test_a_file_that_is_no_fit_is_refused(tmp_path, content):
         predict(decay(), TIMES, fit=tmp_path)
 
 
+@pytest.mark.usefixtures("inverse_hessian")
 def test_a_fit_stored_by_blocks_predicts_as_the_whole_matrix_does(tmp_path, monkeypatch):
     rng, t = np.random.default_rng(0), np.linspace(0, 3, 10)
     tables = {n: pd.DataFrame({"t": t, "y": np.exp(-t) + rng.normal(0, 0.02, 10)}) for n in "abc"}

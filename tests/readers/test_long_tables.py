@@ -211,7 +211,8 @@ def test_a_study_reads_back_the_table_that_it_writes(load, tmp_path, text, study
     for source in (tmp_path / "again.csv", pd.DataFrame(data_table(read))):
         again = load_study(study, source)
         # A written table has its times on one clock.
-        expected = [vars(e) | {"clock_restarts": False} for e in read.experiments]
+        as_read = {"clock_restarts": False, "blank_inputs": {}}
+        expected = [vars(e) | as_read for e in read.experiments]
         np.testing.assert_equal([vars(e) for e in again.experiments], expected)
 
 

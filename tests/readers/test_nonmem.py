@@ -22,7 +22,7 @@ def load(tmp_path):
         write_csv(tmp_path / "again.csv", data_table(read))
         again = load_study(study | keys, tmp_path / "again.csv")
         for first, other in zip(read.experiments, again.experiments, strict=True):
-            np.testing.assert_equal(vars(first), vars(other))
+            np.testing.assert_equal(*(vars(e) | {"blank_inputs": {}} for e in (first, other)))
         return read.experiments
 
     return load

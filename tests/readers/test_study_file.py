@@ -162,8 +162,8 @@ def test_bounds_priors_and_noise(load):
 
 
 def test_the_estimator_follows_the_diffusion(load):
-    assert load(BASE + "diffusion: {x: 0.1}").estimator == "joint"
-    assert load(BASE + "diffusion: {x: 0.1}\nestimator: marginal").estimator == "marginal"
+    assert load(BASE + "diffusion: {x: 0.1}").estimator == "marginal"
+    assert load(BASE + "diffusion: {x: 0.1}\nestimator: joint").estimator == "joint"
     study = load(BASE + "diffusion: {x: rate}")
     assert (study.estimator, study.model.parameters["rate"].lower) == ("marginal", 0)
 

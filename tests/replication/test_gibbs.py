@@ -1,5 +1,7 @@
 """The hybrid sampler against plain twins, which work on the whole problem with dense algebra."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 from scipy import linalg
@@ -209,7 +211,8 @@ def test_a_chain_depends_on_its_seed_and_number_alone(linear):
 
 @pytest.mark.parametrize(("reading", "rate"), [("marginal", 0.126), ("cholesky", 0.268)])
 def test_the_acceptance_on_the_papers_example(cases, reading, rate):
-    solution = optimise(load_study(cases / "duffing" / "study.yaml")).solution
+    study = dataclasses.replace(load_study(cases / "duffing" / "study.yaml"), estimator="joint")
+    solution = optimise(study).solution
     chain = HybridSampler(solution).run(reading, cycles=90, seed=0)
     assert chain.acceptance == pytest.approx(rate, abs=0.005)
 

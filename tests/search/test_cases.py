@@ -38,6 +38,7 @@ def assert_matches(solution, answer, tolerances):
     [(case, "newton") for case in TOLERANCES]
     + [pytest.param(case, "ipopt", marks=needs_ipopt) for case in ("boxbod", "van_der_pol")],
 )
+@pytest.mark.usefixtures("inverse_hessian")
 def test_a_case_gives_its_reference_answer(cases, case, solver):
     found, answer = (
         optimise(load_study(cases / case / "study.yaml"), solver),

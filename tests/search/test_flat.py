@@ -54,6 +54,7 @@ def test_a_state_whose_scale_is_free_has_no_band():
     assert (flat.outputs["fitted_std"] > 0).all()
 
 
+@pytest.mark.usefixtures("inverse_hessian")
 def test_a_profile_by_shooting_is_open_where_flat_and_that_of_collocation_elsewhere():
     twin = fit("ode", "k", kktcov.profile, starts=2).estimates
     flat = fit("ode", "a*b", kktcov.profile, starts=2, allow_flat=True).estimates

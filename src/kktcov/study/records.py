@@ -332,7 +332,7 @@ class Experiment:
     # The file's clock went back at a reset, so `times` are not as they were written.
     clock_restarts: bool = False
     # The empty cells of the inputs that have any, as the rows were read.
-    blank_inputs: dict[str, Bools] = field(default_factory=dict)
+    blank_inputs: dict[str, Bools] = field(default_factory=dict, compare=False)
 
     @property
     def breaks(self) -> list[int]:

@@ -18,6 +18,7 @@ from kktcov.search.marginal import optimise_marginal
 
 
 @pytest.mark.parametrize("off", [1, 30, 1 / 30])
+@pytest.mark.usefixtures("inverse_hessian")
 def test_ornstein_uhlenbeck_matches_the_exact_kalman_filter(off):
     data = ornstein_uhlenbeck()
     values, stds, log_likelihood = maximise(exact_cost(data["y"]), [0.8, 1, 0.3])
@@ -27,6 +28,7 @@ def test_ornstein_uhlenbeck_matches_the_exact_kalman_filter(off):
     assert fit.log_likelihood == pytest.approx(log_likelihood, abs=0.01)
 
 
+@pytest.mark.usefixtures("inverse_hessian")
 def test_a_discrete_model_with_a_prior_is_exact():
     data = ornstein_uhlenbeck()
     prior = stats.lognorm(0.2, scale=np.exp(-1))
@@ -80,6 +82,7 @@ def test_a_flat_direction_is_refused_by_name(keys, guilty):
     assert set(refusal.value.names) == guilty
 
 
+@pytest.mark.usefixtures("inverse_hessian")
 def test_experiments_with_gaps_and_their_own_sigmas_multiply_their_likelihoods(tmp_path):
     rng, tables = np.random.default_rng(0), {}
     for name, noise in (("a", 0.3), ("b", 0.6)):
@@ -112,6 +115,7 @@ def test_the_joint_estimator_refuses_an_unknown_diffusion():
         kktcov.fit(OU | {"estimator": "joint"}, pd.DataFrame(ornstein_uhlenbeck(20)))
 
 
+@pytest.mark.usefixtures("inverse_hessian")
 def test_nile(cases):
     expected = json.loads((cases / "nile/expected.json").read_text())
     fit = kktcov.fit(cases / "nile/study.yaml")
@@ -132,6 +136,7 @@ def test_nile_with_known_scales(cases):
 
 
 @pytest.mark.parametrize("diffusion_known", [True, False])
+@pytest.mark.usefixtures("inverse_hessian")
 def test_duffing_lands_on_the_posterior_means(cases, tmp_path, diffusion_known):
     text = (cases / "duffing/study.yaml").read_text() + "estimator: marginal\n"
     if not diffusion_known:
@@ -151,12 +156,14 @@ def test_duffing_lands_on_the_posterior_means(cases, tmp_path, diffusion_known):
 
 
 @pytest.mark.parametrize(("dof", "expected"), [(4, ["approximate_likelihood"]), (50, [])])
+@pytest.mark.usefixtures("inverse_hessian")
 def test_heavy_tails_come_with_a_warning(dof, expected):
     output = OU["outputs"]["y"] | {"noise": "student_t", "dof": dof}
     fit = kktcov.fit(OU | {"outputs": {"y": output}}, pd.DataFrame(ornstein_uhlenbeck()))
     assert [warning.kind for warning in fit.warnings] == expected
 
 
+@pytest.mark.usefixtures("inverse_hessian")
 def test_lognormal_noise_is_normal_noise_on_the_logarithms():
     data = ornstein_uhlenbeck()
     values, stds, log_likelihood = maximise(exact_cost(data["y"]), [0.8, 1, 0.3])

@@ -179,7 +179,7 @@ def test_importance_sampling_finds_the_error_that_quadrature_does():
         )
         return -logsumexp(logs.sum(axis=1), b=weights / weights.sum(), axis=1).sum()
 
-    fit = kktcov.fit(study, long_table(y, T[:2]))
+    fit = kktcov.fit(study | {"integration": "laplace"}, long_table(y, T[:2]))
 
     values, check = fit.estimates["value"].to_numpy(), fit._population.check
     assert minimize(cost, values).x[1] > values[1] + fit.estimates["std"]["su"]
@@ -188,6 +188,11 @@ def test_importance_sampling_finds_the_error_that_quadrature_does():
     ]
     assert check.shifts["su"] > 1
     assert check.log_likelihood == pytest.approx(-cost(values) - fit.log_likelihood, rel=0.3)
+
+    corrected, exact = kktcov.fit(study, long_table(y, T[:2])), minimize(cost, values)
+    assert (abs(corrected.estimates["value"] - exact.x) < 0.5 * corrected.estimates["std"]).all()
+    assert corrected.log_likelihood == pytest.approx(-exact.fun, abs=1.5)
+    assert "corrected by importance sampling" in corrected.text()
 
 
 def test_a_false_peak_where_a_subjects_mode_vanishes_is_named_and_not_reported():
@@ -200,6 +205,7 @@ def test_a_false_peak_where_a_subjects_mode_vanishes_is_named_and_not_reported()
         kktcov.fit(study, long_table(y), starts=1)
 
 
+@pytest.mark.usefixtures("inverse_hessian")
 def test_a_profile_follows_the_marginal_likelihood():
     y = lines()[:, :2]
 
@@ -230,6 +236,7 @@ def test_bad_random_effects_are_refused(keys, cause):
         load_study(LINE | keys, long_table(lines()))
 
 
+@pytest.mark.usefixtures("inverse_hessian")
 def test_theophylline_matches_tmb(cases):
     folder = cases.parent / "cases-wanted/theophylline_population"
     expected = json.loads((folder / "expected.json").read_bytes())

@@ -34,6 +34,7 @@ def walk(vanishing, form, parameter):
     ("form", "parameter"),
     [("{}", 0.5), ("2*{}", 0.5), ("sqrt({})", 0.5), ("{}", {"guess": 0.5, "lower": 1e-9})],
 )
+@pytest.mark.usefixtures("inverse_hessian")
 def test_a_scale_that_the_data_put_at_zero_is_on_its_bound(vanishing, form, parameter):
     fit, y = walk(vanishing, form, parameter), RECORDS[vanishing]
     other, size = (
@@ -67,6 +68,7 @@ def test_a_vanishing_sigma_leaves_an_autoregression(known):
 
 
 @pytest.mark.parametrize(("noise", "seed", "unit"), [(1.0, 1, 1), (0.3, 3, 1e6), (0.3, 3, 1e-6)])
+@pytest.mark.usefixtures("inverse_hessian")
 def test_a_diffusion_is_found_under_noise_and_in_any_unit(noise, seed, unit):
     data = ornstein_uhlenbeck(noise=noise, seed=seed)
     values, stds, _ = maximise(exact_cost(data["y"]), [0.8, 1, noise])

@@ -281,6 +281,7 @@ def test_smoothed_friction_has_the_error_bars_of_dry_friction(width):
     ],
     ids=["comparison", "event"],
 )
+@pytest.mark.usefixtures("inverse_hessian")
 def test_the_time_at_which_a_drop_has_evaporated_has_its_error_bar(clock):
     times = np.linspace(0.3, 9, 12)
 

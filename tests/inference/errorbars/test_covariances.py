@@ -231,13 +231,14 @@ def test_gauss_newton_is_least_squares_on_a_line(sigma, factor):
 
 
 @pytest.mark.parametrize("count", [20, 500])
+@pytest.mark.usefixtures("inverse_hessian")
 def test_white_residuals_seldom_warn_and_coloured_ones_do(count):
     rng = np.random.default_rng(0)
     problem = solved({"t": TIMES[:count], "y": CURVE[:count] + noise("white", rng, count)}).problem
 
     def share(kind, runs):
         draws = (noise(kind, rng, count) for _ in range(runs))
-        return np.mean([len(whiteness_warnings(problem, draw, False)) for draw in draws])
+        return np.mean([len(whiteness_warnings(problem, draw)) for draw in draws])
 
     assert share("white", 2000) < 0.005
     assert share("ar1", 100) > (0.99 if count > 20 else 0.5)
@@ -267,6 +268,7 @@ def test_on_a_correct_sde_every_kind_is_near_the_hessian(kind):
     np.testing.assert_allclose(other.states["x_std"], plain.states["x_std"], rtol=0.15)
 
 
+@pytest.mark.usefixtures("inverse_hessian")
 def test_an_sde_with_coloured_measurements_warns():
     assert "coloured_residuals" in [
         warning.kind for warning in kktcov.fit(*random_walk("ar2")).warnings
@@ -292,6 +294,7 @@ def test_colour_that_the_residuals_do_not_show_narrows_nothing(seed):
 
 
 @pytest.mark.parametrize("kind", ["coloured", "sandwich"])
+@pytest.mark.usefixtures("inverse_hessian")
 def test_an_sde_without_parameters_says_that_its_path_is_not_corrected(kind):
     study = {
         "states": {"x": "-0.7*x"},

@@ -4,10 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from decay_study import kinds
-from scipy.signal import lfilter
+from scipy.signal import lfilter, lsim
 
 from kktcov import fit
-from kktcov.inference.errorbars.inputs import input_residual_warnings, looks_switched
+from kktcov.inference.errorbars.inputs import shares_foretold
+from kktcov.study.holds import looks_switched
 
 RATE, GAIN, SIGMA = 0.4, 2.0, 0.03
 T = np.arange(240) * 0.5
@@ -60,23 +61,19 @@ def test_a_jump_between_two_rows_at_one_time_needs_no_hold():
     assert not looks_switched(np.array([0, 1, 2, 2, 3, 4.0]), np.array([0, 0, 0, 1, 1, 1.0]))
 
 
-def test_a_switched_input_read_as_ramps_is_named_ahead_of_the_colour_that_it_causes():
-    result = fit(tank(["valve"]), tank_data())
-    assert kinds(result)[:3] == ["input_hold", "input_residuals", "coloured_residuals"]
-    assert result.warnings[0].names == ["valve"]
-    assert "hold: previous" in result.warnings[0].message
-    assert "--covariance coloured" not in str(result)
-
-
 def test_the_right_hold_gives_the_truth_and_no_warning(held):
     assert held.verdict == "green"
     assert abs(held.estimates.value["rate"] - RATE) < 3 * held.estimates["std"]["rate"]
 
 
-def test_a_coloured_covariance_does_not_excuse_a_wrong_hold_that_the_study_states():
-    result = fit(tank({"valve": {"hold": "linear"}}, covariance="coloured"), tank_data())
-    assert "input_hold" not in kinds(result)
-    assert ("input_residuals" in kinds(result), result.verdict) == (True, "red")
+@pytest.mark.parametrize(("rate", "colour"), [(8.0, "amber"), (0.6, "red")])
+def test_a_missing_state_is_red_only_if_the_model_misses_much(rate, colour):
+    """The valve follows its command with this rate, and the fit takes it as instant."""
+    system = ([[-rate, 0], [GAIN, -RATE]], [[rate], [0]], [[0, 1]], [[0]])
+    level = lsim(system, VALVE, T, interp=False)[1] + SIGMA * RNG.standard_normal(len(T))
+    data = pd.DataFrame({"t": T, "valve": VALVE, "level": level})
+    result = fit(tank({"valve": {"hold": "previous"}}), data)
+    assert (kinds(result)[0], result.verdict) == ("input_residuals", colour)
 
 
 def test_coloured_noise_is_not_blamed_on_the_input_and_the_study_may_name_its_covariance():
@@ -94,4 +91,4 @@ def test_coloured_noise_is_not_blamed_on_the_input_and_the_study_may_name_its_co
 def test_false_alarms_are_rare(held, colour):
     """At the 0.2% aimed for, over 6 in 500 has a chance of 1e-4."""
     noises = lfilter([1], [1, -colour], np.random.default_rng(2).standard_t(5, (500, len(T))))
-    assert sum(len(input_residual_warnings(held.solution.problem, noise)) for noise in noises) <= 6
+    assert sum(len(shares_foretold(held.solution.problem, noise)) for noise in noises) <= 6

@@ -102,6 +102,7 @@ def test_a_difference_of_two_means_gets_welchs_interval(states):
     np.testing.assert_allclose(fit.outputs.loc[0, ["lower95", "upper95"]].tolist(), alone, 1e-5)
 
 
+@pytest.mark.usefixtures("inverse_hessian")
 def test_each_run_with_its_own_sigma_keeps_its_own_freedom():
     runs = {"a": DATA, "b": DATA[:3].assign(y=NOISE[1, :3]), "c": DATA.assign(y=9 * NOISE[2, :7])}
     own = {"guess": 1, "per_experiment": True}
@@ -119,6 +120,7 @@ def test_each_run_with_its_own_sigma_keeps_its_own_freedom():
     assert "kktcov profile" in warning.message
 
 
+@pytest.mark.usefixtures("inverse_hessian")
 def test_what_is_positive_stays_so():
     data = DATA.assign(
         y=0.05 * TIMES + NOISE[0, :7] - np.polyfit(TIMES, NOISE[0, :7], 1)[0] * TIMES
@@ -134,6 +136,7 @@ def test_what_is_positive_stays_so():
     assert np.log(high / 0.05) == pytest.approx(bounded.intervals.upper95["slope"] / 0.05 - 1, 1e-4)
 
 
+@pytest.mark.usefixtures("inverse_hessian")
 def test_an_estimate_on_its_bound_has_no_interval_and_takes_no_freedom():
     study = LINE | {"parameters": {"slope": {"guess": 1, "upper": 2}, "s": 1}}
     fit = kktcov.fit(study, DATA, processes=1)
@@ -159,6 +162,7 @@ COUNTS = {
 }
 
 
+@pytest.mark.usefixtures("inverse_hessian")
 def test_counts_that_are_barely_overdispersed_leave_the_dispersion_open():
     counts = pd.DataFrame({"y": [16, 24] * 19 + [9, 31]})
     fit = kktcov.fit(COUNTS, counts, processes=1)

@@ -157,7 +157,8 @@ def test_a_density_that_counts_the_drifts_divergence_twice_fails(monkeypatch):
 
 def test_sde_whose_joint_mode_is_far_from_the_bulk():
     outputs = {"y": {"value": "x", "sigma": 1}}
-    posterior, y = ornstein_uhlenbeck({}, 0.5, 1, 100, diffusion={"x": 1}, outputs=outputs)
+    keys = {"diffusion": {"x": 1}, "outputs": outputs, "estimator": "joint"}
+    posterior, y = ornstein_uhlenbeck({}, 0.5, 1, 100, **keys)
     axes = grid(k=(0, 4, 400))
     assert discrepancy(posterior, axes, kalman(y, *relaxation(axes["k"], 1, 0.5), 1)) < LIMIT
     mean, std = posterior.estimates.loc["k", ["mean", "std"]]

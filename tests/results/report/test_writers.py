@@ -35,7 +35,7 @@ def test_json_is_strict_and_keeps_every_digit(tmp_path):
     write_json(tmp_path / "a.json", content | {"n": np.int64(3)})
     assert json.loads((tmp_path / "a.json").read_bytes(), parse_constant=pytest.fail) == {
         "σ": [[0.1 + 0.2, None], [None, 1]],
-        "w": [{"kind": "k", "names": ["a"], "message": "m"}],
+        "w": [{"kind": "k", "names": ["a"], "message": "m", "mild": False}],
         "n": 3,
     }
 

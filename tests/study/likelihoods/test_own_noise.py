@@ -41,6 +41,7 @@ def measured(noise):
 
 
 @each_noise
+@pytest.mark.usefixtures("inverse_hessian")
 def test_a_censored_fit_and_its_band(noise):
     y, limit = measured(noise).y.to_numpy(), 0.9
     cells = np.where(y < limit, f"<{limit}", y.astype(str))
@@ -94,6 +95,7 @@ def test_simulated_data_have_the_distribution(noise):
 
 
 @each_noise
+@pytest.mark.usefixtures("inverse_hessian")
 def test_the_other_commands_agree_with_the_fit(noise):
     study, data = study_with(noise), measured(noise)
     fit = kktcov.fit(study, data, starts=1)
@@ -113,6 +115,7 @@ def test_the_other_commands_agree_with_the_fit(noise):
 
 
 @each_noise
+@pytest.mark.usefixtures("inverse_hessian")
 def test_the_innovations_of_an_sde_are_white_and_of_unit_size(noise):
     study = study_with(noise, states={"x": "k*(5 - x)"}, diffusion={"x": 0.2}, estimator="marginal")
     data = kktcov.simulate(study, times=np.arange(300) / 5, seed=2).data

@@ -49,7 +49,7 @@ def _times(bands: Floats, columns: Floats) -> Floats:
 
 
 def _solve(bands: Floats, columns: Floats, transposed: str = "N") -> Floats:
-    if len(bands) == 1:
+    if len(bands) == 1 or not columns.size:
         return columns / bands[0, :, None]
     from scipy.linalg.lapack import dtbtrs
 

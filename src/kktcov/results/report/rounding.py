@@ -11,6 +11,7 @@ OPEN_ENDS = {"bound": "open", "flat": "open", "unresolved": "unknown"}
 _EXACT = Context(prec=800)
 # The end of an interval of more standard deviations than this has only two digits that count.
 _LOPSIDED = 100
+_NOTHING = 1e-9  # This share of a standard deviation is the solver's own error.
 
 
 def rounded(value: float, std: float) -> tuple[str, str]:
@@ -28,8 +29,8 @@ def rounded(value: float, std: float) -> tuple[str, str]:
         digits = number.quantize(Decimal(f"1e{place}"), context=_EXACT).scaleb(-power, _EXACT)
         return f"{digits:zf}" + (f"e{power}" if power else "")
 
-    if 0 < abs(value) < 10.0 ** (place + 1) / 2 and value**2 > std**2 * 1e-24:
-        # To the deviation's place, it would read as nothing or as another size.
+    if _NOTHING * std < abs(value) < 10.0**place * 1.5:
+        # To the deviation's place, it would read as nothing, or as up to twice its size.
         return significant(value, 2), write(short)
     return write(Decimal(float(value))), write(short)
 

@@ -1,0 +1,203 @@
+"""The default covariance, against dense algebra, closed forms and repeated experiments."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from decay_study import decay, kinds
+from numpy.testing import assert_allclose
+from scipy import linalg, optimize, stats
+from scipy.signal import lfilter
+
+import kktcov
+from kktcov.inference.errorbars.colours import Autoregression, Drift, Filter
+
+T = np.linspace(0, 5, 300)
+LINE = {
+    "outputs": {"y": {"value": "a + b*t", "sigma": "s"}},
+    "parameters": {"a": 1, "b": 1, "s": 1},
+}
+DESIGN = np.column_stack([np.ones(len(T)), T])
+
+
+def fit(study, data=None, **options):
+    return kktcov.fit(study, data, starts=1, processes=1, **options)
+
+
+def allowed(result):
+    return result.as_stored()["covariance"]["allows_for"]
+
+
+def noise(seed, pole=0.0, count=300):
+    white = np.random.default_rng(seed).standard_normal(count + 100)
+    return np.sqrt(1 - pole**2) * lfilter([1], [1, -pole], white)[100:]
+
+
+def true_stds(covariance, design=DESIGN):
+    weights = np.linalg.pinv(design)
+    return np.sqrt(np.diag(weights @ covariance @ weights.T))
+
+
+def covariance_of(colour, parameters, count):
+    found = Filter(np.ones(count), *colour.bands(np.array(parameters)))
+    root = found.coloured(np.eye(count))
+    assert_allclose(found.whitened(root), np.eye(count), atol=1e-12)
+    assert_allclose(found.on_white(np.eye(count)), root.T, atol=1e-12)
+    return root @ root.T
+
+
+def test_an_autoregression_is_stationary_from_the_start_of_each_run():
+    found = covariance_of(Autoregression(np.r_[0:5, 0:2]), np.arctanh([0.5, -0.3]), 7)
+    lags = [1, 0.5]
+    for _ in range(3):
+        lags.append(0.5 * 1.3 * lags[-1] - 0.3 * lags[-2])
+    assert_allclose(found, linalg.block_diag(linalg.toeplitz(lags), linalg.toeplitz(lags[:2])))
+
+
+def test_a_drift_goes_by_time_and_has_white_noise_on_top():
+    t = np.array([0, 0.1, 0.1, 2, 2.7])
+    found = covariance_of(Drift(np.append(np.inf, np.diff(t)), 0.1, 3), [np.log(1.5), 0], 5)
+    assert_allclose(found, (np.exp(-abs(t - t[:, None]) / 1.5) + np.eye(5)) / 2)
+
+
+def test_white_noise_mostly_keeps_the_inverse_hessian_exactly():
+    same = 0
+    for seed in range(20):
+        data = pd.DataFrame({"t": T, "y": 1 + T + noise(seed)})
+        found, plain = fit(LINE, data), fit(LINE, data, covariance="hessian")
+        assert found.estimates.value.equals(plain.estimates.value)
+        same += found.estimates.equals(plain.estimates) and not allowed(found)
+    assert same >= 12
+
+
+def test_serial_noise_gives_the_sandwich_at_the_restricted_likelihoods_optimum():
+    y = 1 + T + 0.3 * noise(0, 0.7)
+    result = fit(LINE, pd.DataFrame({"t": T, "y": y}))
+
+    def covariance(p):
+        return np.exp(p[0]) * linalg.toeplitz(np.tanh(p[1]) ** np.arange(len(T)))
+
+    contrasts = linalg.null_space(DESIGN.T)
+
+    def cost(p):
+        return -stats.multivariate_normal.logpdf(
+            y @ contrasts, cov=contrasts.T @ covariance(p) @ contrasts
+        )
+
+    best = optimize.minimize(cost, [-2.4, 0.8]).x
+    assert allowed(result) == ["serial"]
+    assert_allclose(result.estimates["std"][:2], true_stds(covariance(best)), rtol=0.04)
+    assert (kinds(result), result.verdict) == (["widened"], "amber")
+    assert "The error bars allow for serial correlation, and are 2." in result.text()
+
+
+def test_a_slow_drift_under_white_noise_at_uneven_times():
+    rng = np.random.default_rng(1)
+    t = np.sort(rng.uniform(0, 100, 1500))
+    covariance = 0.3 * np.exp(-abs(t - t[:, None]) / 1.5) + np.eye(len(t))
+    y = t + linalg.cholesky(covariance, lower=True) @ rng.standard_normal(len(t))
+    found = fit(LINE, pd.DataFrame({"t": t, "y": y})).estimates["std"][:2]
+    assert_allclose(found, true_stds(covariance, np.column_stack([t**0, t])), rtol=0.3)
+
+
+@pytest.mark.parametrize("sizes", [0.05 * (1 + T) ** 2, 0.1 + (abs(T - 2.5) < 0.6)])
+def test_unequal_noise_is_followed_by_the_error_bars_and_the_prediction_band(sizes):
+    result = fit(LINE, pd.DataFrame({"t": T, "y": 1 + T + sizes * noise(2)}))
+    assert "unequal" in allowed(result)
+    assert_allclose(result.estimates["std"][:2], true_stds(np.diag(sizes**2)), rtol=0.25)
+    ratios = result.outputs.prediction_std / sizes
+    assert abs(np.median(ratios) - 1) < 0.25
+
+
+def test_a_stated_sigma_is_scaled_up_and_never_down():
+    data = pd.DataFrame({"t": T, "y": 1 + T + noise(3)})
+
+    def stated(sigma):
+        outputs = {"y": {"value": "a + b*t", "sigma": sigma}}
+        return fit({"outputs": outputs, "parameters": {"a": 1, "b": 1}}, data)
+
+    textbook, small = stats.linregress(T, data.y), stated(0.2)
+    half_width = stats.t.ppf(0.975, len(T) - 2) * textbook.stderr
+    assert allowed(small) == ["scale"]
+    assert_allclose(small.intervals.loc["b"] - textbook.slope, [-half_width, half_width], rtol=0.02)
+    assert_allclose(stated(5).estimates["std"], true_stds(25 * np.eye(len(T))), rtol=1e-6)
+
+
+def test_experiments_that_differ_give_the_t_interval_of_their_means():
+    rng = np.random.default_rng(4)
+    y = rng.standard_normal((8, 1)) + 0.1 * rng.standard_normal((8, 5))
+    data = pd.DataFrame(
+        {"t": np.tile(np.arange(5), 8), "run": np.repeat(range(8), 5), "y": y.ravel()}
+    )
+    study = {"outputs": {"y": {"value": "a", "sigma": "s"}}, "parameters": {"a": 1, "s": 1}}
+    result = fit(study | {"group": "run"}, data)
+    expected = stats.ttest_1samp(y.mean(axis=1), 0).confidence_interval()
+    assert allowed(result) == ["between_experiments"]
+    assert_allclose(result.intervals.loc["a"], expected, atol=0.03 * np.ptp(expected))
+
+
+def test_two_sensors_with_one_noise_are_worth_little_more_than_one():
+    common, keys = noise(5), {"value": "a + b*t", "sigma": "s"}
+    data = pd.DataFrame(
+        {"t": T, "y": T + common + 0.1 * noise(6), "z": T + common + 0.1 * noise(7)}
+    )
+    both, one = fit(LINE | {"outputs": {"y": keys, "z": keys}}, data), fit(LINE, data)
+    assert "between_outputs" in allowed(both)
+    assert_allclose(both.estimates["std"][:2], one.estimates["std"][:2], rtol=0.1)
+
+
+@pytest.mark.parametrize("scheme", [{}, {"events": [{"at": 9, "add": {"x": 0}}]}])
+def test_each_experiments_own_estimates_follow_in_either_engine(scheme):
+    t, count = np.linspace(0, 4, 80), 30
+    errors = 0.05 * np.array([noise(seed, 0.6, len(t)) for seed in range(count)])
+    data = pd.DataFrame({"t": np.tile(t, count), "run": np.repeat(range(count), len(t))})
+    data["y"] = (3 * np.exp(-0.7 * t) + errors).ravel()
+    result = fit(decay(group="run", derived={"half": "log(2)/k"}, **scheme), data)
+    shape = np.exp(-0.7 * t)
+    design = np.column_stack(
+        [np.tile(-3 * t * shape, count), np.kron(np.eye(count), shape[:, None])]
+    )
+    weights = np.linalg.pinv(design).reshape(count + 1, count, len(t))
+    within = 0.05**2 * linalg.toeplitz(0.6 ** np.arange(len(t)))
+    expected = np.einsum("iet,tu,jeu->ij", weights, within, weights, optimize=True)
+    found = result.covariance.drop(index="sigma", columns="sigma")
+    scale = np.sqrt(np.outer(np.diag(expected), np.diag(expected)))
+    assert_allclose(found / scale, expected / scale, atol=0.15)
+    stds, first = result.estimates["std"], result.states.groupby("experiment").first()
+    assert_allclose(first.x_std["7"], stds["x(0)[7]"], rtol=1e-4)
+    assert result.derived["std"]["half"] == pytest.approx(np.log(2) / 0.49 * stds["k"], rel=0.05)
+
+
+def test_a_prediction_and_a_profile_follow_the_fit(tmp_path):
+    data = pd.DataFrame({"t": T, "y": 1 + T + 0.05 * (1 + T) * noise(8, 0.6)})
+    result = fit(LINE, data)
+    result.save(tmp_path, report=False)
+    assert json.loads((tmp_path / "fit.json").read_bytes())["covariance"]["kind"] == "auto"
+    found = kktcov.predict(LINE, data[["t"]], fit=tmp_path).outputs
+    assert_allclose(found.fitted_std, result.outputs.fitted_std, rtol=1e-6)
+    assert_allclose(found.prediction_std, result.outputs.prediction_std, rtol=0.1)
+    limits = kktcov.profile(LINE, data, starts=1).estimates[["lower95", "upper95"]]
+    assert_allclose(limits[:2], result.intervals[:2], rtol=1e-4)
+
+
+def test_subjects_that_vary_in_more_than_the_model_lets_them():
+    rng, t = np.random.default_rng(9), np.linspace(-1, 1, 7)
+    levels, slopes = rng.standard_normal((2, 40, 1))
+    y = levels + slopes * t + 0.2 * rng.standard_normal((40, 7))
+    data = pd.DataFrame({"t": np.tile(t, 40), "id": np.repeat(range(40), 7), "y": y.ravel()})
+    study = {
+        "outputs": {"y": {"value": "a + u + b*t", "sigma": "s"}},
+        "parameters": {"a": 1, "b": 1, "s": 1, "omega": 1},
+        "random": {"u": "omega"},
+        "group": "id",
+    }
+    result = fit(study, data)
+    assert allowed(result) == ["between_experiments"]
+    assert result.estimates["std"]["b"] == pytest.approx(stats.sem(y @ t / (t @ t)), rel=0.05)
+
+
+def test_a_model_that_leaves_a_curve_is_red():
+    y = 3 * np.exp(-6 * T) + 2 * np.exp(-0.3 * T) + 0.01 * noise(10)
+    result = fit(decay(), pd.DataFrame({"t": T, "y": y}))
+    assert ("coloured_residuals" in kinds(result), result.verdict) == (True, "red")

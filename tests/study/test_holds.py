@@ -1,0 +1,73 @@
+"""Splines, and the hold that an input gets if it states none."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy.integrate import solve_ivp
+from scipy.interpolate import CubicSpline
+
+import kktcov
+
+T = np.cumsum(np.resize([0.5, 0.8, 0.6], 40))
+SMOOTH, VALVE = np.sin(1.7 * T), np.repeat([0.0, 1, 1, 0, 1, 0, 0, 1], 5)
+SPLINE = CubicSpline(T, SMOOTH, bc_type="natural")
+LAG = {
+    "states": {"x": "g*u - k*x"},
+    "inputs": ["u"],
+    "initial": {"x": 0},
+    "start": "first",
+    "outputs": {"y": {"value": "x", "sigma": 0.003}},
+    "parameters": {"g": 2, "k": 0.8},
+}
+STATED = LAG | {"inputs": {"u": {"hold": "spline"}}}
+
+
+def response(signal):
+    rates = lambda t, x: 2 * signal(np.clip(t, T[0], T[-1])) - 0.8 * x  # noqa: E731
+    return solve_ivp(rates, T[[0, -1]], [0], t_eval=T, max_step=0.01, rtol=1e-9, atol=1e-9).y[0]
+
+
+@pytest.mark.parametrize("delay", [0, 0.37])
+def test_a_spline_is_scipys_natural_one(delay):
+    study = STATED | {"states": {"x": f"g*u(t - {delay}) - k*x" if delay else "g*u - k*x"}}
+    found = kktcov.simulate(study, pd.DataFrame({"t": T, "u": SMOOTH})).outputs.fitted
+    assert_allclose(found, response(lambda t: SPLINE(max(t - delay, T[0]))), atol=1e-6)
+
+
+def test_a_spline_passes_over_an_empty_cell():
+    given = np.arange(len(T)) % 7 != 3
+    data = pd.DataFrame({"t": T, "u": np.where(given, SMOOTH, np.nan)})
+    expected = response(CubicSpline(T[given], SMOOTH[given], bc_type="natural"))
+    assert_allclose(kktcov.simulate(STATED, data).outputs.fitted, expected, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("values", "signal", "hold"),
+    [
+        (SMOOTH, SPLINE, "spline"),
+        (SMOOTH, lambda t: np.interp(t, T, SMOOTH), "linear"),
+        (VALVE, lambda t: VALVE[np.searchsorted(T, t, "right") - 1], "previous"),
+        (VALVE, lambda t: np.interp(t, T, VALVE), "linear"),
+    ],
+)
+def test_a_fit_finds_the_hold_and_whatever_reads_it_takes_that(values, signal, hold, tmp_path):
+    exact, rows = response(signal), pd.DataFrame({"t": T, "u": values})
+    data = rows.assign(y=exact + 0.003 * np.random.default_rng(0).standard_normal(len(T)))
+    result = kktcov.fit(LAG, data, starts=1)
+    result.save(tmp_path, report=hold == "spline")
+    assert (result.as_stored()["holds"], result.verdict) == ({"u": hold}, "green")
+    assert f"is taken as `{hold}`" in result.text()
+    assert (abs(result.estimates.value - [2, 0.8]) < 3 * result.estimates["std"]).all()
+    for command in (kktcov.predict, kktcov.simulate):
+        found = command(LAG, rows, fit=tmp_path)
+        assert not found.warnings
+        assert_allclose(found.outputs.fitted, exact, atol=0.01)
+    assert_allclose(kktcov.track(LAG, data, fit=tmp_path).states.x, exact, atol=0.01)
+    planned = kktcov.design(LAG, rows, fit=tmp_path).estimates["planned"]
+    assert_allclose(planned, result.estimates["std"] / 2**0.5, rtol=0.2)
+
+
+def test_an_online_tracker_cannot_know_a_spline():
+    with pytest.raises(kktcov.InputError, match="yet to come"):
+        kktcov.Tracker(STATED)
