@@ -32,6 +32,9 @@ properties:
   coloured_runs:
     description: Data sets of the decay under each kind of noise.
     $ref: "#/$defs/runs"
+  situation_runs:
+    description: Data sets in each of the situations in which the default intervals are tested.
+    $ref: "#/$defs/runs"
   chains:
     description: Chains of each sampler.
     type: integer

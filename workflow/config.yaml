@@ -11,7 +11,8 @@ loose_runs: 1000
 chunk_size: 5000
 estimator_runs: 200
 estimator_chunk_size: 200
-coloured_runs: 1000
+coloured_runs: 400
+situation_runs: 200
 
 chains: 4
 gibbs_cycles: 1500

@@ -4,7 +4,8 @@ runs: 200
 loose_runs: 100
 chunk_size: 100
 estimator_runs: 8
-coloured_runs: 60
+coloured_runs: 40
+situation_runs: 3
 
 chains: 2
 gibbs_cycles: 60

@@ -62,8 +62,9 @@ def test_the_fitted_data_give_the_fit_again(fitted):
 
 
 @pytest.mark.usefixtures("inverse_hessian")
-def test_only_the_new_initial_state_is_estimated(fitted):
+def test_only_the_new_initial_state_is_estimated():
     """The new data have another rate, which must not move the stored one."""
+    fitted = fit(decay(), decay_data())
     data = decay_data(seed=1, start=9, rate=0.5)
     (k, k_std), sigma = fitted.estimates.loc["k"], fitted.estimates.value["sigma"]
 

@@ -134,7 +134,7 @@ def test_a_step_of_an_input_switches_where_the_input_crosses():
     """The input rises from 0 to 1 between hours 12 and 13."""
     after = np.maximum(HOURS - 12.97, 0)
     curve = np.exp(-0.1 * HOURS) + (1 - np.exp(-0.1 * after)) / 0.1
-    study = study_of("step(u - 0.97) - k*x", initial={"x": 1}, inputs=["u"])
+    study = study_of("step(u - 0.97) - k*x", initial={"x": 1}, inputs={"u": {"hold": "linear"}})
     fit = kktcov.fit(study, pd.DataFrame({"t": HOURS, "y": curve, "u": 1.0 * (HOURS > 12)}))
     assert fit.estimates.value["k"] == pytest.approx(0.1, abs=0.01 * fit.estimates["std"]["k"])
 

@@ -73,8 +73,7 @@ def test_the_band_covers_but_at_the_turning_points_of_the_position():
 
 def test_the_claims_hold_in_the_papers_setting():
     outcomes = read("claims", "claim")["outcome"]
-    # The article reports that the correction for colour leaves the interval for sigma short.
-    assert set(outcomes.drop("colour_sigma")) == {"holds"}
+    assert set(outcomes) == {"holds"}
     assert "{holds/setting}{1}" in (RESULTS / "tex/macros.tex").read_text(encoding="utf-8")
 
 
@@ -86,7 +85,7 @@ def test_the_marginal_estimator_mends_the_interval_for_the_noise():
 
 def test_corrected_intervals_cover_under_coloured_noise():
     table = read("coloured_noise", "estimate", "noise").loc["k"]
-    assert table["coloured_coverage95"].between(0.90, 0.98).all()
+    assert table["auto_coverage95"].between(0.90, 0.98).all()
     assert (table["hessian_coverage95"].drop("white") < 0.8).all()
 
 

@@ -147,10 +147,10 @@ def test_only_the_joint_estimate_of_the_noise_is_biased(read):
 
 def test_coloured_noise(read):
     table = read("tables/coloured_noise", "estimate", "noise").loc["k"]
-    widening = table["coloured_std"] / table["hessian_std"]
+    widening = table["auto_std"] / table["hessian_std"]
     # For slow signals, the square root of the spectrum at zero: (1 + 0.8) / (1 - 0.8) for AR(1).
     assert list(widening[["white", "ar1"]]) == pytest.approx([1, 3], rel=0.12)
     assert table["hessian_coverage95"]["ar1"] < 0.75
-    assert (table["coloured_coverage95"] > 0.82).all()
+    assert (table["auto_coverage95"] > 0.82).all()
     assert table["warned"]["white"] < 0.1
     assert (table["warned"].drop("white") > 0.9).all()

@@ -1,5 +1,6 @@
 """The reference studies, from their files as they are, against independent fits."""
 
+import dataclasses
 import json
 from dataclasses import replace
 
@@ -40,10 +41,8 @@ def assert_matches(solution, answer, tolerances):
 )
 @pytest.mark.usefixtures("inverse_hessian")
 def test_a_case_gives_its_reference_answer(cases, case, solver):
-    found, answer = (
-        optimise(load_study(cases / case / "study.yaml"), solver),
-        expected(cases / case),
-    )
+    study = dataclasses.replace(load_study(cases / case / "study.yaml"), estimator="joint")
+    found, answer = optimise(study, solver), expected(cases / case)
     solution, tolerances = found.solution, TOLERANCES[case]
     assert solution.solver == solver
     assert_matches(solution, answer, tolerances)

@@ -81,6 +81,7 @@ FIGURES = {
         "hmc": f"{RESULTS}/chains/hmc.npz",
         "mixing": table("mixing"),
     },
+    "situations": {"situations": table("situations")},
 }
 FIGURE_FILES = [
     f"{RESULTS}/figures/{figure}.{suffix}" for figure in FIGURES for suffix in ("pdf", "png", "tex")
@@ -88,7 +89,7 @@ FIGURE_FILES = [
 
 TABLE_NAMES = (
     "van_der_pol loose_truth duffing_setup duffing samplers comparison theorem_check estimators "
-    "coloured_noise fit_counts failed_fits van_der_pol_bands operations acceptance mixing"
+    "coloured_noise situations fit_counts failed_fits van_der_pol_bands operations acceptance mixing"
 ).split()
 TABLES = [table(name) for name in [*TABLE_NAMES, "claims"]]
 

@@ -38,6 +38,27 @@ rule coloured_noise:
     threads: 1
     resources:
         mem_mb=800,
-        runtime=5 + config["coloured_runs"] // 300,
+        runtime=5 + config["coloured_runs"] // 50,
     script:
         "../scripts/coloured_noise.py"
+
+
+rule situations:
+    input:
+        code=code("situations"),
+    output:
+        reported_table("situations"),
+    log:
+        f"{RESULTS}/logs/situations.log",
+    benchmark:
+        f"{RESULTS}/benchmarks/situations.tsv"
+    priority: LONGEST
+    params:
+        runs=config["situation_runs"],
+        seed=config["seed"],
+    threads: 1
+    resources:
+        mem_mb=800,
+        runtime=10 + config["situation_runs"] // 20,
+    script:
+        "../scripts/situations.py"

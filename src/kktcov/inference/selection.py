@@ -88,6 +88,13 @@ def ranking_warnings(fits: Sequence[ComparedFit], ranks: Sequence[Rank]) -> Iter
         for warning in fit.stored.warnings:
             if warning.kind in kinds:
                 yield replace(warning, message=f"In {fit.name}: {warning.message}")
+    (best,) = (fit for fit in fits if fit.name == ranks[0].name)
+    if names_in(best.stored.warnings, "widened"):
+        message = (
+            f"Even in {best.name}, the noise is not as stated. The criteria and the tests assume "
+            "that it is, and so overstate the evidence for a larger model."
+        )
+        yield Caveat("rough_criteria", [best.name], message)
     if names := [rank.name for rank in ranks if math.isinf(rank.aicc)]:
         message = f"The measurements are too few for the AICc of {in_words(names)} to exist."
         yield Caveat("rough_criteria", names, message)

@@ -10,7 +10,6 @@ from scipy.linalg.lapack import dtbtrs
 from kktcov.arrays import Z95, Floats
 from kktcov.engines.collocation.problem import Collocated
 from kktcov.errors import ConvergenceError, CovarianceError
-from kktcov.inference.errorbars.kinds import COVARIANCES
 from kktcov.inference.errorbars.whiteness import FALSE_ALARMS, whiteness_warnings
 from kktcov.inference.estimate import estimate
 from kktcov.inference.simulation.simulator import Simulator
@@ -66,25 +65,29 @@ def compare_covariances(simulator: Simulator, seed: int, runs: int) -> pd.DataFr
     for index in range(runs):
         realisation = simulator.realise(seed, index)
         try:
-            fit = estimate(realisation.problem, realisation.z.copy(), batch=True)
-            both = fit.uncertainty.covariance, COVARIANCES["coloured"](fit.solution).covariance
+            fit = estimate(realisation.problem, realisation.z.copy(), covariance="auto", batch=True)
+            both = fit.solution.estimate_variances(), fit.intervals.variances
             warned.append(bool(whiteness_warnings(realisation.problem, fit.residuals)))
         except (ConvergenceError, CovarianceError) as error:
             print(f"run {index} failed: {error}")
             continue
-        rows.append([fit.solution.estimates, *(np.sqrt(matrix.diagonal()) for matrix in both)])
+        rows.append([fit.solution.estimates, *np.sqrt(both), *fit.intervals.ends])
     if len(rows) < 2:
         raise ConvergenceError("fewer than two fits finished")
-    values, *stds = np.swapaxes(rows, 0, 1)
-    table = {"estimate": simulator.problem.names, "std": values.std(axis=0, ddof=1)}
-    for kind, std in zip(("hessian", "coloured"), stds, strict=True):
-        covered = np.abs(values - simulator.truth) <= Z95 * std
-        table |= {f"{kind}_std": std.mean(axis=0), f"{kind}_coverage95": covered.mean(axis=0)}
+    (values, plain, corrected, low, high), truth = np.swapaxes(rows, 0, 1), simulator.truth
+    table = {
+        "estimate": simulator.problem.names,
+        "std": values.std(axis=0, ddof=1),
+        "hessian_std": plain.mean(axis=0),
+        "hessian_coverage95": (abs(values - truth) <= Z95 * plain).mean(axis=0),
+        "auto_std": corrected.mean(axis=0),
+        "auto_coverage95": ((low <= truth) & (truth <= high)).mean(axis=0),
+    }
     counts = {"runs": len(rows), "failed": runs - len(rows)}
     frame = pd.DataFrame(table).assign(
         warned=np.mean(warned), **counts, samples=len(simulator.problem.samples)
     )
-    shares = ("hessian_coverage95", "coloured_coverage95", "warned")
+    shares = ("hessian_coverage95", "auto_coverage95", "warned")
     errors = {f"{share}_error": share_error(frame[share], len(rows)) for share in shares}
     return frame.assign(
         truth=simulator.truth, mean=values.mean(axis=0), mean_error=mean_error(values), **errors

@@ -192,7 +192,7 @@ def test_importance_sampling_finds_the_error_that_quadrature_does():
     corrected, exact = kktcov.fit(study, long_table(y, T[:2])), minimize(cost, values)
     assert (abs(corrected.estimates["value"] - exact.x) < 0.5 * corrected.estimates["std"]).all()
     assert corrected.log_likelihood == pytest.approx(-exact.fun, abs=1.5)
-    assert "corrected by importance sampling" in corrected.text()
+    assert corrected.as_stored()["corrected_by_sampling"]
 
 
 def test_a_false_peak_where_a_subjects_mode_vanishes_is_named_and_not_reported():

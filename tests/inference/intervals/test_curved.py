@@ -47,6 +47,6 @@ def test_an_estimate_on_its_bound_is_not_taken_as_known():
 def test_a_flat_direction_that_ends_on_a_bound_is_named():
     parameters = {"a": {"guess": 0.1, "lower": 0}, "b": {"guess": 2, "lower": 0}, "sigma": 0.1}
     study = decay(states={"x": "-(a + b)*x"}, parameters=parameters)
-    result = kktcov.fit(study, decay_data(), starts=1)
+    result = kktcov.fit(study, decay_data(), starts=1, guesses={"a": 0.01})
     assert kinds(result) == ["not_identifiable"]
     assert result.estimates["std"][["a", "b"]].isna().all()

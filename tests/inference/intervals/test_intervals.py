@@ -117,7 +117,7 @@ def test_each_run_with_its_own_sigma_keeps_its_own_freedom():
         np.testing.assert_allclose(found, expected, rtol=1e-4)
     (warning,) = fit.warnings
     assert (warning.kind, warning.names) == ("few_data", ["slope[b]", "x(0)[b]"])
-    assert "kktcov profile" in warning.message
+    assert "kktcov calibrate" in warning.message
 
 
 @pytest.mark.usefixtures("inverse_hessian")

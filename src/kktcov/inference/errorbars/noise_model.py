@@ -93,7 +93,10 @@ def fit_noise(evidence: Evidence) -> NoiseModel:
     between = models[0] if is_plain else _with_effects(evidence, stated)
     if between.effects.size:
         models.append(_with_effects(evidence, _within(evidence, between)))
-    return min(models, key=lambda model: _deviance(evidence, model) + model.price)
+    # Where the two cannot be told apart, the effects have the fewer degrees of freedom.
+    return min(
+        models, key=lambda m: _deviance(evidence, m) + m.price - PRICE * bool(m.effects.size)
+    )
 
 
 def _deviance(evidence: Evidence, model: NoiseModel) -> float:

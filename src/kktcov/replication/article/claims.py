@@ -292,4 +292,8 @@ def _harder_cases(results: ArticleResults) -> Iterator[Claim]:
     ):
         rows = coloured.loc[estimates]
         statement = f"The correction mends them for {which}"
-        yield _nominal(name, statement, rows["coloured_coverage95"], rows["runs"])
+        yield _nominal(name, statement, rows["auto_coverage95"], rows["runs"])
+
+    situations = results.read("situations", "situation")
+    statement = "The default intervals cover on ordinary data"
+    yield _nominal("defaults_cover", statement, situations["auto_coverage95"], situations["runs"])

@@ -39,7 +39,17 @@ Texts = dict[str, str]
 
 def article_macros(results: ArticleResults, claims: list[Claim]) -> str:
     texts = {"seed": exact(results.settings["seed"])} | _outcomes(results, claims)
-    for part in (_theory, _van_der_pol, _band, _loose, _duffing, _samplers, _estimators, _colour):
+    for part in (
+        _theory,
+        _van_der_pol,
+        _band,
+        _loose,
+        _duffing,
+        _samplers,
+        _estimators,
+        _colour,
+        _situations,
+    ):
         texts |= part(results)
     return macros(texts, draft=results.settings["quick"])
 
@@ -228,6 +238,16 @@ def _estimators(results: ArticleResults) -> Texts:
     return texts
 
 
+def _situations(results: ArticleResults) -> Texts:
+    table = results.read("situations", "situation")
+    return {
+        "situations/count": count(table.index.nunique()),
+        "situations/runs": count(table["runs"].max()),
+        **_range("situations/hessian", table, "hessian_coverage95"),
+        **_range("situations/auto", table, "auto_coverage95"),
+    }
+
+
 def _colour(results: ArticleResults) -> Texts:
     table = results.read("coloured_noise", "estimate")
     coloured, design = table[table["noise"] != "white"], results.settings["decay"]
@@ -241,6 +261,6 @@ def _colour(results: ArticleResults) -> Texts:
         "coloured/level": percent(table["level"].max()),
         "coloured/period": exact(design["period"]),
         **_range("coloured/hessian", coloured, "hessian_coverage95"),
-        **_range("coloured/dynamics", coloured.loc[DYNAMICS], "coloured_coverage95"),
-        **_range("coloured/sigma", coloured.loc["sigma"], "coloured_coverage95"),
+        **_range("coloured/dynamics", coloured.loc[DYNAMICS], "auto_coverage95"),
+        **_range("coloured/sigma", coloured.loc["sigma"], "auto_coverage95"),
     }

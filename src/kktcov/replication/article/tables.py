@@ -129,7 +129,7 @@ def coloured_noise(results: ArticleResults) -> str:
         process = [f"{kind.upper()}({', '.join(map(exact, values))})" for kind, values in parts]
         title = [" ".join(process) or "white", _share(table.iloc[0], "warned")]
         for estimate, row in table.iterrows():
-            coverages = [_share(row, f"{kind}_coverage95") for kind in ("hessian", "coloured")]
+            coverages = [_share(row, f"{kind}_coverage95") for kind in ("hessian", "auto")]
             rows.append([*title, symbol(estimate), exact(row["truth"]), *coverages])
             title = ["", ""]
         rows.append(_GAP)
