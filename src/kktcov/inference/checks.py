@@ -18,6 +18,7 @@ from kktcov.inference.errorbars.whiteness import whiteness_warnings
 from kktcov.inference.estimate import Estimate
 from kktcov.inference.intervals.ends import Intervals
 from kktcov.inference.profile import side_warnings
+from kktcov.verdict import verdict_of
 from kktcov.words import in_words
 
 _HARMLESS = "That leaves these error bars about right."
@@ -47,15 +48,17 @@ def fit_warnings(estimate: Estimate) -> list[Caveat]:
     elif symptoms and np.any(estimate.uncertainty.estimate_variances() > 0):
         symptoms = [_weighed(warning, estimate, best) for warning in symptoms]
     curves = list(curve_warnings(best, residuals))
+    of_inputs = list(input_warnings(best, foretold, residuals))
+    is_wrong = verdict_of([*curves, *of_inputs]) == "red"
     return [
         *(estimate.joint_bias.warnings if estimate.joint_bias else ()),
-        *input_warnings(best, foretold, residuals),
+        *of_inputs,
         *estimate.optimum.warnings,
         *solution.warnings,
         *curves,
         *(warning for warning in symptoms if not curves or warning.kind != curves[0].kind),
         *shortfall_warnings(problem, kind, residuals),
-        *widening_warnings(estimate.uncertainty),
+        *(() if is_wrong else widening_warnings(estimate.uncertainty)),
     ]
 
 

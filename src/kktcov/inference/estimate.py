@@ -53,8 +53,8 @@ class Estimate:
     def profiled(self) -> Profiled:
         if self.covariance_kind != "auto":
             return Profiled()
-        starts = self.optimum.search.starts
-        return profile_where_curved(self.uncertainty.intervals, self.solver, starts)
+        operations = self.optimum.operations
+        return profile_where_curved(self.uncertainty.intervals, self.solver, operations)
 
     @cached_property
     def residuals(self) -> Floats:

@@ -33,7 +33,7 @@ def with_best_holds(study: Study, found: Optimum, refit: Callable[[Study], Optim
                 best, *others = found.search.optima
                 best = replace(best, log_likelihood=rival.solution.log_likelihood)
                 search = replace(found.search, optima=(best, *others))
-                study, found = other, replace(rival, search=search)
+                study, found = other, replace(rival, search=search, operations=found.operations)
     return found
 
 

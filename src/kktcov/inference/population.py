@@ -94,7 +94,8 @@ class ImportanceCheck:
 def with_exact_integral(solution: Solution) -> Solution:
     """Where Laplace's method is off, go to the optimum of the importance-sampled likelihood.
 
-    Each step is Newton's, with the same normal draws about the subjects' new modes.
+    Each step is Newton's, with the same normal draws about the subjects' new modes. If the steps
+    do not settle, Laplace's optimum stands, and is warned of.
     """
     study = solution.problem.study
     if not (study.model.random and study.integration == "auto"):
@@ -105,17 +106,21 @@ def with_exact_integral(solution: Solution) -> Solution:
     found, count = solution, len(solution.curvatures)
     stds = np.nan_to_num(np.sqrt(solution.estimate_variances()[:count]))
     lower, upper = solution.problem.lower[:count], solution.problem.upper[:count]
+    best, least, share, last = solution, _NOTICEABLE, 1.0, np.zeros(count)
     with contextlib.suppress(ConvergenceError):
         for _ in range(_CORRECTIONS):
             if not (check := importance_check(found, _CORRECTING_PAIRS)):
                 break
-            found = replace(found, correction=check.log_likelihood)
             shifts, values = np.array(list(check.shifts.values())), found.estimates[:count]
-            if not abs(shifts).max() > _SETTLED:
+            if (size := abs(shifts).max()) < least:
+                best, least = replace(found, correction=check.log_likelihood), size
+            if not size > _SETTLED:
                 break
-            change = stds * shifts / max(abs(shifts).max() / _LONGEST, 1.0)
+            # The Hessian is only Laplace's, so a step that turns back was too long.
+            share, last = share / 2 if shifts @ last < 0 else share, shifts
+            change = share * stds * shifts / max(size / _LONGEST, 1.0)
             found = found.moved(change.clip((lower - values) / 2, (upper - values) / 2))
-    return found
+    return best
 
 
 def importance_check(solution: Solution, pairs: int = _PAIRS) -> ImportanceCheck | None:

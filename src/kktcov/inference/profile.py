@@ -17,6 +17,7 @@ from kktcov.arrays import Z95, Floats
 from kktcov.engines import Problem, Solution, solve, solve_marginal
 from kktcov.engines.mesh import halved
 from kktcov.engines.refinement import Halving, refine
+from kktcov.engines.work import Work
 from kktcov.errors import Caveat, ConvergenceError, CovarianceError
 
 _MESH_TOLERANCE, _REFINEMENTS = 5e-3, 3
@@ -119,10 +120,16 @@ def side_warnings(
 
 
 def find_limit(
-    best: Solution, index: int, half_width: float, root: float, direction: int, solver: str
+    best: Solution,
+    index: int,
+    half_width: float,
+    root: float,
+    direction: int,
+    solver: str,
+    work: Work,
 ) -> Side:
     """Where the root of twice the cost's rise reaches `root`, in as few fits as will do."""
-    return _Walker(best, index, direction, solver, root, _QUICK).run(half_width / Z95)[0]
+    return _Walker(best, index, direction, solver, root, _QUICK, work).run(half_width / Z95)[0]
 
 
 def walk(
@@ -159,13 +166,22 @@ def walk(
     return side if halving.excess <= 1 else Side(math.nan, "unresolved", side.values, side.rises)
 
 
-def _fit(like: Solution, problem: Problem, start: Floats, solver: str) -> Solution:
+def _fit(
+    like: Solution, problem: Problem, start: Floats, solver: str, work: Work | None = None
+) -> Solution:
     if problem.study.estimator == "marginal":
         return solve_marginal(problem, start)
     warm = like.multipliers if problem.size == like.problem.size else None
     # A step that Newton's method cannot make is shortened, which is quicker than IPOPT.
     chosen = "ipopt" if solver == "ipopt" else "newton"
-    return solve(problem, start, chosen, multipliers=warm, max_iterations=problem.iterations_nearby)
+    return solve(
+        problem,
+        start,
+        chosen,
+        multipliers=warm,
+        max_iterations=problem.iterations_nearby,
+        work=work,
+    )
 
 
 class _Walker:
@@ -179,8 +195,9 @@ class _Walker:
         solver: str,
         root: float,
         pace: _Pace = _PLOTTED,
+        work: Work | None = None,
     ) -> None:
-        self._scale, self._pace = Z95 / root, pace
+        self._scale, self._pace, self._work = Z95 / root, pace, work
         self._best, self._index, self._direction, self._solver = best, index, direction, solver
         self._bound = float((best.problem.lower if direction < 0 else best.problem.upper)[index])
 
@@ -193,7 +210,7 @@ class _Walker:
             start = self._predicted(value, near, other)
         lower, upper = problem.lower.copy(), problem.upper.copy()
         lower[index] = upper[index] = value
-        solution = _fit(near, problem.with_bounds(lower, upper), start, self._solver)
+        solution = _fit(near, problem.with_bounds(lower, upper), start, self._solver, self._work)
         rise = 2 * (solution.cost - self._best.cost)
         return _Point(value, rise, solution, self._scale * math.sqrt(max(rise, 0.0)))
 

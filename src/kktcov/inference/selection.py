@@ -17,7 +17,7 @@ _SLACK = 0.05
 # These put any fit's log-likelihood in doubt.
 _OF_ANY = {"local_optimum", "coarse_mesh", "jump", "approximate_likelihood", "not_identifiable"}
 # A poor model's residuals are expected to show it. In the best one's, they undo the criteria.
-_OF_THE_BEST = {"coloured_residuals", "input_hold", "input_residuals", "misfit", "unequal_noise"}
+_OF_THE_BEST = {"coloured_residuals", "input_residuals", "misfit", "unequal_noise"}
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,7 @@ class Situation(NamedTuple):
     """
 
     study: dict[str, Any]
-    rows: dict[str, Floats]
+    rows: dict[str, np.ndarray]
     draw: Draw
     truth: dict[str, float]
     naive: Mapping[str, Any] = {}

@@ -71,7 +71,7 @@ class Fit(PathResult):
         self._population = Population(estimate, tracks) if problem.study.model.random else None
         check = self._population.check if self._population else None
         warnings = [
-            *(check.warnings if check else ()),
+            *(check.warnings if check and solution.correction is None else ()),
             *fit_warnings(estimate),
             *interval_warnings(estimate),
             *derived_warnings(self._derived),

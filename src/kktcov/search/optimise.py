@@ -42,6 +42,7 @@ class Optimum:
     refined: bool
     discretisation_error: float
     search: Summary = field(default_factory=Summary)
+    operations: float = 0.0  # that the search took, where it counts them
 
 
 def optimise(
@@ -148,7 +149,7 @@ def _conclude(strategy: JointStrategy, search: JointSearch) -> Optimum:
     runners_up = [runner_up.fit for _, runner_up in others]
     warnings = settled.warnings + doubts(strategy, search, solution, [*runners_up, *rivals])
     summary = search.summary(reported, solution.log_likelihood)
-    return Optimum(solution, warnings, settled.refined, settled.error, summary)
+    return Optimum(solution, warnings, settled.refined, settled.error, summary, search.operations)
 
 
 def _loss_from_guesses(strategy: JointStrategy, finalists: list[_Finalist]) -> float:

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from kktcov.arrays import Bools, Floats, Ints
-from kktcov.engines import Solution
-from kktcov.engines.work import Iterate, watched_by
+from kktcov.engines import Problem, Solution
+from kktcov.engines.work import Iterate, Watcher, Work, watched_by
 from kktcov.errors import ConvergenceError, CovarianceError
 from kktcov.inference.intervals.ends import Intervals
 from kktcov.inference.profile import Side, find_limit
@@ -18,7 +18,7 @@ _CURVED, _SURELY = 0.1, 1e3
 _ROUGH_NOISE = 0.3
 # With more estimates than this, only the shared ones are tested.
 _MOST_TESTED = 60
-# The profiles may take twice the search's iterations, or this many nanoseconds by a count of sizes.
+# The profiles may take twice the search's operations, or this many, which last about a second.
 _SHARE, _LEAST_EFFORT = 2.0, 1e9
 
 
@@ -46,21 +46,17 @@ class Profiled:
         return ends
 
 
-class _Effort:
-    """Counts the solvers' iterations, which unlike seconds are the same on any machine."""
+def _charging(work: Work, problem: Problem) -> Watcher:
+    """A marginal fit counts no operations of its own, so its iterations are priced by its sizes."""
+    model, width = problem.study.model, problem.estimates.columns.shape[1]
+    nodes = sum(map(len, problem.meshes)) * (len(model.states) + 1) + len(problem.samples)
+    price = (1e5 + 30.0 * nodes * (width + len(model.states))) * (width - len(model.random)) ** 2
 
-    def __init__(self, solution: Solution, starts: int) -> None:
-        problem, self.spent = solution.problem, 0
-        model, width = problem.study.model, problem.estimates.columns.shape[1]
-        nodes = sum(map(len, problem.meshes)) * (len(model.states) + 1) + len(problem.samples)
-        price = 1e5 + 30.0 * nodes * (width + len(model.states))
-        self._is_marginal = problem.study.estimator == "marginal"
-        if self._is_marginal:
-            price *= (problem.estimates.own.size - len(model.random)) ** 2
-        self.allowed = max(_SHARE * starts * solution.iterations, _LEAST_EFFORT / price)
+    def charge(iterate: Iterate | None) -> None:
+        if iterate and iterate.marginal:
+            work.spend(price)
 
-    def __call__(self, iterate: Iterate | None) -> None:
-        self.spent += iterate is not None and iterate.marginal == self._is_marginal
+    return charge
 
 
 def thresholds(intervals: Intervals, plain_variances: Floats) -> tuple[Floats, Floats]:
@@ -79,7 +75,7 @@ def thresholds(intervals: Intervals, plain_variances: Floats) -> tuple[Floats, F
         )
 
 
-def profile_where_curved(intervals: Intervals, solver: str, starts: int) -> Profiled:
+def profile_where_curved(intervals: Intervals, solver: str, operations: float) -> Profiled:
     """The most curved estimates come first, in case the effort allowed does not reach to all."""
     solution = intervals.solution
     problem, variances = solution.problem, solution.estimate_variances()
@@ -91,17 +87,16 @@ def profile_where_curved(intervals: Intervals, solver: str, starts: int) -> Prof
         tested = np.flatnonzero(_testable(intervals))
         misses = np.array([_miss(intervals, k, reach[k], tested) for k in tested.tolist()])
         curved = [int(tested[k]) for k in np.argsort(-misses, kind="stable") if misses[k] > _CURVED]
-        effort, sides = _Effort(solution, max(starts, 1)), {}
-        for index in curved:
-            if effort.spent > effort.allowed:
-                break
-            half_width = reach[index] * variances[index] ** 0.5
-            with watched_by(effort):
+        work, sides = Work(max_operations=max(_SHARE * operations, _LEAST_EFFORT)), {}
+        with watched_by(_charging(work, problem)):
+            for index in curved:
+                aim = reach[index] * variances[index] ** 0.5, roots[index]
                 low, high = (
-                    find_limit(solution, index, half_width, roots[index], direction, solver)
-                    for direction in (-1, 1)
+                    find_limit(solution, index, *aim, way, solver, work) for way in (-1, 1)
                 )
-            sides[index] = low, high
+                if work.operations >= work.max_operations:
+                    break
+                sides[index] = low, high
     return Profiled(sides, tuple(index for index in curved if index not in sides))
 
 
