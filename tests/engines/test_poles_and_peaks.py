@@ -215,3 +215,16 @@ def test_a_level_at_the_top_of_a_sawtooth(rate, daily):
     }
     found = kktcov.simulate(study, times=[0, 24, 240]).outputs["fitted"]
     np.testing.assert_allclose(found, [0, daily, 10 * daily], rtol=1e-6)
+
+
+def test_a_trigger_that_is_grazed_just_before_a_row_ends_its_step():
+    """The trigger holds only around 0.95 of the way to the row."""
+    study = {
+        "states": {"s": "1", "x": "0"},
+        "initial": {"s": 0, "x": 0},
+        "outputs": {"y": {"value": "x", "sigma": 0.2}},
+    }
+    for centre in np.linspace(10.92, 10.97, 6):
+        events = [{"when": f"(s - {centre})^2 < 0.0004", "add": {"x": 1}}]
+        found = kktcov.simulate(study | {"events": events}, times=np.arange(12)).outputs["fitted"]
+        assert found.iloc[-1] == pytest.approx(1)

@@ -122,7 +122,8 @@ def _try_step(
     read_stages(run, step, clock_rate)
     share = safe_share(run, step, slack) if clock_rate else 1.0
     if share < 1.0:
-        return False, step * share, error, -1, -1
+        # A step that is barely shorter would be stretched to its node again, without end.
+        return False, step * min(share, _SAFETY), error, -1, -1
     has_narrows = watched.has_narrows and clock_rate * step > 0.0
     narrow, held = in_narrows(run, step, error) if has_narrows else (0.0, -1)
     if now.cursor[0].draining >= 0 and clock_rate * step > 0.0:
