@@ -228,3 +228,15 @@ def test_a_trigger_that_is_grazed_just_before_a_row_ends_its_step():
         events = [{"when": f"(s - {centre})^2 < 0.0004", "add": {"x": 1}}]
         found = kktcov.simulate(study | {"events": events}, times=np.arange(12)).outputs["fitted"]
         assert found.iloc[-1] == pytest.approx(1)
+
+
+@pytest.mark.parametrize("power", ["(t/3600)^100", "(t/3600)^n", "(t/K)^100", "(t/K)^n", "(s/K)^n"])
+def test_a_steep_power_of_a_ratio_keeps_its_value(power):
+    study = {
+        "states": {"s": "1", "x": f"1/(1 + {power})"},
+        "constants": {"K": 3600, "n": 100},
+        "initial": {"s": 0, "x": 0},
+        "outputs": {"y": {"value": "x", "sigma": 0.2}},
+    }
+    found = kktcov.simulate(study, times=[0, 10_000]).outputs["fitted"]
+    np.testing.assert_allclose(found, [0, 3600 / np.sinc(1 / 100)], rtol=1e-6)

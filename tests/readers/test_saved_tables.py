@@ -59,6 +59,7 @@ def load(tmp_path):
         (PAIR, "Time...1,y,Time...3,z/0,9,1,5/2,8,3,4", "'z' seems to have its own"),
         (PAIR | {"time": "Time.1"}, "Time,y,Time.1,z/0,9,1,5/2,8,3,4", "'y' seems to have its own"),
         (PAIR, "time (s),y,time (s).1,z/0,9,1,5/2,8,3,4", "'z' seems to have its own"),
+        (DOSED | {"inputs": ["u"]}, "ID,TIME,AMT,y,u/1,0,5,.,./1,1,.,3,1", "a dot is 0 to NONMEM"),
         (PAIR, "y time,z time,y,z/0,1,9,5/2,3,8,4", "'z' seems to have its own"),
         (KNOWN, "t,y/00:05:00,9/00:30:00,8", "start: first"),
         (PLAIN | {"start": 0}, "t,y/00:05:00,9/00:30:00,8", "start: first"),

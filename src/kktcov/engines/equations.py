@@ -9,7 +9,7 @@ import numpy as np
 import symengine
 
 from kktcov.study import TIME, Changes, Experiment, Expr, Output, Study, likelihood_of
-from kktcov.study.expressions import steps_in
+from kktcov.study.expressions import kept_whole, steps_in
 
 # An interval's data say which kind of jump it makes, counted from 1, or zero for none.
 KIND = symengine.Symbol("<kind of jump>")
@@ -122,7 +122,12 @@ def _may_be_censored(study: Study, output: str) -> bool:
 
 def fill_constants(expression: Expr, constants: dict[str, float]) -> Expr:
     numbers = {symengine.Symbol(name): symengine.Float(value) for name, value in constants.items()}
-    return _safe_powers(_safe_switches(symengine.sympify(expression).xreplace(numbers)))
+    expression, steep = symengine.sympify(expression), {}
+    for power in expression.atoms(symengine.Pow):
+        base, exponent = power.args
+        if base.is_Mul and (known := exponent.xreplace(numbers)).is_Number:
+            steep[power] = kept_whole(base, float(known)) ** exponent
+    return _safe_powers(_safe_switches(expression.xreplace(steep).xreplace(numbers)))
 
 
 def _safe_switches(expression: Expr) -> Expr:

@@ -18,8 +18,8 @@ from kktcov.study import Expr
 from kktcov.study.staircases import is_stair, staircase_of
 
 # A probe's symbols lie within so many decades of a power of ten. A small term stands out in some.
-_DECADES = np.array([0, 0, 0, 0, -3, 3, -6, 6, -12, 12, *[0] * 10])
-_SPREADS = np.repeat([1, 12], 10)
+_DECADES = np.array([0, 0, 0, 0, -3, 3, -6, 6, -12, 12, *[0] * 30])
+_SPREADS = np.repeat([1, 12, 30, 30], 10)
 PROBES = len(_DECADES)
 # Every step is repeated with errors of this size. A probe that they spoil is left out.
 _ROUNDING, _SPOILT = 1e-14, 1e-10

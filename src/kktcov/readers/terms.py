@@ -6,13 +6,14 @@ try to write out 9^9^9.
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import symengine
 
 from kktcov.readers.functions import FUNCTIONS
 from kktcov.readers.spelling import quoted
 from kktcov.study import Expr, limits, value_of
+from kktcov.study.expressions import kept_whole
 
 _LARGEST_EXACT = 1000
 
@@ -85,6 +86,7 @@ def power(base: SizedExpr, exponent: SizedExpr) -> SizedExpr:
                 f"the constant power {base.power * scale:g} is over the limit of "
                 f"{limits.CONSTANT_POWER:,}"
             )
+        base = replace(base, expr=kept_whole(base.expr, float(exponent.expr)))
     return apply("a power", symengine.Pow, [base, exponent], scale=scale)
 
 

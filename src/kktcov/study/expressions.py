@@ -14,6 +14,8 @@ Expr: TypeAlias = symengine.Basic
 TIME = symengine.Symbol("<t>")
 ZERO = symengine.Integer(0)
 
+_STEEP_POWER, _NO_NUMBER = 12, 1e-300
+
 
 def value_of(expr: Expr) -> float:
     """The value of an expression without symbols; NaN where it is not a real number."""
@@ -85,3 +87,8 @@ def linear_terms(expression: Expr, factor: Expr = symengine.S.One) -> dict[Expr,
         for term, weight in inner.items():
             terms[term] = terms.get(term, 0) + weight
     return {term: weight for term, weight in terms.items() if not weight.is_zero}
+
+
+def kept_whole(base: Expr, exponent: float) -> Expr:
+    """SymEngine raises a product's factors one by one, of which one may underflow to zero."""
+    return base + _NO_NUMBER if base.is_Mul and abs(exponent) > _STEEP_POWER else base

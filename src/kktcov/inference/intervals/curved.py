@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from kktcov.arrays import Bools, Floats, Ints
-from kktcov.engines import Problem, Solution
+from kktcov.engines import Problem
 from kktcov.engines.work import Iterate, Watcher, Work, watched_by
 from kktcov.errors import ConvergenceError, CovarianceError
 from kktcov.inference.intervals.ends import Intervals

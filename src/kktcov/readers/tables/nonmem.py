@@ -282,3 +282,13 @@ def _by_state(
             amounts[state] = np.where(taken, values, np.nan)
     amounts[next(iter(routes))][is_idle] = 0.0
     return amounts
+
+
+def check_dots(body: Body, position: int, values: Floats, ignored: Bools) -> None:
+    """NONMEM reads a dot as 0, which a covariate that is a flag, or is 0 elsewhere, may well be."""
+    given = values[~np.isnan(values)]
+    if (given == 0).any() or (given == 1).all():
+        is_dot = np.array([cell == "." for cell in body.cells[position]]) & ~ignored
+        for row in np.flatnonzero(is_dot)[:1].tolist():
+            cause = "a dot is 0 to NONMEM, but may be a gap; write 0, or leave the cell empty"
+            raise body.error(cause, position, row)

@@ -203,6 +203,8 @@ def _read_series(
     planned = {name: rows & body.measuring(name) for name, rows in planned.items()}
     ignored = nonmem.ignored_rows(body, items if dosing else layout.flags)
     values = {position: body.read(numbers, position) for position in sorted(measuring | known)}
+    for position in (positions[column] for column in columns.inputs.values() if dosing):
+        nonmem.check_dots(body, position, values[position], ignored)
     measured, censored = {}, {}
     for name, column in outputs.items():
         position = positions[column.name]
