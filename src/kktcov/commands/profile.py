@@ -1,6 +1,7 @@
 """`kktcov.profile`: likelihood-ratio intervals."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -43,7 +44,7 @@ def profile(
     solution, problem = fitted.solution, fitted.solution.problem
     variances, intervals, curves = solution.estimate_variances(), fitted.inference.intervals, {}
     reach, roots = thresholds(intervals, variances)
-    if fitted.inference.covariance_kind == "hessian":
+    if is_plain := fitted.inference.covariance_kind == "hessian":
         reach = roots = np.full(len(variances), Z95)
     free = np.flatnonzero((problem.lower < problem.upper) & problem.estimates.reported).tolist()
     if not free:
@@ -52,6 +53,12 @@ def profile(
         for i in passing_bar(progress, iterable=free, desc="profiles"):
             half_width, std = reach[i] * variances[i] ** 0.5, intervals.variances[i] ** 0.5
             low, high = (walk(solution, i, half_width, roots[i], way, solver) for way in (-1, 1))
+            if intervals.exact[i] and not is_plain:
+                # The likelihood peaks below the true sigma, which χ²'s interval allows for.
+                low, high = (
+                    replace(side, limit=end, end="closed") if np.isfinite(end) else side
+                    for side, end in zip((low, high), intervals.ends[:, i].tolist(), strict=True)
+                )
             curves[problem.names[i]] = ProfileCurve(
                 float(solution.z[i]),
                 float(std),

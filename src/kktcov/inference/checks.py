@@ -18,6 +18,7 @@ from kktcov.inference.errorbars.whiteness import whiteness_warnings
 from kktcov.inference.estimate import Estimate
 from kktcov.inference.intervals.ends import Intervals
 from kktcov.inference.profile import side_warnings
+from kktcov.inference.stated_noise import stated_noise_warnings
 from kktcov.verdict import verdict_of
 from kktcov.words import in_words
 
@@ -49,14 +50,18 @@ def fit_warnings(estimate: Estimate) -> list[Caveat]:
         symptoms = [_weighed(warning, estimate, best) for warning in symptoms]
     curves = list(curve_warnings(best, residuals))
     of_inputs = list(input_warnings(best, foretold, residuals))
+    if best.allows_for:
+        with np.errstate(all="ignore"):
+            curves += stated_noise_warnings(solution, np.sqrt(best.estimate_variances()))
     is_wrong = verdict_of([*curves, *of_inputs]) == "red"
+    said = {warning.kind for warning in curves}
     return [
         *(estimate.joint_bias.warnings if estimate.joint_bias else ()),
         *of_inputs,
         *estimate.optimum.warnings,
         *solution.warnings,
         *curves,
-        *(warning for warning in symptoms if not curves or warning.kind != curves[0].kind),
+        *(warning for warning in symptoms if warning.kind not in said),
         *shortfall_warnings(problem, kind, residuals),
         *(() if is_wrong else widening_warnings(estimate.uncertainty)),
     ]

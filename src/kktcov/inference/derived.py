@@ -51,7 +51,10 @@ class _Formula:
 
 
 def derive(uncertainty: Uncertainty, intervals: Intervals) -> dict[str, Quantity]:
-    """Standard deviations are conditional on estimates that lie on a bound, and NaN if all do."""
+    """Standard deviations are conditional on estimates that lie on a bound, and NaN if all do.
+
+    An interval reaches at least as far as the quantity does along the estimates' profiles.
+    """
     solution, quantities = intervals.solution, {}
     for name, formula in _formulas(solution.problem):
         value, *slopes = formula(solution.estimates[formula.which])
@@ -59,6 +62,11 @@ def derive(uncertainty: Uncertainty, intervals: Intervals) -> dict[str, Quantity
         std = std if np.isfinite(value) else np.nan
         ends = _interval(formula, value, np.array(slopes), std, intervals) if std > 0 else None
         low, high = (value + std,) * 2 if ends is None else ends
+        if len(intervals.extremes) and not solution.flat[formula.which].any():
+            with np.errstate(all="ignore"):
+                reached = formula(intervals.extremes[:, formula.which])[:, 0]
+            if np.ptp(reached) > 0 and (len(formula.which) > 1 or ends is None):
+                low, high = np.nanmin([low, *reached]), np.nanmax([high, *reached])
         quantities[name] = Quantity(float(value), std, float(low), float(high))
     return quantities
 

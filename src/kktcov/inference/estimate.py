@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from kktcov.arrays import Floats
 from kktcov.engines import JointSolution, Problem, Solution, alternative, solve, solve_marginal
@@ -47,7 +48,18 @@ class Estimate:
     @cached_property
     def intervals(self) -> Intervals:
         plain = self.uncertainty.intervals
-        return plain.with_ends(self.profiled.ends(plain)) if self.profiled.sides else plain
+        if not self.profiled.sides:
+            return plain
+        return plain.with_ends(self.profiled.ends(plain), self.profiled.extremes(self.solution))
+
+    @cached_property
+    def off_bounds(self) -> Floats:
+        return self.profiled.off_bounds(self.solution)
+
+    def band_variances(self, experiment: int, gradients: csr_array) -> Floats:
+        """A band lets the estimates come off their bounds."""
+        besides = np.sum((gradients @ self.off_bounds) ** 2, axis=1) if self.off_bounds.size else 0
+        return self.uncertainty.variances(gradients, experiment) + besides
 
     @cached_property
     def profiled(self) -> Profiled:

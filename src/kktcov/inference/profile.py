@@ -7,7 +7,7 @@ deviations where the cost is quadratic, and seldom far from straight where it is
 import contextlib
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal, NamedTuple
 
@@ -67,6 +67,7 @@ class Side:
     end: End
     values: Floats
     rises: Floats
+    last: Floats  # z at the limit, or as far as the side was followed
     is_level: bool = False
 
 
@@ -163,7 +164,7 @@ def walk(
         return first[1]
     halving = refine(first, halve, _REFINEMENTS)
     side = halving.result[1]
-    return side if halving.excess <= 1 else Side(math.nan, "unresolved", side.values, side.rises)
+    return side if halving.excess <= 1 else replace(side, limit=math.nan, end="unresolved")
 
 
 def _fit(
@@ -247,7 +248,7 @@ class _Walker:
         best, stds = self._best.estimates, np.sqrt(self._best.estimate_variances())
         level = (point.solution.estimates for point in points if abs(point.rise) < _NO_RISE)
         is_level = any((abs(estimates - best) > _FAR_OFF * stds).any() for estimates in level)
-        return Side(limit, end, values, rises, is_level), decisive
+        return Side(limit, end, values, rises, decisive.solution.z, is_level), decisive
 
     def _follow(self, std: float) -> tuple[list[_Point], End]:
         """The points, and why they end, should that be short of the limit."""

@@ -27,7 +27,7 @@ _NOT_INHERITED = {"high_correlation", "near_bound", "undefined", "widened"}
 
 @dataclass(frozen=True)
 class StoredFit:
-    """In the covariance, an estimate on a bound counts as exact.
+    """In `blocks`, an estimate on a bound counts as exact.
 
     `model`, `starts` and `time_label` are empty in a file that has only the required keys.
     """
@@ -73,10 +73,21 @@ class StoredFit:
     def inverse_of(self, names: list[str]) -> Inverse:
         """Their covariance, which is a generalised inverse if there are flat directions."""
         if self.inverse is None:
-            return Inverse.of(self.block(names))
+            return Inverse.of(self.block(names) + self._off_bounds(names))
         rows = np.array([self._positions[name] for name in names], dtype=np.int64)
         flat = self.inverse.flat[rows]
-        return Inverse.of(self.inverse.among(rows), flat[:, np.unique(flat.indices)].toarray())
+        return Inverse.of(
+            self.inverse.among(rows) + self._off_bounds(names),
+            flat[:, np.unique(flat.indices)].toarray(),
+        )
+
+    def _off_bounds(self, names: list[str]) -> Floats:
+        """What the covariance gains as the estimates on a bound come off it."""
+        moves = [
+            [own.get(name, 0.0) for name in names] for own in self.document.get("off_bounds", [])
+        ]
+        rows = np.reshape(moves, (len(moves), len(names)))
+        return rows.T @ rows
 
     def determined(self, model: Model) -> list[str]:
         """The parameters that all experiments share, but for those that the fit left flat."""
@@ -138,6 +149,9 @@ def parse_fit(document: Any, file: Path | None = None) -> StoredFit:
             raise DamageError("is of an unknown kind")
         part = "warnings"
         warnings = [_caveat(entry, kind) for entry in document.get("warnings", [])]
+        part = "off_bounds"
+        for move in document.get("off_bounds", []):
+            list(map(_number, move.values()))
         part = "holds"
         if not set(document.get("holds", {}).values()) <= set(get_args(Hold)):
             raise DamageError("has an unknown hold")

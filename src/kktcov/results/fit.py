@@ -58,14 +58,14 @@ class Fit(PathResult):
         self.solution = solution = estimate.solution
         problem = solution.problem
         _check_variances(estimate)
-        intervals, uncertainty = estimate.intervals, estimate.uncertainty
+        intervals = estimate.intervals
         rows = np.column_stack([solution.estimates, np.sqrt(intervals.variances), *intervals.ends])
         reported = np.flatnonzero(problem.estimates.reported)
         estimates = {problem.names[index]: Quantity(*rows[index].tolist()) for index in reported}
         self._derived = derive(estimate.uncertainty, intervals)
         self.log_likelihood = solution.log_likelihood
         tracks = [
-            Track(problem, solution.z, partial(uncertainty.variances, experiment=e), e, widths)
+            Track(problem, solution.z, partial(estimate.band_variances, e), e, widths)
             for e, widths in enumerate(intervals.bands)
         ]
         self._population = Population(estimate, tracks) if problem.study.model.random else None
@@ -126,6 +126,10 @@ class Fit(PathResult):
             **self._judgement(),
             "estimator": self.study.estimator,
             "corrected_by_sampling": self.solution.correction is not None,
+            "off_bounds": [
+                dict(zip(self.solution.problem.names, move.tolist(), strict=False))
+                for move in estimate.off_bounds.T
+            ],
             "holds": self.study.model.inputs,
             "profiled": [self.solution.problem.names[index] for index in estimate.profiled.sides],
             **({"joint_bias": {"marginal": gap.marginal, "in_stds": gap.bias}} if gap else {}),

@@ -201,3 +201,22 @@ def test_a_model_that_leaves_a_curve_is_red():
     y = 3 * np.exp(-6 * T) + 2 * np.exp(-0.3 * T) + 0.01 * noise(10)
     result = fit(decay(), pd.DataFrame({"t": T, "y": y}))
     assert ("coloured_residuals" in kinds(result), result.verdict) == (True, "red")
+
+
+def test_sensors_that_drift_together_under_their_own_noise():
+    common, names = noise(11, 0.8), "wxyz"
+    data = {name: T + common + noise(20 + k) for k, name in enumerate(names)}
+    study = LINE | {"outputs": dict.fromkeys(names, LINE["outputs"]["y"])}
+    found = fit(study, pd.DataFrame({"t": T} | data)).estimates["std"][:2]
+    covariance = linalg.toeplitz(0.8 ** np.arange(len(T))) + np.eye(len(T)) / 4
+    assert_allclose(found, true_stds(covariance), rtol=0.3)
+
+
+def test_an_sde_whose_stated_diffusion_biases_its_drift_is_red():
+    data = pd.DataFrame({"t": np.arange(300), "y": 1.4 * noise(12, 0.7) + noise(13)})
+    study = {"discrete": True, "states": {"x": "a*x"}, "parameters": {"a": 0.5}}
+    study["outputs"] = {"y": {"value": "x", "sigma": 1}}
+    right, wrong = (fit(study | {"diffusion": {"x": size}}, data) for size in (1, 0.4))
+    assert right.verdict == "green"
+    assert ("misfit" in kinds(wrong), wrong.verdict) == (True, "red")
+    assert wrong.estimates["std"]["a"] < 0.2

@@ -31,6 +31,7 @@ def test_an_estimate_on_its_bound_is_not_taken_as_known():
     y = 2 * T - 0.1 + 0.2 * np.random.default_rng(0).standard_normal(len(T))
     study = {"outputs": {"y": {"value": "a + b*t", "sigma": 0.2}}}
     study["parameters"] = {"a": {"guess": 1, "lower": 0}, "b": 1}
+    study["derived"] = {"twice": "2*a", "early": "a + b/10"}
     result = kktcov.fit(study, pd.DataFrame({"t": T, "y": y}))
 
     def squares(a, b):
@@ -42,6 +43,25 @@ def test_an_estimate_on_its_bound_is_not_taken_as_known():
     highest = optimize.brentq(lambda a: squares(a, T @ (y - a) / (T @ T)) - limit, 0, 5)
     assert result.intervals.lower95["b"] == pytest.approx(lowest, abs=1e-3)
     assert result.intervals.loc["a"].tolist() == pytest.approx([0, highest], abs=2e-3)
+    assert result.intervals.upper95["twice"] == pytest.approx(2 * highest, rel=0.05)
+    assert result.intervals.upper95["early"] > highest
+    later = kktcov.predict(study, pd.DataFrame({"t": [0.0]}), fit=result)
+    for band in (result.outputs.upper95[0], later.outputs.upper95[0]):
+        assert band == pytest.approx(highest, rel=0.05)
+
+
+def test_a_lone_estimate_on_its_bound_gets_the_noise_that_the_residuals_show():
+    y = np.random.default_rng(0).standard_normal(200)
+    study = {"outputs": {"y": {"value": "a", "sigma": 0.2}}}
+    study["parameters"] = {"a": {"guess": 1, "lower": 0}}
+    result = kktcov.fit(study, pd.DataFrame({"t": np.arange(200), "y": y - y.mean() - 1e-3}))
+    assert result.intervals.upper95["a"] == pytest.approx(1.97 * stats.sem(y), rel=0.1)
+
+
+def test_the_profile_command_keeps_a_sigmas_exact_interval():
+    data = decay_data(rows=6)
+    limits = kktcov.profile(decay(), data).estimates.loc["sigma", ["lower95", "upper95"]]
+    assert limits.tolist() == kktcov.fit(decay(), data).intervals.loc["sigma"].tolist()
 
 
 def test_a_flat_direction_that_ends_on_a_bound_is_named():

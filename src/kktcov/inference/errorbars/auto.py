@@ -15,7 +15,8 @@ from kktcov.errors import ConvergenceError
 from kktcov.inference.errorbars.evidence import evidence_of, owners_of
 from kktcov.inference.errorbars.innovations import Influence
 from kktcov.inference.errorbars.noise_model import fit_noise
-from kktcov.inference.errorbars.spread import Spread, spread_of, subject_spread
+from kktcov.inference.errorbars.spread import Spread, spread_of
+from kktcov.inference.errorbars.subjects import subject_spread
 from kktcov.inference.errorbars.uncertainty import Uncertainty
 from kktcov.inference.intervals.ends import Intervals
 from kktcov.inference.intervals.freedom import VarianceFactors
@@ -24,11 +25,12 @@ from kktcov.inference.tracks import IntervalWidth, NoiseSizes
 # A change to the variances, and to the noise's, by less than this factor is no change.
 _IMMATERIAL = 1.1
 _BAND_SAMPLES, _KNOTS = 40, 9
+_FEWEST_DOF = 2.0  # of a sigma, under which χ² would put its whole interval far above its value
 
 
 def auto(solution: Solution) -> Uncertainty:
     plain, problem = Uncertainty(solution), solution.problem
-    if not (len(problem.samples) and np.any(plain.estimate_variances() > 0)):
+    if not (len(problem.samples) and np.any((plain.estimate_variances() > 0) | solution.at_bound)):
         return plain
     with np.errstate(all="ignore"):
         moves, n_own = solution.directions_by_experiment()
@@ -43,7 +45,7 @@ def auto(solution: Solution) -> Uncertainty:
     if spread is None:
         return plain
     found = Allowing(plain, spread, moves, influence)
-    changes = np.append(found.factors[found.factors > 0], spread.sizes) ** 2
+    changes = np.r_[found.factors[found.factors > 0], found.typical, spread.sizes] ** 2
     return found if max(changes.max(), 1 / changes.min()) > _IMMATERIAL else plain
 
 
@@ -69,6 +71,12 @@ class Allowing(Uncertainty):
         """Each standard deviation over the inverse Hessian's, and NaN where there is none."""
         with np.errstate(all="ignore"):
             return np.sqrt(self.estimate_variances() / self.plain.estimate_variances())
+
+    @cached_property
+    def typical(self) -> float:
+        """The factor for an estimate that has none: the largest, or else that of a mean."""
+        others = self.factors[~self.plain.intervals.freedom.grouping.sets_noise]
+        return float(np.nanmax(others)) if (others > 0).any() else self.spread.of_mean
 
     @cached_property
     def intervals(self) -> Intervals:
@@ -115,7 +123,7 @@ class _WidenedIntervals(Intervals):
     def __init__(self, uncertainty: Allowing) -> None:
         super().__init__(uncertainty.solution, uncertainty.estimate_variances())
         self._uncertainty, self._spread = uncertainty, uncertainty.spread
-        self.freedom = uncertainty.plain.intervals.freedom
+        self.freedom, self.widening = uncertainty.plain.intervals.freedom, uncertainty.typical
 
     @cached_property
     def factors(self) -> VarianceFactors:
@@ -180,4 +188,5 @@ class _WidenedIntervals(Intervals):
         ]
         fewer = count / np.nan_to_num(self._uncertainty.factors[which[:, 0]], nan=1.0) ** 2
         left = np.maximum(1 - self._spread.absorbed * (1 - dof / count), dof / count / 4)
+        fewer = np.maximum(fewer, np.minimum(dof, _FEWEST_DOF) / left)
         return fewer, fewer * left

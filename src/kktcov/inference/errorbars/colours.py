@@ -115,7 +115,6 @@ class Drift:
     longest: float
 
     def limits(self, count: int) -> Floats:
-        """No record shows a memory that is longer than itself."""
         return np.array([[np.log(self.shortest), -_STEEPEST], [np.log(self.longest), _STEEPEST]])
 
     def bands(self, parameters: Floats) -> tuple[Floats, Floats]:

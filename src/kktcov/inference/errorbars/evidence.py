@@ -13,6 +13,9 @@ from kktcov.inference.intervals.freedom import Freedom
 _FEWEST = 8
 # A filter that knows so little of the state, against its usual error, predicts nothing.
 _UNINFORMED = 30.0
+# Filtered noise has next to no power in some bands, which its likelihood would then be all about.
+# So a white floor of this size is added, the same every time.
+_DITHER, _NORMALS = 0.05, np.random.default_rng(0).standard_normal(4099)
 _FARTHEST = 1e6  # in sigmas, where a quantile residual may be infinite
 
 
@@ -22,12 +25,14 @@ def evidence_of(problem: Problem, influence: Influence, freedom: Freedom, n_own:
     places = samples.experiment, freedom.grouping.of_sample
     residuals = np.nan_to_num(influence.residuals).clip(-_FARTHEST, _FARTHEST)
     residuals = residuals / np.sqrt(freedom.noise.inflation[places])
-    (weights, _), (stretches, noise) = influence.channels
+    residuals *= 1 + _DITHER * np.resize(_NORMALS, len(residuals))
+    (weights, _), (stretches, _) = influence.channels
     owners, priors = (
         owners_of(problem),
         np.column_stack([influence.priors[0], -influence.priors[1]]),
     )
-    rows = np.vstack([np.column_stack([stretches, -noise]), priors])
+    # The sigmas' channel adds its information. Its pull is only as good as the stated sizes.
+    rows = np.vstack([np.pad(stretches, [(0, 0), (0, 1)]), priors])
     experiment = np.append(samples.experiment, owners)
     kept = np.flatnonzero(rows[:, :-1].any(axis=1))
     kept = kept[np.argsort(experiment[kept], kind="stable")]

@@ -16,9 +16,9 @@ from kktcov.words import in_words
 NOTABLE_FACTOR = 1.5
 # A model that misses this share of its output's variance, in a pattern, does not describe it.
 GROSS_SHARE = 0.015
-# Residuals are a curve, and no noise, if their past foretells this share of them, or if the record
-# holds so few independent stretches of them.
-_SMOOTH, _FEWEST_STRETCHES = 0.95, 2.5
+# Residuals are a curve, and no noise, if the record holds so few independent stretches of them.
+# So they are if their past foretells nearly all of them, and they hold much of the data's variance.
+_FEWEST_STRETCHES, _SMOOTH, _MUCH = 2.5, 0.95, 0.1
 _PHRASES = {
     "scale": "more noise than stated",
     "unequal": "noise of unequal size",
@@ -57,7 +57,8 @@ def _factors(uncertainty: Allowing) -> Floats:
     table = uncertainty.solution.problem.estimates
     shown = table.reported & (uncertainty.factors > 0)
     quoted = shown & ~uncertainty.intervals.freedom.grouping.sets_noise
-    return np.where(quoted if quoted.any() else shown, uncertainty.factors, np.nan)
+    on_bound = np.where(uncertainty.solution.at_bound & ~shown.any(), uncertainty.typical, np.nan)
+    return np.where(quoted if quoted.any() else shown, uncertainty.factors, on_bound)
 
 
 def patterned_shares(uncertainty: Uncertainty) -> dict[int, float]:
@@ -88,10 +89,10 @@ def curve_warnings(uncertainty: Uncertainty, residuals: Floats) -> Iterator[Cave
     solution, found = uncertainty.solution, {}
     problem, dof = solution.problem, np.nanmedian(uncertainty.intervals.factors.dof)
     for output, patterned in patterned_shares(uncertainty).items():
-        if patterned > _SMOOTH or (dof < _FEWEST_STRETCHES and patterned > 0.5):
-            share = patterned * unexplained_share(problem, solution.z, output, residuals)
-            if share > GROSS_SHARE:
-                found[list(problem.study.model.outputs)[output]] = share
+        share = patterned * unexplained_share(problem, solution.z, output, residuals)
+        is_slow = dof < _FEWEST_STRETCHES and patterned > 0.5 and share > GROSS_SHARE
+        if is_slow or (patterned > _SMOOTH and share > _MUCH):
+            found[list(problem.study.model.outputs)[output]] = share
     if found:
         message = (
             f"The residuals of {in_words(list(found))} follow a slow curve, which holds "

@@ -23,7 +23,7 @@ class Mixing:
     def of(cls, places: Ints, white: Floats) -> "Mixing":
         """`places` has each row's sample of each output, or -1, and `white` the samples' errors.
 
-        A pair of outputs is correlated if that pays its way, among so many pairs.
+        A pair of outputs is correlated if that pays its way, among so many pairs, or if all do.
         """
         present = places >= 0
         counts = present.T.astype(float) @ present
@@ -36,7 +36,10 @@ class Mixing:
         correlation /= np.sqrt(squares * squares.T).clip(1e-300)
         gains = -(counts - 2) * np.log1p(-np.minimum(correlation**2, 1 - 1e-9))
         price = PRICE * (1 + math.log(enough.sum() / 2))
-        if not (kept := enough & (gains > price)).any():
+        kept = enough & (gains > price)
+        if gains[enough].mean() > PRICE:  # Then all the pairs pay together.
+            kept, price = enough, PRICE
+        if not kept.any():
             return cls()
         values, vectors = np.linalg.eigh(correlation * kept + np.eye(len(counts)))
         correlation = vectors * np.maximum(values, _LEAST_EIGENVALUE) @ vectors.T

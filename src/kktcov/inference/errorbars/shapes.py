@@ -22,6 +22,7 @@ _HIGHEST_ORDER, _MOST_LEVELS = 10, 12
 _SIGNAL_FLOORS = (0.3, 0.03, 0.003)
 # No sample's noise is further than exp of this from the typical one, so that a zero has a density.
 _WIDEST = 7.0
+_OFFSET = 30.0  # A memory of so many records is as good as a constant.
 _TRIED, _ITERATIONS, _SETTLED, _STEP = 3, 12, 0.1, 1e-5
 
 
@@ -49,7 +50,9 @@ class Series:
         steps = np.where(self.by_row.places > 0, np.diff(self.times, prepend=0.0), np.inf)
         if not len(moving := steps[(steps > 0) & (steps < np.inf)]):
             return None
-        return Drift(steps, float(np.median(moving)) / 4, float(np.ptp(self.times)))
+        # One record shows no memory longer than itself, but several may each keep an offset.
+        spans = _OFFSET if np.count_nonzero(self.by_row.places == 0) > 2 else 1.0
+        return Drift(steps, float(np.median(moving)) / 4, spans * float(np.ptp(self.times)))
 
     @cached_property
     def trends(self) -> list[Floats]:
@@ -144,6 +147,8 @@ class ShapeSearch:
 
     def best(self, weights: Floats) -> Trial:
         """Add parts while they pay their way. `weights` are the samples' on the estimates."""
+        # Where all the estimates are on bounds, the samples' mean stands in for them.
+        weights = weights if weights.any() else np.ones((len(weights), 1))
         plain = self._trial(Shape.white(self._series))
         best = white = self._refined(plain)
         spare = len(weights) - np.sum(self._errors(white)[:, :-1] ** 2) / self._level(white)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from kktcov.arrays import Floats, Ints
-from kktcov.engines.laplace.solution import MarginalSolution
+from kktcov.inference.errorbars.common_drift import common_drift
 from kktcov.inference.errorbars.gram import Gram, LeastSquares, power, starts_of
 from kktcov.inference.errorbars.noise_model import Evidence, NoiseModel
 from kktcov.inference.errorbars.shapes import PRICE, Shape
@@ -29,6 +29,7 @@ class Spread:
     changes: list[Gram]
     sizes: Floats
     absorbed: float = 1.0
+    of_mean: float = 1.0  # the most by which the std of an output's mean is widened
     shapes: dict[int, Shape] = field(default_factory=dict)  # by a sample of each
 
     def dof(self, rows: Floats, experiment: Ints | int, besides: Floats | float = 0.0) -> Floats:
@@ -54,6 +55,7 @@ def spread_of(evidence: Evidence, model: NoiseModel, stretches: Floats) -> Sprea
     rows = evidence.rows(model.effects)
     fit = LeastSquares(evidence.whole(evidence.whitened(model, rows)))
     residuals = fit.orthogonalised(rows, experiment)[:, -1:]
+    means = [np.mean(s.filter.on_white(np.ones((len(s.basis), 1))) ** 2) for _, s in shaped if s]
 
     on_white, on_squares, sizes = weights.copy(), stretches.copy(), np.ones(len(weights))
     changes: list[Gram] = []
@@ -81,9 +83,15 @@ def spread_of(evidence: Evidence, model: NoiseModel, stretches: Floats) -> Sprea
         scaled = (pulls * doubts[:, None] ** 0.5).reshape(len(owners), -1)
         rest, changes = rest + between, [*changes, evidence.gram(scaled, owners)]
     mixed = model.mixing.on_white(on_white)
+    gram = rest + evidence.gram(mixed, experiment)
+    parts = _parts(model, [(series.stated, shape) for series, shape in shaped if shape])
+    if common := common_drift(evidence, model, mixed, evidence.whitened(model, residuals)):
+        gram, changes = gram + common[0], [*changes, common[0] * (2 / common[1]) ** 0.5]
+        rest, parts = rest + common[0], [x for x in PARTS if x in (*parts, "between_outputs")]
     return Spread(
-        parts=_parts(model, [(series.stated, shape) for series, shape in shaped if shape]),
-        gram=rest + evidence.gram(mixed, experiment),
+        parts=parts,
+        gram=gram,
+        of_mean=float(max(means, default=1.0) ** 0.5),
         base=rest + evidence.gram(on_white, experiment),
         changes=changes,
         sizes=sizes,
@@ -117,38 +125,3 @@ def _squared_correlation(shape: Shape) -> float:
     unit, probes = shape.filter._replace(sizes=np.ones(count)), np.zeros((count, _PROBES))
     probes[np.linspace(0, count, _PROBES, endpoint=False).astype(int), np.arange(_PROBES)] = 1.0
     return float(np.sum(unit.coloured(unit.on_white(probes)) ** 2) / _PROBES)
-
-
-def subject_spread(solution: MarginalSolution, moves: Floats, n_own: int) -> Spread | None:
-    """A population's sandwich over its subjects, if their scores scatter more than they should.
-
-    Whatever is wrong within a subject shows in that subject's score.
-    """
-    count, width, mode = len(solution.mode.costs), moves.shape[1], solution.mode
-    shared = moves[: len(mode.parameters), n_own:]
-    if count < 3 or not shared.any():
-        return None
-    sizes = np.maximum(abs(mode.parameters), 1e-300)[:, None]
-    steps = _SMALL / np.maximum(abs(shared) / sizes * (mode.parameters != 0)[:, None], 1).max(
-        axis=0
-    )
-    scores = np.empty((count, len(steps)))
-    for j, move in enumerate((shared * steps).T):
-        ahead, behind = solution.mode_after(move), solution.mode_after(-move)
-        scores[:, j] = (ahead.costs + ahead.volumes - behind.costs - behind.volumes) / 2 / steps[j]
-    scores -= scores.mean(axis=0)
-    rows = shared[shared.any(axis=1)]
-    squares = (scores @ (rows / np.linalg.norm(rows, axis=1, keepdims=True)).T) ** 2
-    ratios = squares.sum(axis=0)
-    # The squares' own scatter says how many degrees of freedom each ratio has.
-    dof = np.minimum(2 * ratios**2 / (count * squares.var(axis=0)).clip(1e-300), count - 1)
-    gains = np.where(ratios > 1, dof * (ratios - 1 - np.log(ratios.clip(1))), 0.0)
-    if gains.max() <= PRICE * (1 + np.log(len(gains)) / 2):
-        return None
-    own = np.zeros((count, n_own, width))
-    excess = power(scores.T @ scores, 1.0, least=1.0) - np.eye(len(steps))
-    gram = Gram(own, excess).plus_identity()
-    change = Gram(own, excess + np.eye(len(steps))) * (2 / dof[gains.argmax()]) ** 0.5
-    return Spread(
-        ["between_experiments"], gram, gram, [change], np.ones(len(solution.problem.samples))
-    )

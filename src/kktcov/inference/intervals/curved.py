@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from kktcov.arrays import Bools, Floats, Ints
-from kktcov.engines import Problem
+from kktcov.arrays import Z95, Bools, Floats, Ints
+from kktcov.engines import Problem, Solution
 from kktcov.engines.work import Iterate, Watcher, Work, watched_by
 from kktcov.errors import ConvergenceError, CovarianceError
 from kktcov.inference.intervals.ends import Intervals
@@ -32,6 +32,16 @@ class Profiled:
     @property
     def meets_flat(self) -> bool:
         return any(side.is_level for sides in self.sides.values() for side in sides)
+
+    def extremes(self, solution: Solution) -> Floats:
+        found = [side.last[: len(solution.held)] for sides in self.sides.values() for side in sides]
+        return np.array(found)
+
+    def off_bounds(self, solution: Solution) -> Floats:
+        """For each estimate on a bound, a column: the move of z that counts as its one std."""
+        sides = (side for k, own in self.sides.items() if solution.at_bound[k] for side in own)
+        moves = [(side.last - solution.z) / Z95 for side in sides if side.end == "closed"]
+        return np.reshape(moves, (-1, len(solution.z))).T
 
     def ends(self, intervals: Intervals) -> Floats:
         """An open side ends at its bound, and one that is unresolved where it was last seen."""
@@ -67,7 +77,7 @@ def thresholds(intervals: Intervals, plain_variances: Floats) -> tuple[Floats, F
     factors = intervals.factors
     with np.errstate(all="ignore"):
         widening = np.sqrt(intervals.variances / plain_variances / intervals.allowance)
-        widening = np.where(widening > 0, widening, np.nanmedian(np.append(widening, 1.0)))
+        widening = np.where(widening > 0, widening, intervals.widening)
         reach, stated = factors.half_width * widening, intervals.freedom.of_estimates()
         count = stated.dof * stated.inflation
         return reach, np.sqrt(
@@ -108,10 +118,7 @@ def _testable(intervals: Intervals) -> Bools:
         chosen &= problem.is_parameter
     if chosen.sum() > _MOST_TESTED and len(table.columns) > 1:
         chosen &= ~table.own[table.families]
-    for group in freedom.grouping.groups:
-        if group.scale and not (group.scale.partial and group.outputs):
-            which = table.columns[:, group.columns]
-            chosen[which] &= solution.at_bound[which]
+    chosen &= ~intervals.exact
     is_rough = ~(intervals.variances < (_ROUGH_NOISE * solution.estimates) ** 2)
     return chosen & (is_rough | ~freedom.grouping.sets_noise)
 

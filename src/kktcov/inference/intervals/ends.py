@@ -21,6 +21,10 @@ _SIDES = np.array([[-1.0], [1.0]])
 class Intervals:
     """`variances` are the reported ones, which may hold an `allowance` for the lost freedom."""
 
+    widening = 1.0  # of an estimate that has no standard deviation
+    # The estimates at the ends of the profiles, each of which the data allow.
+    extremes: Floats = np.empty((0, 0))
+
     def __init__(
         self,
         solution: Solution,
@@ -52,10 +56,22 @@ class Intervals:
         """The truth lies within its bounds, so to cut an interval there costs no coverage."""
         return self.unconfined.clip(self.solution.problem.lower, self.solution.problem.upper)
 
-    def with_ends(self, ends: Floats) -> "Intervals":
+    def with_ends(self, ends: Floats, extremes: Floats) -> "Intervals":
         other = copy.copy(self)
-        other.ends = ends
+        other.ends, other.extremes = ends, extremes
         return other
+
+    @property
+    def exact(self) -> Bools:
+        """Marks the sizes of noise whose intervals are from χ²."""
+        columns, found = (
+            self.solution.problem.estimates.columns,
+            np.zeros(len(self.variances), bool),
+        )
+        for group in self.freedom.grouping.groups:
+            if group.scale and not (group.scale.partial and group.outputs):
+                found[columns[:, group.columns]] = True
+        return found & ~self.solution.at_bound
 
     @cached_property
     def plain_blocks(self) -> CovarianceBlocks:
