@@ -112,7 +112,7 @@ def with_exact_integral(solution: Solution) -> Solution:
             if not (check := importance_check(found, _CORRECTING_PAIRS)):
                 break
             shifts, values = np.array(list(check.shifts.values())), found.estimates[:count]
-            if (size := abs(shifts).max()) < least:
+            if (size := float(abs(shifts).max())) < least:
                 best, least = replace(found, correction=check.log_likelihood), size
             if not size > _SETTLED:
                 break

@@ -28,7 +28,7 @@ def test_a_ratio_gets_fiellers_interval():
 
 
 def test_an_estimate_on_its_bound_is_not_taken_as_known():
-    y = 2 * T - 0.1 + 0.2 * np.random.default_rng(0).standard_normal(len(T))
+    y = 2 * T - 0.05 + 0.12 * np.random.default_rng(0).standard_normal(len(T))
     study = {"outputs": {"y": {"value": "a + b*t", "sigma": 0.2}}}
     study["parameters"] = {"a": {"guess": 1, "lower": 0}, "b": 1}
     study["derived"] = {"twice": "2*a", "early": "a + b/10"}

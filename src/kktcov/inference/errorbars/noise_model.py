@@ -93,10 +93,12 @@ def fit_noise(evidence: Evidence) -> NoiseModel:
     between = models[0] if is_plain else _with_effects(evidence, stated)
     if between.effects.size:
         models.append(_with_effects(evidence, _within(evidence, between)))
-    # Where the two cannot be told apart, the effects have the fewer degrees of freedom.
-    return min(
-        models, key=lambda m: _deviance(evidence, m) + m.price - PRICE * bool(m.effects.size)
-    )
+
+    def criterion(model: NoiseModel) -> float:
+        """Effects have the fewer degrees of freedom, so they win a tie, and their scale is free."""
+        return _deviance(evidence, model) + model.price - 2 * PRICE * bool(model.effects.size)
+
+    return min(models, key=criterion)
 
 
 def _deviance(evidence: Evidence, model: NoiseModel) -> float:
