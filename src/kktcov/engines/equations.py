@@ -9,13 +9,14 @@ import numpy as np
 import symengine
 
 from kktcov.study import TIME, Changes, Experiment, Expr, Output, Study, likelihood_of
-from kktcov.study.expressions import kept_whole, steps_in
+from kktcov.study.expressions import kept_whole, steps_in, symbols_in
 
 # An interval's data say which kind of jump it makes, counted from 1, or zero for none.
 KIND = symengine.Symbol("<kind of jump>")
 # This is added to the base of a fractional power, whose derivatives at zero would be 0 * inf.
 _TINY = 1e-100
 _LARGEST_EXPONENT = 300
+_SATURATED = 170  # A third derivative holds the fourth power of a logistic's denominator.
 
 
 @dataclass(frozen=True)
@@ -127,7 +128,35 @@ def fill_constants(expression: Expr, constants: dict[str, float]) -> Expr:
         base, exponent = power.args
         if base.is_Mul and (known := exponent.xreplace(numbers)).is_Number:
             steep[power] = kept_whole(base, float(known)) ** exponent
-    return _safe_powers(_safe_switches(expression.xreplace(steep).xreplace(numbers)))
+    filled = expression.xreplace(steep).xreplace(numbers)
+    return _safe_powers(_safe_switches(_safe_logistics(filled)))
+
+
+def _capped(exponent: Expr, cap: int) -> Expr:
+    return symengine.exp(symengine.Piecewise((exponent, symengine.Le(exponent, cap)), (cap, True)))
+
+
+def _safe_logistics(expression: Expr) -> Expr:
+    """Far down its tail, the slope of 1/(1 + exp(x)) would be infinity over infinity.
+
+    So x is capped, unless the logistic is inside a function or something else may grow as fast.
+    """
+    found = {}
+    for power in expression.atoms(symengine.Pow):
+        offset, rest = power.args[0].args if len(power.args[0].args) == 2 else (power, power)
+        if power.args[0].is_Add and power.args[1] == -1 and offset.is_Number and _is_exp(rest):
+            found[power] = 1 / (offset + _capped(rest.args[1], _SATURATED))
+    if not found:
+        return expression
+    marks = {power: symengine.Dummy() for power in found}
+    calls = expression.xreplace(marks).atoms(symengine.Function, symengine.Pow)
+    others = symbols_in(x for x in calls if not (x.is_Pow and x.args[1].is_Integer))
+    safe = (x for x in found if others.isdisjoint({marks[x], *x.free_symbols}))
+    return expression.xreplace({power: found[power] for power in safe})
+
+
+def _is_exp(expression: Expr) -> bool:
+    return bool(expression.is_Pow and expression.args[0] == symengine.E)
 
 
 def _safe_switches(expression: Expr) -> Expr:
@@ -137,10 +166,8 @@ def _safe_switches(expression: Expr) -> Expr:
     capped = {}
     for product in expression.atoms(symengine.Mul):
         for power in product.atoms(symengine.Pow) if steps & set(product.args) else ():
-            base, x = power.args
-            if base == symengine.E:
-                below = symengine.Le(x, _LARGEST_EXPONENT)
-                capped[power] = base ** symengine.Piecewise((x, below), (_LARGEST_EXPONENT, True))
+            if _is_exp(power):
+                capped[power] = _capped(power.args[1], _LARGEST_EXPONENT)
     return expression.xreplace(capped)
 
 

@@ -88,6 +88,13 @@ def smooth_features_in(expressions: Iterable[Expr], varying: set[Expr]) -> list[
     return [Switch(x, found[x], {}, False) for x in moving]
 
 
+def implied_by(equations: Iterable[Expr], algebraic: set[Expr]) -> list[Expr]:
+    """The inverse of each variable's factor in a linear equation, which peaks as it does."""
+    plain = (x for x in equations if not x.atoms(symengine.Piecewise))
+    factors = (x.diff(z) for x in plain for z in x.free_symbols & algebraic)
+    return [1 / x for x in factors if x.is_Add and algebraic.isdisjoint(x.free_symbols)]
+
+
 def poles_in(expressions: Iterable[Expr], states: set[Expr]) -> list[Expr]:
     """The denominators that no path of the states takes through zero, such as Michaelis's K + S.
 
@@ -140,6 +147,9 @@ def _distances(expression: Expr, varying: set[Expr]) -> Iterator[tuple[Expr, Flo
                 for u in _squared(term / offset, varying):
                     yield u, _WIDTHS if u.atoms(symengine.Add) else _WIDTHS[_WIDTHS <= 0]
             yield from ((u, _WIDTHS) for u in _exponents(base, varying))
+        elif base.is_Add and exponent.is_Number:
+            # The closest approach to a point is about where a coordinate passes that point's.
+            yield from ((u * _ANY_WIDTH, _WIDTHS[4:5]) for u in _squared(base, varying))
 
 
 def _skewed_peaks(expression: Expr, varying: set[Expr]) -> Iterator[Expr]:

@@ -32,6 +32,9 @@ WINDOWS = {
     "step(mod(w, 1) - 0.998)": 0.018,
     "step(mod(t, 1) - 0.998)": 1.5 * 0.012,
     "peak(1.5*t)": 0.001,
+    "step(0.01 - hypot(w - 4.1, 0.75*w - 3.075))": 0.016,
+    "exp(-hypot(w - 4.1, 0.75*w - 3.075)/0.01)": 0.016,
+    "1/(1 + exp((8 - w)/0.005))": 1,
 }
 
 
@@ -156,6 +159,38 @@ def test_an_algebraic_variable_keeps_its_branch_across_a_jump(equation, first, t
     study |= {"initial": {"x": first, "f": {"guess": first}}}
     study |= {"events": [{"at": 1, "set": {"x": then}}] if how == "event" else []}
     assert_allclose(path("f", [0.5, 1, 2], **study), bound_root(np.array([first, then, then])))
+
+
+def jumped(equation, guess, first, then):
+    study = {"states": {"a": 0}, "algebraic": {"z": equation}}
+    study |= {"initial": {"a": first, "z": {"guess": guess}}}
+    return path("z", [2], events=[{"at": 1, "set": {"a": then}}], **study)[0]
+
+
+@pytest.mark.parametrize("then", [8, 20, 50, 100])
+def test_a_long_jump_ends_on_the_root_that_it_began_on(then):
+    assert jumped("(z - a)^3 - (z - a)", 1, 0, then) == pytest.approx(then + 1)
+    assert jumped("sin(z - a^2) - 0.5", 0.5, 0, then) == pytest.approx(then**2 + np.pi / 6)
+
+
+def test_a_jump_may_reverse_a_flow_but_not_pass_a_fold():
+    assert jumped("z*abs(z) - a", 1, 4, -9) == pytest.approx(-3)
+    with pytest.raises(kktcov.KktcovError):
+        jumped("z^3 - z - a", -2, -2, 2)
+
+
+@pytest.mark.parametrize("base", [0.09, 0.101, 0.2])
+def test_a_bolus_of_base_passes_the_equivalence_point(base):
+    def charge(z):
+        return z + base - 1e-14 / z - 1.8e-6 / (1.8e-5 + z)
+
+    found = jumped("z + a - 1e-14/z - 1.8e-6/(1.8e-5 + z)", 1e-3, 0, base)
+    assert found == pytest.approx(brentq(charge, 1e-15, 1, xtol=1e-30), rel=1e-5, abs=0)
+
+
+def test_a_peak_of_an_algebraic_variable_is_seen():
+    study = {"states": {"a": 1, "x": "z > 50"}, "algebraic": {"z": "z*((a - 20)^2 + 0.01) - 1"}}
+    assert path("x", [50.3], initial={"a": 0, "x": 0}, **study) == pytest.approx(0.2, rel=1e-5)
 
 
 @pytest.mark.parametrize("equation", ["H - 1e-14/H - acid", "H^2 - acid*H - 1e-14"])

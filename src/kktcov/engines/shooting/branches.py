@@ -13,9 +13,13 @@ from kktcov.engines.shooting.maps import TRIGGERS
 from kktcov.engines.shooting.position import NO_ROOT, SimulationInput, accept, attempt
 from kktcov.engines.shooting.radau import HELD, linearise, place
 
-# A jump is made in shares of at most the first size. A sign that still changes within the second
-# does so along the branch itself.
-_WIDEST, _NARROWEST = 0.125, 1e-12
+# A jump is made in shares, from the first size up to the second. A sign that still changes within
+# the third does so along the branch itself.
+_FIRST, _WIDEST, _NARROWEST = 1e-3, 0.125, 1e-12
+# Newton's method finds the nearest root if the pivots change by less than this share on its way.
+_NEARLY_LINEAR = 0.2
+_FOLDED = 1e-3  # A branch ends where a pivot falls to this share, and the root then hops by it.
+_VALUE, _SLOPE, _AT_START, _AT_GUESS = range(4)
 _UNSEEN = 1e-4  # A hop is more than this share of its variable.
 _FIRST_INPUT = 2
 
@@ -125,19 +129,58 @@ def _continue(run: SimulationInput) -> bool:
     for i in range(_FIRST_INPUT, last):
         now.after[count + i] = registers[i]
         has_moved |= registers[i] != now.before[i]
-    done, width = 0.0, _WIDEST if has_moved else 1.0
+    done, width = 0.0, _FIRST if has_moved else 1.0
+    for i in range(count):
+        now.path[_VALUE, i], now.path[_SLOPE, i] = now.states[i], 0.0
     while done < 1.0:
-        left = max(1.0 - done - width, 0.0)
+        left, is_narrowest = max(1.0 - done - width, 0.0), width < _NARROWEST
         for i in range(count):
             if kernels.differential[i]:
                 now.states[i] = now.after[i] + left * (now.recent[3, i] - now.after[i])
+            else:
+                reach = 0.0 if is_narrowest else 1.0 - left - done
+                now.states[i] = now.path[_VALUE, i] + reach * now.path[_SLOPE, i]
         for i in range(_FIRST_INPUT, last):
             gap = now.before[i] - now.after[count + i]
             registers[i] = now.after[count + i] + (left * gap if np.isfinite(gap) else 0.0)
-        if _solve(run, width < _NARROWEST):
+        _note_pivots(run, done == 0.0)
+        if _solve(run, is_narrowest) and _has_followed(run, is_narrowest):
+            for i in range(count):
+                change = 0.0 if is_narrowest else now.states[i] - now.path[_VALUE, i]
+                now.path[_VALUE, i], now.path[_SLOPE, i] = now.states[i], change / width
             done, width = 1.0 - left, min(2 * width, _WIDEST)
-        elif width < _NARROWEST:
+        elif is_narrowest:
             return False
         else:
             width /= 4
     return True
+
+
+@subroutine
+def _note_pivots(run: SimulationInput, is_start: bool) -> None:
+    now = run.now
+    for i in range(len(now.states)):
+        for j in range(3):
+            now.stages[j, i] = now.states[i]
+    linearise(run.kernels, run.work, now.stages, now.cursor[0].time, 0.0, 0.0)
+    for i in range(len(now.states)):
+        now.path[_AT_GUESS, i] = run.work.blocks[i, 0]
+        now.path[_AT_START, i] = run.work.blocks[i, 0] if is_start else now.path[_AT_START, i]
+
+
+@subroutine
+def _has_followed(run: SimulationInput, is_narrowest: bool) -> bool:
+    """Tell whether the root is the one next to the guess. A branch may jump with its equations, in
+    the narrowest share, but not where it has folded. The factorisation holds inverse pivots.
+    """
+    now, follows = run.now, True
+    for i in range(len(now.states)):
+        if not run.kernels.differential[i]:
+            inverse, guessed = run.work.blocks[i, 0], now.path[_AT_GUESS, i]
+            moved = abs(now.states[i] - now.path[_VALUE, i])
+            if is_narrowest:
+                hops = moved > _FOLDED * (abs(now.after[i]) + abs(now.states[i]) + now.floors[i])
+                follows &= not (hops and abs(now.path[_AT_START, i]) < _FOLDED * abs(guessed))
+            else:
+                follows &= abs(inverse - guessed) <= _NEARLY_LINEAR * abs(inverse)
+    return follows

@@ -79,10 +79,12 @@ class Position(NamedTuple):
     signs: Floats  # the triggers' map at the three stages, and at the first node
     watches: np.ndarray
     # These serve the algebraic variables: the registers when they were last consistent, room for
-    # the states and registers after a jump, and the signs of the pivots of their Jacobian.
+    # the states and registers after a jump, and the signs of the pivots of their Jacobian. Within
+    # a jump, `path` has their last values and slopes, and the pivots at its start and at a guess.
     before: Floats
     after: Floats
     pivots: Bools
+    path: Floats
     # These serve seeds: each state's time under its floor, its largest relative error there, and
     # room for a factorisation.
     submerged: Floats
@@ -109,6 +111,7 @@ class Position(NamedTuple):
             before=np.zeros(kernels.n_registers),
             after=np.zeros(count + kernels.n_registers),
             pivots=np.zeros(count, dtype=bool),
+            path=np.zeros((4, count)),
             submerged=np.zeros(count),
             blur=np.zeros(count),
             factors=np.zeros(kernels.elimination.n_blocks),

@@ -17,7 +17,7 @@ from kktcov.engines.shooting.guards import LOCK, Locks, Roots, margins_of
 from kktcov.engines.shooting.outline import MIDTIME, START, Outline
 from kktcov.study import TIME, Event, Expr, value_of, with_values
 from kktcov.study.expressions import symbols_in
-from kktcov.study.switches import poles_in, smooth_features_in, switches_in
+from kktcov.study.switches import implied_by, poles_in, smooth_features_in, switches_in
 
 _AT_ZERO = 1e-200  # The margin of `h <= 0` has a tiny leeway.
 NO_PRIORITY = -1e300
@@ -76,7 +76,8 @@ class Watching:
             x if steep.isdisjoint(x.tests) else replace(x, jumps=True) for x in switches
         ]
         self._draining = roots.draining(outline.dynamics)
-        self._smooth = smooth_features_in(equations, varying)
+        implied = implied_by(self._equations, self._algebraic)
+        self._smooth = smooth_features_in(equations + self._margins + implied, varying)
         self._barriers = poles_in(self._rates, set(self._states) - self._algebraic)
         self._poles = _denominators(self._equations, self._algebraic)
         self.locks, self._sides = Locks(self._switches), numbered("side", len(self._poles))
