@@ -40,7 +40,7 @@ def auto(solution: Solution) -> Uncertainty:
                 spread = subject_spread(solution, moves, n_own)
         else:
             influence = Influence(solution, moves)
-            evidence = evidence_of(problem, influence, plain.intervals.freedom, n_own)
+            evidence = evidence_of(problem, influence, plain.intervals.freedom, moves, n_own)
             spread = spread_of(evidence, fit_noise(evidence), influence.channels[1][0])
     if spread is None:
         return plain

@@ -66,7 +66,8 @@ def spread_of(evidence: Evidence, model: NoiseModel, stretches: Floats) -> Sprea
         if stretches[own].any():
             on_squares[own] *= sizes[own, None] ** 2 * _squared_correlation(shape) ** 0.5
         before = evidence.gram(on_white[own], series.experiment)
-        for step in power(shape.scoring(residuals[own])[1] / 2, -0.5):
+        spare = max(1 - np.sum(weights[own] ** 2) / len(own), 1 / len(own))
+        for step in power(shape.scoring(residuals[own])[1] * spare / 2, -0.5):
             moved = replace(
                 shape, parameters=shape.parameters + _SMALL * step / max(abs(step).max(), 1)
             )
@@ -75,13 +76,12 @@ def spread_of(evidence: Evidence, model: NoiseModel, stretches: Floats) -> Sprea
     plain = evidence.gram(weights, experiment) + evidence.gram(stretches, experiment)
     rest = (evidence.gram(on_squares, experiment) - plain).plus_identity()
     if model.reliability is not None:
-        starts, varied = starts_of(experiment), evidence.weights[:, n_own:] @ model.effects
-        pulls = np.stack([np.add.reduceat(weights * own[:, None], starts) for own in varied.T], 1)
-        owners = experiment[starts].repeat(len(varied.T))
-        between = evidence.gram(pulls.reshape(len(owners), -1), owners)
-        doubts = np.sqrt(2 * (1 - 1 / len(starts)) / np.sum(model.reliability**2, 0).clip(1e-6))
-        scaled = (pulls * doubts[:, None] ** 0.5).reshape(len(owners), -1)
-        rest, changes = rest + between, [*changes, evidence.gram(scaled, owners)]
+        varied = evidence.weights[:, n_own:] @ model.effects
+        added = np.sum(varied**2, axis=1)
+        between, change = _between(evidence, model, weights, stretches)
+        crossed = evidence.gram(stretches * (sizes * np.sqrt(2 * added))[:, None], experiment)
+        rest, changes = rest + between + crossed, [*changes, change]
+        sizes = np.sqrt(sizes**2 + added)
     mixed = model.mixing.on_white(on_white)
     gram = rest + evidence.gram(mixed, experiment)
     parts = _parts(model, [(series.stated, shape) for series, shape in shaped if shape])
@@ -98,6 +98,29 @@ def spread_of(evidence: Evidence, model: NoiseModel, stretches: Floats) -> Sprea
         absorbed=float(np.vdot(mixed, mixed) / (np.vdot(weights, weights) + 1e-9)),
         shapes={int(series.samples[0]): shape for series, shape in shaped if shape},
     )
+
+
+def _between(
+    evidence: Evidence, model: NoiseModel, weights: Floats, stretches: Floats
+) -> tuple[Gram, Gram]:
+    """What the effects add, and its doubt. They move the sigmas by their squares."""
+    assert model.reliability is not None
+    starts, n_own = starts_of(evidence.experiment), evidence.n_own
+    varied, owners = evidence.weights[:, n_own:] @ model.effects, evidence.experiment[starts]
+
+    def summed(rows: Floats) -> Floats:
+        return np.stack([np.add.reduceat(rows * own[:, None], starts) for own in varied.T], axis=1)
+
+    def gram(pulls: Floats) -> Gram:
+        return evidence.gram(pulls.reshape(-1, pulls.shape[2]), owners.repeat(pulls.shape[1]))
+
+    pulls = summed(weights)
+    pulls[:, :, :n_own] -= (evidence.followed[owners] @ model.effects).mT
+    doubts = np.sqrt(2 * (1 - 1 / len(starts)) / np.sum(model.reliability**2, 0).clip(1e-6))
+    added = gram(pulls)
+    for own in varied.T if stretches.any() else ():
+        added += gram(summed(stretches * own[:, None]))
+    return added, gram(pulls * doubts[:, None] ** 0.5)
 
 
 def _parts(model: NoiseModel, shapes: list[tuple[bool, Shape]]) -> list[str]:
