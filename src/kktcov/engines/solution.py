@@ -168,6 +168,11 @@ class Solution(Trajectory):
         """
         return self.inverse.root.toarray()
 
+    @property
+    def by_name(self) -> dict[str, float]:
+        reported = self.problem.estimates.reported
+        return dict(zip(self.named(reported), self.estimates[reported].tolist(), strict=True))
+
     def directions_by_experiment(self) -> tuple[Floats, int]:
         """Principal directions in linear space, and how many of the first are experiments' own.
 

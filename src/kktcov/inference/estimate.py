@@ -28,6 +28,7 @@ from kktcov.search.optimise import Optimum, optimise
 from kktcov.search.options import DEFAULT_SEARCH, SearchOptions
 from kktcov.study import Study
 from kktcov.study.columns import account_of
+from kktcov.study.guesses import with_guesses
 
 _STATED = "With process noise the joint estimator may have no optimum: try `estimator: marginal`."
 
@@ -96,7 +97,17 @@ def estimate_study(
             raise ConvergenceError("no time is left")
         return _optimum(other, solver, replace(search, starts=1, time_limit=left))
 
-    found = with_best_holds(study, _optimum(study, solver, search), refit)
+    study, found = with_best_holds(study, _optimum(study, solver, search), refit)
+    first = _assessed(found, covariance, solver)
+    if start := first.profiled.better_start(first.solution):
+        with contextlib.suppress(ConvergenceError, CovarianceError):
+            rival = refit(with_guesses(study, start))
+            if rival.solution.cost < found.solution.cost:
+                return _assessed(found.improved_to(rival), covariance, solver)
+    return first
+
+
+def _assessed(found: Optimum, covariance: str, solver: str) -> Estimate:
     found = replace(found, solution=with_exact_integral(found.solution))
     solution = found.solution
     found = replace(found, warnings=[*jump_warnings(solution.problem, solution.z), *found.warnings])

@@ -2,7 +2,6 @@
 
 import contextlib
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
@@ -17,7 +16,9 @@ _SMOOTHER: dict[Hold, Hold] = {"previous": "linear", "linear": "spline"}
 _DECISIVE = 5.0  # of the log-likelihood
 
 
-def with_best_holds(study: Study, found: Optimum, refit: Callable[[Study], Optimum]) -> Optimum:
+def with_best_holds(
+    study: Study, found: Optimum, refit: Callable[[Study], Optimum]
+) -> tuple[Study, Optimum]:
     """Try each input's smoother hold from the optimum so far, and keep it if that gains enough."""
     open_holds = [name for name in driving_inputs(study.model) if name in study.assumed_holds]
     for name in open_holds if not study.model.discrete else ():
@@ -25,16 +26,11 @@ def with_best_holds(study: Study, found: Optimum, refit: Callable[[Study], Optim
         if all(_is_straight(record.times, record.inputs[name]) for record in study.experiments):
             continue
         solution, other = found.solution, with_holds(study, {name: hold})
-        names = solution.named(solution.problem.estimates.reported)
-        values = solution.estimates[solution.problem.estimates.reported].tolist()
         with contextlib.suppress(ConvergenceError, CovarianceError):
-            rival = refit(with_guesses(other, dict(zip(names, values, strict=True))))
+            rival = refit(with_guesses(other, solution.by_name))
             if rival.solution.log_likelihood > solution.log_likelihood + _DECISIVE:
-                best, *others = found.search.optima
-                best = replace(best, log_likelihood=rival.solution.log_likelihood)
-                search = replace(found.search, optima=(best, *others))
-                study, found = other, replace(rival, search=search, operations=found.operations)
-    return found
+                study, found = other, found.improved_to(rival)
+    return study, found
 
 
 def _is_straight(times: np.ndarray, values: np.ndarray) -> bool:

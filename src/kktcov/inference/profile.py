@@ -70,6 +70,10 @@ class Side:
     last: Floats  # z at the limit, or as far as the side was followed
     is_level: bool = False
 
+    @property
+    def finds_better(self) -> bool:
+        return bool(self.rises.min() < -_BETTER)
+
 
 # A walk sets out from an optimum, and has a side and the point that decided it.
 Walk = tuple[Solution, Side, _Point]
@@ -111,7 +115,7 @@ def side_warnings(
             reached = f"followed to {side.values[-1]:.4g}"
             yield Caveat(kind, [name], f"The interval of {name} {reason} ({reached}).")
     values, rises = np.append(lower.values, upper.values), np.append(lower.rises, upper.rises)
-    if rises.min() < -_BETTER:
+    if lower.finds_better or upper.finds_better:
         yield Caveat(
             "other_optimum",
             [name],

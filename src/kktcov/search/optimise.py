@@ -44,6 +44,13 @@ class Optimum:
     search: Summary = field(default_factory=Summary)
     operations: float = 0.0  # that the search took, where it counts them
 
+    def improved_to(self, better: "Optimum") -> "Optimum":
+        """A refit from this optimum keeps the account of the search that found it."""
+        best, *others = self.search.optima
+        best = replace(best, log_likelihood=better.solution.log_likelihood)
+        search = replace(self.search, optima=(best, *others))
+        return replace(better, search=search, operations=self.operations)
+
 
 def optimise(
     study: Study,

@@ -135,6 +135,33 @@ def test_experiments_that_differ_give_the_t_interval_of_their_means():
     expected = stats.ttest_1samp(y.mean(axis=1), 0).confidence_interval()
     assert allowed(result) == ["between_experiments"]
     assert_allclose(result.intervals.loc["a"], expected, atol=0.03 * np.ptp(expected))
+    # The scatter is nearly all that of eight means, both in the sigma and in a further sample.
+    assert result.estimates.loc["s", "std"] == pytest.approx(y.std() / 14**0.5, rel=0.2)
+    assert_allclose(result.outputs["prediction_std"], y.std(ddof=5) * (9 / 8) ** 0.5, rtol=0.1)
+
+
+def test_an_experiments_own_estimate_feels_its_effect():
+    """Each line's own intercept takes up its slope's effect, times the mean time."""
+    rng, t = np.random.default_rng(2), np.arange(9.0)
+    slopes = rng.standard_normal((30, 1))
+    y = slopes * t + 0.01 * rng.standard_normal((30, 9))
+    data = pd.DataFrame({"t": np.tile(t, 30), "run": np.repeat(range(30), 9), "y": y.ravel()})
+    study = {"states": {"x": "b"}, "outputs": {"y": {"value": "x", "sigma": "s"}}, "group": "run"}
+    result = fit(study | {"parameters": {"b": 1, "s": 1}}, data)
+    assert result.estimates.loc["x(0)[3]", "std"] == pytest.approx(4 * slopes.std(), rel=0.1)
+
+
+def test_a_fit_goes_on_from_a_better_point_on_its_profile():
+    """A random effect of zero is a stationary point. The best has a closed form."""
+    rng, t = np.random.default_rng(0), np.arange(8.0)
+    y = np.array([1 + 0.5 * t + 0.3 * rng.normal(size=10)[2:] for _ in range(6)])
+    data = pd.DataFrame({"t": np.tile(t, 6), "run": np.repeat(range(6), 8), "y": y.ravel()})
+    study = {"outputs": {"y": {"value": "a + e + b*t", "sigma": "s"}}, "random": {"e": "omega"}}
+    study |= {"parameters": {"a": 1, "b": 1, "s": 1, "omega": 1}, "group": "run"}
+    within = y - y.mean(axis=1, keepdims=True)
+    within -= np.polyfit(t, y.mean(axis=0), 1)[0] * (t - t.mean())
+    expected = np.sqrt(y.mean(axis=1).var() - np.sum(within**2) / 42 / 8)
+    assert fit(study, data).estimates.value["omega"] == pytest.approx(expected, rel=1e-3)
 
 
 def test_two_sensors_with_one_noise_are_worth_little_more_than_one():

@@ -187,6 +187,7 @@ class _WidenedIntervals(Intervals):
             :, self.freedom.grouping.groups[group].columns
         ]
         fewer = count / np.nan_to_num(self._uncertainty.factors[which[:, 0]], nan=1.0) ** 2
-        left = np.maximum(1 - self._spread.absorbed * (1 - dof / count), dof / count / 4)
+        share = np.divide(dof, count, out=np.ones_like(fewer), where=(count > 0) & (count < np.inf))
+        left = np.maximum(1 - self._spread.absorbed * (1 - share), share / 4)
         fewer = np.maximum(fewer, np.minimum(dof, _FEWEST_DOF) / left)
         return fewer, fewer * left

@@ -33,6 +33,14 @@ class Profiled:
     def meets_flat(self) -> bool:
         return any(side.is_level for sides in self.sides.values() for side in sides)
 
+    def better_start(self, solution: Solution) -> dict[str, float] | None:
+        """The estimates, with one of them where its profile has beaten the optimum the most."""
+        better = [(k, side) for k, own in self.sides.items() for side in own if side.finds_better]
+        if not better:
+            return None
+        index, side = min(better, key=lambda pair: pair[1].rises.min())
+        return solution.by_name | {solution.problem.names[index]: side.values[side.rises.argmin()]}
+
     def extremes(self, solution: Solution) -> Floats:
         found = [side.last[: len(solution.held)] for sides in self.sides.values() for side in sides]
         return np.array(found)
