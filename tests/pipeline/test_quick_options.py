@@ -57,7 +57,7 @@ def test_a_folder_of_studies_some_of_them_bad(tmp_path):
     folder = tmp_path / "my {own} studies"
     folder.mkdir()
     t = np.arange(20.0)
-    y = 1 + 0.5 * t + 0.1 * np.random.default_rng(0).standard_normal(len(t))
+    y = 1 + 0.5 * t + 0.1 * np.random.default_rng(1).standard_normal(len(t))
     pd.DataFrame({"t": t, "y": y}).to_csv(folder / "line data.csv", index=False)
     (folder / "line.yaml").write_text(LINE)
     (folder / "a $typo.yaml").write_text(LINE.replace("x: slope", "x: slop"))

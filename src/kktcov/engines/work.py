@@ -16,11 +16,15 @@ LAST_STEP, BATCH_LAST_STEP = 1e-6, 1e-3
 
 
 class Iterate(NamedTuple):
-    """Where a solver stands. Its `log_likelihood` is computed only if it is to be shown."""
+    """Where a solver stands. Its `log_likelihood` is computed only if it is to be shown.
+
+    A `marginal` fit counts no work of its own, and gives an iteration's `operations` instead.
+    """
 
     number: int
     log_likelihood: Callable[[], float]
     marginal: bool = False
+    operations: float = 0.0
 
 
 Watcher = Callable[[Iterate | None], None]

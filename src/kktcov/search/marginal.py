@@ -58,7 +58,8 @@ def optimise_marginal(
             settled = settle_mesh(best.minimum.solution(options.allow_flat), refit)
     doubts = [cut_short(watch.time_limit, search.tried.total())] if search.cut_short else []
     summary = search.summary(search.basins[0], settled.fit.log_likelihood)
-    return Optimum(settled.fit, settled.warnings + doubts, settled.refined, settled.error, summary)
+    warnings = settled.warnings + doubts
+    return Optimum(settled.fit, warnings, settled.refined, settled.error, summary, watch.operations)
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +71,7 @@ _MarginalSearch = Search[_MarginalOptimum]
 
 
 class _MarginalStrategy(Strategy[_MarginalOptimum]):
-    """The generators yield modes. No operations are counted, so all starts run in one process."""
+    """The generators yield modes. All starts run in one process."""
 
     def __init__(self, laplace: Laplace, solver: str, options: SearchOptions, watch: Watch) -> None:
         self.laplace, self.problem = laplace, laplace.problem

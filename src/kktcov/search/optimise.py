@@ -42,7 +42,7 @@ class Optimum:
     refined: bool
     discretisation_error: float
     search: Summary = field(default_factory=Summary)
-    operations: float = 0.0  # that the search took, where it counts them
+    operations: float = 0.0  # that the search took
 
     def improved_to(self, better: "Optimum") -> "Optimum":
         """A refit from this optimum keeps the account of the search that found it."""

@@ -26,6 +26,7 @@ class Watch:
         self.status, self._marginal, self._speaks = Status(progress), marginal, True
         self._stage = self._best = ""
         self._latest: Iterate | None = None
+        self.operations = 0.0  # of the marginal iterations
 
     @property
     def expired(self) -> bool:
@@ -43,6 +44,7 @@ class Watch:
         self.show()
 
     def show(self, iterate: Iterate | None = None) -> None:
+        self.operations += iterate.operations if iterate else 0.0
         if iterate and self._speaks and iterate.marginal == self._marginal:
             self._latest = iterate
         if self.status.is_due():

@@ -13,6 +13,7 @@ from kktcov.engines.laplace.integral import Laplace
 from kktcov.engines.laplace.mode import Mode
 from kktcov.engines.laplace.scales import better_off_bound, lift, onto_bounds
 from kktcov.engines.laplace.solution import MarginalSolution
+from kktcov.engines.problem import Problem
 from kktcov.engines.work import Iterate, notify_watcher
 from kktcov.errors import ConvergenceError, CovarianceError
 from kktcov.kkt.collinearity import flat_error
@@ -101,6 +102,12 @@ def minimise_marginal(laplace: Laplace, mode: Mode) -> MarginalMinimum:
     raise ConvergenceError("a sigma or a diffusion keeps leaving its bound and returning")
 
 
+def _operations(problem: Problem) -> float:
+    model, width = problem.study.model, problem.estimates.columns.shape[1]
+    nodes = sum(map(len, problem.meshes)) * (len(model.states) + 1) + len(problem.samples)
+    return (1e5 + 30.0 * nodes * (width + len(model.states))) * (width - len(model.random)) ** 2
+
+
 def _descend(laplace: Laplace, mode: Mode, on_bound: Bools) -> MarginalMinimum:
     problem, count = laplace.problem, laplace.count
     step, held = np.empty(count), np.empty(count, dtype=bool)
@@ -108,9 +115,9 @@ def _descend(laplace: Laplace, mode: Mode, on_bound: Bools) -> MarginalMinimum:
     cross_terms = np.zeros((*diagonals.shape, laplace.first))
     precise = bool(problem.study.model.random) and not laplace.batch
     radius, last, differenced_at = 1.0, np.inf, np.full(count, np.inf)
-    crossed_at, stuck = 0, False
+    crossed_at, stuck, price = 0, False, _operations(problem)
     for iteration in range(1, _MAX_ITERATIONS + 1):
-        notify_watcher(Iterate(iteration, partial(float, mode.log_likelihood), marginal=True))
+        notify_watcher(Iterate(iteration, partial(float, mode.log_likelihood), True, price))
         values = laplace.chart.coordinates(mode.parameters)
         lower, upper = (
             np.where(on_bound, values, b[:count]) for b in (problem.lower, problem.upper)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from kktcov.arrays import Z95, Bools, Floats, Ints
-from kktcov.engines import Problem, Solution
+from kktcov.engines import Solution
 from kktcov.engines.work import Iterate, Watcher, Work, watched_by
 from kktcov.errors import ConvergenceError, CovarianceError
 from kktcov.inference.intervals.ends import Intervals
@@ -64,15 +64,10 @@ class Profiled:
         return ends
 
 
-def _charging(work: Work, problem: Problem) -> Watcher:
-    """A marginal fit counts no operations of its own, so its iterations are priced by its sizes."""
-    model, width = problem.study.model, problem.estimates.columns.shape[1]
-    nodes = sum(map(len, problem.meshes)) * (len(model.states) + 1) + len(problem.samples)
-    price = (1e5 + 30.0 * nodes * (width + len(model.states))) * (width - len(model.random)) ** 2
-
+def _charging(work: Work) -> Watcher:
     def charge(iterate: Iterate | None) -> None:
         if iterate and iterate.marginal:
-            work.spend(price)
+            work.spend(iterate.operations)
 
     return charge
 
@@ -106,7 +101,7 @@ def profile_where_curved(intervals: Intervals, solver: str, operations: float) -
         misses = np.array([_miss(intervals, k, reach[k], tested) for k in tested.tolist()])
         curved = [int(tested[k]) for k in np.argsort(-misses, kind="stable") if misses[k] > _CURVED]
         work, sides = Work(max_operations=max(_SHARE * operations, _LEAST_EFFORT)), {}
-        with watched_by(_charging(work, problem)):
+        with watched_by(_charging(work)):
             for index in curved:
                 aim = reach[index] * variances[index] ** 0.5, roots[index]
                 low, high = (
@@ -138,7 +133,7 @@ def _miss(intervals: Intervals, index: int, reach: float, tested: Ints) -> float
     no plain interval holds.
     """
     solution = intervals.solution
-    problem, values, logs = solution.problem, solution.estimates, intervals.in_logarithm
+    problem, values = solution.problem, solution.estimates
     is_noise = intervals.freedom.grouping.sets_noise
     is_loose = is_noise & (is_noise[index] or bool(problem.equations.noisy))
     if (solution.at_bound | is_loose)[tested].any():
@@ -146,7 +141,7 @@ def _miss(intervals: Intervals, index: int, reach: float, tested: Ints) -> float
     column = np.nan_to_num(intervals.plain_blocks.between(np.arange(len(values)), [index])[:, 0])
     worst = 0.0
     for step in np.outer([-reach, reach], column / column[index] ** 0.5):
-        moved = np.where(logs, values * np.exp(step / values), values + step)
+        moved = intervals.moved(values, step)
         rise = np.inf
         if np.all((problem.lower <= moved) & (moved <= problem.upper)):
             with contextlib.suppress(ConvergenceError, CovarianceError):

@@ -89,6 +89,15 @@ class Intervals:
         noise = self.freedom.grouping.sets_noise & (problem.lower >= 0)
         return (noise | problem.shared(_logarithmic)) & (self.solution.estimates > 0)
 
+    def moved(self, values: Floats, steps: Floats) -> Floats:
+        """Each step is taken in its estimate's own scale, which for a correlation is Fisher's z."""
+        ends, logs = values + steps, self.in_logarithm
+        ends[..., logs] = around(values[logs], steps[..., logs])[1]
+        if (pairs := self.solution.problem.shared(_correlations)).any():
+            own = values[pairs]
+            ends[..., pairs] = np.tanh(np.arctanh(own) + steps[..., pairs] / (1 - own**2))
+        return ends
+
     def factors_of(self, experiment: int, gradient: Floats) -> VarianceFactors:
         """Those of one quantity, given its slope in each of an experiment's columns."""
         return self.freedom.of_gradient(experiment, gradient)
@@ -134,8 +143,7 @@ class Intervals:
                 growth = np.sqrt(freedom.noise.inflation[:, g, None])
                 centres[which] = values[which] * np.where(logs[which], growth, 1.0)
                 half_width[which] = freedom.noise.half_width[:, g, None] * stds[which]
-        ends = centres + np.array([-half_width, half_width])
-        ends[:, logs] = around(centres[logs], half_width[logs])
+        ends = self.moved(centres, _SIDES * half_width)
         for which, own in exact:
             ends[:, which] = own
         return np.where(self.variances > 0, ends, values + self.variances)
@@ -164,6 +172,10 @@ def around(value: Floats, half_width: Floats) -> Floats:
 def _logarithmic(problem: Problem) -> Bools:
     unknowns = problem.unknowns
     return np.array([u.log or bool(u.prior and u.prior.family.logarithmic) for u in unknowns], bool)
+
+
+def _correlations(problem: Problem) -> Bools:
+    return np.array([name.startswith("corr(") for name in problem.names], bool)
 
 
 def _plain_ends(solution: Solution, variances: Floats) -> Floats | None:
