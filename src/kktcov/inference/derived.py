@@ -14,10 +14,8 @@ from kktcov.engines import Problem, Solution
 from kktcov.errors import Caveat
 from kktcov.inference.errorbars.uncertainty import Uncertainty
 from kktcov.inference.intervals.ends import Intervals, around
+from kktcov.inference.intervals.image import image
 from kktcov.study import Expr
-
-# At so many points of an estimate's interval, a function of it is checked for being monotonic.
-_PROBES = 33
 
 
 @dataclass(frozen=True)
@@ -106,14 +104,13 @@ def _formulas(problem: Problem) -> Iterator[tuple[str, _Formula]]:
 def _interval(
     formula: _Formula, value: float, slopes: Floats, std: float, intervals: Intervals
 ) -> Floats:
-    """A monotonic function of one estimate takes over that one's interval, and so its coverage."""
+    """A function of one estimate takes over that one's interval, and so its coverage."""
     solution, which = intervals.solution, formula.which
     own, ends = solution.estimates[which], intervals.ends[:, which]
     free = intervals.variances[which] > 0
-    if free.sum() == 1 and not solution.flat[which].any() and np.isfinite(ends[:, free]).all():
-        values = formula(np.where(free, np.linspace(ends[0], ends[1], _PROBES), own))[:, 0]
-        if np.isfinite(values).all() and abs(np.sign(np.diff(values)).sum()) == _PROBES - 1:
-            return np.sort(values[[0, -1]])
+    if free.sum() == 1 and not solution.flat[which].any() and not np.isnan(ends[:, free]).any():
+        (k,) = np.flatnonzero(free)
+        return image(lambda x: formula(np.where(free, x[:, None], own))[:, 0], own[k], ends[:, k])
 
     columns = solution.problem.estimates.columns[formula.experiment]
     gradient = (columns[:, None] == which) @ np.where(solution.held[which], 0.0, slopes)

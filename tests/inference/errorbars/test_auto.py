@@ -148,7 +148,12 @@ def test_an_experiments_own_estimate_feels_its_effect():
     data = pd.DataFrame({"t": np.tile(t, 30), "run": np.repeat(range(30), 9), "y": y.ravel()})
     study = {"states": {"x": "b"}, "outputs": {"y": {"value": "x", "sigma": "s"}}, "group": "run"}
     result = fit(study | {"parameters": {"b": 1, "s": 1}}, data)
-    assert result.estimates.loc["x(0)[3]", "std"] == pytest.approx(4 * slopes.std(), rel=0.1)
+    width = np.ptp(result.intervals.loc["x(0)[3]"])
+    assert width == pytest.approx(2 * stats.t.ppf(0.975, 29) * 4 * slopes.std(), rel=0.1)
+    # Its curve is pinned in the middle, and turns about that by the mean slope's error.
+    first, middle, last = result.outputs["fitted_std"].iloc[[0, 4, 8]]
+    assert_allclose([first, last], 4 * slopes.std(ddof=1) / 30**0.5, rtol=0.1)
+    assert middle < 0.01
 
 
 def test_a_fit_goes_on_from_a_better_point_on_its_profile():

@@ -40,7 +40,7 @@ def auto(solution: Solution) -> Uncertainty:
                 spread = subject_spread(solution, moves, n_own)
         else:
             influence = Influence(solution, moves)
-            evidence = evidence_of(problem, influence, plain.intervals.freedom, moves, n_own)
+            evidence = evidence_of(problem, influence, plain.intervals.freedom, n_own)
             spread = spread_of(evidence, fit_noise(evidence), influence.channels[1][0])
     if spread is None:
         return plain
@@ -135,7 +135,15 @@ class _WidenedIntervals(Intervals):
 
     @property
     def unconfined(self) -> Floats:
-        return self._unconfined(1.0)
+        """An experiment's own estimate also takes up that experiment's effect on the shared ones.
+
+        That leaves its fitted curve where it is, and so is no part of the covariance.
+        """
+        rows, effects = self._uncertainty.rows, self._spread.effects
+        own, shared = np.hsplit(rows, [rows.shape[1] - len(effects)])
+        taken_up = own.any(axis=1) * np.sum((shared @ effects) ** 2, axis=1)
+        shares = np.divide(taken_up, self.variances, out=0 * taken_up, where=self.variances > 0)
+        return self._unconfined(np.sqrt(1 + shares))
 
     def factors_of(self, experiment: int, gradient: Floats) -> VarianceFactors:
         inflation, dof = super().factors_of(experiment, gradient)

@@ -19,9 +19,7 @@ _DITHER, _NORMALS = 0.05, np.random.default_rng(0).standard_normal(4099)
 _FARTHEST = 1e6  # in sigmas, where a quantile residual may be infinite
 
 
-def evidence_of(
-    problem: Problem, influence: Influence, freedom: Freedom, moves: Floats, n_own: int
-) -> Evidence:
+def evidence_of(problem: Problem, influence: Influence, freedom: Freedom, n_own: int) -> Evidence:
     """The residuals are scaled to the noise that the plain intervals already allow for."""
     samples, study = problem.samples, problem.study
     places = samples.experiment, freedom.grouping.of_sample
@@ -57,10 +55,6 @@ def evidence_of(
     ]
     if len(rest := np.flatnonzero(usable & is_stated & (counts < _FEWEST)[samples.output])):
         found.append(series(rest, True))
-    local = np.pad(_finite(moves[: len(owners)]), [(0, 1), (0, 0)])[problem.estimates.columns]
-    local *= local[..., :n_own].any(axis=2, keepdims=True)
-    units = np.linalg.norm(local, axis=2, keepdims=True)
-    local /= np.where(units > 0, units, 1.0)
     return Evidence(
         weights=_finite(weights),
         residuals=residuals,
@@ -70,7 +64,6 @@ def evidence_of(
         besides=(_finite(rows[kept]), experiment[kept]),
         count=len(study.experiments),
         n_own=n_own,
-        followed=np.linalg.pinv(local[..., :n_own]) @ local[..., n_own:],
     )
 
 

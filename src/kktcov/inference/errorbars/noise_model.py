@@ -45,7 +45,6 @@ class Evidence:
 
     `besides` are further rows of weights and a residual, with their experiments, whose noise is
     taken as stated: the priors', and the sigmas' own. `row` numbers the data's rows throughout.
-    `followed` has, for each experiment, how its own estimates follow a move of the shared ones.
     """
 
     weights: Floats
@@ -56,7 +55,6 @@ class Evidence:
     besides: tuple[Floats, Ints]
     count: int
     n_own: int
-    followed: Floats
 
     def gram(self, rows: Floats, experiment: Ints) -> Gram:
         """The columns beyond the weights' and the residual are effects, and come first."""

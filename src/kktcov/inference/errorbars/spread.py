@@ -31,6 +31,7 @@ class Spread:
     absorbed: float = 1.0
     of_mean: float = 1.0  # the most by which the std of an output's mean is widened
     shapes: dict[int, Shape] = field(default_factory=dict)  # by a sample of each
+    effects: Floats = field(default_factory=lambda: np.zeros((0, 0)))  # as in a noise model
 
     def dof(self, rows: Floats, experiment: Ints | int, besides: Floats | float = 0.0) -> Floats:
         """Satterthwaite's, for the variance of each row. `besides` is a part that is certain."""
@@ -97,6 +98,7 @@ def spread_of(evidence: Evidence, model: NoiseModel, stretches: Floats) -> Sprea
         sizes=sizes,
         absorbed=float(np.vdot(mixed, mixed) / (np.vdot(weights, weights) + 1e-9)),
         shapes={int(series.samples[0]): shape for series, shape in shaped if shape},
+        effects=model.effects,
     )
 
 
@@ -115,7 +117,6 @@ def _between(
         return evidence.gram(pulls.reshape(-1, pulls.shape[2]), owners.repeat(pulls.shape[1]))
 
     pulls = summed(weights)
-    pulls[:, :, :n_own] -= (evidence.followed[owners] @ model.effects).mT
     doubts = np.sqrt(2 * (1 - 1 / len(starts)) / np.sum(model.reliability**2, 0).clip(1e-6))
     added = gram(pulls)
     for own in varied.T if stretches.any() else ():
