@@ -153,7 +153,7 @@ def test_an_experiments_own_estimate_feels_its_effect():
     # Its curve is pinned in the middle, and turns about that by the mean slope's error.
     first, middle, last = result.outputs["fitted_std"].iloc[[0, 4, 8]]
     assert_allclose([first, last], 4 * slopes.std(ddof=1) / 30**0.5, rtol=0.1)
-    assert middle < 0.01
+    assert middle < first / 30
 
 
 def test_a_fit_goes_on_from_a_better_point_on_its_profile():
