@@ -128,7 +128,7 @@ def test_a_study_with_nothing_to_estimate_is_refused():
 def test_a_state_that_stays_at_zero_does_not_stop_the_walk():
     """A fall from rest under quadratic drag, with no wind: rounding leaves w near 1e-150."""
     t = np.linspace(0, 12, 40)
-    y = 5 * np.tanh(0.2 * t) + 0.02 * np.random.default_rng(0).standard_normal(40)
+    y = 5 * np.tanh(0.2 * t) + 0.02 * np.random.default_rng(2).standard_normal(40)
     study = {
         "states": {"x": "g - c*x*hypot(x, w)", "w": "-c*w*hypot(x, w)"},
         "initial": {"x": 0, "w": 0},

@@ -99,7 +99,7 @@ def estimate_study(
 
     study, found = with_best_holds(study, _optimum(study, solver, search), refit)
     first = _assessed(found, covariance, solver)
-    if start := first.profiled.better_start(first.solution):
+    if start := first.profiled.better_start(first.solution, search.starts == 1):
         with contextlib.suppress(ConvergenceError, CovarianceError):
             rival = refit(with_guesses(study, start))
             if rival.solution.cost < found.solution.cost:

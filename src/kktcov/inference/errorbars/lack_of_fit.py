@@ -87,9 +87,10 @@ def unexplained_share(problem: Problem, z: Floats, output: int, residuals: Float
 
 def curve_warnings(uncertainty: Uncertainty, residuals: Floats) -> Iterator[Caveat]:
     solution, found = uncertainty.solution, {}
-    problem, dof = solution.problem, np.nanmedian(uncertainty.intervals.factors.dof)
+    problem = solution.problem
     for output, patterned in patterned_shares(uncertainty).items():
         share = patterned * unexplained_share(problem, solution.z, output, residuals)
+        dof = np.nanmedian(uncertainty.intervals.factors.dof)
         is_slow = dof < _FEWEST_STRETCHES and patterned > 0.5 and share > GROSS_SHARE
         if is_slow or (patterned > _SMOOTH and share > _MUCH):
             found[list(problem.study.model.outputs)[output]] = share

@@ -33,9 +33,13 @@ class Profiled:
     def meets_flat(self) -> bool:
         return any(side.is_level for sides in self.sides.values() for side in sides)
 
-    def better_start(self, solution: Solution) -> dict[str, float] | None:
-        """The estimates, with one of them where its profile has beaten the optimum the most."""
-        better = [(k, side) for k, own in self.sides.items() for side in own if side.finds_better]
+    def better_start(self, solution: Solution, is_local: bool) -> dict[str, float] | None:
+        """The estimates, with one of them where its profile has beaten the optimum the most.
+
+        A fit that `is_local` by the user's wish only comes off a bound.
+        """
+        free = {k: own for k, own in self.sides.items() if solution.at_bound[k] or not is_local}
+        better = [(k, side) for k, own in free.items() for side in own if side.finds_better]
         if not better:
             return None
         index, side = min(better, key=lambda pair: pair[1].rises.min())
