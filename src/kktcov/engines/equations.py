@@ -143,9 +143,11 @@ def _safe_logistics(expression: Expr) -> Expr:
     """
     found = {}
     for power in expression.atoms(symengine.Pow):
-        offset, rest = power.args[0].args if len(power.args[0].args) == 2 else (power, power)
-        if power.args[0].is_Add and power.args[1] == -1 and offset.is_Number and _is_exp(rest):
-            found[power] = 1 / (offset + _capped(rest.args[1], _SATURATED))
+        base, exponent = power.args
+        if exponent == -1 and base.is_Add and len(base.args) == 2:
+            offset, rest = base.args
+            if offset.is_Number and _is_exp(rest):
+                found[power] = 1 / (offset + _capped(rest.args[1], _SATURATED))
     if not found:
         return expression
     marks = {power: symengine.Dummy() for power in found}

@@ -108,9 +108,9 @@ def estimate_study(
 
 
 def _assessed(found: Optimum, covariance: str, solver: str) -> Estimate:
-    found = replace(found, solution=with_exact_integral(found.solution))
-    solution = found.solution
-    found = replace(found, warnings=[*jump_warnings(solution.problem, solution.z), *found.warnings])
+    solution = with_exact_integral(found.solution)
+    warnings = [*jump_warnings(solution.problem, solution.z), *found.warnings]
+    found = replace(found, solution=solution, warnings=warnings)
     first = Estimate(found, COVARIANCES[covariance](solution), covariance, solver)
     if not (isinstance(solution, JointSolution) and first.profiled.meets_flat):
         return first

@@ -35,24 +35,23 @@ def stated_noise_warnings(solution: Solution, stds: Floats) -> list[Caveat]:
         factors[name] = symengine.Symbol(f"<factor on {name}>")
         return size * factors[name]
 
-    if study.estimator != "marginal" or not problem.equations.noisy:
+    if study.estimator != "marginal" or not problem.equations.noisy or model.random:
         return []
     diffusion = {name: freed(name, size) for name, size in model.diffusion.items()}
     outputs = {
         name: y if likelihood_of(y).counts else replace(y, sigma=freed(f"'{name}'", y.sigma))
         for name, y in model.outputs.items()
     }
-    if not factors or model.random:
+    if not factors:
         return []
     parameters = model.parameters | {x.name: Unknown(1.0, lower=0.0) for x in factors.values()}
     model = replace(model, diffusion=diffusion, outputs=outputs, parameters=parameters)
-    values = dict(zip(problem.names, solution.estimates.tolist(), strict=True))
     with contextlib.suppress(ConvergenceError, CovarianceError):
         options = SearchOptions(starts=1, processes=1, allow_flat=True)
         other = optimise_marginal(
-            with_guesses(replace(study, model=model), values), "auto", options
+            with_guesses(replace(study, model=model), solution.by_name), "auto", options
         )
-        moved = dict(zip(other.solution.problem.names, other.solution.estimates, strict=True))
+        moved = other.solution.by_name
         shifts = np.nan_to_num(abs([moved[x] for x in problem.names] - solution.estimates) / stds)
         shifts *= problem.is_parameter & ~problem.scales
         is_better = other.solution.log_likelihood > solution.log_likelihood + _GAIN

@@ -133,7 +133,7 @@ class _WidenedIntervals(Intervals):
             inflation, np.minimum(dof, self._spread.dof(own.rows, own.owners, rest))
         )
 
-    @property
+    @cached_property
     def unconfined(self) -> Floats:
         """An experiment's own estimate also takes up that experiment's effect on the shared ones.
 

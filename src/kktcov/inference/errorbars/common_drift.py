@@ -20,8 +20,7 @@ def common_drift(
     Under each one's own white noise, a shared drift hardly shows within a row. So the sums over
     stretches that outlast the colour may be correlated too.
     """
-    pairs = zip(evidence.series, model.shapes, strict=True)
-    serial = [(series, shape) for series, shape in pairs if shape and shape.is_serial]
+    serial = [(series, shape) for series, shape in evidence.shaped(model) if shape.is_serial]
     outputs = [series.samples for series in evidence.series if not series.pooled]
     if not serial or len(outputs) < 2:
         return None

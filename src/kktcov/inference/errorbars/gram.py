@@ -22,9 +22,8 @@ class Gram:
         """The rows are in the order of their experiments, of which there are `count`."""
         own = np.zeros((count, n_own, rows.shape[1]))
         if n_own and len(rows):
-            own[experiment[starts_of(experiment)]] = np.add.reduceat(
-                rows[:, :n_own, None] * rows[:, None], starts_of(experiment)
-            )
+            starts, products = starts_of(experiment), rows[:, :n_own, None] * rows[:, None]
+            own[experiment[starts]] = np.add.reduceat(products, starts)
         return cls(own, rows[:, n_own:].T @ rows[:, n_own:])
 
     def __add__(self, other: "Gram") -> "Gram":

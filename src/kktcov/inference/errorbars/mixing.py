@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from kktcov.arrays import Floats, Ints
+from kktcov.inference.errorbars.gram import power
 from kktcov.inference.errorbars.shapes import PRICE
 
 _FEWEST_PAIRS = 8
@@ -41,8 +42,7 @@ class Mixing:
             kept, price = enough, PRICE
         if not kept.any():
             return cls()
-        values, vectors = np.linalg.eigh(correlation * kept + np.eye(len(counts)))
-        correlation = vectors * np.maximum(values, _LEAST_EIGENVALUE) @ vectors.T
+        correlation = power(correlation * kept + np.eye(len(counts)), 1.0, _LEAST_EIGENVALUE)
         correlation /= np.sqrt(np.outer(correlation.diagonal(), correlation.diagonal()))
         patterns, which = np.unique(present & kept.any(axis=0), axis=0, return_inverse=True)
         by_pattern = np.split(np.argsort(which), np.cumsum(np.bincount(which))[:-1])

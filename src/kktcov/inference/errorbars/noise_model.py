@@ -61,15 +61,22 @@ class Evidence:
         effects = max(rows.shape[1] - self.weights.shape[1] - 1, 0)
         return Gram.of(rows, experiment, self.count, self.n_own + effects)
 
+    def varied(self, effects: Floats) -> Floats:
+        """How far each effect moves each sample."""
+        return self.weights[:, self.n_own :] @ effects
+
     def rows(self, effects: Floats) -> Floats:
-        varied = self.weights[:, self.n_own :] @ effects
-        return np.column_stack([varied, self.weights, self.residuals])
+        return np.column_stack([self.varied(effects), self.weights, self.residuals])
+
+    def shaped(self, model: NoiseModel) -> list[tuple[Series, Shape]]:
+        """The series whose noise is not as stated."""
+        pairs = zip(self.series, model.shapes, strict=True)
+        return [(series, shape) for series, shape in pairs if shape]
 
     def whitened(self, model: NoiseModel, rows: Floats) -> Floats:
         rows = rows.copy()
-        for series, shape in zip(self.series, model.shapes, strict=True):
-            if shape:
-                rows[series.samples] = shape.filter.whitened(rows[series.samples])
+        for series, shape in self.shaped(model):
+            rows[series.samples] = shape.filter.whitened(rows[series.samples])
         return model.mixing.whitened(rows) if model.mixing.sets else rows
 
     def whole(self, white: Floats) -> Gram:
@@ -88,17 +95,18 @@ def fit_noise(evidence: Evidence) -> NoiseModel:
     within = _within(evidence, stated)
     if evidence.count == 1:
         return within
-    models = [_with_effects(evidence, within)]
+    within_first = _with_effects(evidence, within)
     is_plain = not (any(within.shapes) or within.mixing.sets)
-    between = models[0] if is_plain else _with_effects(evidence, stated)
-    if between.effects.size:
-        models.append(_with_effects(evidence, _within(evidence, between)))
+    between = within_first if is_plain else _with_effects(evidence, stated)
+    if not between.effects.size:
+        return within_first
+    between_first = _with_effects(evidence, _within(evidence, between))
 
     def criterion(model: NoiseModel) -> float:
         """Effects have the fewer degrees of freedom, so they win a tie, and their scale is free."""
         return _deviance(evidence, model) + model.price - 2 * PRICE * bool(model.effects.size)
 
-    return min(models, key=criterion)
+    return min(within_first, between_first, key=criterion)
 
 
 def _deviance(evidence: Evidence, model: NoiseModel) -> float:

@@ -43,10 +43,10 @@ class Spread:
 
 def spread_of(evidence: Evidence, model: NoiseModel, stretches: Floats) -> Spread | None:
     """None if the noise is as stated. `stretches` are the weights of the sigmas' channel."""
-    shaped = [pair for pair in zip(evidence.series, model.shapes, strict=True) if pair[1]]
+    shaped = evidence.shaped(model)
     if not (shaped or model.mixing.sets or model.effects.size):
         return None
-    experiment, n_own = evidence.experiment, evidence.n_own
+    experiment = evidence.experiment
     # Fisher's information need not be the Hessian, so it is the ratio to that which counts.
     stated = LeastSquares(evidence.whole(evidence.rows(model.effects[:, :0])))
     weights, stretches = (
@@ -56,12 +56,11 @@ def spread_of(evidence: Evidence, model: NoiseModel, stretches: Floats) -> Sprea
     rows = evidence.rows(model.effects)
     fit = LeastSquares(evidence.whole(evidence.whitened(model, rows)))
     residuals = fit.orthogonalised(rows, experiment)[:, -1:]
-    means = [np.mean(s.filter.on_white(np.ones((len(s.basis), 1))) ** 2) for _, s in shaped if s]
+    means = [np.mean(s.filter.on_white(np.ones((len(s.basis), 1))) ** 2) for _, s in shaped]
 
     on_white, on_squares, sizes = weights.copy(), stretches.copy(), np.ones(len(weights))
     changes: list[Gram] = []
     for series, shape in shaped:
-        assert shape
         own = series.samples
         on_white[own], sizes[own] = shape.filter.on_white(weights[own]), shape.filter.sizes
         if stretches[own].any():
@@ -77,15 +76,15 @@ def spread_of(evidence: Evidence, model: NoiseModel, stretches: Floats) -> Sprea
     plain = evidence.gram(weights, experiment) + evidence.gram(stretches, experiment)
     rest = (evidence.gram(on_squares, experiment) - plain).plus_identity()
     if model.reliability is not None:
-        varied = evidence.weights[:, n_own:] @ model.effects
+        varied = evidence.varied(model.effects)
         added = np.sum(varied**2, axis=1)
-        between, change = _between(evidence, model, weights, stretches)
+        between, change = _between(evidence, varied, model.reliability, weights, stretches)
         crossed = evidence.gram(stretches * (sizes * np.sqrt(2 * added))[:, None], experiment)
         rest, changes = rest + between + crossed, [*changes, change]
         sizes = np.sqrt(sizes**2 + added)
     mixed = model.mixing.on_white(on_white)
     gram = rest + evidence.gram(mixed, experiment)
-    parts = _parts(model, [(series.stated, shape) for series, shape in shaped if shape])
+    parts = _parts(model, [(series.stated, shape) for series, shape in shaped])
     if common := common_drift(evidence, model, mixed, evidence.whitened(model, residuals)):
         gram, changes = gram + common[0], [*changes, common[0] * (2 / common[1]) ** 0.5]
         rest, parts = rest + common[0], [x for x in PARTS if x in (*parts, "between_outputs")]
@@ -97,18 +96,17 @@ def spread_of(evidence: Evidence, model: NoiseModel, stretches: Floats) -> Sprea
         changes=changes,
         sizes=sizes,
         absorbed=float(np.vdot(mixed, mixed) / (np.vdot(weights, weights) + 1e-9)),
-        shapes={int(series.samples[0]): shape for series, shape in shaped if shape},
+        shapes={int(series.samples[0]): shape for series, shape in shaped},
         effects=model.effects,
     )
 
 
 def _between(
-    evidence: Evidence, model: NoiseModel, weights: Floats, stretches: Floats
+    evidence: Evidence, varied: Floats, reliability: Floats, weights: Floats, stretches: Floats
 ) -> tuple[Gram, Gram]:
     """What the effects add, and its doubt. They move the sigmas by their squares."""
-    assert model.reliability is not None
-    starts, n_own = starts_of(evidence.experiment), evidence.n_own
-    varied, owners = evidence.weights[:, n_own:] @ model.effects, evidence.experiment[starts]
+    starts = starts_of(evidence.experiment)
+    owners = evidence.experiment[starts]
 
     def summed(rows: Floats) -> Floats:
         return np.stack([np.add.reduceat(rows * own[:, None], starts) for own in varied.T], axis=1)
@@ -117,7 +115,7 @@ def _between(
         return evidence.gram(pulls.reshape(-1, pulls.shape[2]), owners.repeat(pulls.shape[1]))
 
     pulls = summed(weights)
-    doubts = np.sqrt(2 * (1 - 1 / len(starts)) / np.sum(model.reliability**2, 0).clip(1e-6))
+    doubts = np.sqrt(2 * (1 - 1 / len(starts)) / np.sum(reliability**2, 0).clip(1e-6))
     added = gram(pulls)
     for own in varied.T if stretches.any() else ():
         added += gram(summed(stretches * own[:, None]))

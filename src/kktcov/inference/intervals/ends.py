@@ -61,7 +61,7 @@ class Intervals:
         other.ends, other.extremes = ends, extremes
         return other
 
-    @property
+    @cached_property
     def exact(self) -> Bools:
         """Marks the sizes of noise whose intervals are from χ²."""
         columns, found = (
