@@ -1,5 +1,5 @@
 # Written by `python -m kktcov.pipeline.versions`; see docs/reference/pipeline.md.
-# for: Linux x86_64, environment.yml 2789719947 1139
+# for: Linux x86_64, environment.yml 2545077530 1139
 name: kktcov
 channels:
   - conda-forge

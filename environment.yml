@@ -28,7 +28,7 @@ dependencies:
       - tqdm >=4.66,<5
       - platformdirs >=4,<5
       - threadpoolctl >=3.5,<4
-      - pytest >=8,<10
+      - pytest >=9,<10
       - pytest-xdist >=3.6,<4
       - hypothesis >=6.100,<7
       - ruff >=0.17,<0.18

@@ -1,7 +1,9 @@
+import multiprocessing
 import os
 import subprocess
 import sys
 import time
+from contextlib import closing
 
 import pytest
 
@@ -29,6 +31,13 @@ def test_results_come_in_order(processes):
 def test_an_error_arrives_whole_and_stops_the_other_workers():
     with pytest.raises(InputError, match=r"study\.yaml, line 3: no good"):
         list(map_in_processes(fail_or_hang, range(4), 2))
+
+
+def test_workers_can_be_stopped_while_they_send_their_results():
+    for _ in range(5):
+        with closing(map_in_processes(bytes, [1_000_000] * 40, 2)) as results:
+            assert next(results) == bytes(1_000_000)
+        assert not multiprocessing.active_children()
 
 
 def test_a_dead_worker_is_an_error():

@@ -7,12 +7,11 @@ import os
 import signal
 import sys
 import threading
-from collections.abc import Callable, Generator, Sequence
-from concurrent.futures import ProcessPoolExecutor
-from concurrent.futures.process import BrokenProcessPool
-from multiprocessing.connection import Connection
+from collections.abc import Callable, Generator, Iterator, Sequence
+from multiprocessing.connection import Connection, wait
+from multiprocessing.pool import ExceptionWithTraceback  # type: ignore[attr-defined]
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 from threadpoolctl import threadpool_limits
 
@@ -27,7 +26,6 @@ START_METHOD = "fork" if sys.platform == "linux" else "spawn"
 # Windows cannot wait for more processes at once.
 _MOST_WORKERS = 61 if sys.platform == "win32" else sys.maxsize
 _CPU_QUOTA = Path("/sys/fs/cgroup/cpu.max")
-_worker_function: Callable[[Any], Any]
 
 
 def usable_cores() -> int:
@@ -58,38 +56,64 @@ def map_in_processes(
         if workers <= 1 or multiprocessing.current_process().daemon:
             yield from map(function, items)
             return
-        context = multiprocessing.get_context(START_METHOD)
-        watched, held = context.Pipe(duplex=False)
-        pool = ProcessPoolExecutor(workers, context, _start_worker, (function, watched, held))
-        with watched, held:
-            try:
-                yield from pool.map(_work, items)
-            except BrokenProcessPool:
-                raise KktcovError(
-                    "a worker process died; if memory ran out, use fewer processes"
-                ) from None
-            except BaseException:
-                held.close()
-                raise
-            finally:
-                pool.shutdown(cancel_futures=True)
+        with contextlib.ExitStack() as stack:
+            pipes = [stack.enter_context(_worker(function)) for _ in range(workers)]
+            for failed, outcome in _outcomes(pipes, items):
+                if failed:
+                    raise outcome
+                yield outcome
 
 
-def _start_worker(function: Callable[[Any], Any], watched: Connection, held: Connection) -> None:
-    global _worker_function
-    _worker_function = function
-    held.close()
+@contextlib.contextmanager
+def _worker(function: Callable[[Any], Any]) -> Iterator[Any]:
+    """A worker has a pipe to itself, so that it can be ended at any moment.
+
+    The standard library's pools share one, and wait for ever on a result that was half sent.
+    """
+    context: Any = multiprocessing.get_context(START_METHOD)
+    ours, theirs = context.Pipe()
+    process = context.Process(target=_serve, args=(function, theirs), daemon=True)
+    with ours:
+        with theirs:
+            process.start()
+        try:
+            yield ours
+        finally:
+            process.kill()
+            process.join()
+
+
+def _outcomes(pipes: list[Any], items: Sequence[Any]) -> Iterator[tuple[bool, Any]]:
+    """Each worker is given the next item as soon as it has answered."""
+    waiting, answered = enumerate(items), {}
+    try:
+        for pipe in pipes:
+            pipe.send(next(waiting))
+        for place in range(len(items)):
+            while place not in answered:
+                for pipe in cast(list[Connection], wait(pipes)):
+                    answered.update(pipe.recv())
+                    if job := next(waiting, None):
+                        pipe.send(job)
+            yield answered.pop(place)
+    except (EOFError, OSError):
+        raise KktcovError("a worker process died; if memory ran out, use fewer processes") from None
+
+
+def _serve(function: Callable[[Any], Any], pipe: Connection) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threadpool_limits(1)
-    threading.Thread(target=_follow_parent, args=(watched,), daemon=True).start()
+    threading.Thread(target=_follow_parent, daemon=True).start()
+    with contextlib.suppress(EOFError, ConnectionError):  # The parent has gone.
+        while True:
+            place, item = pipe.recv()
+            try:
+                pipe.send({place: (False, function(item))})
+            except Exception as error:
+                pipe.send({place: (True, ExceptionWithTraceback(error, error.__traceback__))})
 
 
-def _follow_parent(watched: Connection) -> None:
-    """The pipe closes when the parent gives up or is killed."""
-    with contextlib.suppress(BrokenPipeError):  # That is how Windows reports it.
-        watched.poll(None)
+def _follow_parent() -> None:
+    """A parent that is killed cannot end its workers."""
+    cast(Any, multiprocessing.parent_process()).join()
     os._exit(1)
-
-
-def _work(item: Any) -> Any:
-    return _worker_function(item)
