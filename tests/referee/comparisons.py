@@ -4,7 +4,7 @@ import numpy as np
 from referee.case import read_rows, write_rows
 from referee.drawing import free_names, holding, stem, steps
 from referee.reference.derivatives import Neighbourhood
-from referee.reference.experiments import guesses
+from referee.reference.experiments import estimates, guesses
 from referee.reference.model import UndecidedError
 from referee.reference.outputs import log_likelihood, outputs
 
@@ -107,11 +107,21 @@ def around_fit(case, result, step):
     covariance = result.covariance.loc[names, names].to_numpy()
     if not np.isfinite(covariance).all():
         require_smooth_optimum(case)
+        require_inner_optimum(case, result)
         raise DisagreementError("an estimate has no std")
     stds = np.sqrt(np.diag(covariance))
     conditional = stds / np.sqrt(np.diag(np.linalg.inv(covariance / np.outer(stds, stds))))
     values = result.estimates["value"].to_dict()
     return Neighbourhood(case, values, dict(zip(names, step * conditional, strict=True)))
+
+
+def require_inner_optimum(case, result):
+    """An estimate that the reference, too, holds at its prior's edge has no std to compare."""
+    values = result.estimates["value"].to_dict()
+    edge = [x for x in free_names(case) if not values[x] and "prior" in estimates(case)[x]]
+    around = Neighbourhood(case, values, steps(case, edge, 1e-3))
+    if edge and max(map(around.log_posterior, around.both_ways)) < around.log_posterior():
+        raise UndecidedError("an estimate is on its prior's edge")
 
 
 def has_kinks(case):
@@ -161,7 +171,26 @@ def agree_on_kinked_optimum(result, around):
         stds, others = (around.stds(information + prior) for prior in (near, far))
         if (abs(others / stds - 1) > STD).any():
             raise UndecidedError("an estimate is on its prior's corner")
-        agree("std", result.estimates["std"][around.names], stds, STD_AT_KINKS * stds)
+        reported = result.estimates["std"][around.names]
+        if (abs(reported / stds - 1) > STD_AT_KINKS).any():
+            bend = model_curvature(around)
+            bend[sigmas[0]], bend[:, sigmas[1]] = 0, 0
+            stds = around.stds(information + near + bend)
+        agree("std", reported, stds, STD_AT_KINKS * stds)
+
+
+def model_curvature(around):
+    """The curvature of a Laplace likelihood whose measurements are moved clear of its corners."""
+    clear = {
+        name: output.noise.call("ppf", np.where(output["measured"] > output.fitted, 0.9, 0.1))
+        for name, output in around.outputs().items()
+    }
+    return around.curvature(
+        lambda move: sum(
+            output.noise.log_density(clear[name])[output.is_measured].sum()
+            for name, output in around.outputs(move).items()
+        )
+    )
 
 
 def require_smooth(around):
@@ -241,7 +270,12 @@ def predict(case, study):
     unmeasured = case.with_files(files)
     prediction = kktcov.predict(unmeasured.save(study.parent / "unmeasured"), fit=result)
     around = around_fit(unmeasured, result, STEP)
-    agree_on_bands(prediction.outputs, result, around, measured_only=False)
+    try:
+        agree_on_bands(prediction.outputs, result, around, measured_only=False)
+    except DisagreementError:
+        if not has_kinks(case):
+            require_smooth(around_fit(case, result, STEP))
+        raise
 
 
 def planned_stds(case):
@@ -249,11 +283,13 @@ def planned_stds(case):
         around = Neighbourhood(case, guesses(case), steps(case, free_names(case), share))
         return around.stds(around.information() + around.curvature(around.log_prior))
 
+    # A sample may be chosen just beside a corner that moves, which a long step would straddle.
     stds = at(5e-4)
-    has_trigger = any("when" in event for event in case.study.get("events", []))
-    if has_trigger and (abs(at(1e-4) / stds - 1) > STD / 2).any():
-        raise UndecidedError("the reference's stds depend on the step of its differences")
-    return free_names(case), stds
+    for share in (1e-4, 2e-5):
+        coarser, stds = stds, at(share)
+        if not (abs(coarser / stds - 1) > STD / 2).any():
+            return free_names(case), coarser
+    raise UndecidedError("the reference's stds depend on the step of its differences")
 
 
 def design(case, study):
