@@ -176,6 +176,14 @@ def test_unicode_forms_are_one_label_and_cases_are_named(file):
     assert any("'Aa', 'AA' differ only in case" in note for note in study.notes)
 
 
+@pytest.mark.parametrize("mark", ["〃", "''", "Ditto"])
+def test_a_ditto_mark_is_no_group(file, mark):
+    with pytest.raises(InputError, match="ditto mark"):
+        grouped(file, ["North", mark, "South"])
+    with pytest.raises(InputError, match=r"line 3.*ditto mark"):
+        load_study(DECAY | {"rows": 'arm == "a"'}, file(f"t,y,arm\n0,1,a\n1,1,{mark}\n"))
+
+
 def workbook(tmp_path, rows, merges=(), hidden=()):
     book = openpyxl.Workbook()
     for row in rows:

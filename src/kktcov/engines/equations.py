@@ -8,15 +8,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 import symengine
 
+from kktcov.engines.saturation import is_exp, with_bounded_fractions
 from kktcov.study import TIME, Changes, Experiment, Expr, Output, Study, likelihood_of
-from kktcov.study.expressions import kept_whole, steps_in, symbols_in
+from kktcov.study.expressions import kept_whole, steps_in
+from kktcov.study.special import either
 
 # An interval's data say which kind of jump it makes, counted from 1, or zero for none.
 KIND = symengine.Symbol("<kind of jump>")
 # This is added to the base of a fractional power, whose derivatives at zero would be 0 * inf.
 _TINY = 1e-100
 _LARGEST_EXPONENT = 300
-_SATURATED = 170  # A third derivative holds the fourth power of a logistic's denominator.
 
 
 @dataclass(frozen=True)
@@ -121,44 +122,18 @@ def _may_be_censored(study: Study, output: str) -> bool:
     return bool(column and column.limits) or any(shown)
 
 
-def fill_constants(expression: Expr, constants: dict[str, float]) -> Expr:
+def fill_constants(expression: Expr, constants: dict[str, float], bounded: bool = True) -> Expr:
+    """Unless it is `bounded`, a logistic or a Hill term keeps its written form."""
     numbers = {symengine.Symbol(name): symengine.Float(value) for name, value in constants.items()}
     expression, steep = symengine.sympify(expression), {}
+    if bounded:
+        expression = with_bounded_fractions(expression, numbers)
     for power in expression.atoms(symengine.Pow):
         base, exponent = power.args
         if base.is_Mul and (known := exponent.xreplace(numbers)).is_Number:
             steep[power] = kept_whole(base, float(known)) ** exponent
     filled = expression.xreplace(steep).xreplace(numbers)
-    return _safe_powers(_safe_switches(_safe_logistics(filled)))
-
-
-def _capped(exponent: Expr, cap: int) -> Expr:
-    return symengine.exp(symengine.Piecewise((exponent, symengine.Le(exponent, cap)), (cap, True)))
-
-
-def _safe_logistics(expression: Expr) -> Expr:
-    """Far down its tail, the slope of 1/(1 + exp(x)) would be infinity over infinity.
-
-    So x is capped, unless the logistic is inside a function or something else may grow as fast.
-    """
-    found = {}
-    for power in expression.atoms(symengine.Pow):
-        base, exponent = power.args
-        if exponent == -1 and base.is_Add and len(base.args) == 2:
-            offset, rest = base.args
-            if offset.is_Number and _is_exp(rest):
-                found[power] = 1 / (offset + _capped(rest.args[1], _SATURATED))
-    if not found:
-        return expression
-    marks = {power: symengine.Dummy() for power in found}
-    calls = expression.xreplace(marks).atoms(symengine.Function, symengine.Pow)
-    others = symbols_in(x for x in calls if not (x.is_Pow and x.args[1].is_Integer))
-    safe = (x for x in found if others.isdisjoint({marks[x], *x.free_symbols}))
-    return expression.xreplace({power: found[power] for power in safe})
-
-
-def _is_exp(expression: Expr) -> bool:
-    return bool(expression.is_Pow and expression.args[0] == symengine.E)
+    return _safe_powers(_safe_switches(filled))
 
 
 def _safe_switches(expression: Expr) -> Expr:
@@ -168,8 +143,9 @@ def _safe_switches(expression: Expr) -> Expr:
     capped = {}
     for product in expression.atoms(symengine.Mul):
         for power in product.atoms(symengine.Pow) if steps & set(product.args) else ():
-            if _is_exp(power):
-                capped[power] = _capped(power.args[1], _LARGEST_EXPONENT)
+            if is_exp(power):
+                exponent, cap = power.args[1], _LARGEST_EXPONENT
+                capped[power] = symengine.exp(either(symengine.Le(exponent, cap), exponent, cap))
     return expression.xreplace(capped)
 
 

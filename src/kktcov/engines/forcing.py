@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from kktcov.arrays import Floats
 from kktcov.compiler import Compiled
-from kktcov.engines.equations import Equations
+from kktcov.engines.equations import Equations, fill_constants, split_constants
 from kktcov.errors import InputError
 from kktcov.study import TIME, Experiment, Expr, Study
 from kktcov.study.expressions import crossing
@@ -59,9 +59,9 @@ class Forcing:
     def __init__(self, study: Study, waves: bool = True) -> None:
         self._model, self._equations = model, equations = study.model, Equations.of(study)
         signals = {TIME, *equations.inputs}
-        rates = (
-            [] if model.discrete else [x for x in equations.dynamics if x.free_symbols & signals]
-        )
+        shared, _ = split_constants([experiment.constants for experiment in study.experiments])
+        driven = (x for x in model.dynamics.values() if x.free_symbols & signals)
+        rates = [fill_constants(x, shared, bounded=False) for x in driven if not model.discrete]
         symbols = [TIME, *equations.inputs, *equations.parameters, *equations.constants]
 
         def probed(part: Expr) -> _Probed:

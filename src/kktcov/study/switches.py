@@ -89,10 +89,12 @@ def smooth_features_in(expressions: Iterable[Expr], varying: set[Expr]) -> list[
 
 
 def implied_by(equations: Iterable[Expr], algebraic: set[Expr]) -> list[Expr]:
-    """The inverse of each variable's factor in a linear equation, which peaks as it does."""
+    """The inverse of each sum in a variable's factor, which peaks where the variable may."""
     plain = (x for x in equations if not x.atoms(symengine.Piecewise))
     factors = (x.diff(z) for x in plain for z in x.free_symbols & algebraic)
-    return [1 / x for x in factors if x.is_Add and algebraic.isdisjoint(x.free_symbols)]
+    sums = (x.args for factor in factors for x in factor.atoms(symengine.Add))
+    parts = (symengine.Add(*(x for x in own if not x.free_symbols & algebraic)) for own in sums)
+    return [1 / x for x in parts if x.is_Add]
 
 
 def poles_in(expressions: Iterable[Expr], states: set[Expr]) -> list[Expr]:

@@ -188,9 +188,18 @@ def test_a_bolus_of_base_passes_the_equivalence_point(base):
     assert found == pytest.approx(brentq(charge, 1e-15, 1, xtol=1e-30), rel=1e-5, abs=0)
 
 
-def test_a_peak_of_an_algebraic_variable_is_seen():
-    study = {"states": {"a": 1, "x": "z > 50"}, "algebraic": {"z": "z*((a - 20)^2 + 0.01) - 1"}}
-    assert path("x", [50.3], initial={"a": 0, "x": 0}, **study) == pytest.approx(0.2, rel=1e-5)
+@pytest.mark.parametrize(
+    "equation",
+    [
+        "z*((a - 20)^2 + 0.01) - 1",
+        "z*((a - 20)^2 + 0.01) + 0.5*(z/50)^3 - 1.5",
+        "z^3*((a - 20)^2 + 0.01) - 2500",
+    ],
+)
+def test_a_peak_of_an_algebraic_variable_is_seen(equation):
+    study = {"states": {"a": 1, "x": "z > 50"}, "algebraic": {"z": equation}}
+    found = path("x", [50.3], initial={"a": 0, "x": 0, "z": {"guess": 1}}, **study)
+    assert found == pytest.approx(0.2, rel=1e-5)
 
 
 @pytest.mark.parametrize("equation", ["H - 1e-14/H - acid", "H^2 - acid*H - 1e-14"])

@@ -9,8 +9,10 @@ from collections.abc import Callable, Iterator, Sequence
 import symengine
 
 from kktcov.engines.equations import numbered
+from kktcov.engines.saturation import hill_powers
 from kktcov.study import Changes, Expr
 from kktcov.study.expressions import comparisons_in, switching_function
+from kktcov.study.special import either
 from kktcov.study.switches import LEVEL, Switch
 
 _LEAST_BASE = symengine.Float(1e-100)  # It stands for zero under a negative power.
@@ -82,15 +84,18 @@ class Roots:
         Further down the power is as written, unless the base is among the `margins` of switches:
         then a locked branch may be asked for it there.
         """
-        guards = {}
+        guards, hill = {}, hill_powers(expression)
         for power, _ in self._roots(expression):
             written, exponent = power.args
             # Replacing a power hides those within it, so they are guarded first.
             base = self.guarded(written, margins)
             is_bounded = written in margins or isinstance(written, symengine.Piecewise)
             is_zero = symengine.Le(base if is_bounded else base * (base + self._band(base)), 0)
-            at_zero = _LEAST_BASE**exponent if exponent.is_negative else 0
-            guards[power] = symengine.Piecewise((at_zero, is_zero), (base**exponent, True))
+            if power in hill:
+                guards[power] = either(is_zero, 0, base) ** exponent
+            else:
+                at_zero = _LEAST_BASE**exponent if exponent.is_negative else 0
+                guards[power] = either(is_zero, at_zero, base**exponent)
         return expression.xreplace(guards) if guards else expression
 
     def draining(self, dynamics: Changes) -> list[Expr]:

@@ -3,7 +3,7 @@
 import bisect
 import re
 import unicodedata
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from decimal import Decimal
 from typing import NamedTuple
 
@@ -23,6 +23,7 @@ from kktcov.readers.tables.totals import summary_series
 _NUMBER = re.compile(r"\+?\d{1,20}(\.\d{0,8})?([eE][-+]?\d{1,2})?")
 _DASHES = ("-", "–", "—")
 _GAPS = ("NA", "NaN", "nan", "N/A", "#N/A", "<NA>", "NULL")
+_DITTOS = ('"', '""', "''", "〃", "”", "“", "„", "″", "»", '-"-', "ditto", "dito", "dto.")
 _TRUTHS = {"true": "1", "false": "0"}
 _WHOLE = re.compile(r"^(-?\d+)\.0+$")
 
@@ -154,6 +155,7 @@ class SelectedBody(Body):
         codes = {label: text_code(label) for label in labels}
         self._columns.labels.update({code: label for label, code in codes.items()})
         keys, wanted = {label_key(label): label for label in codes}, set(map(label_key, texts))
+        self._refuse_dittos(position, (label for label in codes if label not in texts))
         by_case = {text.casefold(): text for text in wanted}
         for key, label in keys.items():
             if key not in wanted and (text := by_case.get(key.casefold())):
@@ -195,6 +197,7 @@ class SelectedBody(Body):
             self._notes.append(
                 f"The groups {listed(alike)} differ only in case, and are separate experiments."
             )
+        self._refuse_dittos(group, firsts.values())
         if self._columns.rows and group in map(
             self._selectors.get, row_condition(self._columns.rows).columns
         ):
@@ -208,6 +211,11 @@ class SelectedBody(Body):
                 f'with `rows: {name} == "{label}" or {name} != ""`'
             )
             raise self.error(cause, group, self.cells[group].index(label))
+
+    def _refuse_dittos(self, position: int, labels: Iterable[str]) -> None:
+        for label in (label for label in labels if label.casefold() in _DITTOS):
+            cause = f"{quoted(label)} is a ditto mark; write out the text that it stands for"
+            raise self.error(cause, position, list(map(_label, self.cells[position])).index(label))
 
     def _refuse_sums(self, group: int, labels: list[str]) -> None:
         """A whole series of totals or means may be one more experiment, or repeat the others."""
