@@ -37,6 +37,7 @@ KINDS: dict[str, Colour] = {
     "partly_corrected": "amber",
     # Predictions.
     "poor_prediction": "red",
+    "sensitive_path": "red",
     "wide_band": "amber",
     "first_order_band": "amber",
     "study_changed": "amber",

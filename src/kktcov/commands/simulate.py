@@ -48,7 +48,7 @@ def simulate(
         loaded, whole = going_on(loaded, study, fit, stored)
         whole = from_last_state(whole, loaded, stored)
     trial = run_trial(whole, stored, int(seed))
-    result = Simulation(loaded, trial, source, int(seed), warnings)
+    result = Simulation(loaded, trial, source, int(seed), warnings + trial.problem.path_warnings())
     if not isinstance(study, Study) and not resumption_notes(loaded):
         # A `rows` that tests the measurements is meant to select among the drawn ones too.
         marked = loaded.with_blanks_marked()

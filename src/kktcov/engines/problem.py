@@ -16,6 +16,7 @@ from kktcov.engines.estimates import Estimates
 from kktcov.engines.samples import Samples
 from kktcov.engines.solution import Fitted, JointSolution, Propagated, Refit, Solution
 from kktcov.engines.work import SolveOptions
+from kktcov.errors import Caveat
 from kktcov.study import Expr, Study, Unknown, likelihood_of
 from kktcov.study.schemes import Scheme
 
@@ -261,6 +262,10 @@ class Problem(ABC):
     def adapted(self, estimates: Floats, tolerance: float) -> Self:
         """The problem with this tolerance on a step's error, if it adapts its steps as it goes."""
         return self
+
+    def path_warnings(self) -> list[Caveat]:
+        """What `adapted` could not resolve."""
+        return []
 
     def loss_from(self, estimates: Floats, z: Floats) -> float:
         """Return by how much z's cost exceeds that of the model's own path from these estimates."""

@@ -104,9 +104,12 @@ class _Search:
         # A state that has grown until its drift looks like rounding has no steady state.
         drifts = _size(drift * self.scales)
         has_stopped = (drifts <= self._drifts / 2) | (self._drifts == 0)
-        growth = abs(np.linalg.eigvals(self._slopes)).max(axis=1, initial=0) - 1
+        # A state that stays at exactly zero seeds nothing, while the least trace of one may grow.
+        is_present = (self._anchors != 0) | (self._residuals != 0)
+        modes = np.linalg.eigvals(self._slopes * is_present[:, None])
+        growth = abs(modes).max(axis=1, initial=0) - 1
         self.is_steady |= has_ended & has_stopped & (growth <= _UNSTABLE)
-        self._is_done |= has_ended
+        self._is_done |= has_ended & ((growth <= _UNSTABLE) | (errors == 0))
         self._errors[is_kept] = errors[is_kept]
         self._drifts = np.where(self._is_drifting, drifts, self._drifts)
         self._laps = np.fmin(self._laps, np.where(growth > _UNSTABLE, 1 + 0.5 / growth, _MOST_LAPS))

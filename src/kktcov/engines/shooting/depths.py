@@ -1,7 +1,8 @@
-"""Lower floors for an exact simulation, wherever a state that has fallen still matters.
+"""The floors and the tolerance of an exact simulation, lowered until they no longer matter.
 
-It does if it is measured with relative noise, or if anything makes much of it later on: an event,
-a root in an output, or another state that it seeds. Only a second simulation can tell the latter.
+A state that has fallen matters if it is measured with relative noise, or if anything makes much of
+it later on: an event, a root in an output, or another state that it seeds. And the model may
+magnify any step's error. Only a second simulation can tell.
 """
 
 from dataclasses import replace
@@ -22,6 +23,10 @@ _FALLEN = 1e-3  # A state has lost digits under this share of its floor.
 _FALLING = 0.9  # It is falling where a step leaves less than this share of it.
 _LEAST_SHARE = 1e-12  # The first trial goes no deeper than this share of a floor.
 _SAME = 1e-6  # Two simulations agree to this share of each quantity's largest value.
+# Tolerances differ by the first factor, down to the second. If two paths are within the third share
+# of each state's largest value, the finer one's error is about a hundredth of that.
+_TIGHTER, _TIGHTEST, _CLOSE = 100.0, 5e-13, 1e-3
+_NOISE = 1e-9  # A state that stays under this share of the largest may be rounding error.
 
 
 def deepened(problem: _Problem, estimates: Floats) -> _Problem:
@@ -45,6 +50,34 @@ def deepened(problem: _Problem, estimates: Floats) -> _Problem:
             break
         problem, share = deeper, share**2
     return problem
+
+
+def tightened(problem: _Problem, estimates: Floats) -> _Problem:
+    """If even the tightest tolerance leaves the path in doubt, the problem says from when."""
+
+    def with_tolerance(factor: float) -> _Problem:
+        mesh = problem.mesh._replace(tolerance=factor * problem.mesh.tolerance)
+        return replace(problem, mesh=mesh, steps=int(problem.steps / factor**0.25), _shared={})
+
+    looser = with_tolerance(_TIGHTER)
+    while not len(problem.run(estimates).failed):
+        doubts = [*map(_parting, _paths(looser, estimates), _paths(problem, estimates))]
+        if min(doubts) == np.inf:
+            break
+        tighter = with_tolerance(1 / _TIGHTER)
+        if tighter.mesh.tolerance < _TIGHTEST or len(tighter.run(estimates).failed):
+            return replace(problem, doubted_from=tuple(doubts))
+        looser, problem = problem, tighter
+    return problem
+
+
+def _parting(looser: Path, finer: Path) -> float:
+    """The time of the first row at which they differ, or inf."""
+    old, new = looser.differential_states(), finer.differential_states()
+    sizes, is_apart = finer.peaks[: new.shape[1]], np.ones(len(new), dtype=bool)
+    allowed = _CLOSE * np.maximum(sizes, _NOISE * sizes.max(initial=0))
+    is_apart[: len(old)] = (abs(old - new[: len(old)]) > allowed).any(axis=1)
+    return float(finer.times[finer.readings][is_apart].min(initial=np.inf))
 
 
 def _paths(problem: Condensed, estimates: Floats) -> list[Path]:

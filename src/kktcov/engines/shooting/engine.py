@@ -17,10 +17,11 @@ from kktcov.engines.posterior.reference import SLICE_ITERATIONS, Reference, Slic
 from kktcov.engines.problem import Problem, Slopes
 from kktcov.engines.refinement import Halving, Settled
 from kktcov.engines.shooting.copies import Copies
-from kktcov.engines.shooting.depths import deepened
+from kktcov.engines.shooting.depths import deepened, tightened
 from kktcov.engines.shooting.guards import STEEPNESS
 from kktcov.engines.shooting.halving import halve
 from kktcov.engines.shooting.laplace import EffectLaplace
+from kktcov.engines.shooting.position import STUCK
 from kktcov.engines.shooting.posterior import condensed_reference
 from kktcov.engines.shooting.problem import TOLERANCE, Condensed
 from kktcov.engines.shooting.radau import FLOW
@@ -29,11 +30,11 @@ from kktcov.engines.shooting.starts import ShootingStarts
 from kktcov.engines.solution import Fitted, Propagated, Refit, Solution
 from kktcov.engines.starts.base import SAME_COST
 from kktcov.engines.work import SolveOptions
-from kktcov.errors import ConvergenceError, InputError
+from kktcov.errors import Caveat, ConvergenceError, InputError
 from kktcov.study import Expr, Steady, Study
 
 # A fit's mesh need only serve its measurements. A forecast may go anywhere, and is run just once.
-_FORECAST_TOLERANCE = 1e-7
+_FORECAST_TOLERANCE, _CAREFUL = 1e-7, 1e-10
 _BRIEF = 1e-6  # To slide for this share of the record is only to touch a switch.
 
 
@@ -105,7 +106,8 @@ class Shooting(Condensed):
     def forecast(self, estimates: Floats, inverse: Inverse) -> Settled[Propagated]:
         problem = self if self.study.mesh.step else self.adapted(estimates, _FORECAST_TOLERANCE)
         z, given = problem.simulate(estimates), np.arange(self.size)
-        return Settled(Propagated(problem, z, np.eye(self.size), inverse, given), [], False, 0.0)
+        path = Propagated(problem, z, np.eye(self.size), inverse, given)
+        return Settled(path, problem.path_warnings(), False, 0.0)
 
     def integral(self, batch: bool = False, threads: int = 1) -> EffectLaplace:
         return EffectLaplace(self, batch, threads)
@@ -140,9 +142,28 @@ class Shooting(Condensed):
         return strict_cost(free, z) - strict_cost(free, estimates) if loss > SAME_COST else loss
 
     def adapted(self, estimates: Floats, tolerance: float) -> Self:
-        self.check(estimates)
-        problem = self.adaptive(estimates, tolerance)
-        return deepened(problem, estimates) if tolerance < TOLERANCE else problem
+        problem = self
+        if tolerance < TOLERANCE and STUCK in self.run(estimates).outcome.endings:
+            # A loose step may carry a path across an equilibrium, beyond which it blows up.
+            careful = replace(self, mesh=self.mesh._replace(tolerance=_CAREFUL), _shared={})
+            if not len(careful.run(estimates).failed):
+                problem, tolerance = careful, _CAREFUL
+        problem.check(estimates)
+        problem = problem.adaptive(estimates, tolerance)
+        if tolerance >= TOLERANCE:
+            return problem
+        return tightened(deepened(problem, estimates), estimates)
+
+    def path_warnings(self) -> list[Caveat]:
+        for experiment, elapsed in zip(self.study.experiments, self.doubted_from, strict=False):
+            if elapsed < np.inf:
+                message = (
+                    f"The path{f' of {experiment.name}' if experiment.name else ''} cannot be "
+                    f"trusted from time {experiment.start + elapsed:.10g} on. The model magnifies "
+                    "even the least error, as in chaos or on leaving an unstable equilibrium."
+                )
+                return [Caveat("sensitive_path", [], message)]
+        return []
 
 
 def _is_from_zero(initial: object) -> bool:

@@ -55,6 +55,14 @@ class Path:
         readings = self._run.system.maps[READINGS].values(self.points(self.readings))
         return np.hstack([self._states[self.readings], readings])
 
+    @property
+    def peaks(self) -> Floats:
+        return self._run.outcome.peaks[self._experiment]
+
+    def differential_states(self) -> Floats:
+        """At the start and at each row."""
+        return self._states[self.readings, : len(self._run.system.outline.dynamics)]
+
     def states(self, places: Ints) -> tuple[Floats, Floats]:
         """With their slopes, which are at a fixed time even where a node's own time moves."""
         slopes = self._slopes[places]

@@ -75,6 +75,7 @@ class Condensed(Problem):
     base: Mesh  # the nodes that every mesh has
     mesh: Mesh
     steps: int = 0  # that a simulation is expected to take, if that is known
+    doubted_from: tuple[float, ...] = ()  # for each experiment, when its path stops being sure
 
     @classmethod
     def of(cls, study: Study, meshes: Sequence[Floats] | None = None) -> Self:
@@ -153,7 +154,8 @@ class Condensed(Problem):
         if key != z.tobytes():
             given = np.hstack([np.append(z, 0.0)[self.estimates.columns], self.data])
             is_rough = (self.mesh.floors < 0).any()
-            mesh = self.mesh._replace(tolerance=_ROUGH_TOLERANCE) if is_rough else self.mesh
+            is_loose = is_rough and self.mesh.tolerance >= TOLERANCE
+            mesh = self.mesh._replace(tolerance=_ROUGH_TOLERANCE) if is_loose else self.mesh
             run = self._simulate(given, mesh)
             if is_rough and len(run.failed) < len(given):
                 run = self._simulate(given, self.mesh._replace(floors=self._floors(run)))

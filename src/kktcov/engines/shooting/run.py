@@ -36,7 +36,9 @@ FAILURES = {
         "variables there, as where the index is above 1"
     ),
     position.PILED_UP: "events pile up without end",
-    position.UNSETTLED: "the model has no stable steady state to settle to",
+    position.UNSETTLED: (
+        "the model has no stable steady state to settle to, or none that it reaches from there"
+    ),
     position.UNDEFINED_TIME: "the time of an event, or a lag, is not a number",
     position.OVERLAPPING: "a dose at steady state, with its lag, outlasts its interval",
     position.CHATTERS: (

@@ -9,14 +9,18 @@ import numpy as np
 
 from kktcov.compiler import subroutine
 from kktcov.engines.shooting.position import SLACK, SimulationInput
+from kktcov.engines.shooting.sparse import determinant
 
 LEAST_FLOOR = 1e-290
 _BLURRED = 10  # A state has lost digits once its relative error in a step is so many tolerances.
 
 
 @subroutine
-def note_seeds(run: SimulationInput, step: float) -> None:
-    """Look at a step that is about to be accepted, whose errors are still in the workspace."""
+def note_seeds(run: SimulationInput, step: float) -> bool:
+    """Look at a step that is about to be accepted, whose errors are still in the workspace.
+
+    Returns whether it has lost a seed.
+    """
     kernels, now, cursor = run.kernels, run.now, run.now.cursor[0]
     limit, is_blurred = _BLURRED * cursor.tolerance * min(cursor.slack, SLACK), False
     for i in range(len(now.states)):
@@ -28,8 +32,9 @@ def note_seeds(run: SimulationInput, step: float) -> None:
         else:
             now.submerged[i], now.blur[i] = 0.0, 0.0
     if not is_blurred:
-        return
+        return False
     _find_growth(run)
+    is_lost = False
     for k in range(len(now.states)):
         for i in range(len(now.states) if now.factors[k] < 0.0 else 0):
             if kernels.loops[i] == kernels.loops[k] and now.blur[i] > limit:
@@ -39,6 +44,28 @@ def note_seeds(run: SimulationInput, step: float) -> None:
                 run.out.seeds[cursor.experiment, i] = min(
                     run.out.seeds[cursor.experiment, i], floor
                 )
+                is_lost = True
+    return is_lost
+
+
+@subroutine
+def damps_growth(run: SimulationInput) -> bool:
+    """Whether the step is so long against a growing mode that it would make that decay.
+
+    The stage equations' determinant is then negative in that mode's loop.
+    """
+    kernels, now, signs = run.kernels, run.now, run.now.factors
+    for i in range(len(now.states)):
+        signs[i] = 1.0
+    for i in range(len(now.states)):
+        if not kernels.differential[i]:
+            signs[kernels.loops[i]] = 0.0
+        elif now.stages[2, i] != now.states[i] and determinant(run.work.blocks, i) < 0.0:
+            signs[kernels.loops[i]] *= -1.0
+    for i in range(len(now.states)):  # noqa: SIM110, since Numba takes no generator.
+        if signs[i] < 0.0:
+            return True
+    return False
 
 
 @subroutine

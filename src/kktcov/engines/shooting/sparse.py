@@ -94,6 +94,12 @@ def factorise(program: Ints, blocks: Floats) -> None:
 
 
 @subroutine
+def determinant(blocks: Floats, index: int) -> float:
+    a, b, c, d, e, f, g, h, i = _entries(blocks, index)
+    return a * (e * i - f * h) + b * (f * g - d * i) + c * (d * h - e * g)
+
+
+@subroutine
 def solve(program: Ints, blocks: Floats, vector: Floats) -> None:
     """Replace `vector` by the solution for it. Its shape is (size, LANES): three and a spare."""
     for step in range(len(program)):

@@ -29,7 +29,7 @@ from kktcov.engines.shooting.position import (
 )
 from kktcov.engines.shooting.radau import FIXED, FLOW, HELD, TRIGGERED
 from kktcov.engines.shooting.reactions import react, turn_switches
-from kktcov.engines.shooting.seeds import note_seeds
+from kktcov.engines.shooting.seeds import damps_growth, note_seeds
 from kktcov.engines.shooting.sliding import (
     meets_twin,
     note_passage,
@@ -45,7 +45,10 @@ _ON_ANY_BRANCH = 1e-3  # What changes sign within so many instants does so along
 # A state is steady once it changes by this share over a step as long as all before it. The step
 # must also span so many time constants, or its sensitivities would not have settled with it.
 _SETTLED, _FASTEST_SPANNED, _SLOWEST_SPANNED, _LONGEST_SPAN = 1e-10, 1e3, 1e2, 1e9
-_SETTLING_STEPS = 5000
+# A path whose seeds are followed may pass through many deep troughs, and gets the second number.
+_SETTLING_STEPS, _SEEDED_STEPS = 5000, 100_000
+_LEAST_SEED = 1e-300
+_EXACT = 1e-6  # A lower tolerance is that of a simulation that is run once, and not of a fit.
 
 
 @subroutine
@@ -113,6 +116,8 @@ def _try_step(
     error = attempt(run, step, clock_rate, offset)
     if not error <= slack or error == np.inf:
         return False, _shortened(step, error), error, -1, -1
+    if now.cursor[0].tolerance < _EXACT and clock_rate * step > 0.0 and damps_growth(run):
+        return False, step / 2, error, -1, -1
     if watched.has_branches and not keeps_branch(run, clock_rate * step, is_instant):
         return False, step / 2, error, -1, -1
     if watched.n_poles and not is_instant and passes_pole(run):
@@ -185,14 +190,21 @@ def settle(run: SimulationInput, steady: Bools, all_states: bool) -> int:
     now, work, cursor = run.now, run.work, run.now.cursor[0]
     step, elapsed, cursor.last_step = 1e6 * cursor.instant + 1e-9, 0.0, 0.0
     was_hidden, cursor.hidden, steady_steps, tries = cursor.hidden, True, 0, 0
-    while tries < _SETTLING_STEPS + 2 * len(run.kernels.watched.levels) and 1e-200 < step < 1e100:
+    most = _SETTLING_STEPS
+    for depth in run.depths[cursor.experiment]:
+        most = _SEEDED_STEPS if depth < np.inf else most
+    while tries < most + 2 * len(run.kernels.watched.levels) and 1e-200 < step < 1e100:
         tries += 1
         is_good, taken, error, crossing, _ = _try_step(run, step, 0.0, cursor.ahead, 1.0)
         if not is_good:
             step = taken
             continue
+        is_lost = taken > 0.0 and note_seeds(run, taken)
         fastest, slowest, unchanged = 0.0, np.inf, taken >= elapsed / 2
         for i in range(len(now.states)):
+            if now.submerged[i] > 0.0 and 0.0 < abs(now.stages[2, i]) < _LEAST_SEED:
+                # At exactly zero, nothing would show that it can grow again.
+                now.stages[2, i] = np.copysign(_LEAST_SEED, now.stages[2, i])
             if run.kernels.differential[i] and (all_states or steady[i]):
                 allowed = _SETTLED * (abs(now.states[i]) + now.floors[i])
                 allowed += 1e-14 * taken * work.terms[i]
@@ -207,6 +219,9 @@ def settle(run: SimulationInput, steady: Bools, all_states: bool) -> int:
             return ending
         if steady_steps == 2:
             cursor.hidden, cursor.last_step = was_hidden, 0.0
-            return DONE
+            now.submerged.fill(0.0)
+            now.blur.fill(0.0)
+            # Long steps hold a seed down, where the model itself would leave that equilibrium.
+            return UNSETTLED if is_lost else DONE
         step *= min(GROWTH, _SAFETY * (error + 1e-10) ** -0.25)
     return UNSETTLED
