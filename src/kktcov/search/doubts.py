@@ -26,6 +26,7 @@ _CLEARLY_SIGNED = 2  # standard deviations from zero
 _AGREEING = 2
 # It takes this many starts to tell whether they agree.
 _ENOUGH_STARTS = 12
+_CHEAP = 1e9  # operations, which last about a second
 # So many residuals of one sign, and none of the other, are no chance. Those under this share of the
 # largest count as zero.
 _ONE_SIDED, _NEGLIGIBLE = 6, 1e-3
@@ -107,9 +108,11 @@ def _poor_fit(
     # Unless a lucky start has beaten others, the fit itself must give the reason for doubt.
     lucky = _worse_hits(search) > 0 and first.hits <= _AGREEING
     misses = residuals(best.problem, best.z)
-    if not (lucky or is_far_off(misses, noise)) and (
-        not explains_nothing(best.problem, misses) or _more_starts_confirm(search)
-    ):
+    is_far = is_far_off(misses, noise)
+    if not (lucky or is_far or explains_nothing(best.problem, misses)):
+        return []
+    is_cheap = _ENOUGH_STARTS * search.operations < _CHEAP * starts
+    if not lucky and (is_cheap or not is_far) and _more_starts_confirm(search):
         return []
     support = (
         f"only {first.hits} of {starts} starts ended there"
@@ -134,9 +137,9 @@ def _starts_agree(search: JointSearch) -> bool:
 
 
 def _more_starts_confirm(search: JointSearch) -> bool:
-    """Tell whether a fit that explains nothing is the best there is, as when the signal is weak.
+    """Tell whether a poor fit is the best there is, as when the signal is weak or the noise drifts.
 
-    The residuals of a missed wave that is sparsely sampled look just the same, and only other
+    The residuals of a missed wave may look just the same, and only other
     starts can tell the two apart. They serve this check alone, and do not change the fit.
     """
     if search.tried.total() >= _ENOUGH_STARTS:

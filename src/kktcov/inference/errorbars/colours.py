@@ -1,4 +1,4 @@
-"""Serially correlated noise of unit variance, as banded filters that turn it into white noise."""
+"""Serially correlated noise whose mean variance is 1, as banded filters that make it white."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -69,11 +69,11 @@ class Autoregression:
     def limits(self, count: int) -> Floats:
         return np.outer([-1, 1], np.full(count, _STEEPEST))
 
-    def bands(self, parameters: Floats) -> tuple[Floats, Floats]:
+    def filter(self, parameters: Floats) -> Filter:
         """A run's first samples are predicted from as many as they have, by Levinson's rule."""
-        partial, order = np.tanh(parameters), len(parameters)
+        partial, order, ones = np.tanh(parameters), len(parameters), np.ones(len(self.places))
         if not order:
-            return np.ones((1, len(self.places))), np.ones((1, len(self.places)))
+            return Filter(ones, ones[None], ones[None])
         predictors = np.zeros((order + 1, order + 1))
         predictors[:, 0] = 1.0
         for k, correlation in enumerate(partial, 1):
@@ -83,7 +83,7 @@ class Autoregression:
         bands = np.zeros((order + 1, len(depth)))
         for lag in range(order + 1):
             bands[lag, : len(depth) - lag] = predictors[depth[lag:], lag]
-        return bands, np.sqrt(np.append(1.0, 1 - partial**2).cumprod())[None, depth]
+        return Filter(ones, bands, np.sqrt(np.append(1.0, 1 - partial**2).cumprod())[None, depth])
 
     def burg(self, columns: Floats, order: int) -> tuple[Floats, Floats]:
         """The parameters up to this order, and the deviance that each order takes off."""
@@ -117,10 +117,46 @@ class Drift:
     def limits(self, count: int) -> Floats:
         return np.array([[np.log(self.shortest), -_STEEPEST], [np.log(self.longest), _STEEPEST]])
 
-    def bands(self, parameters: Floats) -> tuple[Floats, Floats]:
-        from scipy.linalg.lapack import dpbtrf
-
+    def filter(self, parameters: Floats) -> Filter:
         kept, white = np.exp(-self.steps / np.exp(parameters[0])), 1 / (1 + np.exp(parameters[1]))
-        below = -np.append(kept[1:], 0.0)
+        below, ones = -np.append(kept[1:], 0.0), np.ones(len(kept))
         covariance = np.array([1 + (2 * white - 1) * kept**2, white * below])
-        return np.array([np.ones(len(kept)), below]), dpbtrf(covariance, lower=True)[0]
+        return Filter(ones, np.array([ones, below]), _root(covariance))
+
+
+@dataclass(frozen=True)
+class Walk:
+    """White noise on top of a random walk, as where a record adds up its own errors.
+
+    Each sample's step has a variance in proportion to its one of the `gains`, whose mean is 1.
+    `units` are the stated sizes, and the parameter is the logarithm of the white noise's variance.
+    """
+
+    places: Ints
+    gains: Floats
+    units: Floats
+
+    def limits(self, count: int) -> Floats:
+        return np.array([[-_STEEPEST], [_STEEPEST + np.log(len(self.gains))]])
+
+    def filter(self, parameters: Floats) -> Filter:
+        white, sums = np.exp(parameters[0]) * self.units**2, np.cumsum(self.gains)
+        walked = sums - (sums - self.gains)[np.arange(len(sums)) - self.places]
+        stds, goes_on = np.sqrt(walked.clip(0) + white), np.append(self.places[1:] > 0, False)
+        # The differences between neighbours are banded, and are taken in each one's own std.
+        shared, ratios = white * goes_on, goes_on / np.roll(stds, -1)
+        diagonal = (self.gains + white + np.roll(shared, 1)) / stds**2
+        return Filter(
+            stds / self.units / np.mean((stds / self.units) ** 2) ** 0.5,
+            np.array([np.ones(len(stds)), -stds * ratios]),
+            _root(np.array([diagonal, -shared * ratios / stds])),
+        )
+
+
+Colour = Autoregression | Drift | Walk
+
+
+def _root(bands: Floats) -> Floats:
+    from scipy.linalg.lapack import dpbtrf
+
+    return dpbtrf(bands, lower=True)[0]

@@ -46,7 +46,8 @@ def evidence_of(problem: Problem, influence: Influence, freedom: Freedom, n_own:
 
     def series(own: Ints, pooled: bool) -> Series:
         stated = bool(is_stated[own].all())
-        return Series(own, samples.experiment[own], times[own], values[own], stated, pooled)
+        units = None if influence.units is None else influence.units[own]
+        return Series(own, samples.experiment[own], times[own], values[own], stated, pooled, units)
 
     counts = np.bincount(samples.output[usable], minlength=len(study.model.outputs))
     found = [

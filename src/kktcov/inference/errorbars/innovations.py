@@ -71,10 +71,11 @@ class Influence:
         self.directions = solution.principal_directions() if directions is None else directions
         innovations = Innovations(solution)
         (self.residuals, units), (self.values, sigmas) = innovations(z), problem.expected(z)
+        outputs = [likelihood_of(output) for output in problem.equations.outputs]
+        in_logs = np.array([noise.logarithmic for noise in outputs])[problem.samples.output]
+        self.units = None if innovations.filtered else units * np.where(in_logs, self.values, 1)
         if innovations.filtered:
             # The fitted path follows the noise, so the signal is the value that was predicted.
-            outputs = [likelihood_of(output) for output in problem.equations.outputs]
-            in_logs = np.array([noise.logarithmic for noise in outputs])[problem.samples.output]
             measured, errors = problem.samples.value, self.residuals * units
             self.values = np.where(in_logs, measured * np.exp(-errors * in_logs), measured - errors)
         self.spreads = units / sigmas if innovations.filtered else np.ones(len(units))

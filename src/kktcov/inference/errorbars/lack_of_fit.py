@@ -8,6 +8,7 @@ from kktcov.arrays import Floats
 from kktcov.engines import Problem
 from kktcov.errors import Caveat
 from kktcov.inference.errorbars.auto import Allowing
+from kktcov.inference.errorbars.colours import Walk
 from kktcov.inference.errorbars.uncertainty import Uncertainty
 from kktcov.study import likelihood_of
 from kktcov.words import in_words
@@ -88,11 +89,13 @@ def unexplained_share(problem: Problem, z: Floats, output: int, residuals: Float
 def curve_warnings(uncertainty: Uncertainty, residuals: Floats) -> Iterator[Caveat]:
     solution, found = uncertainty.solution, {}
     problem = solution.problem
+    shapes = uncertainty.spread.shapes if isinstance(uncertainty, Allowing) else {}
+    walking = {problem.samples.output[k] for k, x in shapes.items() if isinstance(x.colour, Walk)}
     for output, patterned in patterned_shares(uncertainty).items():
         share = patterned * unexplained_share(problem, solution.z, output, residuals)
         dof = np.nanmedian(uncertainty.intervals.factors.dof)
-        is_slow = dof < _FEWEST_STRETCHES and patterned > 0.5 and share > GROSS_SHARE
-        if is_slow or (patterned > _SMOOTH and share > _MUCH):
+        is_slow = (dof < _FEWEST_STRETCHES or output in walking) and patterned > 0.5
+        if (is_slow and share > GROSS_SHARE) or (patterned > _SMOOTH and share > _MUCH):
             found[list(problem.study.model.outputs)[output]] = share
     if found:
         message = (

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from kktcov.arrays import Floats, Ints
-from kktcov.inference.errorbars.colours import Autoregression, Drift, Filter
+from kktcov.inference.errorbars.colours import Autoregression, Colour, Drift, Filter, Walk
 from kktcov.inference.errorbars.gram import Gram, LeastSquares, starts_of
 
 # This is Akaike's price for a parameter, in deviance. What narrows the error bars pays so many
@@ -22,6 +22,7 @@ _HIGHEST_ORDER, _MOST_LEVELS = 10, 12
 _SIGNAL_FLOORS = (0.3, 0.03, 0.003)
 # No sample's noise is further than exp of this from the typical one, so that a zero has a density.
 _WIDEST = 7.0
+_ROUNDING = 1e-6
 _OFFSET = 30.0  # A memory of so many records is as good as a constant.
 _TRIED, _ITERATIONS, _SETTLED, _STEP = 3, 12, 0.1, 1e-5
 
@@ -31,6 +32,7 @@ class Series:
     """The `samples` that share a noise, with their `times` since the start and their `values`.
 
     Their sigma may be `stated`. Those that are `pooled` from several outputs have only a scale.
+    `units` are their stated sizes, and None where they are differences, which add nothing up.
     """
 
     samples: Ints
@@ -39,6 +41,7 @@ class Series:
     values: Floats
     stated: bool
     pooled: bool = False
+    units: Floats | None = None
 
     @cached_property
     def by_row(self) -> Autoregression:
@@ -53,6 +56,16 @@ class Series:
         # One record shows no memory longer than itself, but several may each keep an offset.
         spans = _OFFSET if np.count_nonzero(self.by_row.places == 0) > 2 else 1.0
         return Drift(steps, float(np.median(moving)) / 4, spans * float(np.ptp(self.times)))
+
+    @cached_property
+    def walks(self) -> list[Walk]:
+        """Errors may add up with the time, or with an output that only grows, as a total does."""
+        if self.units is None or not (self.units > 0).all():
+            return []
+        places, units = self.by_row.places, self.units / np.mean(self.units**2) ** 0.5
+        clocks = (x - np.roll(x, 1) * (places > 0) for x in (self.times, self.values))
+        rising = (gains for gains in clocks if gains.min() > -_ROUNDING * gains.max() < 0)
+        return [Walk(places, gains.clip(0) / gains.mean(), units) for gains in rising]
 
     @cached_property
     def trends(self) -> list[Floats]:
@@ -78,7 +91,7 @@ class Shape:
     """
 
     basis: Floats
-    colour: Autoregression | Drift
+    colour: Colour
     parameters: Floats
     price: float = 0.0
 
@@ -98,7 +111,8 @@ class Shape:
     def filter(self) -> Filter:
         (scale, *slopes), colour = np.split(self.parameters, [self.basis.shape[1]])
         logs = scale + (self.basis[:, 1:] @ np.array(slopes)).clip(-_WIDEST, _WIDEST)
-        return Filter(np.exp(logs), *self.colour.bands(colour))
+        own = self.colour.filter(colour)
+        return own._replace(sizes=own.sizes * np.exp(logs))
 
     def moved(self, step: Floats) -> "Shape":
         parameters, first = self.parameters + step, self.basis.shape[1]
@@ -107,10 +121,10 @@ class Shape:
 
     def with_trend(self, columns: Floats) -> "Shape":
         parameters = np.insert(self.parameters, self.basis.shape[1], np.zeros(columns.shape[1]))
-        price = self.price + PRICE * columns.shape[1]
+        price = self.price + _trend_price(columns)
         return Shape(np.hstack([self.basis, columns]), self.colour, parameters, price)
 
-    def with_colour(self, colour: Autoregression | Drift, parameters: Floats) -> "Shape":
+    def with_colour(self, colour: Colour, parameters: Floats) -> "Shape":
         price = self.price + PRICE * len(parameters)
         return Shape(self.basis, colour, np.append(self.parameters, parameters), price)
 
@@ -125,6 +139,11 @@ class Shape:
             rows.append(np.append(change[:, -1] + white[:, -1] * stretch, 2**0.5 * stretch))
         slopes = np.array(rows) / _STEP
         return gradient, 2 * slopes @ slopes.T + 1e-3 * np.eye(len(gradient))
+
+
+def _trend_price(columns: Floats) -> float:
+    """A trend is the best of several, and so costs half a parameter more."""
+    return PRICE * (columns.shape[1] + 0.5)
 
 
 @dataclass(frozen=True)
@@ -150,7 +169,7 @@ class ShapeSearch:
         # Where all the estimates are on bounds, the samples' mean stands in for them.
         weights = weights if weights.any() else np.ones((len(weights), 1))
         plain = self._trial(Shape.white(self._series))
-        best = white = self._refined(plain)
+        white = self._refined(plain)
         spare = len(weights) - np.sum(self._errors(white)[:, :-1] ** 2) / self._level(white)
         most = 0 if self._series.pooled else int(spare / _SAMPLES_EACH)
 
@@ -161,15 +180,17 @@ class ShapeSearch:
             narrows = widening(trial) < widening(white)
             return trial.deviance + trial.shape.price * (_NARROWING if narrows else 1.0)
 
-        while True:
-            proposals = sorted(self._proposals(best, most), key=lambda proposal: -proposal[0])
-            trials = []
-            for _, shape in proposals[:_TRIED]:
-                with contextlib.suppress(np.linalg.LinAlgError):
-                    trials.append(self._refined(self._trial(shape)))
-            if (better := min([best, *trials], key=criterion)) is best:
-                break
-            best = better
+        def grown(trial: Trial) -> Trial:
+            proposals = sorted(self._proposals(trial, most), key=lambda proposal: -proposal[0])
+            trials = self._fitted([shape for _, shape in proposals[:_TRIED]])
+            better = min([trial, *trials], key=criterion)
+            return trial if better is trial else grown(better)
+
+        best = grown(white)
+        if best.shape.is_serial:
+            # A fit absorbs most of a walk, so what is left of one looks like a short memory.
+            walks = [white.shape.with_colour(walk, np.zeros(1)) for walk in self._series.walks]
+            best = min([best, *map(grown, self._fitted(walks))], key=criterion)
         if self._series.stated and widening(best) <= widening(plain):
             return plain
         if best is not white:
@@ -190,7 +211,7 @@ class ShapeSearch:
             basis = np.hstack([shape.basis, columns])
             products, pull = basis.T @ basis, basis.T @ excess
             if np.linalg.eigvalsh(products)[0] > 1e-4 * len(basis):
-                gain = pull @ np.linalg.solve(products, pull) / 2 - PRICE * columns.shape[1]
+                gain = pull @ np.linalg.solve(products, pull) / 2 - _trend_price(columns)
                 if gain > -PRICE / 4:
                     yield gain, shape.with_trend(columns)
         order = min(room, _HIGHEST_ORDER, int(series.by_row.places.max()))
@@ -215,6 +236,13 @@ class ShapeSearch:
         shapes = [trial.shape.with_colour(drift, np.array([log, -1.5])) for log in logs]
         best = min(map(self._trial, shapes), key=lambda other: other.deviance)
         return trial.deviance - best.deviance - 2 * PRICE, best.shape
+
+    def _fitted(self, shapes: list[Shape]) -> list[Trial]:
+        trials = []
+        for shape in shapes:
+            with contextlib.suppress(np.linalg.LinAlgError):
+                trials.append(self._refined(self._trial(shape)))
+        return trials
 
     def _trial(self, shape: Shape) -> Trial:
         gram = self._gram_of(shape.filter.whitened(self._rows), self._series.experiment)
