@@ -21,8 +21,8 @@ from kktcov.readers.tables.source import Source
 from kktcov.readers.tables.workbook import workbook_grids
 from kktcov.study import limits
 
-# The marks of a comment with which a label may begin, if no space follows.
-_MARKS = ("#", "%")
+# The marks of a comment with which a label may begin, as in `#16` or `% DMSO`.
+_MARKS = ("#", "%", "% ")
 
 
 def open_table(source: Source, wanted: Collection[str], notes: list[str]) -> Header:
@@ -116,22 +116,22 @@ def with_labels(header: Header) -> Header:
     firsts = [cells[0] for cells in header.first_rows]
     if is_time_name(header.names[0]) or (firsts and all(map(looks_like_value, firsts))):
         return header
-    shapes, marked = set(), []
+    plain, marked = set(), []
     for row in header.later_rows():
         if not row.is_comment:
             if any(map(looks_like_value, row.cells)):
-                shapes.add(_shape(str(row.cells[0])))
+                plain.add(str(row.cells[0]))
         elif row.mark in _MARKS and row.cells[:1] not in ([], [""]) and is_struck_out(header, row):
             marked.append(row)
-    labels = set()
+    labels, shapes, stems = set(), set(map(_shape, plain)), set(map(_stem, plain))
     for row in marked:
         text = str(row.cells[0])
-        if _shape(text) in shapes:
+        if _stem(text) in stems or (row.mark == "#" and _shape(text) in shapes):
             continue
-        if shapes and not text[0].isdigit():
+        if shapes and (row.mark == "% " or not text[0].isdigit()):
             raise header.source.error(
-                f"{quoted(row.mark + text)} could be a label or a comment; remove the {row.mark} "
-                "to use the row, or put a space after it to leave the row out",
+                f"{quoted(row.mark + text)} could be a label or a comment; remove the "
+                f"{row.mark[0]} to use the row, or begin it with # and a space to leave it out",
                 row.line,
             )
         labels.add(row.line)
@@ -148,6 +148,11 @@ def revised_rows(header: Header, revise: Callable[[Row], Row]) -> Header:
     grid = replace(header.grid, rows=lambda: map(revise, header.grid.rows()))
     below = (row.cells for row in map(revise, header.later_rows()) if not row.is_comment)
     return replace(header, grid=grid, below=list(itertools.islice(below, ROWS_TO_JUDGE)))
+
+
+def _stem(label: str) -> str:
+    """S1 and S23 have one stem, and Tube1 another."""
+    return re.sub(r"\d+", "0", label)
 
 
 def _shape(label: str) -> str:
