@@ -77,6 +77,7 @@ class ExperimentBuilder:
         experiment = Experiment(
             *(name, start, series.times, series.outputs, initial, series.inputs, constants),
             clock_restarts=running is not as_read,
+            lacks_amounts=bool(self._model.routes) and not self._table.has_amounts,
             start_is_stated=self._stated is not None,
             dates=Dates(calendar.date_of(0), calendar.date_of(start)) if calendar else None,
             epoch=calendar.epoch if calendar else None,

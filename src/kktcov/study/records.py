@@ -331,6 +331,8 @@ class Experiment:
     planned: dict[str, Bools] = field(default_factory=dict)
     # The file's clock went back at a reset, so `times` are not as they were written.
     clock_restarts: bool = False
+    # The file has no column of amounts, so it does not say that no dose was given.
+    lacks_amounts: bool = False
     # The empty cells of the inputs that have any, as the rows were read.
     blank_inputs: dict[str, Bools] = field(default_factory=dict, compare=False)
 

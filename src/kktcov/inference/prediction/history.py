@@ -15,8 +15,8 @@ from kktcov.arrays import Floats, Ints
 from kktcov.errors import InputError
 from kktcov.inference.stored import StoredFit
 from kktcov.inference.tracks import Curve, OutputCurve, Track
-from kktcov.study import Experiment, Model, Study
-from kktcov.study.starts import FittedStarts, needs_record
+from kktcov.study import Experiment, Model, Study, Unknown
+from kktcov.study.starts import FittedStarts, StoredStart, needs_record
 
 _AnyCurve = TypeVar("_AnyCurve", bound=Curve)
 
@@ -30,12 +30,48 @@ def with_history(study: Study, stored: StoredFit, fitted: Callable[[], Study | N
         is_own = later.start_is_stated and later.is_measured.any()
         if goes_on and not is_own and stored.record_of(later.name).get("unstable"):
             raise _refusal(later, "is too unstable to be followed again from the fitted start")
+        rows = len(later.times)
         if goes_on and needs_record(study.model, bool(later.events)):
             records = {} if (own := fitted()) is None else {e.name: e for e in own.experiments}
             end = stored.record_of(later.name).get("end", np.inf)
             later = _continuing(study.model, records.get(later.name), later, end)
+        if study.model.routes and not later.doses and len(later.times) == rows:
+            _check_undosed(study, later, stored)
         experiments.append(later)
     return replace(study, experiments=tuple(experiments))
+
+
+def _check_undosed(study: Study, new: Experiment, stored: StoredFit) -> None:
+    """Refuse a new record with no dose, where its rows may have been meant to take the fitted."""
+    is_measured, first = new.is_measured.any(), float(new.times[0])
+    if is_measured and any(isinstance(new.initial[x], Unknown) for x in study.model.routes):
+        return  # Its own measurements say what the earlier doses have left.
+    then = FittedStarts(stored.starts).start_of(new.name, or_any=False)
+    twins = [name for name in stored.starts if name.casefold() == new.name.casefold()]
+    advice = (
+        "To take the fitted doses, give only rows of a fitted record that begin after its start "
+        "and hold no measurement, or put the fitted rows ahead of these in one file"
+    )
+    if then is None and twins:
+        cause = f"the fit has {twins[0]}, in another case. Spell it so, or give it another name"
+    elif new.lacks_amounts:
+        column = next(iter(study.columns.doses.values())).name
+        cause = f"they have no column {column}. If none was given, add one with 0. {advice}"
+    elif then and _begins_elsewhere(new, then, stored.record_of(new.name).get("end", np.inf)):
+        cause = (
+            f"the fit has one of that name. {advice}. To begin afresh, state `start: {first:.15g}`"
+        )
+    else:
+        return
+    whose = f" of {new.name}" if new.name else ""
+    raise InputError(f"the rows{whose} would be a new record with no dose, but {cause}")
+
+
+def _begins_elsewhere(new: Experiment, then: StoredStart, end: float) -> bool:
+    """Whether the rows neither repeat the fitted record nor state a start of their own."""
+    if new.start_is_stated:
+        return new.start == then.time and bool(new.times[0] > max(end, new.start))
+    return new.start != then.time or new.dates not in (None, then.dates)
 
 
 def resumption_notes(study: Study) -> tuple[str, ...]:
