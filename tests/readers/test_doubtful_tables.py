@@ -307,3 +307,81 @@ def test_time_gives_way_only_to_its_days(load):
     for name, last in (("DAY", 2), ("DAY", 9), ("WEEK", 2)):
         with pytest.raises(InputError, match=f"either '{name}' or 'TIME'"):
             load(f"ID,{name},TIME,AMT,DV 1,1,0,5,. 1,1,4,0,1 1,2,{last},0,1")
+
+
+@pytest.mark.parametrize("flag", ["CENS", "BLQ", "BQL", "BLOQ", "ALQ"])
+@pytest.mark.parametrize("study", [DOSED, PLAIN])
+def test_a_censored_sample_needs_its_cell(load, flag, study):
+    text = f"ID,TIME,AMT,{flag},MDV,DV 1,0,5,0,1,. 1,1,0,0,0,3 1,2,0,1,0,."
+    with pytest.raises(InputError, match=f"line 4: column '{flag}'.*<0.1"):
+        load(text, study)
+    assert load(text[:-1] + "<2", study).experiments[0].censored["DV"].tolist() == [0, 0, -1]
+    for kept in (load(text[:-3] + "1,.", study), load(text, study, rows=f"{flag} != 1")):
+        assert kept.experiments[0].is_measured.sum() == 1
+
+
+def workbook(folder, rows):
+    book = openpyxl.Workbook()
+    for row in rows:
+        book.active.append(row)
+    book.save(folder / "data.xlsx")
+    return folder / "data.xlsx"
+
+
+@pytest.mark.parametrize("study", [DOSED, PLAIN | {"time": {"column": "DATE", "unit": "h"}}])
+def test_dates_that_a_spreadsheet_half_converted_are_refused(tmp_path, study):
+    def load(*dates):
+        rows = [[1, date, "8:00", 5 * (k == 0), k] for k, date in enumerate(dates)]
+        header = ["ID", "DATE", "TIME", "AMT", "DV"]
+        cut = slice(None) if "doses" in study else slice(1, None, 3)
+        return load_study(study, workbook(tmp_path, [row[cut] for row in (header, *rows)]))
+
+    for text in ("13/03/2024", "03/13/2024"):
+        with pytest.raises(InputError, match=f"line 3.*'{text}' is text among"):
+            load(dt.datetime(2024, 12, 3), text)
+        assert times(load(dt.datetime(2024, 3, 3), text)) == [[0, 240]]
+    assert times(load(dt.datetime(2024, 3, 13), "14/03/2024")) == [[0, 24]]
+
+
+def test_a_workbooks_interval_may_be_a_day_or_more(tmp_path):
+    rows = [["ID", "TIME", "AMT", "II", "ADDL", "DV"], [1, 0, 5, 1, 1, 0], [1, 1, 5, 1.5625, 1, 0]]
+    book = openpyxl.load_workbook(file := workbook(tmp_path, [*rows, [1, 99, 0, 0, 0, 1]]))
+    book.active["D2"].number_format = book.active["D3"].number_format = "h:mm"
+    book.save(file)
+    assert [dose.interval for dose in load_study(DOSED, file).experiments[0].doses] == [24, 37.5]
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("ID,TIME,AMT,MDV,DV 1,0,5,1,0 1,1,5,0,3", "line 3: column 'MDV'.*has an amount"),
+        ("ID,TIME,AMT,EVID,DV 1,0,NA,1,0 1,1,0,0,3", "line 2: column 'EVID'.*no amount"),
+        ("ID,TIME,AMT,EVID,DV 1,0,,4,0 1,1,0,0,3", "line 2: column 'EVID'.*no amount"),
+        ("ID,DATE,TIME,AMT,DV 1,24-04-05,8:00,5,. 1,24-04-06,9:00,0,3", "the year or the day"),
+        ("ID,DATE,TIME,AMT,DV 1,24-4-5,8:00,5,. 1,24-4-6,9:00,0,3", "the year or the day"),
+    ],
+)
+def test_cells_that_deny_each_other_are_refused(load, text, cause):
+    with pytest.raises(InputError, match=cause):
+        load(text)
+
+
+@pytest.mark.parametrize("column", [{}, {"column": "TIME"}])
+def test_a_time_beside_a_date_may_count_the_stated_unit(load, column):
+    text = "ID,DATE,TIME,AMT,DV 1,4/5/24,0,5,. 1,4/11/24,6,0,3"
+    with pytest.raises(InputError, match=r"TIME may count days.*\[DATE, TIME\]"):
+        load(text, time=column | {"unit": "d"})
+    assert times(load(text, time={"column": ["DATE", "TIME"], "unit": "d"})) == [[0, 6.25]]
+    assert times(load(text.replace("DATE", "WHEN"), time={"column": "TIME"})) == [[0, 6]]
+
+
+def test_a_label_may_begin_like_a_comment(tmp_path):
+    def load(label):
+        table = pd.DataFrame({"arm": ["S1", "S1", label, label], "t": [0, 1, 0, 1], "DV": 1})
+        table.to_csv(file := tmp_path / "data.csv", index=False)
+        return [e.name for e in load_study(PLAIN | {"group": "arm"}, file).experiments]
+
+    for label in ("% DMSO", "%DMSO", "% T1"):
+        with pytest.raises(InputError, match=f"line 4.*'{label}' could be a label or a comment"):
+            load(label)
+    assert load("# DMSO") == load("% S2") == ["S1"]

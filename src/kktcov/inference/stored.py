@@ -18,6 +18,7 @@ from kktcov.inference.fingerprint import another_model, changes_since, parse_fin
 from kktcov.inference.stored_covariance import FORMATS, DamageError, read_covariance, read_inverse
 from kktcov.inference.tracks import IntervalWidth, NoiseSizes
 from kktcov.study import Experiment, Model, Study
+from kktcov.study.columns import Conventions
 from kktcov.study.records import Dates, Hold
 from kktcov.study.starts import FittedStarts, StoredStart, record_digest
 
@@ -51,7 +52,7 @@ class StoredFit:
         return bool(self.model) and not self.model["forms"]
 
     def fitted_starts(self, takes_initial: bool = False) -> FittedStarts:
-        return FittedStarts(self.starts, takes_initial, self.holds)
+        return FittedStarts(self.starts, takes_initial, self.holds, _conventions(self.document))
 
     @property
     def holds(self) -> Mapping[str, Hold] | None:
@@ -155,6 +156,8 @@ def parse_fit(document: Any, file: Path | None = None) -> StoredFit:
         part = "holds"
         if not set(document.get("holds", {}).values()) <= set(get_args(Hold)):
             raise DamageError("has an unknown hold")
+        part = "conventions"
+        _conventions(document)
         part = "model"
         model = parse_fingerprint(document["model"]) if "model" in document else {}
         part = "experiments"
@@ -262,6 +265,16 @@ def _number(item: Any) -> float:
     if isinstance(item, bool) or not isinstance(item, int | float) or not np.isfinite(float(item)):
         raise DamageError("holds a value that is not a finite number")
     return float(item)
+
+
+def _conventions(document: dict[str, Any]) -> Conventions | None:
+    if "conventions" not in document:
+        return None
+    found = Conventions(*(document["conventions"].get(key) for key in vars(Conventions())))
+    orders = {found.day_first, found.guessed_day_first}
+    if found.decimal not in (None, ".", ",") or not orders <= {None, True, False}:
+        raise DamageError("has an unknown order or decimal mark")
+    return found
 
 
 def _start(entry: Any) -> StoredStart:

@@ -23,7 +23,7 @@ from kktcov.readers.tables.source import too_many_rows
 from kktcov.readers.tables.table import no_column
 from kktcov.readers.tables.times import SECONDS_IN, read_time_options
 from kktcov.study import Experiment, limits
-from kktcov.study.columns import Reading
+from kktcov.study.columns import Conventions, Reading
 
 
 class ExperimentReader:
@@ -53,11 +53,16 @@ class ExperimentReader:
         self._tables: dict[object, DataTable] = {}
         self.readings: list[Reading] = []
         self.time_label = "t"
+        self.conventions = Conventions()
 
     def read(self, listings: list[ListedExperiment]) -> tuple[Experiment, ...]:
         if listings[0].shares:
             grouped = replace(self.columns, group=EXPERIMENT_COLUMN)
             self._wanted = replace(self._wanted, columns=grouped)
+        if fitted := listings[0].fitted:
+            known = fitted.conventions
+            time = replace(self._wanted.time, fitted_day_first=known.day_first if known else None)
+            self._wanted = replace(self._wanted, time=time, fitted=known)
         tables, rows = [], 0
         for position, listing in enumerate(listings):
             self._reader.refuse_missing_constants(position, listing.entry)
@@ -93,6 +98,7 @@ class ExperimentReader:
             used = builder.rows_used
             self.readings.append(Reading(table.source.label, table.clock, used, table.rows - used))
         self.time_label = tables[0].time_label
+        self.conventions = Conventions.shared_by([table.conventions for table in tables])
         units = {SECONDS_IN.get(folded(unit_in(t.time_label))): t for t in tables}
         if len(differing := [table for seconds, table in units.items() if seconds]) > 1:
             times = listed(table.time_label for table in differing)

@@ -100,6 +100,7 @@ def load_study(
         written=Entry(sections | replaced).written().strip(),
         columns=tables.columns,
         readings=tuple(tables.readings),
+        conventions=tables.conventions,
         covariance=sections.get("covariance", Entry(Study.covariance)).choice(COVARIANCE_KINDS),
         design=read_design(sections, reader.model, experiments),
         assumed_holds=assumed,

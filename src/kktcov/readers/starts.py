@@ -12,8 +12,9 @@ from kktcov.readers.listing import ListedExperiment
 from kktcov.readers.spelling import quoted
 from kktcov.readers.tables.nonmem_times import needs_year
 from kktcov.readers.tables.series import DataRows, DataTable
-from kktcov.readers.tables.times import moment_at
+from kktcov.readers.tables.times import Calendar, DayOrder, moment_at
 from kktcov.study import TIME, Model
+from kktcov.study.columns import Conventions
 from kktcov.study.expressions import symbols_in
 from kktcov.study.starts import needs_record
 
@@ -25,7 +26,6 @@ class Starts:
         self, study: Sections, listing: ListedExperiment, model: Model, table: DataTable
     ) -> None:
         self._listing, self._model, self._source = listing, model, table.source
-        self._lacks_doses = bool(model.routes) and not table.has_amounts
         entry = listing.own.get("start", study.get("start"))
         self._is_first = entry is not None and entry.text("a time").lower() == "first"
         self.stated = None if self._is_first else entry
@@ -77,13 +77,10 @@ class Starts:
         is_measured = any((~np.isnan(values)).any() for values in series.outputs.values())
         if is_measured and (calendar or not fit.takes_initial):
             return None
-        is_undosed = self._lacks_doses and not is_measured
-        if is_undosed and not calendar and series.times[0] == fitted.time:
-            raise self._source.error(
-                "these rows begin where the fit does, so they would be a new record with no dose. "
-                "Give them a column AMT, or leave out the first to take the fitted doses",
-                int(series.lines[0]),
-            )
+        if calendar and fitted.dates:
+            self._check_order(series, calendar.order, fit.conventions)
+        elif calendar:
+            self._check_plain(series, calendar)
         if calendar and fitted.dates and series.times[0] == 0:
             origin = moment_at(Entry(fitted.dates.origin), calendar)
             if isinstance(origin, dt.timedelta) and isinstance(calendar.origin, dt.timedelta):
@@ -93,6 +90,43 @@ class Starts:
         elif not (self._model.dynamics or self._needs_record):
             return None
         return (series, fitted.time) if series.times[0] > fitted.time else None
+
+    def _check_order(self, series: DataRows, own: DayOrder, fitted: Conventions | None) -> None:
+        """Dates go on the fit's clock only if both they and the fitted ones were read rightly."""
+        guess = fitted.guessed_day_first if fitted else None
+        if guess is not None and own.day_first not in (None, guess):
+            first, other = ("day", "month") if guess else ("month", "day")
+            cause = (
+                f"these dates have the {other} first, but the fitted ones were read with the "
+                f"{first} first; fit again with `time: {{order: {other}_first}}`, or write dates "
+                "as 2024-12-31"
+            )
+        elif own.guess is not None:
+            cause = (
+                f"in {quoted(own.example)} the day or the month could come first, and the fit does "
+                "not show which; say it with `time: {order: day_first}` or `month_first`, or write "
+                "dates as 2024-12-31"
+            )
+        else:
+            return
+        raise self._source.error(cause, int(series.lines[0]))
+
+    def _check_plain(self, series: DataRows, calendar: Calendar) -> None:
+        """A clock counts from its first row, where a fit's plain times count from their zero."""
+        origin = calendar.origin
+        is_dosed = series.dosing is not None and series.dosing.is_dose.any()
+        is_shifted = isinstance(origin, dt.timedelta) and origin and series.times[0] == 0
+        if (
+            is_shifted
+            and (self._model.dynamics or self._reads_time)
+            and not (is_dosed or self._is_first)
+        ):
+            raise self._source.error(
+                "the fit's times were plain numbers, so these clock times may go on from them or "
+                "begin afresh. To go on, write them as plain numbers; to begin afresh, state "
+                "`start: first`",
+                int(series.lines[0]),
+            )
 
     def _check_day(
         self, series: DataRows, origin: dt.timedelta, first: dt.timedelta, lacks_year: bool

@@ -138,6 +138,7 @@ class Fit(PathResult):
             "mesh": _mesh_facts(self.inference),
             "time": {"label": self.study.time_label},
             "data": self.study.readings,
+            "conventions": self.study.conventions,
             "notes": [*self.study.notes, *self.study.hold_notes],
             "experiments": [
                 {"name": e.name, "start": e.start, "dates": e.dates, "unstable": is_unstable}

@@ -1,7 +1,7 @@
 """Where a study's data files hold each thing, and what was made of each file."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import astuple, dataclass, field
 
 
 @dataclass(frozen=True)
@@ -65,6 +65,26 @@ class Reading:
     time: str
     used: int
     left_out: int
+
+
+@dataclass(frozen=True)
+class Conventions:
+    """How a fit's files wrote their dates and numbers, which settles the doubts of a later file.
+
+    `guessed_day_first` is the order that was taken where no date showed it. `delimiter` is that of
+    the files that had the `decimal` mark.
+    """
+
+    day_first: bool | None = None
+    guessed_day_first: bool | None = None
+    decimal: str | None = None
+    delimiter: str | None = None
+
+    @classmethod
+    def shared_by(cls, files: Sequence["Conventions"]) -> "Conventions":
+        """Files that disagree settle nothing."""
+        found = [set(own) - {None} for own in zip(*map(astuple, files), strict=True)]
+        return cls(*(own.pop() if len(own) == 1 else None for own in found))
 
 
 def account_of(readings: Sequence[Reading]) -> list[str]:

@@ -7,6 +7,7 @@ import unicodedata
 from collections.abc import Mapping
 from typing import NamedTuple
 
+from kktcov.study.columns import Conventions
 from kktcov.study.expressions import symbols_in
 from kktcov.study.records import Dates, Experiment, Hold, Model
 
@@ -20,11 +21,13 @@ class FittedStarts(NamedTuple):
     """A command that `takes_initial` states from the fit does so even where it has measurements.
 
     `holds` are the fit's, for the inputs that state none. Without them, those are `linear`.
+    `conventions` are None for a fit that stored none.
     """
 
     starts: Mapping[str, StoredStart]
     takes_initial: bool = False
     holds: Mapping[str, Hold] | None = None
+    conventions: Conventions | None = Conventions()
 
     def spelling_of(self, label: str) -> str:
         """The fit's name for a subject whose ID is the same number, as 001 and 1 are."""

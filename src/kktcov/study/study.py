@@ -9,7 +9,7 @@ from typing import Protocol
 import numpy as np
 
 from kktcov.arrays import Floats
-from kktcov.study.columns import Columns, Reading
+from kktcov.study.columns import Columns, Conventions, Reading
 from kktcov.study.records import Estimator, Experiment, MeshOptions, Model
 from kktcov.study.roles import Roles
 from kktcov.study.timeline import Timeline, timeline_of
@@ -73,6 +73,7 @@ class Study:
     integration: str = "auto"
     guesses: Mapping[str, float] = field(default_factory=dict)
     with_splines: "Study | None" = field(default=None, compare=False)
+    conventions: Conventions = field(default_factory=Conventions, compare=False)
 
     @property
     def as_written(self) -> "Study":

@@ -1,5 +1,7 @@
 """Later rows alone must give what they give at the end of the fitted record's own file."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -112,3 +114,82 @@ def test_a_subject_is_known_by_its_number_and_keeps_its_doses():
     assert_allclose(found, 5 * np.exp(-6 * fitted.estimates.value["k"]), rtol=1e-5)
     with pytest.raises(InputError, match="a new record with no dose"):
         predict(study, pd.DataFrame({"ID": 1, "t": [0, 6.0]}), fit=fitted)
+
+
+@pytest.fixture
+def table(tmp_path):
+    def table(text, name="later.csv"):
+        (tmp_path / name).write_text(text.replace(" ", "\n"), encoding="utf-8")
+        return str(tmp_path / name)
+
+    return table
+
+
+def without_conventions(fitted, folder):
+    """The fit as an older release stored it."""
+    document = fitted.as_stored()
+    del document["conventions"]
+    (folder / "fit.json").write_text(json.dumps(document), encoding="utf-8")
+    return folder
+
+
+DATED = {
+    "plain": (BASE, "date,y {},5 {},3.7", "date {}"),
+    "nonmem": (DOSED, "DATE,TIME,AMT,y {},8:00,5,. {},8:00,0,3.7", "DATE,TIME,AMT {},8:00,0"),
+}
+
+
+@pytest.mark.parametrize("kind", DATED)
+@pytest.mark.parametrize(
+    ("dates", "order", "days"),
+    [(("28/1/24", "29/1/24"), "day_first", 34), (("1/28/24", "1/29/24"), "month_first", 6)],
+)
+def test_later_dates_have_the_fitted_order(table, tmp_path, kind, dates, order, days):
+    study, record, later = DATED[kind]
+    study = study | {"time": {"unit": "d"}, "data": table(record.format(*dates), "record.csv")}
+    fitted, later = fit(study, starts=1), table(later.format("2/3/24"))
+    for command in (predict, simulate):
+        assert list(command(study, later, fit=fitted).outputs.t) == [days]
+    older = without_conventions(fitted, tmp_path)
+    with pytest.raises(InputError, match=r"line 2.*'2/3/24.*order: day_first"):
+        predict(study, later, fit=older)
+    stated = study | {"time": {"unit": "d", "order": order}}
+    assert list(predict(stated, later, fit=older).outputs.t) == [days]
+
+
+def test_later_dates_may_not_deny_the_order_that_the_fit_assumed(table):
+    study, record, later = DATED["nonmem"]
+    study = study | {"time": {"unit": "d"}}
+    fitted = fit(study, table(record.format("2/1/24", "2/2/24")), starts=1)
+    assert list(predict(study, table(later.format("2/3/24")), fit=fitted).outputs.t) == [2]
+    with pytest.raises(InputError, match=r"fit again with `time: {order: day_first}`"):
+        predict(study, table(later.format("13/2/24")), fit=fitted)
+
+
+def test_later_numbers_have_the_fitted_decimal_mark(table, tmp_path):
+    fitted = fit(DOSED, table("t;AMT;y 0;5;. 1;0;3,7 3;0;2,0"), starts=1)
+    for text, amount in (("t;AMT 0;1.000 1;0", 1000), ("t,AMT 0,1.000 1,0", 1)):
+        found = simulate(DOSED, table(text), fit=fitted).outputs.fitted
+        assert_allclose(found.iloc[-1], amount * np.exp(-fitted.estimates.value["k"]), rtol=1e-5)
+    for mark, source in (("\t", fitted), (";", without_conventions(fitted, tmp_path))):
+        with pytest.raises(InputError, match=r"could be 1 or 1000.*`decimal: comma`"):
+            simulate(DOSED, table("t;AMT 0;1.000 1;0".replace(";", mark)), fit=source)
+
+
+def test_later_rows_are_not_left_without_the_fitted_doses(table):
+    study = DOSED | {"group": "ID"}
+    fitted = fit(study, table("ID,TIME,AMT,y S1,2,5,. S1,3,0,3.7 S1,5,0,2"), starts=1)
+    for text, keys, cause in (
+        ("ID,TIME S1,0 S1,9", {}, "no column AMT"),
+        ("ID,TIME S1,3 S1,9", {"start": 2}, "no column AMT"),
+        ("ID,TIME S2,9", {}, "no column AMT"),
+        ("ID,TIME,AMT s1,9,0", {}, "S1, in another case"),
+        ("ID,TIME,AMT S1,0,0 S1,9,0", {}, "no dose.*`start: 0`"),
+        ("ID,TIME,AMT,y S1,9,0,0.6", {}, "no dose.*`start: 9`"),
+        ("ID,TIME,AMT,y S1,9,0,0.6", {"start": 2}, "no dose.*`start: 9`"),
+        ("ID,TIME S1,24:00 S1,30:30", {}, "line 2.*plain numbers"),
+    ):
+        with pytest.raises(InputError, match=cause):
+            predict(study | keys, table(text), fit=fitted)
+    for text, keys in (("ID,TIME,AMT S2,9,0", {}), ("ID,TIME,AMT,y S1,9,0,0.1", {"start": 9})):
+        assert list(predict(study | keys, table(text), fit=fitted).outputs.fitted) == [0]

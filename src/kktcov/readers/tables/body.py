@@ -23,6 +23,7 @@ from kktcov.readers.tables.table import is_struck_out
 from kktcov.readers.tables.times import is_clock, is_moment
 from kktcov.readers.tables.totals import summary_rows, summed_replicates
 from kktcov.study import limits
+from kktcov.study.columns import Conventions
 
 _SUMMARY = re.compile(
     r"(grand )?(totals?|sum|summe|mean|average|avg|median|sd|std|stdev|min|max)\b", re.I
@@ -35,7 +36,8 @@ class Body:
 
     Where the rows are `counted` to give the time, an empty one has its place. `skipped` is the
     number of rows that were commented out, sum up others, or stood below the data. `group` is the
-    column that names the experiments. `struck` are the rows that were commented out.
+    column that names the experiments. `struck` are the rows that were commented out. `marks` are
+    the decimal marks of the numbers that have been read.
     """
 
     def __init__(
@@ -50,6 +52,8 @@ class Body:
         self.skipped, self._group = 0, group
         self._unit_row: list[Cell] = []
         self.struck: list[Row] = []
+        self.marks: set[str] = set()
+        self._fitted: Conventions | None = Conventions()
         rows = self._counted_rows(columns) if counted else self._timed_rows(columns)
         if not rows:
             raise header.error("there are no rows of data below the header")
@@ -64,7 +68,7 @@ class Body:
 
     def numbers(self, columns: Collection[int], decimal: str | None) -> NumberReader:
         cells = {column: self.cells[column] for column in columns}
-        return NumberReader(cells, decimal, self.header.grid.delimiter, self._notes)
+        return NumberReader(cells, decimal, self.header.grid.delimiter, self._notes, self._fitted)
 
     def error(self, cause: str, column: int, row: int) -> InputError:
         """What is wrong with one cell, with its place."""
@@ -91,7 +95,9 @@ class Body:
 
     def read(self, numbers: NumberReader, column: int) -> Floats:
         with self.reading(column):
-            return numbers.read(column)
+            values = numbers.read(column)
+        self.marks |= numbers.used
+        return values
 
     def _rows(self, columns: Sequence[int], counted: bool) -> Iterator[tuple[Row, list[Cell]]]:
         """Each row that is no comment, with its cells in the columns."""

@@ -12,6 +12,7 @@ from kktcov.arrays import Floats, Ints
 from kktcov.readers.entry import Entry
 from kktcov.readers.spelling import quoted
 from kktcov.study import limits
+from kktcov.study.columns import Conventions
 
 # Text is stripped. A workbook or a DataFrame gives its numbers as floats.
 Cell: TypeAlias = str | float
@@ -86,7 +87,8 @@ class NumberReader:
     """Reads the numeric columns of one table, which together show its decimal mark.
 
     `1,234` is 1.234 beside `0,5`, and 1234 beside `0.5`. `decimal` is the mark if the study
-    states it, and `delimiter` what separates the file's cells.
+    states it, and `delimiter` what separates the file's cells. `fitted` is as in the stored fit
+    that the table is read for, and None if that does not say. `used` gathers the marks.
     """
 
     def __init__(
@@ -95,9 +97,15 @@ class NumberReader:
         decimal: str | None,
         delimiter: str | None,
         notes: list[str],
+        fitted: Conventions | None,
     ) -> None:
         self._columns, self._decimal, self._delimiter = columns, decimal, delimiter
         self._notes = notes
+        self.used: set[str] = set()
+        # An older fit between semicolons may well have had decimal commas.
+        self._fitted = fitted or Conventions(decimal="," if delimiter == ";" else None)
+        if delimiter == "," and self._fitted.delimiter != ",":
+            self._fitted = Conventions()  # Another kind of file says nothing about this one.
         self._has_commas = any("," in _joined(cells) for cells in columns.values())
         self._marks: dict[int, set[str]] = {}
 
@@ -107,6 +115,8 @@ class NumberReader:
         values = self._read_plain(cells)
         if values is None:
             values = self._read_marked(column)
+        elif any(isinstance(cell, str) and "." in cell and cell != "." for cell in cells):
+            self.used.add(".")
         if len(beyond := np.flatnonzero(np.abs(values) > limits.DATA_VALUE)):
             row = int(beyond[0])
             cause = f"is beyond the limit of ±{limits.DATA_VALUE:g}"
@@ -117,6 +127,7 @@ class NumberReader:
     def _read_plain(self, cells: Sequence[Cell]) -> Floats | None:
         """The usual case, quickly: nothing hints at a decimal comma."""
         doubtful = self._has_commas or self._delimiter == ";" or self._decimal == ","
+        doubtful |= self._fitted.decimal == ","
         if not doubtful and "_" not in _joined(cells):
             with contextlib.suppress(ValueError):
                 return np.array(
@@ -136,9 +147,11 @@ class NumberReader:
                     raise CellError(f"{quoted(cell)} does not have the stated decimal mark", row)
                 if len(set(options.values())) == 1:
                     values[row] = min(options.values())
+                    self.used.update(options if len(options) == 1 else ())
                 else:
                     mark = mark or self._mark(column, row, cell)
                     values[row] = options[mark]
+                    self.used.add(mark)
             elif re.fullmatch(r"[-+]?inf(inity)?", cell, re.IGNORECASE):
                 values[row] = math.inf
             elif not is_missing(cell):
@@ -149,9 +162,12 @@ class NumberReader:
     def _mark(self, column: int, row: int, cell: str) -> str:
         """The column's decimal mark, for a cell that could have either."""
         marks = self._marks_in(column) or set().union(*map(self._marks_in, self._columns))
+        fitted = {self._fitted.decimal} if self._fitted.decimal else set()
+        if not marks and self._delimiter and self._delimiter == self._fitted.delimiter:
+            marks = fitted
         is_proven = bool(marks)
         if not marks and (self._delimiter == ";" or not self._has_commas):
-            marks = {"," if self._has_commas else "."}
+            marks = {"," if self._has_commas else ".", *fitted}
         if len(marks) != 1:
             point, comma = readings(cell).values()
             raise CellError(

@@ -1,7 +1,7 @@
 """Which of a table's columns hold the time, and each thing that the study wants."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from kktcov.readers.rows import row_condition, row_conditions
 from kktcov.readers.spelling import folded, listed, quoted
@@ -27,7 +27,7 @@ from kktcov.readers.tables.time_column import (
     default_time_column,
 )
 from kktcov.readers.tables.times import TimeOptions
-from kktcov.study.columns import Columns
+from kktcov.study.columns import Columns, Conventions
 
 
 @dataclass(frozen=True)
@@ -35,6 +35,7 @@ class Wanted:
     """What a study asks of a table. `constants` are the columns that hold some.
 
     `needs_time` is false for a regression without the time, and `needs_doses` for a prediction.
+    `fitted` is as in a stored fit, and None if that does not say.
     """
 
     columns: Columns
@@ -42,6 +43,7 @@ class Wanted:
     time: TimeOptions
     needs_time: bool
     needs_doses: bool
+    fitted: Conventions | None = field(default_factory=Conventions)
 
 
 @dataclass(frozen=True)

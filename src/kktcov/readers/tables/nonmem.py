@@ -18,7 +18,7 @@ from kktcov.study.records import MODELLED_DURATION, MODELLED_RATE
 ITEMS = ("RATE", "ADDL", "II", "SS", "EVID", "MDV")
 # Other programs' columns. Reading on without them would change a dose or a measurement unnoticed.
 FOREIGN = ("DUR", "TINF")
-CENSORING, ENDPOINT = ("CENS", "BLQ", "BQL", "BLOQ"), "DVID"
+CENSORING, ENDPOINT = ("CENS", "BLQ", "BQL", "BLOQ", "BLLOQ", "ALQ", "AQL", "ALOQ"), "DVID"
 _LOWERED = ("0", "n", "no", "f", "false", "none")
 COMPARTMENT = "CMT"
 # NONMEM's estimation passes over the whole of a row that has one of these under MDV.
@@ -132,7 +132,7 @@ def check_numbers(body: Body, flags: Mapping[str, int], output: str, is_number: 
             continue
         labels = [label_of(body.cells[position][row]) for row in rows]
         for row, label in zip(rows, labels, strict=True):
-            if name in CENSORING and label.lower() not in _LOWERED and not is_missing(label):
+            if name in CENSORING and _is_raised(label):
                 cause = "a flag for censoring is not read; write the measurement's cell as in <0.1"
                 cause = f"column {quoted(name)}: {label} is not supported: {cause}"
                 raise body.source.error(cause, body.lines[row])
@@ -143,6 +143,22 @@ def check_numbers(body: Body, flags: Mapping[str, int], output: str, is_number: 
                     f"{{column: DV, rows: {ENDPOINT} == {label}, ...}}"
                 )
                 raise body.error(cause, position, row)
+
+
+def check_gaps(body: Body, flags: Mapping[str, int], is_empty: Bools) -> None:
+    """Refuse a censored sample whose cell is empty, which would pass for one never taken."""
+    for name in (name for name in CENSORING if name in flags):
+        labels = labels_of(body, flags, name)
+        is_raised = np.isin(labels, list(filter(_is_raised, set(labels.tolist()))))
+        cause = (
+            "marks a censored measurement, but its cell is empty; write that cell as in <0.1, or "
+            "as BLQ with the output's `limit`. To leave such rows out, use `rows` or MDV 1"
+        )
+        refuse(body, flags, is_empty & is_raised, name, cause)
+
+
+def _is_raised(label: str) -> bool:
+    return label.lower() not in _LOWERED and not is_missing(label)
 
 
 def read_dosing(
@@ -193,8 +209,21 @@ def read_dosing(
         "belongs to a dose, but the row is a measurement's; write 0 here, or EVID 1 for a steady "
         "state with no amount",
     )
+    check(
+        has_amount & ~is_stated & (marks == "0") & has_value,
+        "MDV",
+        "marks a measurement, but the row has an amount, which makes it a dose; write the amount "
+        "only in a dose's own row, with MDV 1",
+    )
     # A placebo's rows have an amount of zero, and may have the rest of a dose.
     is_bare = ~is_dose & ~np.isin(event, (_DOSE, _RESET_AND_DOSE))
+    is_unknown = ~is_dose & ~is_bare
+    for cells in (body.cells[positions[name]] for name in given if name in positions):
+        for row in np.flatnonzero(is_unknown).tolist():
+            # A dot is NONMEM's own way to write zero.
+            is_unknown[row] = cells[row] != "." and is_missing(cells[row])
+    cause = f"is a dose, but the row has no amount under {listed(given)}; write it, or 0 for none"
+    check(is_unknown, "EVID", cause)
     check(is_bare & (more > 0), "ADDL", "belongs to a dose, but the row has no amount")
     for name in ("ADDL", "SS"):
         check(has_amount & (items[name] > 0) & (interval == 0), name, "needs the interval under II")

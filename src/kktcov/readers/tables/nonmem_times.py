@@ -13,11 +13,15 @@ from kktcov.readers.tables.header import Header, unit_in, without_unit
 from kktcov.readers.tables.time_column import clock_follows, date_alone, is_day_name, stamps_of
 from kktcov.readers.tables.times import (
     SECONDS_IN,
+    DayOrder,
     Moment,
     TimeOptions,
+    day_and_month,
     is_clock,
     is_moment,
     moment_of,
+    refuse_short_year_first,
+    telling_date,
     with_order,
 )
 
@@ -121,8 +125,8 @@ def counts_days(header: Header, column: int) -> bool:
 
 def read_stamps(
     body: Body, clock: Sequence[int], groups: Mapping[str, Ints], options: TimeOptions
-) -> list[str] | None:
-    """Each row's date and time, in a form that has one reading; None for plain numbers."""
+) -> tuple[list[str] | None, DayOrder | None]:
+    """Each row's date and time, or None for plain numbers, and the order of a date beside TIME."""
     columns = [body.cells[position] for position in clock]
     label = body.header.names[clock[0]]
     if len(clock) == 1 and any(isinstance(cell, str) and ":" in cell for cell in columns[0]):
@@ -131,12 +135,19 @@ def read_stamps(
     is_dated = _label(label) in DATES or counts_days(body.header, clock[0])
     if len(clock) == 1 or not is_dated or not all(map(_is_hours, columns[1][:3])):
         with body.reading(clock[0]):
-            return stamps_of(columns)
+            return stamps_of(columns), None
     with body.reading(clock[1]):
         hours = [_hours(cell, row) for row, cell in enumerate(columns[1])]
     with body.reading(clock[0]):
-        days = _days(columns[0], label, groups, options)
+        days, order = _days(columns[0], label, groups, options)
     is_number = not any(":" in str(cell) for cell in columns[1])
+    if is_number and len(options.columns) < 2 and _may_be_in_unit(days, hours, groups, options):
+        time = body.header.names[clock[1]]
+        raise body.header.error(
+            f"{time} may count {options.unit}, or be the hour of the day under {label}. If it "
+            f"counts {options.unit}, rename the column {label}; to add the two, write "
+            f"`time: {{column: [{label}, {time}], unit: {options.unit}}}`"
+        )
     if is_number and len(options.columns) < 2 and 0 * _HOUR < max(hours) < _HOUR:
         raise body.error(
             "every time is under 1, as a spreadsheet's shares of a day are; write clock times. If "
@@ -162,7 +173,23 @@ def read_stamps(
                 clock[0],
                 back[0],
             )
-    return [str(day + hour) for day, hour in zip(days, hours, strict=True)]
+    return [str(day + hour) for day, hour in zip(days, hours, strict=True)], order
+
+
+def _may_be_in_unit(
+    days: Sequence[Moment],
+    hours: Sequence[dt.timedelta],
+    groups: Mapping[str, Ints],
+    options: TimeOptions,
+) -> bool:
+    """Whether the study's `unit` may be that of TIME's numbers, which then run on by themselves."""
+    if (scale := SECONDS_IN[options.unit or UNIT] / 3600) == 1:
+        return False
+    if options.columns or scale < 1:
+        return bool(options.columns) or max(hours) >= _DAY
+    counts = [day.toordinal() if isinstance(day, dt.datetime) else day.days for day in days]
+    lags = [hour / _DAY * scale - count for hour, count in zip(hours, counts, strict=True)]
+    return all(abs(lags[row] - lags[rows[0]]) < 1 for rows in groups.values() for row in rows)
 
 
 def lacks_year(body: Body, clock: Sequence[int]) -> bool:
@@ -186,10 +213,18 @@ def date_cells(moment: str, label: str) -> tuple[str | int, str]:
 
 def intervals_as_numbers(cells: Sequence[Cell], unit: str) -> list[Cell]:
     """II may be written as hours and minutes."""
+    cells = list(map(_as_duration, cells))
     return [
         _hours(cell, row).total_seconds() / SECONDS_IN[unit] if is_clock(str(cell)) else cell
         for row, cell in enumerate(cells)
     ]
+
+
+def _as_duration(cell: Cell) -> Cell:
+    """In the format h:mm, a workbook's 24 hours or more come as a date in January 1900."""
+    if isinstance(cell, TypedDate) and cell.startswith("1900-01-"):
+        return f"{24 * int(cell[8:10]) + int(cell[11:13] or 0)}{cell[13:] or ':00'}"
+    return cell
 
 
 def _label(name: str) -> str:
@@ -218,12 +253,14 @@ def _as_clock(cell: Cell) -> Cell:
 
 def _days(
     cells: Sequence[Cell], label: str, groups: Mapping[str, Ints], options: TimeOptions
-) -> list[Moment]:
+) -> tuple[list[Moment], DayOrder]:
     """A date that has no year becomes the time since some day."""
     texts = [re.sub(r"^(-?\d+)\.0$", r"\1", date_alone(cell)) for cell in cells]
     order, days = DATES.get(_label(label), "mdy"), list[Moment]()
-    if _label(label) == "DATE" and _is_day_first(texts, label, groups, options):
-        order = "dmy"
+    found = DayOrder()
+    if _label(label) == "DATE":
+        found = _day_order(texts, label, groups, options)
+        order = "dmy" if found.day_first or found.guess else order
     for row, text in enumerate(texts):
         try:
             days.append(_day(text, "ymd" if isinstance(cells[row], TypedDate) else order))
@@ -243,24 +280,33 @@ def _days(
                     f"without its year, {quoted(texts[row])} is an unknown time after the row above"
                 )
                 raise CellError(cause, row)
-    return days
+    return days, found
 
 
-def _is_day_first(
+def _day_order(
     texts: Sequence[str], label: str, groups: Mapping[str, Ints], options: TimeOptions
-) -> bool:
+) -> DayOrder:
     """NONMEM's DATE has the month first, unless the study or the dates themselves deny it.
 
     Elsewhere, dates with dots have the day first, so that they may be meant either way.
     """
+    example, fitted = telling_date(texts), options.fitted_day_first
     if options.day_first is not None or label != "DATE":
-        return bool(with_order(texts, options).day_first)
+        shown = with_order(texts, options).day_first
+        return DayOrder(shown, False if example and shown is None else None, example)
+    refuse_short_year_first(texts)
     if any(re.match(r"(1[3-9]|2\d|3[01])\D", text) for text in texts):
-        return True
+        return DayOrder(True)
+    if any(max(day_and_month(text), default=0) > 12 for text in set(texts)):
+        return DayOrder(False)
+    if not example:
+        return DayOrder()
     found = {row: _DOTTED.fullmatch(text) for row, text in enumerate(texts)}
     dotted = {row: (int(parts[1]), int(parts[2])) for row, parts in found.items() if parts}
-    if not dotted or any(second > 12 for _, second in dotted.values()):
-        return False
+    if fitted or (fitted is not None and not dotted):
+        return DayOrder(fitted)
+    if not dotted:
+        return DayOrder(False, False, example)
     for rows in groups.values():
         matters = options.origin is not None or len({texts[row] for row in rows}) > 1
         for row in (row for row in rows.tolist() if matters and len({*dotted.get(row, ())}) > 1):
@@ -269,7 +315,7 @@ def _is_day_first(
                 "which with `time: {order: day_first}` or `month_first`",
                 row,
             )
-    return True
+    return DayOrder(None, True, example)
 
 
 def _day(text: str, order: str) -> Moment:

@@ -50,7 +50,7 @@ class SelectedBody(Body):
         group = positions[columns.group] if columns.group else None
         read = list(dict.fromkeys([*used, *layout.selectors.values()]))
         super().__init__(layout.header, read, notes, wanted.time.period is not None, group)
-        self._selectors, self._columns = layout.selectors, columns
+        self._selectors, self._columns, self._fitted = layout.selectors, columns, wanted.fitted
         self.codes: dict[str, Floats] = {}
         self.dropped: list[Dropped] = []
         names = self.header.names

@@ -18,7 +18,17 @@ from kktcov.readers.tables.selection import SelectedBody
 from kktcov.readers.tables.source import Source
 from kktcov.readers.tables.table import no_column
 from kktcov.readers.tables.time_column import in_minutes_and_seconds, plain_times, stamps_of
-from kktcov.readers.tables.times import Calendar, are_durations, is_clock, read_moments, with_order
+from kktcov.readers.tables.times import (
+    Calendar,
+    DayOrder,
+    are_durations,
+    is_clock,
+    read_moments,
+    refuse_half_converted,
+    telling_date,
+    with_order,
+)
+from kktcov.study.columns import Conventions
 
 # A program that saves subject 7 as 7.0 has not renamed it.
 _WHOLE = re.compile(r"^(-?\d+)\.0+$")
@@ -77,6 +87,7 @@ class DataTable:
     has_amounts: bool
     rows: int
     is_timed: bool
+    conventions: Conventions
 
 
 def read_table(source: Source, wanted: Wanted, notes: list[str]) -> DataTable:
@@ -94,13 +105,16 @@ def read_table(source: Source, wanted: Wanted, notes: list[str]) -> DataTable:
     body = SelectedBody(layout, used, wanted, notes)
     groups = _groups(body, layout.positions[columns.group] if columns.group else None)
 
-    stamps = None
+    stamps, order = None, None
+    for position in clock[:1]:
+        with body.reading(position):
+            refuse_half_converted(body.cells[position])
     for position in clock[-1:]:
         with body.reading(position):
             heading = f"{header.names[position]} {body.units[position]}"
             body.cells[position] = in_minutes_and_seconds(body.cells[position], heading)
     if clock and (columns.doses or (clock[1:] and nonmem_times.counts_days(header, clock[0]))):
-        stamps = nonmem_times.read_stamps(body, clock, groups, wanted.time)
+        stamps, order = nonmem_times.read_stamps(body, clock, groups, wanted.time)
     elif clock:
         with body.reading(clock[0]):
             stamps = stamps_of([body.cells[position] for position in clock])
@@ -116,7 +130,7 @@ def read_table(source: Source, wanted: Wanted, notes: list[str]) -> DataTable:
     _note_unclaimed(whole, wanted, notes)
     label = (header.names[clock[0]] or "t") if clock else "t" if wanted.time.period else "row"
     if stamps is not None:
-        parts = _dated(body, clock, stamps, whole, groups, wanted, notes)
+        parts = _dated(body, clock, stamps, order, whole, groups, wanted, notes)
         label = f"time ({columns.unit})"
     else:
         if clock:
@@ -134,6 +148,9 @@ def read_table(source: Source, wanted: Wanted, notes: list[str]) -> DataTable:
     for name, rows_left in dropped.dropped_by_group(body, groups).items():
         times = {row.line: dropped.time_of(row, parts[name].calendar, origin) for row in rows_left}
         parts[name] = replace(parts[name], dropped=times if clock else {})
+    calendar = next(iter(parts.values())).calendar
+    order = calendar.order if calendar else DayOrder()
+    mark = min(body.marks) if len(body.marks) == 1 else None
     return DataTable(
         source=header.source,
         header=header,
@@ -146,6 +163,9 @@ def read_table(source: Source, wanted: Wanted, notes: list[str]) -> DataTable:
         units={name: body.units[k] for name, k in layout.positions.items() if body.units[k]},
         rows=len(body.lines) + body.skipped,
         is_timed=bool(clock or wanted.time.period),
+        conventions=Conventions(
+            order.day_first, order.guess, mark, header.grid.delimiter if mark else None
+        ),
     )
 
 
@@ -216,6 +236,9 @@ def _read_series(
             censored[name] = side
             with body.reading(position):
                 measured[name] = with_limits(written[position], measured[name], side, column.limits)
+    if not (is_empty := np.isnan([*measured.values()]).all(axis=0)).all():
+        is_due = np.any([planned[name] for name in measured], axis=0)
+        nonmem.check_gaps(body, layout.flags, is_empty & is_due)
     return DataRows(
         *(np.array(body.lines, dtype=np.int64), times, measured, censored),
         inputs={
@@ -270,21 +293,27 @@ def _dated(
     body: Body,
     columns: Sequence[int],
     stamps: Sequence[str],
+    order: DayOrder | None,
     whole: DataRows,
     groups: Mapping[str, Ints],
     wanted: Wanted,
     notes: list[str],
 ) -> dict[str, DataRows]:
-    """The whole column shows how its dates are written, and each group has its own origin."""
+    """The whole column shows how its dates are written, and each group has its own origin.
+
+    `order` is that of NONMEM's dates, which the `stamps` no longer show.
+    """
     clock, lacks_year = columns[0], nonmem_times.lacks_year(body, columns)
     with body.reading(clock):
         options = with_order(stamps, replace(wanted.time, unit=wanted.columns.unit))
+    if order is None and (telling := telling_date(stamps)):
+        order = DayOrder(options.day_first, False if options.day_first is None else None, telling)
     parts, goes_back, goes_on = {}, [], False
     for name, rows in groups.items():
         own = [stamps[row] for row in rows]
         with body.reading(clock, rows.tolist()):
             times, calendar = read_moments(own, options, notes)
-        calendar = calendar._replace(lacks_year=lacks_year)
+        calendar = calendar._replace(lacks_year=lacks_year, order=order or DayOrder())
         parts[name] = part = replace(whole[rows], times=times, calendar=calendar)
         if all(map(is_clock, own)) and (part.dosing is not None or not are_durations(own)):
             is_reset = np.False_ if part.dosing is None else part.dosing.is_reset[1:]

@@ -16,7 +16,7 @@ import numpy as np
 from kktcov.arrays import Floats
 from kktcov.readers.entry import Entry
 from kktcov.readers.spelling import quoted
-from kktcov.readers.tables.cells import CellError
+from kktcov.readers.tables.cells import Cell, CellError, TypedDate
 from kktcov.study.epoch import Epoch
 
 _UNITS = (
@@ -51,7 +51,8 @@ _DATE = re.compile(
     rf"(?:(?:T|,? +|_){_CLOCK} ?(?P<zone>Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)?)?",
     re.IGNORECASE,
 )
-_SHORT_DATE = re.compile(r"(\d\d)[-/.]\d\d[-/.](\d\d)(?!\d)")
+_SHORT_DATE = re.compile(r"(\d\d)[-/.]\d\d?[-/.](\d\d?)(?!\d)")
+_DAY_AND_MONTH = re.compile(r"(?:[A-Za-z]+,? )?(\d\d?)[-/. ] ?(\d\d?)(?![\d:])")
 _DAY = dt.timedelta(days=1)
 
 # A clock time is the time since midnight.
@@ -60,13 +61,28 @@ Moment: TypeAlias = dt.datetime | dt.timedelta
 
 @dataclass(frozen=True)
 class TimeOptions:
-    """The study's `time`. `columns` may be two: a date and a clock time."""
+    """The study's `time`. `columns` may be two: a date and a clock time.
+
+    `fitted_day_first` is a stored fit's order, for dates that show none.
+    """
 
     columns: tuple[str, ...] = ()
     unit: str | None = None
     origin: Entry | None = None
     day_first: bool | None = None
     period: float | None = None
+    fitted_day_first: bool | None = None
+
+
+class DayOrder(NamedTuple):
+    """The order of day and month, as far as it is settled.
+
+    Where no date shows it, `guess` says whether the day was taken first in those such as `example`.
+    """
+
+    day_first: bool | None = None
+    guess: bool | None = None
+    example: str = ""
 
 
 class Calendar(NamedTuple):
@@ -80,6 +96,7 @@ class Calendar(NamedTuple):
     day_first: bool | None
     lacks_year: bool = False
     may_be_late: bool = False
+    order: DayOrder = DayOrder()
 
     @property
     def epoch(self) -> Epoch | None:
@@ -144,8 +161,36 @@ def with_order(cells: Sequence[str], options: TimeOptions) -> TimeOptions:
     """The options, with the order of day and month that the cells show if none is stated."""
     if options.day_first is not None:
         return options
-    _refuse_short_year_first(cells)
-    return replace(options, day_first=_order_of(cells, matters=options.origin is not None))
+    refuse_short_year_first(cells)
+    order = _order_of(cells, options.origin is not None, options.fitted_day_first)
+    return replace(options, day_first=order)
+
+
+def day_and_month(text: str) -> tuple[int, ...]:
+    """A date's first two numbers, if either could be the day and it matters which."""
+    match = _DAY_AND_MONTH.match(text)
+    pair = tuple(map(int, match.groups())) if match else ()
+    return pair if len(set(pair)) == 2 and min(pair) > 0 else ()
+
+
+def telling_date(cells: Sequence[str]) -> str:
+    """The first date that the order of day and month matters to, if there is one."""
+    return next((cell for cell in cells if day_and_month(cell)), "")
+
+
+def refuse_half_converted(cells: Sequence[Cell]) -> None:
+    """A spreadsheet that expects the other order converts the dates that fit it, and swaps them."""
+    typed = {(int(cell[5:7]), int(cell[8:10])) for cell in cells if isinstance(cell, TypedDate)}
+    if all(month == day for month, day in typed) or any(day > 12 for _, day in typed):
+        return
+    for row, cell in enumerate(cells):
+        if isinstance(cell, str) and max(day_and_month(cell), default=0) > 12:
+            raise CellError(
+                f"{quoted(cell)} is text among cells that a spreadsheet has made into dates, "
+                "perhaps with the day and the month swapped; write every date as 2024-12-31, or "
+                "read the file from which the workbook was made",
+                row,
+            )
 
 
 def read_moments(
@@ -235,7 +280,7 @@ def _month(word: str) -> int | None:
     return next((n for n, name in enumerate(_MONTHS, 1) if name.startswith(word.lower())), None)
 
 
-def _refuse_short_year_first(cells: Sequence[str]) -> None:
+def refuse_short_year_first(cells: Sequence[str]) -> None:
     """In 24-03-01, 24-03-02 the part that varies most is likelier the day than the year."""
     found = [match for match in map(_SHORT_DATE.match, cells) if match]
     firsts, lasts = ({int(match[k]) for match in found} for k in (1, 2))
@@ -247,20 +292,23 @@ def _refuse_short_year_first(cells: Sequence[str]) -> None:
         )
 
 
-def _order_of(cells: Sequence[str], matters: bool) -> bool | None:
+def _order_of(cells: Sequence[str], matters: bool, fitted: bool | None = None) -> bool | None:
     """Whether the day comes before the month in dates such as 03/04/2024."""
     doubtful: dict[tuple[int, int, str], int] = {}
+    is_dotted = False
     for row, cell in enumerate(cells):
         match = None if cell[:4].isdigit() else _date_parts(cell)
         if match and match["a"].isdigit() and match["b"].isdigit():
             a, b = int(match["a"]), int(match["b"])
             if a > 12 or b > 12:
                 return a > 12
-            if match["mark"] == ".":
+            if (is_dotted := match["mark"] == ".") and fitted is not False:
                 return True
             doubtful.setdefault((a, b, match["c"]), row)
     rows = [row for (a, b, _), row in doubtful.items() if a != b]
-    if rows and (matters or len(doubtful) > 1):
+    if rows and fitted is not None and not is_dotted:
+        return fitted
+    if rows and (matters or is_dotted or len(doubtful) > 1):
         raise CellError(
             f"in {quoted(cells[rows[0]])} the day or the month could come first; say which with "
             "`time: {order: day_first}` or `month_first`, or write dates as 2024-12-31",
