@@ -99,6 +99,13 @@ def not_identifiable():
 
 
 @case
+def sensitive_path():
+    study = {"states": {"x": "10*(y - x)", "y": "x*(28 - z) - y", "z": "x*y - 8/3*z"}}
+    study |= {"initial": dict.fromkeys("xyz", 1), "outputs": {"v": {"value": "x", "sigma": 1}}}
+    return kktcov.simulate(study, times=np.arange(60.0))
+
+
+@case
 def local_optimum():
     t = np.linspace(0, 20, 60)
     return fit(regression("sin(w*t)", w=0.7), table(t, np.sin(2 * t) + 0.1 * NOISE[:60]))

@@ -102,3 +102,18 @@ def test_a_bounded_fraction_has_the_written_value_and_slope(text):
     function = symengine.Lambdify(symbols, [[form, form.diff(symbols[0])] for form in forms])
     values = function(np.random.default_rng(0).uniform(0.2, 3, (50, 4)))
     np.testing.assert_allclose(values[:, 1], values[:, 0], rtol=1e-9)
+
+
+@pytest.mark.parametrize(("power", "steepness"), [("^n", 2.5), ("^2", 2), ("", 1)])
+def test_an_inverse_hill_term_is_zero_where_its_argument_is(power, steepness):
+    dose = np.array([0, 0, 0.3, 1, 3, 10])
+    effect = 2 * dose**steepness / (0.8**steepness + dose**steepness)
+    study = {"inputs": ["x"], "parameters": {"top": 1, "K": 1}, "constants": {"n": steepness}}
+    study["outputs"] = {"y": {"value": f"top/(1 + (K/x){power})", "sigma": 0.1}}
+    found = kktcov.fit(study, pd.DataFrame({"x": dose, "y": effect}), starts=1)
+    assert list(found.estimates["value"]) == pytest.approx([2, 0.8], rel=1e-4)
+
+    study = {"states": {"x": 1, "w": f"1/(1 + (0.8/x){power})"}, "initial": {"x": 0, "w": 0}}
+    study |= {"constants": {"n": steepness}, "outputs": {"y": {"value": "w", "sigma": 1}}}
+    found = kktcov.simulate(study, times=[0, 2]).outputs["fitted"].iloc[-1]
+    assert found == pytest.approx(quad(hill, 0, 2, (0.8, steepness))[0], rel=1e-6)

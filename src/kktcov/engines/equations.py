@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import symengine
 
-from kktcov.engines.saturation import is_exp, with_bounded_fractions
+from kktcov.engines.saturation import is_exp, with_bounded_fractions, with_poles_cleared
 from kktcov.study import TIME, Changes, Experiment, Expr, Output, Study, likelihood_of
 from kktcov.study.expressions import kept_whole, steps_in
 from kktcov.study.special import either
@@ -48,17 +48,18 @@ class Equations:
         fill = functools.partial(fill_constants, constants=shared)
         diffusion = {name: fill(g) for name, g in model.diffusion.items()}
         noisy = [name for name in model.states if name in diffusion and not diffusion[name].is_zero]
-        states = _symbols(model.states)
+        states, cleared = _symbols(model.states), lambda x: with_poles_cleared(x, model.varying)
+        rates = (_level_at_zero(cleared(rate), states) for rate in model.dynamics.values())
         return cls(
             states=states,
             parameters=_symbols(list(model.parameters)),
             inputs=_symbols(list(model.inputs)),
             constants=_symbols(differing),
-            dynamics=tuple(fill(_level_at_zero(rate, states)) for rate in model.dynamics.values()),
+            dynamics=tuple(map(fill, rates)),
             noisy=tuple(map(model.states.index, noisy)),
             diffusion=tuple(diffusion[name] for name in noisy),
             outputs=tuple(
-                replace(output, value=fill(output.value), sigma=fill(output.sigma))
+                replace(output, value=fill(cleared(output.value)), sigma=fill(output.sigma))
                 for output in model.outputs.values()
             ),
             traced=tuple(map(fill, model.traced.values())),

@@ -38,6 +38,25 @@ def with_bounded_fractions(expression: Expr, numbers: Mapping[Expr, Expr]) -> Ex
     return rewritten(expression)
 
 
+def with_poles_cleared(expression: Expr, varying: set[Expr]) -> Expr:
+    """With 1/(1 + (K/x)^n) as x^n/(x^n + K^n), which has a value where a varying x is zero."""
+    cleared = {}
+    for inverse in expression.atoms(symengine.Pow):
+        total, order = inverse.args
+        if not (total.is_Add and len(total.args) == 2 and order.is_Integer and order < 0):
+            continue
+        for term, other in (total.args, total.args[::-1]):
+            for power in (x for x in _factors(term) if x.is_Pow and not is_exp(x)):
+                base, exponent = power.args
+                if exponent.is_Number and exponent < 0:
+                    base, exponent = 1 / base, -exponent
+                above, below = base.as_numer_denom()
+                if below.free_symbols & varying and not below.is_Add:
+                    whole = other * below**exponent + term / power * above**exponent
+                    cleared[inverse] = (whole / below**exponent) ** order
+    return expression.xreplace(cleared) if cleared else expression
+
+
 def hill_powers(expression: Expr) -> set[Expr]:
     """The powers that must stay powers for their fraction to be recognised."""
     inverses = _steep_inverses(expression, {}).items()

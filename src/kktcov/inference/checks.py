@@ -18,7 +18,6 @@ from kktcov.inference.errorbars.whiteness import whiteness_warnings
 from kktcov.inference.estimate import Estimate
 from kktcov.inference.intervals.ends import Intervals
 from kktcov.inference.profile import side_warnings
-from kktcov.inference.stated_noise import stated_noise_warnings
 from kktcov.verdict import verdict_of
 from kktcov.words import in_words
 
@@ -50,9 +49,6 @@ def fit_warnings(estimate: Estimate) -> list[Caveat]:
         symptoms = [_weighed(warning, estimate, best) for warning in symptoms]
     curves = list(curve_warnings(best, residuals))
     of_inputs = list(input_warnings(best, foretold, residuals))
-    if best.allows_for:
-        with np.errstate(all="ignore"):
-            curves += stated_noise_warnings(solution, np.sqrt(best.estimate_variances()))
     is_wrong = verdict_of([*curves, *of_inputs]) == "red"
     said = {warning.kind for warning in curves}
     return [

@@ -139,8 +139,8 @@ def _starts_agree(search: JointSearch) -> bool:
 def _more_starts_confirm(search: JointSearch) -> bool:
     """Tell whether a poor fit is the best there is, as when the signal is weak or the noise drifts.
 
-    The residuals of a missed wave may look just the same, and only other
-    starts can tell the two apart. They serve this check alone, and do not change the fit.
+    The residuals of a missed wave may look just the same, and only other starts can tell the two
+    apart. They serve this check alone, and do not change the fit.
     """
     if search.tried.total() >= _ENOUGH_STARTS:
         return False

@@ -15,6 +15,7 @@ LEVEL = symengine.Symbol("<level>")
 # A smooth peak or edge lies between these multiples of its width.
 _WIDTHS = np.arange(-4.0, 5.0)
 _SHARP = 5.0  # A lower power of a wave leaves no gap in which a step would see nothing.
+_UNKNOWN_SHARPNESS = 100.0  # It stands in for one that changes along the path.
 _ANY_WIDTH = 1e12  # Times this, no change of a slope passes for a short step.
 _EDGES = ("tanh", "cosh", "erf", "erfc", "atan")
 _LONGEST_EXPANDED = 2000  # characters of an expression, whose expansion may be far longer
@@ -133,6 +134,8 @@ def _distances(expression: Expr, varying: set[Expr]) -> Iterator[tuple[Expr, Flo
     for call in expression.atoms(symengine.Function):
         if type(call).__name__ in _EDGES:
             yield call.args[0], _WIDTHS
+        elif isinstance(call, symengine.log) and call.args[0].is_Add:
+            yield from ((u, _WIDTHS) for u in _exponents(call.args[0], varying))
     yield from ((u, _WIDTHS) for u in _skewed_peaks(expression, varying))
     for base, exponent in (power.args for power in expression.atoms(symengine.Pow)):
         yield from ((u, _WIDTHS[:0]) for u in _phases(base, exponent, varying))
@@ -142,7 +145,7 @@ def _distances(expression: Expr, varying: set[Expr]) -> Iterator[tuple[Expr, Flo
             yield from ((u, _WIDTHS) for u in known)
             yield from ((u, _WIDTHS[4:5]) for u in _turning(exponent, varying) if not known)
             yield from ((u, _WIDTHS) for u in _exponents(exponent, varying))
-        elif base.is_Add and exponent.is_Number and exponent < 0:
+        elif base.is_Add and not (exponent.is_Number and exponent >= 0):
             offset = symengine.Add(*(x for x in base.args if varying.isdisjoint(x.free_symbols)))
             for term in base.args if not offset.is_zero else ():
                 # A Hill term saturates in plain sight, so only its dip at zero can be missed.
@@ -193,9 +196,11 @@ def _phases(base: Expr, exponent: Expr, varying: set[Expr]) -> Iterator[Expr]:
         if wave.free_symbols & base.free_symbols & varying:
             sharpness = exponent
         else:
-            sharpness = exponent.xreplace({wave: mark}).diff(mark)
+            sharpness = exponent.xreplace({wave: mark}).diff(mark).xreplace({mark: 0})
+        if sharpness.free_symbols & varying:
+            sharpness = symengine.Float(_UNKNOWN_SHARPNESS)
         is_wide = sharpness.is_Number and abs(float(sharpness)) < _SHARP
-        if not (is_wide or TIME in wave.free_symbols or sharpness.free_symbols & {mark, *varying}):
+        if not is_wide:
             yield wave.args[0] * (sharpness**2) ** 0.25
 
 

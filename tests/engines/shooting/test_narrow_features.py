@@ -7,7 +7,7 @@ from decay_study import kinds
 from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
-from scipy.special import erf
+from scipy.special import erf, expit, gamma
 
 import kktcov
 
@@ -27,6 +27,8 @@ WINDOWS = {
     "exp(-((w - 4.1)/0.001)^2)": 0.001 * np.sqrt(np.pi),
     "2^(-((w - 4.1)^2 + (w - 1.5*t)^2)/0.001^2)": 0.001 * np.sqrt(np.pi / np.log(2)),
     "1/cosh((w - 4.1)/0.01)^2": 0.02,
+    "log(1 + exp((w - 4.1)/0.01)) + log(1 + exp((4.1 - w)/0.01)) - abs(w - 4.1)/0.01": np.pi**2
+    / 300,
     "tanh((w - 4.1)/1e-4) - tanh((w - 4.102)/1e-4)": 0.004,
     "step(sin(9*w) - 0.9999)": 13 * 2 * np.arccos(0.9999) / 9,
     "step(mod(w, 1) - 0.998)": 0.018,
@@ -432,3 +434,26 @@ def test_two_tanks_that_level_out_have_the_error_bar_of_their_closed_form(root):
 
     assert_allclose(fit.estimates.loc["k"], exact_fit(curve, data.y, 0.02, 0.4), rtol=2e-3)
     assert "jump" not in kinds(fit)
+
+
+def test_a_peak_with_an_estimated_exponent_is_seen():
+    study = {"states": {"a": 1, "x": "(1 + ((a - 41)/0.1)^2)^(-m)"}, "parameters": {"m": 6}}
+    found = path("x", [100], initial={"a": 0, "x": 0}, **study)
+    assert found == pytest.approx(0.1 * np.sqrt(np.pi) * gamma(5.5) / gamma(6), rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("rate", "pulse"),
+    [
+        ("exp(150*(cos(t - p) - 1))", lambda s: np.exp(150 * (np.cos(s) - 1))),
+        ("1/(1 + exp(80*(0.98 - sin(t - p))))", lambda s: expit(80 * (np.sin(s) - 0.98))),
+        ("exp(80 - 400/(4 + sin(t - p)))", lambda s: np.exp(80 - 400 / (4 + np.sin(s)))),
+        ("exp((sin(t) - level)/0.004)", lambda s: np.exp((np.sin(s) - 1) / 0.004)),
+    ],
+)
+def test_no_pulse_of_a_train_in_time_is_missed(rate, pulse):
+    study = {"states": {"x": rate, "level": 0}, "initial": {"x": 0, "level": 1}}
+    study |= {"parameters": {"p": 2.5}} if "p)" in rate else {}
+    each = 2 * np.pi * pulse(np.linspace(0, 2 * np.pi, 5000, endpoint=False)).mean()
+    cycles = np.array([1, 7, 40])
+    assert_allclose(path("x", 2 * np.pi * cycles, **study), each * cycles, rtol=1e-5)

@@ -11,7 +11,7 @@ from scipy import linalg, optimize, stats
 from scipy.signal import lfilter
 
 import kktcov
-from kktcov.inference.errorbars.colours import Autoregression, Drift, Filter
+from kktcov.inference.errorbars.colours import Autoregression, Drift, Walk
 
 T = np.linspace(0, 5, 300)
 LINE = {
@@ -40,7 +40,7 @@ def true_stds(covariance, design=DESIGN):
 
 
 def covariance_of(colour, parameters, count):
-    found = Filter(np.ones(count), *colour.bands(np.array(parameters)))
+    found = colour.filter(np.array(parameters))
     root = found.coloured(np.eye(count))
     assert_allclose(found.whitened(root), np.eye(count), atol=1e-12)
     assert_allclose(found.on_white(np.eye(count)), root.T, atol=1e-12)
@@ -244,11 +244,61 @@ def test_sensors_that_drift_together_under_their_own_noise():
     assert_allclose(found, true_stds(covariance), rtol=0.3)
 
 
-def test_an_sde_whose_stated_diffusion_biases_its_drift_is_red():
+def covers(result, name, truth):
+    lower, upper = result.intervals.loc[name]
+    return lower < truth < upper
+
+
+AR = {"discrete": True, "states": {"x": "a*x"}, "parameters": {"a": 0.5}}
+AR["outputs"] = {"y": {"value": "x", "sigma": 1}}
+
+
+def test_an_sde_whose_stated_diffusion_biases_its_drift_allows_for_that():
     data = pd.DataFrame({"t": np.arange(300), "y": 1.4 * noise(12, 0.7) + noise(13)})
-    study = {"discrete": True, "states": {"x": "a*x"}, "parameters": {"a": 0.5}}
-    study["outputs"] = {"y": {"value": "x", "sigma": 1}}
-    right, wrong = (fit(study | {"diffusion": {"x": size}}, data) for size in (1, 0.4))
-    assert right.verdict == "green"
-    assert ("misfit" in kinds(wrong), wrong.verdict) == (True, "red")
-    assert wrong.estimates["std"]["a"] < 0.2
+    right, wrong = (fit(AR | {"diffusion": {"x": size}}, data) for size in (1, 0.4))
+    plain = fit(AR | {"diffusion": {"x": 0.4}}, data, covariance="hessian")
+    assert (right.verdict, wrong.verdict) == ("green", "amber")
+    assert [covers(result, "a", 0.7) for result in (right, wrong, plain)] == [True, True, False]
+    bias = wrong.estimates["value"]["a"] - right.estimates["value"]["a"]
+    assert bias < wrong.estimates["std"]["a"] < 2 * bias
+
+
+def test_an_sde_whose_level_differs_between_runs_allows_for_the_bias_of_its_rate():
+    rng, t = np.random.default_rng(3), np.arange(40)
+    runs = [
+        pd.DataFrame({"t": t, "run": k, "y": level + noise(k, 0.4, 40) + rng.normal(0, 0.2, 40)})
+        for k, level in enumerate(rng.normal(0, 1, 15))
+    ]
+    study = AR | {"states": {"x": "m + a*(x - m)"}, "diffusion": {"x": "q"}, "group": "run"}
+    study |= {"parameters": {"a": 0.5, "m": 0, "q": 1}, "time": "t"}
+    study["outputs"] = {"y": {"value": "x", "sigma": 0.2}}
+    result, plain = (fit(study, pd.concat(runs), covariance=kind) for kind in ("auto", "hessian"))
+    assert (covers(result, "a", 0.4), covers(plain, "a", 0.4)) == (True, False)
+    assert result.estimates["std"]["a"] < 1.5 * (result.estimates["value"]["a"] - 0.4)
+
+
+def test_a_walk_adds_up_its_steps_within_each_run():
+    gains, units = np.array([0.5, 2, 0, 1, 1.5]), np.array([1, 2, 1, 0.5, 1])
+    found = covariance_of(Walk(np.r_[0:3, 0:2], gains, units), [np.log(0.3)], 5)
+    sums = np.cumsum(gains[:3]), np.cumsum(gains[3:])
+    walked = linalg.block_diag(*(np.minimum.outer(own, own) for own in sums))
+    expected = walked / np.outer(units, units) + 0.3 * np.eye(5)
+    assert_allclose(found, expected / np.mean(np.diag(expected)), atol=1e-12)
+
+
+def test_a_cumulative_count_is_as_uncertain_as_its_total():
+    t, rng, ratios = np.linspace(0, 12, 80), np.random.default_rng(0), []
+    study = {"outputs": {"y": {"value": "N*(1 - exp(-k*t))", "sigma": "s"}}}
+    study["parameters"] = {"N": 4000, "k": 0.4, "s": 10}
+    means = 5000 * (1 - np.exp(-0.5 * t))
+    slopes = np.column_stack([means / 5000, 5000 * t * np.exp(-0.5 * t)])
+    for _ in range(9):
+        total = np.cumsum(rng.poisson(np.diff(means, prepend=0)))
+        found = fit(study, pd.DataFrame({"t": t, "y": total})).estimates["std"][:2]
+        ratios.append(found / true_stds(np.minimum.outer(means, means), slopes))
+    assert_allclose(np.median(ratios, axis=0), 1, atol=0.15)
+
+
+def test_a_drifting_record_is_no_local_optimum():
+    y = 3 * np.exp(-0.7 * T) + 0.003 * np.cumsum(noise(14))
+    assert kinds(fit(decay(), pd.DataFrame({"t": T, "y": y}))) == ["widened"]

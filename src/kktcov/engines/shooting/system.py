@@ -15,6 +15,7 @@ from scipy.sparse.csgraph import connected_components
 from kktcov.arrays import Bools, Floats, Ints
 from kktcov.compiler.unrolling.expressions import operations
 from kktcov.engines.equations import fill_constants, numbered
+from kktcov.engines.saturation import with_poles_cleared
 from kktcov.engines.shooting.guards import Roots, margins_of
 from kktcov.engines.shooting.maps import JUMPS, RATES, READINGS, Map, Table
 from kktcov.engines.shooting.outline import ELAPSED, MIDTIME, START, Outline, constants_of
@@ -57,7 +58,7 @@ class System:
             ramp = slope * (ELAPSED - lag - since) if hold == "linear" else 0
             self._signals[symengine.Symbol(name)] = value + ramp
 
-        self._constants = dict(outline.constants)
+        self._constants, self._varying = dict(outline.constants), {*self._states, *self._signals}
         self._roots = Roots(self._states, lambda x: fill_constants(x, self._constants))
         self.watching = watching = Watching(outline, self._roots)
         rows = watching.rows(self._prepared)
@@ -123,7 +124,8 @@ class System:
         return Table.of(self.maps, [function.second for function in self.maps])
 
     def _prepared(self, expression: Expr, margins: set[Expr]) -> Expr:
-        expression = self._roots.guarded(symengine.sympify(expression), margins)
+        expression = with_poles_cleared(symengine.sympify(expression), self._varying)
+        expression = self._roots.guarded(expression, margins)
         return fill_constants(expression.xreplace(self._signals), self._constants)
 
     def _hoisted(self, expression: Expr) -> Expr:

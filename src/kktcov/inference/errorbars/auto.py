@@ -12,6 +12,7 @@ from kktcov.arrow import CovarianceBlocks, Inverse
 from kktcov.engines import Solution
 from kktcov.engines.laplace.solution import MarginalSolution
 from kktcov.errors import ConvergenceError
+from kktcov.inference.errorbars.bias import mean_square_errors
 from kktcov.inference.errorbars.evidence import evidence_of, owners_of
 from kktcov.inference.errorbars.innovations import Influence
 from kktcov.inference.errorbars.noise_model import fit_noise
@@ -41,7 +42,10 @@ def auto(solution: Solution) -> Uncertainty:
         else:
             influence = Influence(solution, moves)
             evidence = evidence_of(problem, influence, plain.intervals.freedom, n_own)
-            spread = spread_of(evidence, fit_noise(evidence), influence.channels[1][0])
+            spread = spread_of(evidence, noise := fit_noise(evidence), influence.channels[1][0])
+            if spread and problem.equations.noisy and moves[:, n_own:].any():
+                for square in mean_square_errors(solution, moves[:, n_own:], evidence, noise):
+                    spread = spread.at_least(square)
     if spread is None:
         return plain
     found = Allowing(plain, spread, moves, influence)

@@ -1,52 +1,63 @@
 """Outputs whose slow noise is shared."""
 
+import contextlib
+from typing import NamedTuple
+
 import numpy as np
+from scipy.sparse import csr_array
 
 from kktcov.arrays import Floats
-from kktcov.inference.errorbars.gram import Gram
-from kktcov.inference.errorbars.mixing import Mixing
 from kktcov.inference.errorbars.noise_model import Evidence, NoiseModel
-from kktcov.inference.errorbars.shapes import Shape
-
-# A stretch is so many times the colour's memory, but there are at least so many of them.
-_OUTLASTING, _STRETCHES = 1.5, 12
+from kktcov.inference.errorbars.shapes import PRICE, Series, Shape, ShapeSearch
 
 
-def common_drift(
-    evidence: Evidence, model: NoiseModel, on_white: Floats, white: Floats
-) -> tuple[Gram, int] | None:
-    """What it adds if outputs drift together, and over how many stretches of rows that shows.
+class CommonDrift(NamedTuple):
+    """Each row of `combine` makes one of the series' samples out of a data row's white ones."""
 
-    Under each one's own white noise, a shared drift hardly shows within a row. So the sums over
-    stretches that outlast the colour may be correlated too.
+    combine: csr_array
+    series: Series
+    shape: Shape
+
+
+def common_drift(evidence: Evidence, model: NoiseModel, residuals: Floats) -> CommonDrift | None:
+    """Under each one's own white noise, a shared drift hardly shows in any one output.
+
+    So the combination in which the outputs agree most gets a colour of its own, in what the model
+    has left white.
     """
-    serial = [(series, shape) for series, shape in evidence.shaped(model) if shape.is_serial]
-    outputs = [series.samples for series in evidence.series if not series.pooled]
-    if not serial or len(outputs) < 2:
+    outputs, is_serial = evidence.outputs, any(x.is_serial for _, x in evidence.shaped(model))
+    if len(outputs) < 2 or not (model.mixing.sets or is_serial):
         return None
-    rows, experiment = evidence.row, evidence.experiment
-    count = len(np.unique(rows))
-    memory = max(_memory(shape) * count / len(series.samples) for series, shape in serial)
-    length = max(min(_OUTLASTING * memory, count / _STRETCHES), 2)
-    labels, stretch = np.unique(experiment * (rows.max() + 1) + rows // length, return_inverse=True)
-    shape = (len(labels), len(outputs))
-    sums, sizes = np.zeros((*shape, 1 + on_white.shape[1])), np.zeros(shape)
-    for k, own in enumerate(outputs):
-        np.add.at(sums[:, k], stretch[own], np.hstack([white[own], on_white[own]]))
-        sizes[:, k] = np.bincount(stretch[own], minlength=len(labels))
-    sums = (sums / np.sqrt(sizes.clip(1))[:, :, None]).reshape(sizes.size, -1)
-    mixing = Mixing.of(np.where(sizes > 0, np.arange(sizes.size).reshape(shape), -1), sums[:, :1])
-    if not mixing.sets:
-        return None
-    owners = np.zeros(len(labels), dtype=np.int64)
-    owners[stretch] = experiment
-    owners, weights = owners.repeat(len(outputs)), sums[:, 1:]
-    added = evidence.gram(mixing.on_white(weights), owners) - evidence.gram(weights, owners)
-    return (added, len(labels)) if np.trace(added.shared) > 0 else None
+    combine = _agreeing(evidence, model, residuals[:, 0])
+    first, times = combine.indices[combine.indptr[:-1]], np.zeros(len(residuals))
+    for output in outputs:
+        times[output.samples] = output.times
+    experiment, white = (
+        evidence.experiment[first],
+        evidence.whitened(model, evidence.rows(model.effects)),
+    )
+    series = Series(first, experiment, times[first], np.zeros(len(first)), stated=True)
+    rows = combine @ white
+    others = evidence.whole(white) - evidence.gram(rows, experiment)
+    with contextlib.suppress(np.linalg.LinAlgError):
+        gain, shape = ShapeSearch(series, rows, others, evidence.gram).drifting()
+        # Colour and correlation together are most often a shared drift, so it costs less there.
+        is_likely = is_serial and model.mixing.sets
+        if gain > (PRICE / 2 if is_likely else shape.price):
+            return CommonDrift(combine, series, shape)
+    return None
 
 
-def _memory(shape: Shape) -> float:
-    """In samples: the sum of the correlations, which white noise on top would dilute."""
-    unit = shape.filter._replace(sizes=np.ones(len(shape.basis)))
-    total = np.mean(unit.on_white(np.ones((len(shape.basis), 1))) ** 2)
-    return float(total / np.sqrt(max(1 - np.mean(unit.moving[0] ** 2), 0.1)))
+def _agreeing(evidence: Evidence, model: NoiseModel, residuals: Floats) -> csr_array:
+    """A slow move along the residuals' first principal component, as the whitening leaves it."""
+    places, move = evidence.places, np.zeros((len(residuals), 1))
+    table = np.where(places >= 0, residuals[places], 0.0)
+    sizes = np.sqrt(np.sum(table**2, axis=0) / np.sum(places >= 0, axis=0))
+    loadings = sizes * np.linalg.eigh((table / sizes).T @ (table / sizes))[1][:, -1]
+    for output, loading in zip(evidence.outputs, loadings, strict=True):
+        move[output.samples] = loading
+    move = evidence.whitened(model, move)[:, 0]
+    samples = np.flatnonzero(move)
+    _, rows = np.unique(evidence.row[samples], return_inverse=True)
+    norms = np.sqrt(np.bincount(rows, move[samples] ** 2))
+    return csr_array((move[samples] / norms[rows], (rows, samples)), (len(norms), len(move)))

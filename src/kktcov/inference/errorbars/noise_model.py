@@ -56,6 +56,18 @@ class Evidence:
     count: int
     n_own: int
 
+    @property
+    def outputs(self) -> list[Series]:
+        return [series for series in self.series if not series.pooled]
+
+    @property
+    def places(self) -> Ints:
+        """Each row's sample of each of the `outputs`, or -1."""
+        places = np.full((self.row.max() + 1, len(self.outputs)), -1)
+        for k, series in enumerate(self.outputs):
+            places[self.row[series.samples], k] = series.samples
+        return places
+
     def gram(self, rows: Floats, experiment: Ints) -> Gram:
         """The columns beyond the weights' and the residual are effects, and come first."""
         effects = max(rows.shape[1] - self.weights.shape[1] - 1, 0)
@@ -129,13 +141,10 @@ def _within(evidence: Evidence, model: NoiseModel) -> NoiseModel:
             trial = search.best(evidence.weights[series.samples])
             whole, shapes[-1] = others + trial.gram, trial.shape if trial.shape.price else None
     model = replace(model, shapes=tuple(shapes), mixing=Mixing())
-    if len(outputs := [series for series in evidence.series if not series.pooled]) < 2:
+    if len(evidence.outputs) < 2:
         return model
-    places = np.full((evidence.row.max() + 1, len(outputs)), -1)
-    for k, series in enumerate(outputs):
-        places[evidence.row[series.samples], k] = series.samples
     errors = LeastSquares(whole).orthogonalised(evidence.whitened(model, rows), evidence.experiment)
-    return replace(model, mixing=Mixing.of(places, errors[:, -1:]))
+    return replace(model, mixing=Mixing.of(evidence.places, errors[:, -1:]))
 
 
 def _with_effects(evidence: Evidence, model: NoiseModel) -> NoiseModel:

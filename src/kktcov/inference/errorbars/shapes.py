@@ -199,6 +199,14 @@ class ShapeSearch:
         price = PRICE * (1.0 if self._level(white) > 1 else _NARROWING)
         return white if white.deviance + price < plain.deviance else plain
 
+    def drifting(self) -> tuple[float, Shape]:
+        """The best drift under white noise, and the deviance that it takes off."""
+        white = self._refined(self._trial(Shape.white(self._series)))
+        if not (drift := self._series.by_time):
+            return 0.0, white.shape
+        best = self._refined(self._trial(self._best_drift(white, drift)[1]))
+        return white.deviance - best.deviance, best.shape
+
     def _proposals(self, trial: Trial, most: int) -> Iterator[tuple[float, Shape]]:
         """Each shape with one more part that may pay, and a guess at its net gain."""
         shape, series, room = trial.shape, self._series, most + 1 - len(trial.shape.parameters)

@@ -1,5 +1,6 @@
 """The estimates' covariance under a noise model, in coordinates where the plain one is I."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -8,7 +9,7 @@ from kktcov.arrays import Floats, Ints
 from kktcov.inference.errorbars.common_drift import common_drift
 from kktcov.inference.errorbars.gram import Gram, LeastSquares, power, starts_of
 from kktcov.inference.errorbars.noise_model import Evidence, NoiseModel
-from kktcov.inference.errorbars.shapes import PRICE, Shape
+from kktcov.inference.errorbars.shapes import PRICE, Series, Shape
 
 PARTS = ("scale", "unequal", "serial", "between_outputs", "between_experiments")
 _PROBES = 16  # The mean squared correlation is measured at so many samples.
@@ -40,6 +41,11 @@ class Spread:
             dof = 2 * (self.base.forms(rows, experiment) + besides) ** 2 / squares
         return np.where(squares > 0, np.maximum(dof, 1.0), np.inf)
 
+    def at_least(self, square: Floats) -> "Spread":
+        """With no shared direction's variance under this mean square."""
+        added = Gram(0 * self.gram.own, power(square - self.gram.shared, 1.0, least=0.0))
+        return replace(self, gram=self.gram + added, base=self.base + added)
+
 
 def spread_of(evidence: Evidence, model: NoiseModel, stretches: Floats) -> Spread | None:
     """None if the noise is as stated. `stretches` are the weights of the sigmas' channel."""
@@ -65,14 +71,7 @@ def spread_of(evidence: Evidence, model: NoiseModel, stretches: Floats) -> Sprea
         on_white[own], sizes[own] = shape.filter.on_white(weights[own]), shape.filter.sizes
         if stretches[own].any():
             on_squares[own] *= sizes[own, None] ** 2 * _squared_correlation(shape) ** 0.5
-        before = evidence.gram(on_white[own], series.experiment)
-        spare = max(1 - np.sum(weights[own] ** 2) / len(own), 1 / len(own))
-        for step in power(shape.scoring(residuals[own])[1] * spare / 2, -0.5):
-            moved = replace(
-                shape, parameters=shape.parameters + _SMALL * step / max(abs(step).max(), 1)
-            )
-            after = evidence.gram(moved.filter.on_white(weights[own]), series.experiment)
-            changes.append((after - before) * (max(abs(step).max(), 1) / _SMALL))
+        changes += _doubts(evidence, series, shape, weights[own], residuals[own])
     plain = evidence.gram(weights, experiment) + evidence.gram(stretches, experiment)
     rest = (evidence.gram(on_squares, experiment) - plain).plus_identity()
     if model.reliability is not None:
@@ -85,9 +84,14 @@ def spread_of(evidence: Evidence, model: NoiseModel, stretches: Floats) -> Sprea
     mixed = model.mixing.on_white(on_white)
     gram = rest + evidence.gram(mixed, experiment)
     parts = _parts(model, [(series.stated, shape) for series, shape in shaped])
-    if common := common_drift(evidence, model, mixed, evidence.whitened(model, residuals)):
-        gram, changes = gram + common[0], [*changes, common[0] * (2 / common[1]) ** 0.5]
-        rest, parts = rest + common[0], [x for x in PARTS if x in (*parts, "between_outputs")]
+    if common := common_drift(evidence, model, residuals):
+        combine, series, shape = common
+        along, white = combine @ mixed, combine @ evidence.whitened(model, residuals)
+        drift = evidence.gram(shape.filter.on_white(along), series.experiment)
+        drift -= evidence.gram(along, series.experiment)
+        gram, rest = gram + drift, rest + drift
+        changes += _doubts(evidence, series, shape, along, white)
+        parts = [x for x in PARTS if x in (*parts, "serial", "between_outputs")]
     return Spread(
         parts=parts,
         gram=gram,
@@ -99,6 +103,20 @@ def spread_of(evidence: Evidence, model: NoiseModel, stretches: Floats) -> Sprea
         shapes={int(series.samples[0]): shape for series, shape in shaped},
         effects=model.effects,
     )
+
+
+def _doubts(
+    evidence: Evidence, series: Series, shape: Shape, weights: Floats, residuals: Floats
+) -> Iterator[Gram]:
+    """The change that one standard deviation of each of the shape's errors makes."""
+    before = evidence.gram(shape.filter.on_white(weights), series.experiment)
+    spare = max(1 - np.sum(weights**2) / len(weights), 1 / len(weights))
+    for step in power(shape.scoring(residuals)[1] * spare / 2, -0.5):
+        share = _SMALL / max(abs(step).max(), 1)
+        moved = replace(shape, parameters=shape.parameters + share * step)
+        yield (evidence.gram(moved.filter.on_white(weights), series.experiment) - before) * (
+            1 / share
+        )
 
 
 def _between(
