@@ -83,8 +83,18 @@ def going_on(
         )
         return replace(own, experiments=tuple(same))
 
+    @functools.cache
+    def first_doses() -> dict[str, float]:
+        try:
+            own = open_study(study, None, require_measurements=False, fitted=holds_of(stored))
+        except InputError:
+            return {}
+        return {
+            e.name: e.doses[0].time for e in own.experiments if e.doses and not e.is_measured.any()
+        }
+
     loaded = replace(loaded, notes=(*loaded.notes, *resumption_notes(loaded)))
-    return loaded, loaded if loaded.exchange else with_history(loaded, stored, fitted)
+    return loaded, loaded if loaded.exchange else with_history(loaded, stored, fitted, first_doses)
 
 
 def as_stored(fit: FitSource) -> StoredFit:

@@ -22,6 +22,8 @@ from kktcov.study.switches import Switch, smooth_features_in, switches_in
 from kktcov.study.timeline import SWITCH, input_limits
 
 _PROBES = 2**16  # They span the record, and a smooth pulse must be wider than their spacing.
+# Where a switch turns so often that some turns may lie between the probes, they are made denser.
+_PROBES_TO_A_ROOT, _MOST_PROBES = 32, 2**22
 _UNSEEN = 0.25  # An interval is cut if a signal leaves its chord by this share of its range.
 _INSIDE = 1e-6  # A signal is read this far inside an interval, on the near side of a jump.
 _WAVES = (symengine.sin, symengine.cos)
@@ -114,7 +116,10 @@ class Forcing:
         with np.errstate(all="ignore"):
             # The inner ones come first, and lead to an outer one's roots.
             for function, switch in self._switches:
-                roots = roots_of(functools.partial(along, function), switch, probes)
+                signal = functools.partial(along, function)
+                roots = roots_of(signal, switch, probes)
+                if len(roots) * _PROBES_TO_A_ROOT > count and count < _MOST_PROBES:
+                    return self.nodes(experiment, mesh, parameters, 8 * count)
                 roots = roots if switch.tests else crowded(roots, mesh)
                 # A step that ends on a kink must not see the far side, even by a rounding error.
                 mesh = joined(mesh, roots - rounding / 2, rounding)

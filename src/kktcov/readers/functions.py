@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import symengine as se
-from symengine.lib.symengine_wrapper import erf, erfc
+from symengine.lib.symengine_wrapper import atan2, erf, erfc
 
 from kktcov.study import Expr
 from kktcov.study.special import log_gamma
@@ -55,6 +55,21 @@ def _lgamma(x: Expr) -> Expr:
 def _atan2(y: Expr, x: Expr) -> Expr:
     # With exact arguments in a known ratio, SymEngine picks a quadrant without knowing the signs.
     return se.atan2(1.0 * y, x)
+
+
+def with_cuts_shown(rate: Expr) -> Expr:
+    """With the jumps of atan2 and of atan(tan(x)) as switches, between branches that are smooth."""
+    cuts = {}
+    for call in rate.atoms(se.Function):
+        if isinstance(call, atan2) and call.free_symbols:
+            y, x = map(with_cuts_shown, call.args)
+            # Only in the third quadrant are both negative, so no other angle turns this test.
+            turn = if_less(_if_at_most(y, x, x, y), 0, -math.pi, math.pi)
+            cuts[call] = if_less(x, 0, turn + _atan2(-y, -x), _atan2(y, x))
+        elif isinstance(call, se.atan) and isinstance(call.args[0], se.tan):
+            angle = with_cuts_shown(call.args[0].args[0])
+            cuts[call] = angle - math.pi * floor(angle / math.pi + 0.5)
+    return rate.xreplace(cuts) if cuts else rate
 
 
 FUNCTIONS: dict[str, Function] = {

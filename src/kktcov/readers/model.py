@@ -10,6 +10,7 @@ from kktcov.readers.checks import ValueChecks, check_index
 from kktcov.readers.dose_records import DoseRecords
 from kktcov.readers.entry import Entry, Sections, section
 from kktcov.readers.events import Planned, read_events
+from kktcov.readers.functions import with_cuts_shown
 from kktcov.readers.increments import read_increment
 from kktcov.readers.lookup import read_lookup
 from kktcov.readers.noise import NOISE_KEYS, read_noise
@@ -74,7 +75,8 @@ class ModelReader:
             for name, entry in section(study, "outputs").items()
         }
         self.constants = [self._given_constants(own) for own in overrides]
-        diffusion = self._read_diffusion()
+        if not (diffusion := self._read_diffusion()):
+            dynamics = {name: with_cuts_shown(rate) for name, rate in dynamics.items()}
         routes = self._read_routes()
         self._events = read_events(study.get("events"), self._scope, dynamics)
         self._initial = self._read_initial(study)

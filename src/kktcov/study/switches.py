@@ -169,6 +169,9 @@ def _skewed_peaks(expression: Expr, varying: set[Expr]) -> Iterator[Expr]:
             continue
         logarithm = symengine.Add(*(exponent * symengine.log(base) for base, exponent in powers))
         pieces = logarithm.atoms(symengine.Piecewise)
+        # A sawtooth is its state less a staircase, and is one variable here.
+        teeth = (x for x in logarithm.atoms(symengine.Add) if _is_sawtooth(x))
+        pieces |= set(teeth)
         clipped = {part: symengine.Dummy() for part in pieces if part.free_symbols & varying}
         logarithm = logarithm.xreplace(clipped)
         moving = logarithm.free_symbols & (varying | set(clipped.values()))
@@ -176,6 +179,11 @@ def _skewed_peaks(expression: Expr, varying: set[Expr]) -> Iterator[Expr]:
             (x,) = moving
             slope = (1 + x * logarithm.diff(x)).expand()
             yield slope.xreplace({dummy: part for part, dummy in clipped.items()})
+
+
+def _is_sawtooth(total: Expr) -> bool:
+    factors = (x for term in total.args for x in (term.args if term.is_Mul else [term]))
+    return any(isinstance(x, symengine.Piecewise) and is_stair(x.args[1]) for x in factors)
 
 
 def _turning(exponent: Expr, varying: set[Expr]) -> Iterator[Expr]:

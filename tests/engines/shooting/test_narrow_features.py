@@ -457,3 +457,28 @@ def test_no_pulse_of_a_train_in_time_is_missed(rate, pulse):
     each = 2 * np.pi * pulse(np.linspace(0, 2 * np.pi, 5000, endpoint=False)).mean()
     cycles = np.array([1, 7, 40])
     assert_allclose(path("x", 2 * np.pi * cycles, **study), each * cycles, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "pulse", ["3/0.4*(u/0.4)^2*exp(-(u/0.4)^3)", "(exp(-u/0.03) - exp(-u/0.01))/0.02"]
+)
+def test_a_pulse_that_a_sawtooth_sets_off_is_seen_in_every_cycle(pulse):
+    study = {"states": {"clock": 1, "x": pulse}, "definitions": {"u": "mod(clock, 20)"}}
+    found = path("x", [50, 190], initial={"clock": 0, "x": 0}, **study)
+    assert_allclose(found, [3, 10], rtol=1e-6)
+
+
+def test_a_fast_rectified_wave_loses_no_cycle():
+    study = {"states": {"x": "sin(100*pi*t) > 0.95"}, "initial": {"x": 0}}
+    assert path("x", [300], **study) == pytest.approx(300 * np.arccos(0.95) / np.pi, rel=1e-4)
+
+
+@pytest.mark.parametrize("wrapped", ["atan2(sin(p), cos(p))", "2*atan(tan(p/2))"])
+def test_a_wrapped_angle_is_a_jump_that_the_estimates_move(wrapped):
+    t = np.linspace(0.3, 12, 14)
+    study = {"states": {"p": "w", "x": wrapped}, "initial": {"p": 0, "x": 0}, "start": 0}
+    study |= {"parameters": {"w": 1.7}, "outputs": {"y": {"value": "x", "sigma": 0.1}}}
+    angle = np.angle(np.exp(1.7j * t))
+    slopes = angle * t / 1.7 - angle**2 / 2 / 1.7**2
+    found = kktcov.design(study, pd.DataFrame({"t": t, "y": 0.0})).estimates["planned"]["w"]
+    assert found == pytest.approx(0.1 / np.linalg.norm(slopes), rel=1e-4)

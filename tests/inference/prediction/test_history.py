@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
+import kktcov
 from kktcov import InputError, fit, predict, simulate
 
 OUTPUT = {"value": "x", "sigma": 0.1}
@@ -193,3 +194,24 @@ def test_later_rows_are_not_left_without_the_fitted_doses(table):
             predict(study | keys, table(text), fit=fitted)
     for text, keys in (("ID,TIME,AMT S2,9,0", {}), ("ID,TIME,AMT,y S1,9,0,0.1", {"start": 9})):
         assert list(predict(study | keys, table(text), fit=fitted).outputs.fitted) == [0]
+
+
+@pytest.mark.parametrize(
+    ("fitted", "later", "cause"),
+    [
+        ("1,8:00,9, 1,9:00,,7.4", "1,20:00,9, 1,21:00,,8", "another time than the fitted 1"),
+        ("1,0,9, 1,1,,7.4 2,0,9, 2,1,,7.3", "1,5,0, 2,5,0, 1,7,0, 2,7,0,", "1 comes again"),
+        ("1,0,9, 1,1,,7.4 2,0,9, 2,1,,", "2,5,9, 2,7,0,", "dose it earlier"),
+    ],
+)
+@pytest.mark.parametrize("command", [kktcov.simulate, kktcov.predict])
+def test_a_subject_does_not_lose_its_earlier_doses(command, fitted, later, cause, tmp_path):
+    for name, rows in (("fitted", fitted), ("later", later)):
+        (tmp_path / f"{name}.csv").write_text("\n".join(["ID,TIME,AMT,DV", *rows.split()]))
+    study = {"states": {"a": "-k*a"}, "initial": {"a": 0}, "doses": {"a": {}}, "group": "ID"}
+    study |= {"outputs": {"DV": {"value": "a", "sigma": 0.1}}, "parameters": {"k": 0.1}}
+    study["data"] = str(tmp_path / "fitted.csv")
+    fit = kktcov.fit(study, starts=1)
+    with pytest.raises(kktcov.InputError, match=cause):
+        command(study, tmp_path / "later.csv", fit=fit)
+    assert command(study, fit=fit).outputs["fitted"].max() > 7

@@ -6,6 +6,7 @@ from kktcov.arrays import Bools
 from kktcov.compiler import subroutine
 from kktcov.engines.shooting.branches import hold_sides, keeps_branch, passes_pole
 from kktcov.engines.shooting.crossings import (
+    SHORTEST_FOLLOWED,
     crossed,
     is_followed,
     locate,
@@ -90,6 +91,9 @@ def advance(run: SimulationInput, target: float, timing: int, to_switch: bool) -
         if taken > 0.0:
             note_seeds(run, taken)
         if crossing >= 0:
+            if run.kernels.watched.locks[crossing] >= 0:
+                # A jump may set off a pulse that a long step would not see.
+                cursor.step = min(cursor.step, SHORTEST_FOLLOWED * cursor.instant)
             cursor.step = max(cursor.step, cursor.instant)
         cursor.time = time + taken if taken < gap else stop
         after = timing if lands else TRIGGERED - held if held >= 0 else FIXED

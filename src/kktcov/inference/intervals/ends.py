@@ -8,6 +8,7 @@ import numpy as np
 from kktcov.arrays import Z95, Bools, Floats
 from kktcov.arrow import CovarianceBlocks
 from kktcov.engines import Problem, Solution
+from kktcov.engines.laplace.chart import correlations
 from kktcov.inference.intervals.freedom import Freedom, VarianceFactors
 from kktcov.inference.intervals.groups import Scale, grouping_of
 from kktcov.inference.tracks import IntervalWidth
@@ -93,7 +94,7 @@ class Intervals:
         """Each step is taken in its estimate's own scale, which for a correlation is Fisher's z."""
         ends, logs = values + steps, self.in_logarithm
         ends[..., logs] = around(values[logs], steps[..., logs])[1]
-        if (pairs := self.solution.problem.shared(_correlations)).any():
+        if (pairs := self.solution.problem.shared(correlations)).any():
             own = values[pairs]
             ends[..., pairs] = np.tanh(np.arctanh(own) + steps[..., pairs] / (1 - own**2))
         return ends
@@ -172,10 +173,6 @@ def around(value: Floats, half_width: Floats) -> Floats:
 def _logarithmic(problem: Problem) -> Bools:
     unknowns = problem.unknowns
     return np.array([u.log or bool(u.prior and u.prior.family.logarithmic) for u in unknowns], bool)
-
-
-def _correlations(problem: Problem) -> Bools:
-    return np.array([name.startswith("corr(") for name in problem.names], bool)
 
 
 def _plain_ends(solution: Solution, variances: Floats) -> Floats | None:

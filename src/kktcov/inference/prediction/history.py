@@ -4,7 +4,8 @@ Inputs, doses, steps and an SDE's measurements are not stored with a fit. So the
 go ahead of the later ones for the computation, and are cut from its results.
 """
 
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal, TypeVar
@@ -21,8 +22,16 @@ from kktcov.study.starts import FittedStarts, StoredStart, needs_record
 _AnyCurve = TypeVar("_AnyCurve", bound=Curve)
 
 
-def with_history(study: Study, stored: StoredFit, fitted: Callable[[], Study | None]) -> Study:
-    """`fitted` gives the study on the data of the fit, where those can still be had."""
+def with_history(
+    study: Study,
+    stored: StoredFit,
+    fitted: Callable[[], Study | None],
+    first_doses: Callable[[], Mapping[str, float]],
+) -> Study:
+    """`fitted` gives the study on the data of the fit, where those can still be had.
+
+    `first_doses` gives when the study's own data first dose each subject that has no measurement.
+    """
     starts, experiments = FittedStarts(stored.starts), []
     for later in study.experiments:
         then = starts.start_of(later.name, or_any=False)
@@ -35,8 +44,11 @@ def with_history(study: Study, stored: StoredFit, fitted: Callable[[], Study | N
             records = {} if (own := fitted()) is None else {e.name: e for e in own.experiments}
             end = stored.record_of(later.name).get("end", np.inf)
             later = _continuing(study.model, records.get(later.name), later, end)
-        if study.model.routes and not later.doses and len(later.times) == rows:
-            _check_undosed(study, later, stored)
+        if study.model.routes and len(later.times) == rows:
+            if not later.doses:
+                _check_undosed(study, later, stored)
+            if later.name and not later.start_is_stated:
+                _check_namesake(later, stored, first_doses)
         experiments.append(later)
     return replace(study, experiments=tuple(experiments))
 
@@ -65,6 +77,30 @@ def _check_undosed(study: Study, new: Experiment, stored: StoredFit) -> None:
         return
     whose = f" of {new.name}" if new.name else ""
     raise InputError(f"the rows{whose} would be a new record with no dose, but {cause}")
+
+
+def _check_namesake(
+    new: Experiment, stored: StoredFit, first_doses: Callable[[], Mapping[str, float]]
+) -> None:
+    """Refuse a new record that would lose the earlier doses of the subject whose name it has."""
+    then = FittedStarts(stored.starts).start_of(new.name, or_any=False)
+    repeated, first = re.fullmatch(r"(.+) \(\d+\)'*", new.name), float(new.times[0])
+    together = "put the earlier rows ahead of these in one file"
+    if then:
+        is_later = first > stored.record_of(new.name).get("end", np.inf)
+        if not is_later and new.dates in (None, then.dates):
+            return
+        cause = f"they begin at another time than the fitted {new.name}. To go on, {together}"
+    elif repeated and first > stored.record_of(repeated[1]).get("end", np.inf):
+        cause = f"{repeated[1]} comes again after another ID. To go on, keep its rows together"
+    elif first > 0 and first > first_doses().get(new.name, np.inf):
+        cause = f"the study's data dose it earlier, with no measurement. To go on, {together}"
+    else:
+        return
+    raise InputError(
+        f"the rows of {new.name} would be a new record, without its earlier doses: {cause}. To "
+        "begin afresh, state `start: 0`"
+    )
 
 
 def _begins_elsewhere(new: Experiment, then: StoredStart, end: float) -> bool:
