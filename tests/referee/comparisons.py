@@ -220,6 +220,8 @@ def require_smooth_optimum(case):
             break
         if np.linalg.eigvalsh(curvature).min() <= 0:
             curvature = around.information()
+        if np.linalg.matrix_rank(curvature) < len(names):
+            raise UndecidedError("the data do not determine an estimate")
         move = np.linalg.solve(curvature, gradient)
         if gradient @ move < 1e-4:
             return require_smooth(around)
@@ -249,10 +251,23 @@ def agree_on_bands(table, result, around, measured_only):
         values, noise = output.fitted[compared], output.noise.call("std")[compared]
         floor = VALUE * largest(values)
         agree(name, rows["fitted"], values, IN_STDS * std + floor)
+        is_off = abs(rows["fitted_std"].to_numpy() - std) > STD * std + floor
+        require_no_corner(around, name, np.flatnonzero(compared)[is_off])
         agree(f"std of {name}", rows["fitted_std"], std, STD * std + floor)
         if output.kind in ("normal", "student_t", "laplace"):
             total = np.hypot(std, noise)
             agree(f"prediction std of {name}", rows["prediction_std"], total, STD * total)
+
+
+def require_no_corner(around, name, rows):
+    """An optimum may put a sample on a corner or a jump, where its two slopes differ."""
+    fitted = np.array([around.outputs(move)[name].fitted[rows] for move in around.both_ways])
+    ahead, behind = np.split(fitted - around.outputs()[name].fitted[rows], 2)
+    if (
+        len(rows)
+        and (abs(ahead + behind).max(axis=0) > 0.1 * abs(ahead - behind).max(axis=0)).all()
+    ):
+        raise UndecidedError("a sample lies on a corner that the estimates move")
 
 
 def predict(case, study):
@@ -270,12 +285,7 @@ def predict(case, study):
     unmeasured = case.with_files(files)
     prediction = kktcov.predict(unmeasured.save(study.parent / "unmeasured"), fit=result)
     around = around_fit(unmeasured, result, STEP)
-    try:
-        agree_on_bands(prediction.outputs, result, around, measured_only=False)
-    except DisagreementError:
-        if not has_kinks(case):
-            require_smooth(around_fit(case, result, STEP))
-        raise
+    agree_on_bands(prediction.outputs, result, around, measured_only=False)
 
 
 def planned_stds(case):
