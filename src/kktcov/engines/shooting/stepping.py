@@ -16,6 +16,7 @@ from kktcov.engines.shooting.crossings import (
     safe_share,
     side_of,
 )
+from kktcov.engines.shooting.guards import STEEPNESS
 from kktcov.engines.shooting.narrows import in_narrows, nearing_event, note_draining
 from kktcov.engines.shooting.position import (
     CHATTERS,
@@ -91,9 +92,6 @@ def advance(run: SimulationInput, target: float, timing: int, to_switch: bool) -
         if taken > 0.0:
             note_seeds(run, taken)
         if crossing >= 0:
-            if run.kernels.watched.locks[crossing] >= 0:
-                # A jump may set off a pulse that a long step would not see.
-                cursor.step = min(cursor.step, SHORTEST_FOLLOWED * cursor.instant)
             cursor.step = max(cursor.step, cursor.instant)
         cursor.time = time + taken if taken < gap else stop
         after = timing if lands else TRIGGERED - held if held >= 0 else FIXED
@@ -101,6 +99,10 @@ def advance(run: SimulationInput, target: float, timing: int, to_switch: bool) -
         ending = _arrive(run, FLOW, taken, after, crossing)
         if ending != DONE:
             return ending
+        lock = run.kernels.watched.locks[crossing] if crossing >= 0 else -1
+        if lock >= 0 and not run.now.registers[lock + STEEPNESS]:
+            # A jump may set off a pulse that a long step would not see.
+            cursor.step = min(cursor.step, SHORTEST_FOLLOWED * cursor.instant)
     return DONE
 
 
