@@ -5,6 +5,7 @@ pointer, so a new model needs no Numba compilation.
 """
 
 import ctypes
+import functools
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -100,7 +101,14 @@ def _optimised(body: Sequence[Expr], arguments: Sequence[Expr]) -> tuple[object,
     return function, [ctypes.cast(part, ctypes.c_void_p).value for part in function.as_ctypes()]
 
 
-@intrinsic
+_function_at = functools.lru_cache(ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 3))
+
+
+def _call_from_python(address: int, closure: int, inputs: Floats, outputs: Floats) -> None:
+    _function_at(int(address))(outputs.ctypes.data, inputs.ctypes.data, int(closure))
+
+
+@intrinsic(_call_from_python)
 def call_address(typing: Any, address: Any, closure: Any, inputs: Any, outputs: Any) -> Any:
     """`call` with the handle unpacked, which lets a hot loop keep it in registers."""
 

@@ -1,151 +1,166 @@
-"""Numba compilation, with a disk cache that many processes and machines can share.
+"""Kernels: numerical loops that run as Python until compiling them has become worth it.
 
-Numba's own cache numbers its entries in an index file, so two processes that compile different
-signatures at once can be handed each other's code, and it overlooks edits to a callee in another
-file. Here every entry is one file, named by a hash of all that went into it and renamed into place.
-It opens with a checksum, since damaged machine code would crash the process or give wrong numbers.
+Most of the kernels that a small fit calls are done in milliseconds, and would take a second to
+compile. So each is compiled only when the time spent in it, by all processes that share the cache,
+would have paid for that. The results are the same to the last bit either way.
 """
 
-import contextlib
 import functools
-import hashlib
+import math
 import os
 import pickle
 import sys
-import uuid
+import time
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, TypeVar, cast
 
-import llvmlite
 import numba
-import platformdirs
 from numba.core import caching, serialize
 from numba.core.codegen import JITCodeLibrary
-from numba.core.compiler import Compiler
+from numba.core.compiler import Compiler, CompileResult
 from numba.core.registry import CPUDispatcher
 from numba.core.runtime import rtsys
-from numba.extending import is_jitted
+
+from kktcov.compiler.cache import Entry
+from kktcov.compiler.interpreter import AbandonedError, Interpreter
+from kktcov.compiler.source import describe_type, source_of
 
 AnyCallable = TypeVar("AnyCallable", bound=Callable[..., Any])
 
-# Fused multiply-add is the one liberty taken: NaNs must survive, and sums keep their order.
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}, "nogil": True}
 # No kernel is passed as a C function, so none needs that way in.
-_OPTIONS["no_cfunc_wrapper"] = True
-_CHECKSUM_SIZE = hashlib.sha256().digest_size
+_OPTIONS = {"nopython": True, "error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
+# What Numba takes for a kernel, and for each byte of its bytecode.
+_SECONDS_EACH, _SECONDS_A_BYTE = 0.1, 3e-4
+_LEDGER_STEP = 0.02
 
 
 def kernel(function: AnyCallable) -> AnyCallable:
-    """Compile on first use and cache on disk. Division by zero gives inf or NaN, as in NumPy."""
-    return _cached(function, _OPTIONS)
+    """Division by zero gives inf or NaN, as in NumPy."""
+    return cast(AnyCallable, _Kernel(function, _OPTIONS))
 
 
 def bare_kernel(function: AnyCallable) -> AnyCallable:
     """A kernel that makes no arrays, and so is spared reference counting in its inner loops."""
-    return _cached(function, _OPTIONS | {"_nrt": False})
-
-
-def _cached(function: AnyCallable, options: dict[str, Any]) -> AnyCallable:
-    dispatcher = numba.njit(**options)(function)
-    if is_jitted(dispatcher):
-        cast(Any, dispatcher)._cache = _SharedCache(function)
-    return cast(AnyCallable, dispatcher)
+    return cast(AnyCallable, _Kernel(function, _OPTIONS | {"_nrt": False}))
 
 
 def subroutine(function: AnyCallable) -> AnyCallable:
-    """Compile a function that only bare kernels call."""
-    return _part(function, {"_nrt": False})
+    """A function that only bare kernels call."""
+    return cast(AnyCallable, _Part(function, _OPTIONS | {"_nrt": False}))
 
 
 def inline(function: AnyCallable) -> AnyCallable:
     """Compile into each calling kernel, so that its compile-time sizes unroll the loops here."""
-    return _part(function, {"forceinline": True})
+    return cast(AnyCallable, _Part(function, _OPTIONS | {"forceinline": True}))
 
 
-def _part(function: AnyCallable, options: dict[str, Any]) -> AnyCallable:
-    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
-        return function
-    return cast(AnyCallable, _Part(function, _OPTIONS | options))
+def intrinsic(
+    in_python: Callable[..., Any], *rests_on: Any
+) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Hand-written LLVM, whose typing context callers do not pass, and the same in Python.
 
+    It `rests_on` any code that Numba finds by a type, and not by a name.
+    """
 
-def intrinsic(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Numba's decorator for hand-written LLVM, whose typing context callers do not pass."""
-    return cast(Callable[..., Any], numba.extending.intrinsic(function))
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        made: Any = numba.extending.intrinsic(function)
+        made.in_python, made.made_of = in_python, (function, *rests_on)
+        return cast(Callable[..., Any], made)
 
-
-def cache_folder() -> Path:
-    return Path(os.environ.get("KKTCOV_CACHE") or platformdirs.user_cache_dir("kktcov"))
-
-
-def _package_digest() -> str:
-    """A kernel may hold a constant or a function from any module, so every one counts."""
-    package = Path(__file__).parents[1]
-    digest = hashlib.sha256(f"{numba.__version__} {llvmlite.__version__} {sys.version}".encode())
-    for file in sorted(filter(Path.is_file, package.rglob("*.py"))):
-        digest.update(file.relative_to(package).as_posix().encode() + file.read_bytes())
-    return digest.hexdigest()
-
-
-# Taken on import, since the files may change while this process still runs their earlier code.
-_PACKAGE_DIGEST = _package_digest()
+    return decorate
 
 
 @functools.cache
 def _announce_compilation() -> None:
     if sys.stderr and sys.stderr.isatty():
-        print("kktcov: compiling for this machine; later runs start quickly", file=sys.stderr)
+        print("kktcov: compiling for this machine; later runs are quicker", file=sys.stderr)
 
 
-def _checksum(entry: Path, payload: bytes) -> bytes:
-    """The checksum covers the name too, so that no entry's content is taken for another's."""
-    return hashlib.sha256(entry.name.encode() + payload).digest()
+class _Kernel(CPUDispatcher):
+    def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:
+        super().__init__(function, targetoptions=options)
+        self._cache = _SharedCache(self)
+        self._waiting: dict[bytes, _Uncompiled] = {}
 
+    def _compile_for_args(self, *arguments: Any, **_: Any) -> Any:
+        """Numba asks this for a function to call, whenever it has no machine code that fits."""
+        signature = tuple(map(self.typeof_pyval, arguments))
+        if signature not in self._waiting:
+            self._waiting[signature] = _Uncompiled(self, signature)
+        return self._waiting[signature]
 
-def _read_entry(entry: Path) -> bytes | None:
-    """An entry's content, or None if it is missing or damaged."""
-    try:
-        content = entry.read_bytes()
-    except OSError:
-        return None
-    checksum, payload = content[:_CHECKSUM_SIZE], content[_CHECKSUM_SIZE:]
-    return payload if checksum == _checksum(entry, payload) else None
+    def compile(self, sig: Any) -> Any:
+        signature = tuple(sig)
+        if signature in self.overloads or (entry := self.entry(signature)).exists():
+            return super().compile(signature)
+        with entry.claimed():
+            t=time.process_time()
+            r= super().compile(signature)
+            LOG[self.py_func.__module__[7:]+"."+self.py_func.__name__][2]+=time.process_time()-t
+            return r
 
+    def entry(self, signature: tuple[Any, ...]) -> Entry:
+        machine = self.targetctx.codegen().magic_tuple()
+        key = (source_of(self).digest, list(map(describe_type, signature)), machine)
+        return Entry(f"{self.py_func.__module__}.{self.py_func.__qualname__}", repr(key))
 
-def _write_entry(entry: Path, payload: bytes) -> None:
-    partial = entry.with_name(f"partial-{uuid.uuid4().hex}")
-    # A full or read-only disk costs a recompilation, never the result.
-    with contextlib.suppress(OSError):
-        entry.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            partial.write_bytes(_checksum(entry, payload) + payload)
-            partial.replace(entry)
-        finally:
-            partial.unlink(missing_ok=True)
+import collections
+LOG=collections.defaultdict(lambda:[0,0.,0.,0.])
+
+class _Uncompiled:
+    """The calls of a kernel with one signature, until it has machine code for that."""
+
+    def __init__(self, kernel: _Kernel, signature: tuple[Any, ...]) -> None:
+        self._kernel, self._signature, self._entry = kernel, signature, kernel.entry(signature)
+        self._interpreter = Interpreter(kernel)
+        self._spent = self._unrecorded = 0.0
+
+    def __call__(self, *arguments: Any) -> Any:
+        if (allowed := self._allowed()) > 0:
+            began = time.perf_counter()
+            t=time.process_time()
+            try:
+                return self._interpreter.run(arguments, allowed)
+            except AbandonedError as e:
+                if not isinstance(e.__cause__,AbandonedError): print("ABANDONED",self._kernel,repr(e.__cause__))
+            finally:
+                self._record(time.perf_counter() - began)
+                l=LOG[self._kernel.py_func.__module__[7:]+"."+self._kernel.py_func.__name__]; l[0]+=1; l[1]+=time.process_time()-t; l[3]=source_of(self._kernel).length
+        return self._kernel.compile(self._signature)(*arguments)
+
+    def _allowed(self) -> float:
+        """For how many more seconds it is worth running as Python."""
+        if forced := os.environ.get("KKTCOV_KERNELS"):
+            return math.inf if forced == "python" else 0.0
+        if self._entry.exists():
+            return 0.0
+        cost = _SECONDS_EACH + _SECONDS_A_BYTE * source_of(self._kernel).length
+        return cost - max(self._spent, self._entry.spent())
+
+    def _record(self, seconds: float) -> None:
+        self._spent += seconds
+        self._unrecorded += seconds
+        if self._unrecorded > _LEDGER_STEP:
+            self._entry.spend(self._unrecorded)
+            self._unrecorded = 0.0
 
 
 class _SharedCache(caching.NullCache):
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self._function = function
-
-    def _entry(self, signature: Any, context: Any) -> Path:
-        module, name = self._function.__module__, self._function.__qualname__
-        key = repr((_PACKAGE_DIGEST, signature, context.codegen().magic_tuple()))
-        return cache_folder() / f"{module}.{name}-{hashlib.sha256(key.encode()).hexdigest()[:32]}"
+    def __init__(self, kernel: _Kernel) -> None:
+        self._kernel = kernel
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         # All that loading needs. Numba's `refresh` would import the whole compiler, for 0.2 s.
         rtsys.initialize(target_context)
-        payload = _read_entry(self._entry(sig, target_context))
+        payload = self._kernel.entry(sig).read()
         if payload is None:
             _announce_compilation()
             return None
-        return numba.core.compiler.CompileResult._rebuild(target_context, *pickle.loads(payload))
+        return CompileResult._rebuild(target_context, *pickle.loads(payload))
 
     def save_overload(self, sig: Any, data: Any) -> None:
-        # A module that was imported after a change may hold code of another digest.
-        if not data.library.has_dynamic_globals and _package_digest() == _PACKAGE_DIGEST:
-            _write_entry(self._entry(sig, data.target_context), serialize.dumps(data._reduce()))
+        if not data.library.has_dynamic_globals:
+            self._kernel.entry(sig).write(serialize.dumps(data._reduce()))
 
 
 class _Unassembled(JITCodeLibrary):
@@ -176,7 +191,7 @@ class _Part(CPUDispatcher):
     """
 
     def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:
-        options = options | {"nopython": True, "no_cpython_wrapper": True}
+        options = options | {"no_cpython_wrapper": True}
         super().__init__(function, targetoptions=options, pipeline_class=_PartCompiler)
 
     def __call__(self, *arguments: Any) -> Any:

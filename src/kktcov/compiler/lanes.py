@@ -10,6 +10,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import models, register_model
 
+from kktcov.arrays import Floats
 from kktcov.compiler.jit import intrinsic
 
 LANES = 4
@@ -32,7 +33,11 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     return builder.bitcast(builder.gep(data, [arguments[1]]), _VECTOR.as_pointer())
 
 
-@intrinsic
+def _load(array: Floats, offset: int) -> list[float]:
+    return array.ravel()[offset : offset + LANES].tolist()
+
+
+@intrinsic(_load, _LanesModel)
 def load(typing: Any, array: Any, offset: Any) -> Any:
     """Read the four numbers that begin `offset` numbers into a contiguous array."""
 
@@ -42,7 +47,11 @@ def load(typing: Any, array: Any, offset: Any) -> Any:
     return _Lanes()(array, types.int64), generate
 
 
-@intrinsic
+def _store(array: Floats, offset: int, lanes: list[float]) -> None:
+    array.ravel()[offset : offset + LANES] = lanes
+
+
+@intrinsic(_store)
 def store(typing: Any, array: Any, offset: Any, lanes: Any) -> Any:
     """Write four numbers where `load` would read them."""
 
@@ -53,19 +62,26 @@ def store(typing: Any, array: Any, offset: Any, lanes: Any) -> Any:
     return types.void(array, types.int64, lanes), generate
 
 
-@intrinsic
+def _combine(weights: tuple[float, ...], vectors: tuple[list[float], ...]) -> list[float]:
+    a = b = c = d = -0.0
+    for weight, (p, q, r, s) in zip(map(float, weights), vectors, strict=True):
+        a, b, c, d = a + weight * p, b + weight * q, c + weight * r, d + weight * s
+    return [a, b, c, d]
+
+
+@intrinsic(_combine)
 def combine(typing: Any, weights: Any, vectors: Any) -> Any:
     """Return the weighted sum of a tuple of vectors, given a tuple of as many floats."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        total, flags = None, ("contract",)
+        total = None
         for k in range(len(vectors)):
             weight, vector = (builder.extract_value(argument, k) for argument in arguments)
             spread = _VECTOR(ir.Undefined)
             for lane in range(LANES):
                 spread = builder.insert_element(spread, weight, ir.IntType(32)(lane))
-            term = builder.fmul(spread, vector, flags=flags)
-            total = term if total is None else builder.fadd(total, term, flags=flags)
+            term = builder.fmul(spread, vector)
+            total = term if total is None else builder.fadd(total, term)
         return total
 
     return _Lanes()(types.UniTuple(types.float64, len(vectors)), vectors), generate

@@ -48,7 +48,7 @@ def _load(context: Any, builder: Any, kind: TupleReference, address: Any, name: 
     return field if isinstance(kind.field(name), TupleReference) else builder.load(field)
 
 
-@intrinsic
+@intrinsic(lambda record: record, _Address, _Fields, _load)
 def by_reference(typing: Any, record: Any) -> Any:
     """A tuple's address, whose fields can be read for as long as the calling bare kernel runs."""
 

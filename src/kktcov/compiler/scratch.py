@@ -3,6 +3,7 @@
 import functools
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -11,7 +12,7 @@ from numba.np.arrayobj import populate_array
 from kktcov.compiler.jit import intrinsic
 
 
-@intrinsic
+@intrinsic(np.empty)
 def on_stack(typing: Any, shape: Any) -> Any:
     """`np.empty` for a kernel's scratch space, which LLVM can then keep in registers.
 
@@ -31,7 +32,7 @@ def on_stack(typing: Any, shape: Any) -> Any:
     return kind(types.UniTuple(types.intp, kind.ndim)), generate
 
 
-@intrinsic
+@intrinsic(lambda vector, start, length: vector[start : start + length])
 def window(typing: Any, vector: Any, start: Any, length: Any) -> Any:
     """`vector[start : start + length]`, without a slice's care for ends that are out of range."""
 

@@ -63,7 +63,7 @@ def triangularise(matrix: Floats, reflectors: Floats) -> None:
             largest = max(largest, abs(matrix[i, j]))
         for j in range(i, columns):
             reflectors[i, j] = matrix[i, j] / largest if largest != 0 else matrix[i, j]
-            squares += reflectors[i, j] ** 2
+            squares += reflectors[i, j] * reflectors[i, j]
         if squares == 0:
             continue
         norm = math.copysign(math.sqrt(squares), reflectors[i, i])
@@ -126,10 +126,11 @@ def _agree(
         noise = coarse_noise = variance = finer_variance = 0.0
         for j in range(size + n):
             spread = stds[j] if j < size else 1.0
-            variance += (flow[i, 1 + j] * spread) ** 2
-            finer_variance += (finer[i, 1 + j] * spread) ** 2
-            noise += finer[i, 1 + j] ** 2 if j >= size else 0.0
-            coarse_noise += flow[i, 1 + j] ** 2 if j >= size else 0.0
+            coarse, fine = flow[i, 1 + j] * spread, finer[i, 1 + j] * spread
+            variance += coarse * coarse
+            finer_variance += fine * fine
+            noise += fine * fine if j >= size else 0.0
+            coarse_noise += coarse * coarse if j >= size else 0.0
         allowed = _RELATIVE_ERROR * (abs(point[i]) + abs(finer[i, 0]) + _NEGLIGIBLE * largest)
         if is_deep and point[i] * flow[i, 0] > 0 and point[i] * finer[i, 0] > 0:
             allowed = min(allowed, _TROUGH_ERROR * abs(finer[i, 0]) + _DEEPEST * abs(point[i]))

@@ -4,10 +4,10 @@ The kernel runs once in Python, on arrays of `Value`s. So one text is both the g
 and its unrolled form, which LLVM compiles in a small fraction of the time that Numba would take.
 """
 
+import ctypes
 import functools
 import itertools
 import re
-import types
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -16,9 +16,9 @@ import numpy as np
 import symengine
 from llvmlite import binding, ir
 from numba.core import cgutils
-from numba.extending import is_jitted
 
 from kktcov.compiler.compiled import Compiled, call
+from kktcov.compiler.interpreter import as_python
 from kktcov.compiler.jit import intrinsic
 from kktcov.compiler.scratch import on_stack
 from kktcov.compiler.unrolling.expressions import record
@@ -122,14 +122,20 @@ def unroll(
     """
     try:
         loop = Loop(arguments)
-        _interpreted(kernel, loop.program)(*fixed, *loop.arrays)
+        _recording(kernel, loop.program)(*fixed, *loop.arrays)
         engine = loop.compile()
     except UnrollError:
         return Unrolled(0)
     return Unrolled(engine.get_function_address("loop"), engine)
 
 
-@intrinsic
+def _call_from_python(address: int, count: int, arrays: tuple[np.ndarray, ...]) -> bool:
+    prototype = ctypes.CFUNCTYPE(ctypes.c_uint8, ctypes.c_int64, *[ctypes.c_void_p] * len(arrays))
+    # Only the lowest bit of an `i1` is defined.
+    return bool(prototype(int(address))(int(count), *(array.ctypes.data for array in arrays)) & 1)
+
+
+@intrinsic(_call_from_python)
 def call_unrolled(typing: Any, address: Any, count: Any, arrays: Any) -> Any:
     """Run `count` iterations, at least one, on a tuple of contiguous arrays that do not overlap.
 
@@ -146,8 +152,8 @@ def call_unrolled(typing: Any, address: Any, count: Any, arrays: Any) -> Any:
     return numba.types.boolean(numba.types.int64, numba.types.int64, arrays), generate
 
 
-def _interpreted(kernel: Any, program: Program) -> Callable[..., Any]:
-    """The kernel as plain Python, and so is all that it calls."""
+def _recording(kernel: Any, program: Program) -> Callable[..., Any]:
+    """The kernel as Python that records what it does."""
 
     def recorded_call(function: Compiled, inputs: Any, outputs: Any) -> None:
         if function.is_long:
@@ -156,13 +162,5 @@ def _interpreted(kernel: Any, program: Program) -> Callable[..., Any]:
         given = dict(zip(function.arguments, inputs, strict=True))
         outputs[:] = record(program, body, given, common)
 
-    source = kernel.py_func
-    scope = source.__globals__ | {"max": program.larger}
-    for name in source.__code__.co_names:
-        if scope.get(name) is call:
-            scope[name] = recorded_call
-        elif scope.get(name) is on_stack:
-            scope[name] = functools.partial(np.empty, dtype=object)
-        elif is_jitted(scope.get(name)):
-            scope[name] = _interpreted(scope[name], program)
-    return types.FunctionType(source.__code__, scope)
+    scratch = functools.partial(np.empty, dtype=object)
+    return as_python(kernel, {"max": program.larger, call: recorded_call, on_stack: scratch})

@@ -57,7 +57,7 @@ def _filter(
     h = times[1] - times[0]
     level, slope = values[1], (values[1] - values[0]) / h
     ll, ls = variances[1], variances[1] / h
-    ss = (variances[0] + variances[1]) / h**2 + roughness * h / 3
+    ss = (variances[0] + variances[1]) / (h * h) + roughness * h / 3
     record[1, 0], record[1, 1], record[1, 2], record[1, 3], record[1, 4] = level, slope, ll, ls, ss
     logs, product, squares = 0.0, 1.0, 0.0
     for k in range(2, len(times)):
@@ -93,7 +93,7 @@ def _smooth(
     best, roughness, noise = math.inf, 1.0, 0.0
     # From an interpolant down to a straight line, the bandwidth falling by 2^(1/2) at a time.
     trial = 16.0
-    while trial * float(size) ** 4 > 16:
+    while trial * size * size * size * size > 16:
         logs, squares = _filter(times, values, variances, trial, record)
         variance = (squares + scatter) / freedom
         score = logs + freedom * math.log(variance + 1e-300)
@@ -118,7 +118,7 @@ def _smooth(
             record[k, 1] += ls * a + ss * b
     h = times[1] - times[0]
     line = record[1, 0] - h * record[1, 1]
-    wander = roughness * h**3 / 3
+    wander = roughness * (h * h * h) / 3
     record[0, 0] = line + (values[0] - line) * wander / (wander + variances[0])
     record[0, 1] = record[1, 1] - 1.5 * (record[0, 0] - line) / h
 

@@ -180,7 +180,7 @@ def _burg(forward: Floats, backward: Floats, ends: Ints, reflections: Floats) ->
             behind = backward[ends[run] * width :]
             for i in range(len(ahead)):
                 cross += ahead[i] * behind[i]
-                energy += ahead[i] ** 2 + behind[i] ** 2
+                energy += ahead[i] * ahead[i] + behind[i] * behind[i]
         reflection = reflections[order - 1] = min(max(-2 * cross / energy, -0.9999), 0.9999)
         for run in range(len(ends) - 1):
             ahead = forward[(ends[run] + order) * width : ends[run + 1] * width]

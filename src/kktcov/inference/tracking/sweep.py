@@ -95,7 +95,7 @@ def _take_sample(gaussian: Floats, point: Floats, reading: Floats, update: Float
         direction[j] = 0.0
         for i in range(size):
             direction[j] += reading[2 + i] * gaussian[i, 1 + j]
-        variance += direction[j] ** 2
+        variance += direction[j] * direction[j]
     ratio = 1 + information * variance
     gain, shrinkage = -slope / ratio, information / (ratio + math.sqrt(ratio))
     update[0], update[1], update[2] = -slope / math.sqrt(information * ratio), gain, shrinkage
@@ -147,12 +147,12 @@ def nearest_inside(gaussian: Floats, bounds: Floats, a: Floats) -> None:
             value, variance = gaussian[i, 0], 0.0
             for j in range(size):
                 value += gaussian[i, 1 + j] * a[j]
-                variance += gaussian[i, 1 + j] ** 2
+                variance += gaussian[i, 1 + j] * gaussian[i, 1 + j]
             if variance > 0:
                 free = value - multipliers[i] * variance
                 wanted = (min(max(free, bounds[0, i]), bounds[1, i]) - free) / variance
                 change, multipliers[i] = wanted - multipliers[i], wanted
-                largest = max(largest, change**2 * variance)
+                largest = max(largest, change * change * variance)
                 for j in range(size):
                     a[j] += change * gaussian[i, 1 + j]
         if largest < 1e-20:

@@ -58,7 +58,7 @@ def solve_window(
             for i in range(size):
                 own = (path[k, i] - points[k, i]) / spreads[k, i]
                 along += own * last_step[k, i]
-                earlier += last_step[k, i] ** 2
+                earlier += last_step[k, i] * last_step[k, i]
                 last_step[k, i] = own
         damping = damping / 2 if along < -earlier / 2 else min(1.0, 1.5 * damping)
         outcome = SOLVED if is_finite(path) else UNDEFINED
@@ -121,7 +121,7 @@ def _spreads(filtered: Floats) -> Floats:
         for i in range(size):
             variance = 0.0
             for j in range(size):
-                variance += filtered[k, i, 1 + j] ** 2
+                variance += filtered[k, i, 1 + j] * filtered[k, i, 1 + j]
             std = math.sqrt(variance)
             last = std if k == count - 1 else spreads[-1, i]
             # The floors keep the scale clear of rounding error.
