@@ -12,6 +12,7 @@ from kktcov.commands.arguments import (
     going_on,
     open_study,
 )
+from kktcov.inference.prediction.clocks import clock_warnings
 from kktcov.inference.prediction.history import resumption_notes
 from kktcov.inference.simulation.trial import from_last_state, run_trial
 from kktcov.inference.stored import check_same_model
@@ -46,6 +47,8 @@ def simulate(
     whole = loaded
     if stored and fit is not None:
         loaded, whole = going_on(loaded, study, fit, stored)
+        for single in (replace(whole, experiments=(e,)) for e in whole.experiments):
+            warnings += clock_warnings(single, stored, poor=False)
         whole = from_last_state(whole, loaded, stored)
     trial = run_trial(whole, stored, int(seed))
     result = Simulation(loaded, trial, source, int(seed), warnings + trial.problem.path_warnings())

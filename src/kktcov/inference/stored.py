@@ -100,9 +100,11 @@ class StoredFit:
         return {name: index for index, name in enumerate(self.values)}
 
 
-def record_entry(experiment: Experiment) -> dict[str, Any]:
+def record_entry(study: Study, experiment: Experiment) -> dict[str, Any]:
     """What tells later whether a data file is still the one that was fitted."""
-    return {"end": float(experiment.times[-1]), "record": record_digest(experiment)}
+    entry = {"end": float(experiment.times[-1]), "record": record_digest(experiment)}
+    read = {name: x for name, x in experiment.constants.items() if name in study.columns.constants}
+    return entry | ({"constants": read} if read else {})
 
 
 def shared_parameters(model: Model) -> list[str]:

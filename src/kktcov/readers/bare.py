@@ -23,8 +23,9 @@ from kktcov.readers.load import (
 from kktcov.readers.lookup import read_lookup
 from kktcov.readers.model import ModelReader
 from kktcov.readers.petab.listing import is_petab
+from kktcov.readers.spelling import quoted
 from kktcov.readers.tables.times import read_time_options
-from kktcov.study import Experiment, Study
+from kktcov.study import Experiment, Expr, Study
 from kktcov.study.starts import FittedStarts
 
 
@@ -103,4 +104,25 @@ def study_at_times(
     if "data" in sections and sections["data"].is_list:
         names = [listing.name for listing in list_experiments(document, sections)]
         table = table.merge(DataFrame({EXPERIMENT_COLUMN: names}), how="cross")
-    return load_study(source, table, require_measurements=False, fitted=fitted)
+    study = load_study(source, table, require_measurements=False, fitted=fitted)
+    if fitted is None and "start" not in sections and "data" in sections:
+        _check_own_start(source, study, sections.get("initial", document))
+    return study
+
+
+def _check_own_start(
+    source: str | os.PathLike[str] | Mapping[str, Any], study: Study, place: Entry
+) -> None:
+    """An initial value was written for the study's own data, which may begin before the times."""
+    for new in (e for e in study.experiments if not e.start_is_stated and e.start > 0):
+        known = [x for x in study.model.dynamics if isinstance(new.initial[x], Expr)]
+        try:
+            own = load_study(source, None, require_measurements=False).experiments if known else ()
+        except InputError:
+            return
+        if (start := min((e.start for e in own), default=new.start)) < new.start:
+            raise place.error(
+                f"{quoted(known[0])} has an initial value, and these times begin at "
+                f"{new.start:.15g}, after the study's data. Say when that value holds: "
+                f"`start: {start:.15g}` as in the data, or `start: first` for the first time"
+            )

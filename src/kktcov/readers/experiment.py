@@ -66,7 +66,7 @@ class ExperimentBuilder:
         # Without a measurement, a row still says when to predict.
         is_used = np.any([_is_active(series), *has_inputs], axis=0) | (not self._is_for_fit)
         gaps = {name: np.isnan(values) for name, values in series.inputs.items()}
-        series = replace(series, inputs=self._inputs(series))
+        series = replace(series, inputs=self._inputs(series, start))
         self._note_open_ends(series, start)
         series = self._from_start(series, start)
         self.rows_used += int(is_used[-len(series.times) :].sum())
@@ -210,13 +210,14 @@ class ExperimentBuilder:
                 series = _without(series, [name], unknown) if unknown.any() else series
         return series
 
-    def _inputs(self, series: DataRows) -> dict[str, Floats]:
+    def _inputs(self, series: DataRows, start: float) -> dict[str, Floats]:
         inputs = {}
+        goes_on = not self._stated and start < series.times[0] and self._starts.needs_record
         for name, values in series.inputs.items():
             if np.isnan(values).all():
                 column = quoted(self._reader.columns.inputs[name])
                 raise self._source.error(f"the input's column {column} has no values{self._whose}")
-            if np.isnan(values[0]) and self._table.is_timed:
+            if np.isnan(values[0]) and self._table.is_timed and not goes_on:
                 self._note(f"The input {name} starts empty; its first value is used there.")
             if np.isnan(values[-2:]).all() and self._table.is_timed:
                 since = series.times[np.flatnonzero(~np.isnan(values))[-1]]

@@ -13,7 +13,7 @@ from kktcov.readers.spelling import quoted
 from kktcov.readers.tables.nonmem_times import needs_year
 from kktcov.readers.tables.series import DataRows, DataTable
 from kktcov.readers.tables.times import Calendar, DayOrder, moment_at
-from kktcov.study import TIME, Model
+from kktcov.study import TIME, Model, Steady
 from kktcov.study.columns import Conventions
 from kktcov.study.expressions import symbols_in
 from kktcov.study.starts import needs_record
@@ -30,7 +30,7 @@ class Starts:
         self._is_first = entry is not None and entry.text("a time").lower() == "first"
         self.stated = None if self._is_first else entry
         has_events = "events" in study or "events" in listing.own
-        self._needs_record = needs_record(model, has_events)
+        self.needs_record = needs_record(model, has_events)
         formulas = [*(model.dynamics | model.algebraic).values()]
         formulas += [output.value for output in model.outputs.values()]
         self._reads_time = has_events or TIME in symbols_in(formulas)
@@ -40,7 +40,7 @@ class Starts:
         self, name: str, series: DataRows, initial: Mapping[str, object]
     ) -> tuple[DataRows, float]:
         """The rows, which go on a stored fit's clock if they continue it, and the start."""
-        if resumed := self._resumed(name, series):
+        if resumed := self._resumed(name, series, initial):
             return resumed
         model, first, last = self._model, float(series.times[0]), float(series.times[-1])
         is_open = not (self._is_first or model.discrete or model.routes)
@@ -69,11 +69,14 @@ class Starts:
                 "`start: first`, or 0:00:00 is, with `time: {origin: '0:00:00'}` and `start: 0`"
             )
 
-    def _resumed(self, name: str, series: DataRows) -> tuple[DataRows, float] | None:
+    def _resumed(
+        self, name: str, series: DataRows, initial: Mapping[str, object]
+    ) -> tuple[DataRows, float] | None:
         """Rows without a measurement that begin after the fit's start ask for the fitted path."""
         fit, calendar = self._listing.fitted, series.calendar
-        if not (fit and (fitted := fit.start_of(name, or_any=not self._needs_record))):
+        if not (fit and (fitted := fit.start_of(name, or_any=not self.needs_record))):
             return None
+        first = series.times[0]
         is_measured = any((~np.isnan(values)).any() for values in series.outputs.values())
         if is_measured and (calendar or not fit.takes_initial):
             return None
@@ -87,8 +90,17 @@ class Starts:
                 self._check_day(series, origin, calendar.origin, calendar.lacks_year)
             moved = series.times - calendar.time_of(origin)
             series = replace(series, times=moved, calendar=calendar._replace(origin=origin))
-        elif not (self._model.dynamics or self._needs_record):
+        elif not (self._model.dynamics or self.needs_record):
             return None
+        is_steady = all(isinstance(initial[state], Steady) for state in self._model.dynamics)
+        if series.times[0] < fitted.time and not (is_steady or self._model.routes):
+            raise self._source.error(
+                f"this row lies {fitted.time - series.times[0]:.6g} before the fit's start, where "
+                "the fitted path is not known. Begin no earlier than the fit, or fit again with an "
+                "earlier `start`. To set out from the same initial state at this row, state "
+                f"`start: {first:.15g}`",
+                int(series.lines[0]),
+            )
         return (series, fitted.time) if series.times[0] > fitted.time else None
 
     def _check_order(self, series: DataRows, own: DayOrder, fitted: Conventions | None) -> None:

@@ -142,7 +142,7 @@ class Fit(PathResult):
             "notes": [*self.study.notes, *self.study.hold_notes],
             "experiments": [
                 {"name": e.name, "start": e.start, "dates": e.dates, "unstable": is_unstable}
-                | record_entry(e)
+                | record_entry(self.study, e)
                 for e, is_unstable in zip(self.study.experiments, self._unstable, strict=True)
             ],
             "scores": self._scores,

@@ -215,3 +215,62 @@ def test_a_subject_does_not_lose_its_earlier_doses(command, fitted, later, cause
     with pytest.raises(kktcov.InputError, match=cause):
         command(study, tmp_path / "later.csv", fit=fit)
     assert command(study, fit=fit).outputs["fitted"].max() > 7
+
+
+@pytest.mark.parametrize("keys", [{}, {"initial": {"x": 5}}, {"start": "first"}])
+def test_rows_before_the_fitted_start_are_refused(keys):
+    fitted = fit(BASE | keys, RECORD.assign(t=RECORD.t + 2010), starts=1)
+    times = [2005, 2010, 2014]
+    with pytest.raises(InputError, match=r"5 before the fit's start.*`start: 2005`"):
+        simulate(BASE | keys, times=times, fit=fitted)
+    with pytest.raises(InputError, match="before the fit's start"):
+        predict(BASE | keys, pd.DataFrame({"t": times}), fit=fitted)
+    afresh = simulate(BASE | keys | {"start": 2005}, times=times, fit=fitted)
+    assert afresh.outputs.fitted[0] == pytest.approx(fitted.outputs.fitted[0])
+    assert ("study_changed" in [w.kind for w in afresh.warnings]) == ("initial" not in keys)
+
+
+@pytest.mark.parametrize(("hold", "u"), [("previous", [3, 3, 0]), ("linear", [2, 1, 0])])
+def test_an_input_that_starts_empty_goes_on_from_the_fitted_rows(hold, u):
+    study = BASE | {"states": {"x": "u - k*x"}, "inputs": {"u": {"hold": hold}}}
+    fitted = fit(study, RECORD.assign(u=[0, 0, 0.2, 0, 3]), starts=1)
+    expected = predict(study, LATER.assign(u=u), fit=fitted).outputs.fitted
+    for command in (predict, simulate):
+        found = command(study, LATER.assign(u=[np.nan, np.nan, 0]), fit=fitted)
+        assert_allclose(found.outputs.fitted, expected, rtol=1e-4)
+        assert "starts empty" not in str(found)
+
+
+def test_a_last_dose_that_the_later_rows_repeat_is_refused():
+    study = BASE | {"doses": {"x": {}}, "initial": {"x": 0}}
+    fitted = fit(study, RECORD.assign(AMT=[5, 0, 0, 0, 5]), starts=1)
+    with pytest.raises(InputError, match="from the fitted data or from these"):
+        predict(study, pd.DataFrame({"t": [4, 6], "AMT": [5, 0]}), fit=fitted)
+    found = predict(study, pd.DataFrame({"t": [4, 6], "AMT": 0}), fit=fitted)
+    k = fitted.estimates.value["k"]
+    assert found.outputs.fitted.iloc[-1] == pytest.approx(5 * np.exp([-6 * k, -2 * k]).sum(), 1e-4)
+
+
+def test_a_constant_that_changes_in_later_rows_is_refused(tmp_path):
+    columns = {"c": {"column": "c"}, "gain": {"column": "gain"}}
+    outputs = {"y": OUTPUT | {"value": "gain*x"}}
+    study = BASE | {"states": {"x": "-c*k*x"}, "constants": columns, "outputs": outputs}
+    fitted = fit(study, RECORD.assign(c=1, gain=1), starts=1)
+    fitted.save(tmp_path, report=False)
+    k, x = fitted.estimates.value[["k", "x(0)"]]
+    with pytest.raises(InputError, match=r"another value of the constant c.*`start: 0`"):
+        predict(study, LATER.assign(c=2, gain=1), fit=tmp_path)
+    found = predict(study, LATER.assign(c=1, gain=3), fit=tmp_path)
+    assert_allclose(found.outputs.fitted, 3 * x * np.exp(-k * LATER.t), rtol=1e-4)
+    found = predict(study | {"start": 0}, LATER.assign(c=2, gain=1), fit=tmp_path)
+    assert_allclose(found.outputs.fitted, x * np.exp(-2 * k * LATER.t), rtol=1e-3)
+
+
+def test_times_after_the_studys_own_data_do_not_move_its_initial_value(tmp_path):
+    RECORD.to_csv(tmp_path / "record.csv", index=False)
+    study = BASE | {"initial": {"x": 5}, "data": str(tmp_path / "record.csv")}
+    with pytest.raises(InputError, match="`start: 0` as in the data, or `start: first`"):
+        simulate(study, times=LATER.t)
+    for start, since in ((0, LATER.t), ("first", LATER.t - 5)):
+        found = simulate(study | {"start": start}, times=LATER.t)
+        assert_allclose(found.outputs.fitted, 5 * np.exp(-0.3 * since), rtol=1e-4)

@@ -11,12 +11,15 @@ from functools import cached_property
 from typing import Any, Literal, TypeVar
 
 import numpy as np
+import symengine
 
 from kktcov.arrays import Floats, Ints
 from kktcov.errors import InputError
 from kktcov.inference.stored import StoredFit
 from kktcov.inference.tracks import Curve, OutputCurve, Track
-from kktcov.study import Experiment, Model, Study, Unknown
+from kktcov.study import Experiment, Expr, Model, Study, Unknown
+from kktcov.study.expressions import symbols_in
+from kktcov.study.holds import filled
 from kktcov.study.starts import FittedStarts, StoredStart, needs_record
 
 _AnyCurve = TypeVar("_AnyCurve", bound=Curve)
@@ -39,6 +42,8 @@ def with_history(
         is_own = later.start_is_stated and later.is_measured.any()
         if goes_on and not is_own and stored.record_of(later.name).get("unstable"):
             raise _refusal(later, "is too unstable to be followed again from the fitted start")
+        if goes_on and not later.start_is_stated:
+            _check_constants(study.model, later, stored)
         rows = len(later.times)
         if goes_on and needs_record(study.model, bool(later.events)):
             records = {} if (own := fitted()) is None else {e.name: e for e in own.experiments}
@@ -51,6 +56,22 @@ def with_history(
                 _check_namesake(later, stored, first_doses)
         experiments.append(later)
     return replace(study, experiments=tuple(experiments))
+
+
+def _check_constants(model: Model, later: Experiment, stored: StoredFit) -> None:
+    """Refuse a changed constant, which may be meant from here on or from the start."""
+    routes = (x for route in model.routes.values() for x in vars(route).values())
+    events = (x for e in later.events for x in (e.at, e.when, *dict(e.changes).values()))
+    parts = [*(model.dynamics | model.algebraic | model.diffusion).values(), *routes, *events]
+    used = symbols_in(x for x in (*parts, *later.initial.values()) if isinstance(x, Expr))
+    for name, value in stored.record_of(later.name).get("constants", {}).items():
+        if symengine.Symbol(name) in used and later.constants.get(name, value) != value:
+            whose = f" of {later.name}" if later.name else ""
+            raise InputError(
+                f"the rows{whose} go on from the fitted ones, but have another value of the "
+                f"constant {name}. If it changes here, make it an input and fit again. If it "
+                f"holds from the fit's start, state `start: {later.start:.15g}`"
+            )
 
 
 def _check_undosed(study: Study, new: Experiment, stored: StoredFit) -> None:
@@ -154,13 +175,16 @@ def _continuing(
     count = int(
         np.searchsorted(record.times, first, "right" if first == record.times[-1] else "left")
     )
-    if count < len(record.times) and (later.doses or any(d.row >= count for d in record.doses)):
-        raise _refusal(later, "could take its doses from the fitted data or from these")
-    return (
-        _joined(record.first_rows(count), later, is_observed=bool(model.diffusion))
-        if count
-        else later
+    overlaps = count < len(record.times) and (
+        later.doses or any(dose.row >= count for dose in record.doses)
     )
+    if overlaps or _dosed_at(record, first) & _dosed_at(later, first):
+        raise _refusal(later, "could take its doses from the fitted data or from these")
+    return _joined(model, record.first_rows(count), later) if count else later
+
+
+def _dosed_at(experiment: Experiment, time: float) -> set[str]:
+    return {dose.state for dose in experiment.doses if dose.amount and dose.time == time}
 
 
 def _check_steps(record: Experiment, later: Experiment, times: Floats) -> None:
@@ -184,13 +208,17 @@ def _refusal(later: Experiment, why: str) -> InputError:
     )
 
 
-def _joined(record: Experiment, later: Experiment, is_observed: bool) -> Experiment:
-    """Only a path that `is_observed` needs the record's measurements beside the estimates."""
-    count = len(record.times)
+def _joined(model: Model, record: Experiment, later: Experiment) -> Experiment:
+    """Only an SDE's path needs the record's measurements beside the estimates."""
+    count, times = len(record.times), np.append(record.times, later.times)
+    inputs = {}
+    for name, values in later.inputs.items():
+        read = np.where(later.blank_inputs.get(name, False), np.nan, values)
+        inputs[name] = filled(times, np.append(record.inputs[name], read), model.inputs[name])
     measured, planned = {}, {}
     censored: dict[str, Ints] = {}
     for name, values in later.measured.items():
-        is_kept = is_observed and name in record.measured
+        is_kept = bool(model.diffusion) and name in record.measured
         measured[name] = np.append(record.measured[name] if is_kept else [np.nan] * count, values)
         sides = (
             record.censored.get(name, [0] * count) if is_kept else [0] * count,
@@ -200,11 +228,12 @@ def _joined(record: Experiment, later: Experiment, is_observed: bool) -> Experim
         planned[name] = np.append([False] * count, later.planned.get(name, [True] * len(values)))
     return replace(
         later,
-        times=np.append(record.times, later.times),
+        times=times,
         measured=measured,
         censored=censored,
         planned=planned,
-        inputs={name: np.append(record.inputs[name], u) for name, u in later.inputs.items()},
+        inputs=inputs,
+        blank_inputs={},
         doses=(*record.doses, *(replace(dose, row=dose.row + count) for dose in later.doses)),
         turns=(*record.turns, *(replace(turn, row=turn.row + count) for turn in later.turns)),
         resets=(*record.resets, *(row + count for row in later.resets)),
@@ -212,11 +241,12 @@ def _joined(record: Experiment, later: Experiment, is_observed: bool) -> Experim
 
 
 def later_rows(whole: Experiment, later: Experiment) -> Experiment:
-    """The later experiment, with the measurements that the whole one has in its rows."""
+    """The later experiment, with the measurements and inputs that the whole one has in its rows."""
     own = slice(-len(later.times), None)
     return replace(
         later,
         measured={name: values[own] for name, values in whole.measured.items()},
+        inputs={name: whole.inputs[name][own] for name in later.inputs},
         censored={name: sides[own] for name, sides in whole.censored.items()},
     )
 

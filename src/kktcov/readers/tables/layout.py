@@ -135,7 +135,7 @@ def find_layout(source: Source, wanted: Wanted, notes: list[str]) -> ColumnLayou
     positions = {name: positions[name] for name in signals}
     known = reserved.names_to_check(header.names, columns)
     if is_nonmem or columns.group:
-        known += [*nonmem.CENSORING, nonmem.ENDPOINT]
+        known += [*nonmem.CENSORING, *nonmem.ENDPOINTS, nonmem.ROUTE]
     flags = _unused(header, known, [*clock, *positions.values()])
     if not columns.doses and _unused(header, ["AMT"], positions.values()):
         notes.append("The column 'AMT' gives no doses, as the study has no `doses`.")

@@ -18,7 +18,8 @@ from kktcov.study.records import MODELLED_DURATION, MODELLED_RATE
 ITEMS = ("RATE", "ADDL", "II", "SS", "EVID", "MDV")
 # Other programs' columns. Reading on without them would change a dose or a measurement unnoticed.
 FOREIGN = ("DUR", "TINF")
-CENSORING, ENDPOINT = ("CENS", "BLQ", "BQL", "BLOQ", "BLLOQ", "ALQ", "AQL", "ALOQ"), "DVID"
+CENSORING = ("CENS", "BLQ", "BQL", "BLOQ", "BLLOQ", "ALQ", "AQL", "ALOQ")
+ENDPOINTS, ROUTE = ("DVID", "YTYPE", "OBSID"), "ADM"
 _LOWERED = ("0", "n", "no", "f", "false", "none")
 COMPARTMENT = "CMT"
 # NONMEM's estimation passes over the whole of a row that has one of these under MDV.
@@ -128,7 +129,7 @@ def check_numbers(body: Body, flags: Mapping[str, int], output: str, is_number: 
     """Refuses an output's plain numbers where another column says that they are something else."""
     rows = np.flatnonzero(is_number).tolist()
     for name, position in flags.items():
-        if name not in (*CENSORING, ENDPOINT):
+        if name not in (*CENSORING, *ENDPOINTS):
             continue
         labels = [label_of(body.cells[position][row]) for row in rows]
         for row, label in zip(rows, labels, strict=True):
@@ -136,13 +137,25 @@ def check_numbers(body: Body, flags: Mapping[str, int], output: str, is_number: 
                 cause = "a flag for censoring is not read; write the measurement's cell as in <0.1"
                 cause = f"column {quoted(name)}: {label} is not supported: {cause}"
                 raise body.source.error(cause, body.lines[row])
-            if name == ENDPOINT and label != labels[0]:
+            if name in ENDPOINTS and label != labels[0]:
                 cause = (
                     f"{quoted(labels[0])} and {quoted(label)} would both count as the output "
                     f"{quoted(output)}; give each an output, as in "
-                    f"{{column: DV, rows: {ENDPOINT} == {label}, ...}}"
+                    f"{{column: DV, rows: {name} == {label}, ...}}"
                 )
                 raise body.error(cause, position, row)
+
+
+def check_routes(body: Body, flags: Mapping[str, int], dosing: Dosing) -> None:
+    """Refuse doses that Monolix would give by several routes, where one state takes them all."""
+    routes = labels_of(body, flags, ROUTE)
+    for state, amounts in dosing.amounts.items():
+        is_given = (np.nan_to_num(amounts) != 0) & (routes != "")
+        cause = (
+            f"is another route than an earlier dose into {quoted(state)} has; name the column CMT "
+            "and give each state its `compartment`, or remove it"
+        )
+        refuse(body, flags, is_given & (routes != routes[is_given.argmax()]), ROUTE, cause)
 
 
 def check_gaps(body: Body, flags: Mapping[str, int], is_empty: Bools) -> None:

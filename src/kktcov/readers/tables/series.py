@@ -213,6 +213,7 @@ def _read_series(
                 nonmem.labels_of(body, {"": position}, ""), ("", "0")
             )
         dosing = nonmem.read_dosing(body, numbers, positions, columns, has_value)
+        nonmem.check_routes(body, layout.flags, dosing)
         # What these rows have in place of a measurement need not be a number.
         for row in np.flatnonzero(~dosing.is_sample).tolist():
             for position in sides:

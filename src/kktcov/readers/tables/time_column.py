@@ -189,6 +189,8 @@ def check_finest_clock(header: Header, clock: int, signals: Collection[int], is_
             continue
         if is_day and _holds_clocks(_first_cells(header, k)) and _varies(header, k):
             raise _day_or_clock(header, names[clock], names[clock], name)
+        if not is_long and _carries(header, clock, k):
+            raise _rivals(header, clock, k)
         times = _values(header, k)
         pairs = zip(chosen, _first_cells(header, k), strict=True)
         present = {(own, other) for own, other in pairs if readings(str(other))}
@@ -196,10 +198,24 @@ def check_finest_clock(header: Header, clock: int, signals: Collection[int], is_
             continue
         is_rival = is_long and is_named and not (_is_time_in_unit(names[clock]) and k > clock)
         if is_rival or len(present) > len({own for own, _ in present}):
-            raise header.error(
-                f"either {quoted(names[clock])} or {quoted(name)} may be the time; name one, as "
-                f"in `time: {name}`. If each holds a part of it, add them up in one column"
-            )
+            raise _rivals(header, clock, k)
+
+
+def _carries(header: Header, clock: int, other: int) -> bool:
+    """Whether the other column goes up just where the clock falls back, as a year beside weeks."""
+    rows = (row.cells for row in header.later_rows() if len(row.cells) > max(clock, other))
+    read = ([readings(str(cells[k])).values() for k in (clock, other)] for cells in rows)
+    pairs = itertools.pairwise([tuple(map(min, both)) for both in read if all(both)])
+    falls = [(now[1] > then[1], now[0] < then[0]) for then, now in pairs]
+    return (True, True) in falls and all(rises == is_back for rises, is_back in falls)
+
+
+def _rivals(header: Header, clock: int, other: int) -> InputError:
+    chosen, name = header.names[clock], header.names[other]
+    return header.error(
+        f"either {quoted(chosen)} or {quoted(name)} may be the time; name one, as "
+        f"in `time: {name}`. If each holds a part of it, add them up in one column"
+    )
 
 
 def _check_clock_alone(header: Header, clock: int, signals: Collection[int]) -> None:
