@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 from scipy.interpolate import CubicSpline
+from scipy.signal import lfilter
 
 import kktcov
 
@@ -71,3 +72,13 @@ def test_a_fit_finds_the_hold_and_whatever_reads_it_takes_that(values, signal, h
 def test_an_online_tracker_cannot_know_a_spline():
     with pytest.raises(kktcov.InputError, match="yet to come"):
         kktcov.Tracker(STATED)
+
+
+def test_a_set_point_of_many_small_steps_is_held():
+    u, pole = np.arange(30.0).repeat(3), np.exp(-0.8)
+    y = lfilter([0, 1 - pole], [1, -pole], u) + np.random.default_rng(0).normal(0, 0.05, len(u))
+    study = {"states": {"x": "k*(u - x)"}, "inputs": ["u"], "initial": {"x": 0}}
+    study |= {"parameters": {"k": 0.5}, "outputs": {"y": {"value": "x", "sigma": 0.05}}}
+    result = kktcov.fit(study, pd.DataFrame({"t": np.arange(90), "u": u, "y": y}), starts=1)
+    assert result.as_stored()["holds"] == {"u": "previous"}
+    assert result.estimates.value["k"] == pytest.approx(0.8, abs=0.03)

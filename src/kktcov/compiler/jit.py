@@ -94,9 +94,11 @@ class _Kernel(CPUDispatcher):
         if signature in self.overloads or (entry := self.entry(signature)).exists():
             return super().compile(signature)
         with entry.claimed():
-            t=time.process_time()
-            r= super().compile(signature)
-            LOG[self.py_func.__module__[7:]+"."+self.py_func.__name__][2]+=time.process_time()-t
+            t = time.process_time()
+            r = super().compile(signature)
+            LOG[self.py_func.__module__[7:] + "." + self.py_func.__name__][2] += (
+                time.process_time() - t
+            )
             return r
 
     def entry(self, signature: tuple[Any, ...]) -> Entry:
@@ -104,8 +106,11 @@ class _Kernel(CPUDispatcher):
         key = (source_of(self).digest, list(map(describe_type, signature)), machine)
         return Entry(f"{self.py_func.__module__}.{self.py_func.__qualname__}", repr(key))
 
+
 import collections
-LOG=collections.defaultdict(lambda:[0,0.,0.,0.])
+
+LOG = collections.defaultdict(lambda: [0, 0.0, 0.0, 0.0])
+
 
 class _Uncompiled:
     """The calls of a kernel with one signature, until it has machine code for that."""
@@ -118,14 +123,18 @@ class _Uncompiled:
     def __call__(self, *arguments: Any) -> Any:
         if (allowed := self._allowed()) > 0:
             began = time.perf_counter()
-            t=time.process_time()
+            t = time.process_time()
             try:
                 return self._interpreter.run(arguments, allowed)
             except AbandonedError as e:
-                if not isinstance(e.__cause__,AbandonedError): print("ABANDONED",self._kernel,repr(e.__cause__))
+                if not isinstance(e.__cause__, AbandonedError):
+                    print("ABANDONED", self._kernel, repr(e.__cause__))
             finally:
                 self._record(time.perf_counter() - began)
-                l=LOG[self._kernel.py_func.__module__[7:]+"."+self._kernel.py_func.__name__]; l[0]+=1; l[1]+=time.process_time()-t; l[3]=source_of(self._kernel).length
+                l = LOG[self._kernel.py_func.__module__[7:] + "." + self._kernel.py_func.__name__]
+                l[0] += 1
+                l[1] += time.process_time() - t
+                l[3] = source_of(self._kernel).length
         return self._kernel.compile(self._signature)(*arguments)
 
     def _allowed(self) -> float:

@@ -93,8 +93,10 @@ def interval_warnings(estimate: Estimate) -> Iterator[Caveat]:
     if names := solution.named(free & _too_few(intervals, followed)):
         message = (
             f"The data are too few for a sure interval of {in_words(names)}, which may hold the "
-            "truth less often than 95%. `kktcov calibrate` measures the coverage."
+            "truth less often than 95%."
         )
+        if not estimate.uncertainty.allows_for:  # A calibration draws the noise as it is stated.
+            message += " `kktcov calibrate` measures the coverage."
         yield Caveat("few_data", names, message)
     low, high = intervals.unconfined
     is_cut = free & ~followed & ((low < problem.lower) | (high > problem.upper))

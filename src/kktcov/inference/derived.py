@@ -17,6 +17,9 @@ from kktcov.inference.intervals.ends import Intervals, around
 from kktcov.inference.intervals.image import image
 from kktcov.study import Expr
 
+_PROBE = 0.01  # in standard deviations
+_LOGARITHMIC = 1e-3  # A lower power is as good as the logarithm.
+
 
 @dataclass(frozen=True)
 class Quantity:
@@ -121,9 +124,22 @@ def _interval(
     symbols |= {symbol for symbol, constant in formula.constants.items() if constant > 0}
     if not (value > 0 and _is_positive(formula.expression, symbols)):
         return value + np.array([-half_width, half_width])
-    if any(formula.expression.diff(x).free_symbols & {*formula.varied} for x in formula.varied):
+    power = _straightening_power(formula, slopes, intervals)
+    if power < _LOGARITHMIC:
         return around(np.array(value), np.array(half_width))
-    return np.array([max(value - half_width, 0.0), value + half_width])
+    return value * (1 + power * np.array([-half_width, half_width]) / value).clip(0) ** (1 / power)
+
+
+def _straightening_power(formula: _Formula, slopes: Floats, intervals: Intervals) -> float:
+    """Box and Cox's power, from 0 to 1, that makes the quantity linear in the way that it errs."""
+    solution, which = intervals.solution, formula.which
+    covariance = np.nan_to_num(intervals.plain_blocks.among(np.array(which)))
+    pull, steps = covariance @ np.nan_to_num(slopes), np.zeros((3, len(solution.estimates)))
+    with np.errstate(all="ignore"):
+        steps[:, which] = np.outer([-_PROBE, 0, _PROBE], pull / np.sqrt(np.nansum(pull * slopes)))
+        low, middle, high = formula(intervals.moved(solution.estimates, steps)[:, which])[:, 0]
+        bend = 4 * middle * (high - 2 * middle + low) / (high - low) ** 2
+    return float(np.clip(1 - np.nan_to_num(bend, nan=1.0), 0, 1))
 
 
 def _is_positive(expression: Expr, positive: set[Expr]) -> bool:

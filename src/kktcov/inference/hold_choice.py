@@ -9,7 +9,7 @@ from kktcov.errors import ConvergenceError, CovarianceError
 from kktcov.search.optimise import Optimum
 from kktcov.study import Hold, Study
 from kktcov.study.guesses import with_guesses
-from kktcov.study.holds import driving_inputs, with_holds
+from kktcov.study.holds import driving_inputs, looks_switched, with_holds
 
 # A smooth input is never tried as `previous`, which would only mimic a delay.
 _SMOOTHER: dict[Hold, Hold] = {"previous": "linear", "linear": "spline"}
@@ -19,18 +19,27 @@ _DECISIVE = 5.0  # of the log-likelihood
 def with_best_holds(
     study: Study, found: Optimum, refit: Callable[[Study], Optimum]
 ) -> tuple[Study, Optimum]:
-    """Try each input's smoother hold from the optimum so far, and keep it if that gains enough."""
+    """Try each input's other hold from the optimum so far, and keep it if that gains enough."""
     open_holds = [name for name in driving_inputs(study.model) if name in study.assumed_holds]
     for name in open_holds if not study.model.discrete else ():
         hold = _SMOOTHER[study.model.inputs[name]]
         if all(_is_straight(record.times, record.inputs[name]) for record in study.experiments):
             continue
+        if hold == "spline" and any(
+            _is_stepped(e.times, e.inputs[name]) for e in study.experiments
+        ):
+            hold = "previous"
         solution, other = found.solution, with_holds(study, {name: hold})
         with contextlib.suppress(ConvergenceError, CovarianceError):
             rival = refit(with_guesses(other, solution.by_name))
             if rival.solution.log_likelihood > solution.log_likelihood + _DECISIVE:
                 study, found = other, found.improved_to(rival)
     return study, found
+
+
+def _is_stepped(times: np.ndarray, values: np.ndarray) -> bool:
+    """Small steps may be a slow signal's rounding, or a set point's own. Only the data can tell."""
+    return looks_switched(times, values, least=0.0)
 
 
 def _is_straight(times: np.ndarray, values: np.ndarray) -> bool:

@@ -23,7 +23,7 @@ _FEW_LEVELS, _VISITS = 3, 3
 _SPLINE_PARTS: dict[str, Hold] = {"zigzag": "linear", "bulge": "previous", "skew": "previous"}
 
 
-def looks_switched(times: Floats, values: Floats) -> bool:
+def looks_switched(times: Floats, values: Floats, least: float = _LEAST_SWITCH) -> bool:
     """Two rows at one time state a jump exactly, whatever the hold, so that is no switch here."""
     changes = abs(np.diff(values))[np.diff(times) > 0]
     if len(changes) < 2 or not changes.any():
@@ -32,7 +32,7 @@ def looks_switched(times: Floats, values: Floats) -> bool:
     if len(np.unique(values)) <= min(_FEW_LEVELS, len(values) // _VISITS):
         return True
     padded = np.pad(changes, 1, constant_values=np.inf)
-    switches = changes >= np.maximum(_LEAST_SWITCH, _ABRUPT * np.minimum(padded[:-2], padded[2:]))
+    switches = changes >= np.maximum(least, _ABRUPT * np.minimum(padded[:-2], padded[2:]))
     return bool(changes[switches] @ changes[switches] > _SWITCHED_SHARE * (changes @ changes))
 
 

@@ -302,3 +302,48 @@ def test_a_cumulative_count_is_as_uncertain_as_its_total():
 def test_a_drifting_record_is_no_local_optimum():
     y = 3 * np.exp(-0.7 * T) + 0.003 * np.cumsum(noise(14))
     assert kinds(fit(decay(), pd.DataFrame({"t": T, "y": y}))) == ["widened"]
+
+
+@pytest.mark.parametrize("column", ["t", "u"])
+def test_replicates_that_share_an_error_give_the_t_interval_of_their_means(column):
+    levels = np.geomspace(0.2, 100, 10)
+    means = 1 + 2 * levels + noise(0, count=10)
+    y = means.repeat(4) + 0.3 * noise(1, count=40)
+    study = LINE | {"outputs": {"y": {"value": f"a + b*{column}", "sigma": "s"}}}
+    study |= {"inputs": ["u"]} if column == "u" else {}
+    result = fit(study, pd.DataFrame({column: levels.repeat(4), "y": y}))
+    line = stats.linregress(levels, y.reshape(10, 4).mean(axis=1))
+    low, high = result.intervals.loc["b"]
+    assert (high - low) / 2 == pytest.approx(stats.t.ppf(0.975, 8) * line.stderr, rel=0.15)
+    assert result.verdict == "amber"
+    assert "errors that replicates share" in str(result)
+
+
+def test_rounded_readings_are_no_long_memory():
+    t, study = (
+        np.linspace(0, 8, 200),
+        LINE | {"outputs": {"y": {"value": "a*exp(-b*t)", "sigma": "s"}}},
+    )
+    rng, results = np.random.default_rng(0), []
+    for level in np.linspace(2.8, 3.2, 20):
+        y = np.round(rng.normal(level * np.exp(-0.7 * t), 0.02), 1)
+        results.append(fit(study, pd.DataFrame({"t": t, "y": y})).estimates.loc["b"])
+    results = pd.DataFrame(results)
+    assert 0.5 < results["std"].quantile(0.75) / results.value.std() < 2
+
+
+@pytest.mark.parametrize("count", [9, 12, 16])
+def test_a_short_record_that_leaves_a_curve_is_red(count):
+    t = np.linspace(0, 6, count)
+    y = 3 * np.exp(-0.7 * t) + 0.02 * noise(0, count=count)
+    assert fit(LINE, pd.DataFrame({"t": t, "y": y})).verdict == "red"
+    assert fit(LINE, pd.DataFrame({"t": t, "y": t + noise(0, count=count)})).verdict != "red"
+
+
+def test_a_share_near_zero_has_an_interval_near_that_of_its_part():
+    study = LINE | {"derived": {"share": "a/(a + b)"}}
+    study["parameters"] = LINE["parameters"] | {"a": {"guess": 1, "lower": 0}}
+    errors = noise(0) - DESIGN @ np.linalg.lstsq(DESIGN, noise(0))[0]
+    result = fit(study, pd.DataFrame({"t": T, "y": 0.005 + 3 * T + errors}))
+    upper = result.intervals.upper95["a"]
+    assert result.intervals.upper95["share"] == pytest.approx(upper / (upper + 3), rel=0.1)

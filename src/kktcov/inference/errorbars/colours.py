@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kktcov.arrays import Floats, Ints
+from kktcov.arrays import Bools, Floats, Ints
 
 # No correlation comes nearer to 1 than tanh of this, and no share than the logistic function.
 _STEEPEST = 7.0
@@ -125,6 +125,22 @@ class Drift:
 
 
 @dataclass(frozen=True)
+class Replicates:
+    """White noise on top of an error that each row shares with the last, if it `repeats` that.
+
+    The parameter is the logit of the shared error's share of the variance.
+    """
+
+    repeats: Bools
+
+    def limits(self, count: int) -> Floats:
+        return np.array([[-_STEEPEST], [_STEEPEST]])
+
+    def filter(self, parameters: Floats) -> Filter:
+        return Drift(np.where(self.repeats, 0.0, np.inf), 1, 1).filter(np.append(0.0, parameters))
+
+
+@dataclass(frozen=True)
 class Walk:
     """White noise on top of a random walk, as where a record adds up its own errors.
 
@@ -153,7 +169,7 @@ class Walk:
         )
 
 
-Colour = Autoregression | Drift | Walk
+Colour = Autoregression | Drift | Replicates | Walk
 
 
 def _root(bands: Floats) -> Floats:

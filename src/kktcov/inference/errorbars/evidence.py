@@ -8,6 +8,7 @@ from kktcov.inference.errorbars.innovations import Influence
 from kktcov.inference.errorbars.noise_model import Evidence
 from kktcov.inference.errorbars.shapes import Series
 from kktcov.inference.intervals.freedom import Freedom
+from kktcov.study import likelihood_of
 
 # An output with fewer samples has no noise model of its own.
 _FEWEST = 8
@@ -16,6 +17,7 @@ _UNINFORMED = 30.0
 # Filtered noise has next to no power in some bands, which its likelihood would then be all about.
 # So a white floor of this size is added, the same every time.
 _DITHER, _NORMALS = 0.05, np.random.default_rng(0).standard_normal(4099)
+_RESTING = 0.2  # This share of readings that repeat the last one shows a coarse last digit.
 _FARTHEST = 1e6  # in sigmas, where a quantile residual may be infinite
 
 
@@ -47,7 +49,8 @@ def evidence_of(problem: Problem, influence: Influence, freedom: Freedom, n_own:
     def series(own: Ints, pooled: bool) -> Series:
         stated = bool(is_stated[own].all())
         units = None if influence.units is None else influence.units[own]
-        return Series(own, samples.experiment[own], times[own], values[own], stated, pooled, units)
+        parts = (samples.experiment[own], times[own], values[own])
+        return Series(own, *parts, stated, pooled, units, bool(study.model.dynamics))
 
     counts = np.bincount(samples.output[usable], minlength=len(study.model.outputs))
     found = [
@@ -56,6 +59,10 @@ def evidence_of(problem: Problem, influence: Influence, freedom: Freedom, n_own:
     ]
     if len(rest := np.flatnonzero(usable & is_stated & (counts < _FEWEST)[samples.output])):
         found.append(series(rest, True))
+    for one in found if influence.units is not None else ():
+        own = one.samples[samples.side[one.samples] == 0]
+        if not likelihood_of(problem.equations.outputs[samples.output[one.samples[0]]]).counts:
+            residuals[own] = _unrounded(residuals[own], samples.value[own], influence.units[own])
     return Evidence(
         weights=_finite(weights),
         residuals=residuals,
@@ -66,6 +73,20 @@ def evidence_of(problem: Problem, influence: Influence, freedom: Freedom, n_own:
         count=len(study.experiments),
         n_own=n_own,
     )
+
+
+def _unrounded(residuals: Floats, measured: Floats, units: Floats) -> Floats:
+    """Readings that rest on one level leave smooth residuals, which would pass for a long memory.
+
+    So each is given a place within its last digit, as a count is.
+    """
+    levels = np.unique(measured)
+    if len(levels) < 2 or np.mean(np.diff(measured) == 0) < _RESTING or not (units > 0).all():
+        return residuals
+    moved = (
+        residuals + np.diff(levels).min() / units * np.resize(_NORMALS[::-1], len(units)) / 12**0.5
+    )
+    return moved * np.sqrt(np.mean(residuals**2) / np.mean(moved**2))
 
 
 def owners_of(problem: Problem) -> Ints:

@@ -8,8 +8,9 @@ from kktcov.arrays import Floats
 from kktcov.engines import Problem
 from kktcov.errors import Caveat
 from kktcov.inference.errorbars.auto import Allowing
-from kktcov.inference.errorbars.colours import Walk
+from kktcov.inference.errorbars.colours import Replicates, Walk
 from kktcov.inference.errorbars.uncertainty import Uncertainty
+from kktcov.inference.errorbars.whiteness import series_of
 from kktcov.study import likelihood_of
 from kktcov.words import in_words
 
@@ -20,6 +21,8 @@ GROSS_SHARE = 0.015
 # Residuals are a curve, and no noise, if the record holds so few independent stretches of them.
 # So they are if their past foretells nearly all of them, and they hold much of the data's variance.
 _FEWEST_STRETCHES, _SMOOTH, _MUCH = 2.5, 0.95, 0.1
+# A short curve's second differences put its noise under this share of its variance.
+_FEWEST_BENDS, _SHORT, _ROUGHEST = 6, 30, 0.08
 _PHRASES = {
     "scale": "more noise than stated",
     "unequal": "noise of unequal size",
@@ -35,7 +38,11 @@ def allowance_text(uncertainty: Uncertainty) -> str:
         return ""
     factors = _factors(uncertainty)
     span = " to ".join(dict.fromkeys(f"{f:,.1f}" for f in (np.nanmin(factors), np.nanmax(factors))))
-    parts = [_PHRASES[part] for part in uncertainty.allows_for]
+    colours = {type(x.colour) for x in uncertainty.spread.shapes.values() if x.is_serial}
+    phrases = _PHRASES | (
+        {"serial": "errors that replicates share"} if colours == {Replicates} else {}
+    )
+    parts = [phrases[part] for part in uncertainty.allows_for]
     listed = " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
     return f"The error bars allow for {listed}, and are {span} times the inverse Hessian's."
 
@@ -70,7 +77,7 @@ def patterned_shares(uncertainty: Uncertainty) -> dict[int, float]:
     return {
         int(outputs[sample]): 1 - float(np.mean(shape.filter.moving[0] ** 2))
         for sample, shape in uncertainty.spread.shapes.items()
-        if shape.is_serial
+        if shape.is_serial and not isinstance(shape.colour, Replicates)
     }
 
 
@@ -86,6 +93,14 @@ def unexplained_share(problem: Problem, z: Floats, output: int, residuals: Float
     return float(residuals[own] @ residuals[own] / (signal + residuals[own] @ residuals[own]))
 
 
+def _is_short_curve(runs: list[Floats]) -> bool:
+    """Too few samples to fit a colour to still show a curve, by their small second differences."""
+    bends = np.concatenate([[], *(np.diff(run, 2) for run in runs)])
+    if len(bends) < _FEWEST_BENDS or max(map(len, runs)) > _SHORT:
+        return False
+    return bool(np.mean(bends**2) / 6 < _ROUGHEST * np.mean(np.concatenate(runs) ** 2))
+
+
 def curve_warnings(uncertainty: Uncertainty, residuals: Floats) -> Iterator[Caveat]:
     solution, found = uncertainty.solution, {}
     problem = solution.problem
@@ -97,6 +112,11 @@ def curve_warnings(uncertainty: Uncertainty, residuals: Floats) -> Iterator[Cave
         is_slow = (dof < _FEWEST_STRETCHES or output in walking) and patterned > 0.5
         if (is_slow and share > GROSS_SHARE) or (patterned > _SMOOTH and share > _MUCH):
             found[list(problem.study.model.outputs)[output]] = share
+    is_alike = not (problem.study.model.random or "between_experiments" in uncertainty.allows_for)
+    for output, name in enumerate(problem.study.model.outputs if is_alike else ()):
+        if _is_short_curve([residuals[own] for own in series_of(problem, output)]):
+            share = unexplained_share(problem, solution.z, output, residuals)
+            found |= {name: share} if share > GROSS_SHARE else {}
     if found:
         message = (
             f"The residuals of {in_words(list(found))} follow a slow curve, which holds "

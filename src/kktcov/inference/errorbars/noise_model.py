@@ -155,7 +155,7 @@ def _with_effects(evidence: Evidence, model: NoiseModel) -> NoiseModel:
     residuals = fit.orthogonalised(white, evidence.experiment)[:, -1:]
     scores = np.add.reduceat(shared * residuals, starts_of(evidence.experiment))
     dimension = round(float(np.sum(evidence.weights[:, evidence.n_own :] ** 2, 0).clip(0, 1).sum()))
-    if not (rank := min(dimension, len(scores) - 1)):
+    if not (rank := min(dimension, len(scores) - 1, _most_seen(shared, evidence.experiment))):
         return model
     # These would be the effects if the experiments were alike, and their noise negligible.
     _, sizes, directions = np.linalg.svd(scores, full_matrices=False)
@@ -171,6 +171,12 @@ def _with_effects(evidence: Evidence, model: NoiseModel) -> NoiseModel:
                 effects, reliability, _ = _scaled(evidence, white, guesses)
             return replace(model, effects=effects, reliability=reliability, effects_price=price)
     return model
+
+
+def _most_seen(weights: Floats, experiment: Ints) -> int:
+    """The most directions that bear on any one experiment. No more of its effects could show."""
+    grams = np.add.reduceat(weights[:, :, None] * weights[:, None], starts_of(experiment))
+    return int(np.linalg.matrix_rank(grams, rtol=_RIDGE, hermitian=True).max(initial=0))
 
 
 def _scaled(evidence: Evidence, white: Floats, effects: Floats) -> tuple[Floats, Floats, float]:

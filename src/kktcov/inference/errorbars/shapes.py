@@ -9,7 +9,14 @@ from functools import cached_property
 import numpy as np
 
 from kktcov.arrays import Floats, Ints
-from kktcov.inference.errorbars.colours import Autoregression, Colour, Drift, Filter, Walk
+from kktcov.inference.errorbars.colours import (
+    Autoregression,
+    Colour,
+    Drift,
+    Filter,
+    Replicates,
+    Walk,
+)
 from kktcov.inference.errorbars.gram import Gram, LeastSquares, starts_of
 
 # This is Akaike's price for a parameter, in deviance. What narrows the error bars pays so many
@@ -17,12 +24,13 @@ from kktcov.inference.errorbars.gram import Gram, LeastSquares, starts_of
 PRICE, _NARROWING = 2.0, 3.0
 # A parameter of the noise takes so many samples that the fit has left free.
 _SAMPLES_EACH = 8
-_HIGHEST_ORDER, _MOST_LEVELS = 10, 12
+_HIGHEST_ORDER, _MOST_LEVELS, _FEWEST_SETS = 10, 12, 4
 # Noise may grow as a power of the signal plus one of these shares of its largest size.
 _SIGNAL_FLOORS = (0.3, 0.03, 0.003)
 # No sample's noise is further than exp of this from the typical one, so that a zero has a density.
 _WIDEST = 7.0
 _ROUNDING = 1e-6
+_HEAVY = 1.5  # Normal noise's squares seldom have so many times their expected variance.
 _OFFSET = 30.0  # A memory of so many records is as good as a constant.
 _TRIED, _ITERATIONS, _SETTLED, _STEP = 3, 12, 0.1, 1e-5
 
@@ -42,6 +50,7 @@ class Series:
     stated: bool
     pooled: bool = False
     units: Floats | None = None
+    is_timed: bool = True
 
     @cached_property
     def by_row(self) -> Autoregression:
@@ -56,6 +65,13 @@ class Series:
         # One record shows no memory longer than itself, but several may each keep an offset.
         spans = _OFFSET if np.count_nonzero(self.by_row.places == 0) > 2 else 1.0
         return Drift(steps, float(np.median(moving)) / 4, spans * float(np.ptp(self.times)))
+
+    @cached_property
+    def replicates(self) -> Replicates | None:
+        is_alike = np.diff(self.values, prepend=np.nan) == 0
+        is_alike &= (np.diff(self.times, prepend=np.nan) == 0) | (not self.is_timed)
+        repeats = is_alike & (self.by_row.places > 0)
+        return Replicates(repeats) if min(repeats.sum(), (~repeats).sum()) >= _FEWEST_SETS else None
 
     @cached_property
     def walks(self) -> list[Walk]:
@@ -178,7 +194,8 @@ class ShapeSearch:
 
         def criterion(trial: Trial) -> float:
             narrows = widening(trial) < widening(white)
-            return trial.deviance + trial.shape.price * (_NARROWING if narrows else 1.0)
+            price = trial.shape.price * (_NARROWING if narrows else 1.0)
+            return trial.deviance + price + self._price_of_tails(trial)
 
         def grown(trial: Trial) -> Trial:
             proposals = sorted(self._proposals(trial, most), key=lambda proposal: -proposal[0])
@@ -187,7 +204,13 @@ class ShapeSearch:
             return trial if better is trial else grown(better)
 
         best = grown(white)
-        if best.shape.is_serial:
+        if replicates := self._series.replicates if most else None:
+            # The design itself suggests this colour, so any other must do far better.
+            shared = self._fitted([white.shape.with_colour(replicates, np.zeros(1))])
+            for trial in (grown(own) for own in shared if criterion(own) < criterion(white)):
+                if criterion(trial) < criterion(best) + _NARROWING * PRICE * best.shape.is_serial:
+                    best = trial
+        if best.shape.is_serial and best.shape.colour is not replicates:
             # A fit absorbs most of a walk, so what is left of one looks like a short memory.
             walks = [white.shape.with_colour(walk, np.zeros(1)) for walk in self._series.walks]
             best = min([best, *map(grown, self._fitted(walks))], key=criterion)
@@ -206,6 +229,14 @@ class ShapeSearch:
             return 0.0, white.shape
         best = self._refined(self._trial(self._best_drift(white, drift)[1]))
         return white.deviance - best.deviance, best.shape
+
+    def _price_of_tails(self, trial: Trial) -> float:
+        """By chance, a trend in the size gains in proportion to the variance of the squares."""
+        if not trial.shape.is_unequal:
+            return 0.0
+        squares = trial.shape.filter.whitened(self._errors(trial)[:, -1:]) ** 2
+        excess = float(squares.var() / squares.mean() ** 2 / 2) - _HEAVY
+        return max(excess, 0.0) * _trend_price(trial.shape.basis[:, 1:])
 
     def _proposals(self, trial: Trial, most: int) -> Iterator[tuple[float, Shape]]:
         """Each shape with one more part that may pay, and a guess at its net gain."""
