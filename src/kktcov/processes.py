@@ -57,7 +57,7 @@ def map_in_processes(
             yield from map(function, items)
             return
         with contextlib.ExitStack() as stack:
-            pipes = [stack.enter_context(_worker(function)) for _ in range(workers)]
+            pipes = [stack.enter_context(worker(function)) for _ in range(workers)]
             for failed, outcome in _outcomes(pipes, items):
                 if failed:
                     raise outcome
@@ -65,7 +65,7 @@ def map_in_processes(
 
 
 @contextlib.contextmanager
-def _worker(function: Callable[[Any], Any]) -> Iterator[Any]:
+def worker(function: Callable[[Any], Any]) -> Iterator[Any]:
     """A worker has a pipe to itself, so that it can be ended at any moment.
 
     The standard library's pools share one, and wait for ever on a result that was half sent.

@@ -105,9 +105,13 @@ def call_and_save(
     **more: Any,
 ) -> None:
     """Pass each option as a keyword, save the result, and print a summary that names a file."""
+    from kktcov.compiler.helpers import compiling_beside
+    from kktcov.processes import usable_cores
+
     options = vars(arguments) | more
     del options["run"], options["version"], options["out"]
     saving = {"report": options.pop("report")} if "report" in options else {}
-    result = function(**options)
-    result.save(arguments.out, **saving)
+    with compiling_beside(options.get("processes") or usable_cores()):
+        result = function(**options)
+        result.save(arguments.out, **saving)
     print(result.text(arguments.out / (report if saving.get("report", True) else without_report)))

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 from kktcov.commands.arguments import DataSource, FitSource, StudySource, guessed, open_study
+from kktcov.compiler.helpers import compiling_beside
 from kktcov.inference.estimate import estimate_study, explaining_failure
 from kktcov.inference.unbounded import refuse_unbounded
 from kktcov.results.fit import Fit
@@ -38,5 +39,5 @@ def fit(
     search = SearchOptions(starts, seed, processes, time_limit, allow_flat, progress)
     covariance = loaded.covariance if covariance is None else covariance
     refuse_unbounded(loaded)
-    with explaining_failure(loaded):
+    with explaining_failure(loaded), compiling_beside(processes):
         return Fit(estimate_study(loaded, covariance=covariance, solver=solver, search=search))

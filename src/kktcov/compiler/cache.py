@@ -66,14 +66,17 @@ class Entry:
             _evict(self._path.parent)
 
     @contextlib.contextmanager
-    def claimed(self) -> Iterator[None]:
-        """Wait until no other process is compiling this entry."""
+    def claimed(self, wait: bool = True) -> Iterator[bool]:
+        """Keep other processes from compiling this entry. False if one is at it already."""
         import filelock  # It is slow to import, and most runs compile nothing.
 
         with contextlib.ExitStack() as stack:
-            with contextlib.suppress(OSError, NotImplementedError):
-                stack.enter_context(filelock.FileLock(f"{self._path}.lock", _LONGEST_WAIT))
-            yield
+            try:
+                stack.enter_context(filelock.FileLock(f"{self._path}.lock", _LONGEST_WAIT * wait))
+                is_free = True
+            except (OSError, NotImplementedError) as error:
+                is_free = not isinstance(error, filelock.Timeout)
+            yield is_free
 
     def spent(self) -> float:
         """The seconds for which all processes have run this kernel as Python."""
@@ -83,7 +86,7 @@ class Entry:
             return 0.0
 
     def spend(self, seconds: float) -> None:
-        """The ledger grows by a byte for each hundredth, so that processes can add to it at once."""
+        """The ledger grows by a byte for each hundredth, so that many can add to it at once."""
         with contextlib.suppress(OSError):
             self._path.parent.mkdir(parents=True, exist_ok=True)
             with self._ledger.open("ab") as ledger:

@@ -5,7 +5,6 @@ for a square, sum in loops, and take their functions from `math`, since NumPy's 
 """
 
 import functools
-import math
 import time
 import types
 from collections.abc import Callable, Iterator, Mapping
@@ -14,6 +13,8 @@ from typing import Any
 import numpy as np
 
 from kktcov.compiler.source import is_ours, names_in
+
+_PATIENCE = 0.05  # seconds
 
 
 class AbandonedError(Exception):
@@ -49,26 +50,33 @@ def as_python(kernel: Any, replaced: Mapping[Any, Any]) -> Callable[..., Any]:
 
 
 class Interpreter:
-    """Runs one kernel for no longer than it is allowed, since one call may be a whole simulation."""
+    """One call may be a whole simulation, so it is given up as soon as `may_go_on` says no.
 
-    def __init__(self, kernel: Any) -> None:
-        self._deadline = math.inf
+    So is one that raises, as Python does where machine code goes on with inf or NaN. A `strict`
+    interpreter lets any other error through, such as an index that is out of range.
+    """
+
+    def __init__(self, kernel: Any, may_go_on: Callable[[], bool], strict: bool = False) -> None:
+        self._may_go_on, self._next_question = may_go_on, 0.0
+        self._excused = (AbandonedError, ArithmeticError, ValueError) if strict else Exception
         self._function = as_python(kernel, {"range": self._range})
 
-    def run(self, arguments: tuple[Any, ...], seconds: float) -> Any:
-        self._deadline = time.perf_counter() + seconds
+    def run(self, arguments: tuple[Any, ...]) -> Any:
+        self._next_question = time.perf_counter() + _PATIENCE
         before = [(array, array.copy()) for array in arrays_in(arguments) if array.flags.writeable]
         try:
             with np.errstate(all="ignore"):
                 return _unboxed(self._function(*map(_boxed, arguments)))
-        except Exception as error:  # Python raises where machine code goes on with inf or NaN.
+        except self._excused as error:
             for array, content in before:
                 array[...] = content
             raise AbandonedError from error
 
     def _range(self, *ends: int) -> range:
-        if time.perf_counter() > self._deadline:
-            raise AbandonedError
+        if time.perf_counter() > self._next_question:
+            if not self._may_go_on():
+                raise AbandonedError
+            self._next_question = time.perf_counter() + _PATIENCE
         return range(*ends)
 
 

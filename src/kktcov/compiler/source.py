@@ -14,6 +14,8 @@ import llvmlite
 import numba
 import numpy as np
 
+from kktcov.compiler.parts import OptionalPart
+
 _TOOLS = f"{numba.__version__} {llvmlite.__version__} {sys.version}"
 
 
@@ -23,11 +25,13 @@ class Source(NamedTuple):
 
 
 @functools.cache
-def source_of(kernel: Any) -> Source:
+def source_of(kernel: Any, is_plain: bool) -> Source:
+    """If its arguments are `Plain`, the optional parts are left out."""
     pending, seen = [kernel], {id(kernel)}
     digest, length = hashlib.sha256(_TOOLS.encode()), 0
     while pending:
         value = pending.pop()
+        value = value.absent if is_plain and isinstance(value, OptionalPart) else value
         text, parts = _described(value)
         digest.update(text.encode())
         if hasattr(value, "py_func"):
@@ -94,6 +98,6 @@ def names_in(code: types.CodeType) -> Iterator[str]:
 def describe_type(kind: Any) -> str:
     """Numba's own name for a named tuple leaves out its fields, on whose order the code rests."""
     if not isinstance(kind, numba.types.BaseTuple):
-        return getattr(kind, "record", None) and describe_type(kind.record) or repr(kind)
+        return describe_type(kind.record) if hasattr(kind, "record") else repr(kind)
     record = getattr(kind, "instance_class", tuple)
     return f"{_described(record)[0]}({', '.join(map(describe_type, kind))})"

@@ -6,7 +6,7 @@ denominator and no pivot may change its sign, over a step or across a jump.
 
 import numpy as np
 
-from kktcov.compiler import call, subroutine
+from kktcov.compiler import call, optional_subroutine, subroutine
 from kktcov.compiler.lanes import LANES
 from kktcov.engines.shooting.crossings import cubic_through
 from kktcov.engines.shooting.maps import TRIGGERS
@@ -24,7 +24,7 @@ _UNSEEN = 1e-4  # A hop is more than this share of its variable.
 _FIRST_INPUT = 2
 
 
-@subroutine
+@optional_subroutine
 def keeps_branch(run: SimulationInput, span: float, anyway: bool) -> bool:
     """Tell whether a step has kept it. A root may also hop to one of the same kind, by a whole turn
     of an angle, and no cubic then follows the variable.

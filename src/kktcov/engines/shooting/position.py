@@ -6,6 +6,7 @@ import numpy as np
 
 from kktcov.arrays import Bools, Floats, Ints
 from kktcov.compiler import call, subroutine
+from kktcov.compiler.parts import Plain
 from kktcov.engines.shooting.radau import JUMPED, POINTS, Tape, Workspace, place, take_step
 from kktcov.engines.shooting.schedule import Schedule
 from kktcov.engines.shooting.system import Kernels
@@ -144,6 +145,17 @@ class SimulationInput(NamedTuple):
     troughs: Floats  # the states that each cycle sets out from, or NaN to keep those it meets
     tape: Tape
     out: Outcome
+
+
+class PlainInput(SimulationInput, Plain):
+    """With nothing to watch and no algebraic variable, half of the kernel is never compiled."""
+
+    __slots__ = ()
+
+
+def input_type(kernels: Kernels) -> type[SimulationInput]:
+    is_plain = kernels.differential.all() and not len(kernels.watched.locks)
+    return PlainInput if is_plain else SimulationInput
 
 
 @subroutine

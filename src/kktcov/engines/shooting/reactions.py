@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from kktcov.compiler import call, subroutine
+from kktcov.compiler import call, optional_subroutine, subroutine
 from kktcov.engines.shooting.branches import make_consistent
 from kktcov.engines.shooting.guards import (
     ABOVE,
@@ -35,9 +35,15 @@ PILE_UP = 1e3
 @subroutine
 def react(run: SimulationInput, has_changed: bool) -> int:
     """Bring the switches and the algebraic variables up to date, and fire what is triggered."""
+    now, cursor = run.now, run.now.cursor[0]
+    is_algebraic = len(now.states) > 0 and not run.kernels.differential[-1]
+    now.registers[0] = cursor.time + cursor.ahead
+    return _cascade(run, has_changed, is_algebraic) if is_algebraic or len(now.watches) else DONE
+
+
+@optional_subroutine
+def _cascade(run: SimulationInput, has_changed: bool, is_algebraic: bool) -> int:
     kernels, now, cursor = run.kernels, run.now, run.now.cursor[0]
-    is_algebraic = len(now.states) > 0 and not kernels.differential[-1]
-    run.now.registers[0] = cursor.time + cursor.ahead
     for _ in range(_CASCADE):
         if len(now.watches):
             place(run.work.point, now.states, cursor.time)

@@ -9,7 +9,7 @@ import numpy as np
 from kktcov.arrays import Floats, Ints
 from kktcov.engines.shooting import position
 from kktcov.engines.shooting.cycles import Laps, steady_cycles
-from kktcov.engines.shooting.position import Mesh, Outcome, Position, SimulationInput
+from kktcov.engines.shooting.position import Mesh, Outcome, Position, input_type
 from kktcov.engines.shooting.radau import CLOSED, ENTRY, FIXED, FLOW, OPENED, Tape, Workspace
 from kktcov.engines.shooting.schedule import Schedule, in_order
 from kktcov.engines.shooting.simulation import simulate
@@ -102,7 +102,7 @@ class Run:
                 )
                 progress = Position.empty(kernels, work := Workspace.empty(kernels))
                 parts = (kernels, work, progress, schedule, order, times, coefficients, mesh)
-                simulate(SimulationInput(*parts, depths, cycles, troughs, tape, outcome))
+                simulate(input_type(kernels)(*parts, depths, cycles, troughs, tape, outcome))
                 if outcome.endings[-1] != position.FULL or room == most:
                     np.maximum.accumulate(tape.first, out=tape.first)
                     return cls(system, schedule, given, coefficients, tape, outcome, _NONE)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from kktcov.arrays import Bools
-from kktcov.compiler import subroutine
+from kktcov.compiler import optional_subroutine, subroutine
 from kktcov.engines.shooting.branches import hold_sides, keeps_branch, passes_pole
 from kktcov.engines.shooting.crossings import (
     SHORTEST_FOLLOWED,
@@ -130,6 +130,15 @@ def _try_step(
         return False, step / 2, error, -1, -1
     if not len(now.watches):
         return True, step, error, -1, -1
+    return _watch_step(run, step, clock_rate, offset, slack, error)
+
+
+@optional_subroutine
+def _watch_step(
+    run: SimulationInput, step: float, clock_rate: float, offset: float, slack: float, error: float
+) -> tuple[bool, float, float, int, int]:
+    """The rest of `_try_step`, for a whole step that has this error."""
+    now, watched = run.now, run.kernels.watched
     read_stages(run, step, clock_rate)
     share = safe_share(run, step, slack) if clock_rate else 1.0
     if share < 1.0:
@@ -169,15 +178,24 @@ def _shortened(step: float, error: float) -> float:
 
 @subroutine
 def _arrive(run: SimulationInput, kind: int, step: float, timing: int, crossing: int) -> int:
-    watched = run.kernels.watched
-    ending, slides = accept(run, kind, step, timing), False
+    ending = accept(run, kind, step, timing)
+    if len(run.now.watches) or run.kernels.watched.has_branches:
+        return _watch_node(run, ending, kind == FLOW and step > 0.0, step, timing, crossing)
+    return ending
+
+
+@optional_subroutine
+def _watch_node(
+    run: SimulationInput, ending: int, has_moved: bool, step: float, timing: int, crossing: int
+) -> int:
+    watched, slides = run.kernels.watched, False
     for k in range(len(watched.effects), watched.n_followed if crossing >= 0 else 0):
         if watched.locks[k] >= 0 and side_of(run, k, run.now.signs[2, k]) and not slides:
             slides = slide_if_chattering(run, k, magnitude(run, k, step)[0])
             if slides and (meets_twin(run, k) or not watched.may_slide[k]):
                 ending = CHATTERS
             put_on_level(run, k)
-    if kind == FLOW and step > 0.0:
+    if has_moved:
         note_draining(run, timing)
     # A trigger that has turned false may be true again as soon as a switch has turned.
     for k in range(len(watched.effects)):
