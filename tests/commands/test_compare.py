@@ -79,7 +79,7 @@ def test_a_larger_model_that_fits_worse_is_not_tested(folders):
     narrow = {name: {"guess": 0.1, "upper": 0.2} for name in "ab"} | {"sigma": 0.1}
     worse = fit(polynomial("a + 2*b*t", parameters=narrow), DATA)
     result = compare(folders / "line", worse, nested=True)
-    assert (kinds(result), result.verdict) == (["coloured_residuals", "not_nested"], "red")
+    assert (kinds(result), result.verdict) == (["rough_criteria", "not_nested"], "red")
     assert np.isnan(result.tests.p_value[0])
 
 

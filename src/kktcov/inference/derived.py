@@ -8,7 +8,7 @@ import numpy as np
 import symengine
 from scipy.sparse import csr_array
 
-from kktcov.arrays import Z95, Floats
+from kktcov.arrays import Z95, Bools, Floats
 from kktcov.compiler import Compiled
 from kktcov.engines import Problem, Solution
 from kktcov.errors import Caveat
@@ -16,6 +16,7 @@ from kktcov.inference.errorbars.uncertainty import Uncertainty
 from kktcov.inference.intervals.ends import Intervals, around
 from kktcov.inference.intervals.image import image
 from kktcov.study import Expr
+from kktcov.study.expressions import symbols_in
 
 _PROBE = 0.01  # in standard deviations
 _LOGARITHMIC = 1e-3  # A lower power is as good as the logarithm.
@@ -50,6 +51,11 @@ class _Formula:
         fixed = np.broadcast_to([*self.constants.values()], (*own.shape[:-1], len(self.constants)))
         return self.function(np.concatenate([own, fixed], axis=-1))
 
+    def image(self, own: Floats, k: int, ends: Floats) -> Floats:
+        """Its range while the estimate `k` alone moves between these ends."""
+        is_moved = np.arange(len(own)) == k
+        return image(lambda x: self(np.where(is_moved, x[:, None], own))[:, 0], own[k], ends)
+
 
 def derive(uncertainty: Uncertainty, intervals: Intervals) -> dict[str, Quantity]:
     """Standard deviations are conditional on estimates that lie on a bound, and NaN if all do.
@@ -63,6 +69,8 @@ def derive(uncertainty: Uncertainty, intervals: Intervals) -> dict[str, Quantity
         std = std if np.isfinite(value) else np.nan
         ends = _interval(formula, value, np.array(slopes), std, intervals) if std > 0 else None
         low, high = (value + std,) * 2 if ends is None else ends
+        if ends is not None and len(formula.which) > 1:
+            low, high = np.where(_open_sides(formula, intervals), [-np.inf, np.inf], [low, high])
         if len(intervals.extremes) and not solution.flat[formula.which].any():
             with np.errstate(all="ignore"):
                 reached = formula(intervals.extremes[:, formula.which])[:, 0]
@@ -113,7 +121,7 @@ def _interval(
     free = intervals.variances[which] > 0
     if free.sum() == 1 and not solution.flat[which].any() and not np.isnan(ends[:, free]).any():
         (k,) = np.flatnonzero(free)
-        return image(lambda x: formula(np.where(free, x[:, None], own))[:, 0], own[k], ends[:, k])
+        return formula.image(own, k, ends[:, k])
 
     columns = solution.problem.estimates.columns[formula.experiment]
     gradient = (columns[:, None] == which) @ np.where(solution.held[which], 0.0, slopes)
@@ -128,6 +136,18 @@ def _interval(
     if power < _LOGARITHMIC:
         return around(np.array(value), np.array(half_width))
     return value * (1 + power * np.array([-half_width, half_width]) / value).clip(0) ** (1 / power)
+
+
+def _open_sides(formula: _Formula, intervals: Intervals) -> Bools:
+    """Whether it falls and rises without limit within some estimate's interval, as a ratio may."""
+    which, found = np.array(formula.which), np.zeros(2, dtype=bool)
+    own, ends = intervals.solution.estimates[which], intervals.ends[:, which]
+    powers = (power.args for power in formula.expression.atoms(symengine.Pow))
+    dividing = symbols_in(base for base, exponent in powers if exponent.is_negative)
+    for k in (k for k, x in enumerate(formula.varied) if x in dividing):
+        if np.isfinite(ends[:, k]).all() and ends[0, k] < ends[1, k]:
+            found |= np.isinf(formula.image(own, k, ends[:, k]))
+    return found
 
 
 def _straightening_power(formula: _Formula, slopes: Floats, intervals: Intervals) -> float:

@@ -202,9 +202,9 @@ class Fit(PathResult):
         notes, estimates = reading_notes(self.study), self._estimates.items()
         if outside := [name for name, q in estimates if q.value < q.lower95 or q.value > q.upper95]:
             notes.append(
-                f"The value of {in_words(outside)} lies outside its interval. With so many "
-                "estimates the most likely noise is smaller than the true one, and the interval "
-                "corrects that."
+                f"The value of {in_words(outside)} lies outside its interval. The estimates take "
+                "up so much of the noise that the most likely one is smaller than the true one, "
+                "and the interval corrects that."
             )
         lacking = [name for name, quantity in estimates if np.isnan(quantity.std)]
         return [*notes, *filter(None, [advice_on_dispersion(self.study, lacking)])]

@@ -347,3 +347,39 @@ def test_a_share_near_zero_has_an_interval_near_that_of_its_part():
     result = fit(study, pd.DataFrame({"t": T, "y": 0.005 + 3 * T + errors}))
     upper = result.intervals.upper95["a"]
     assert result.intervals.upper95["share"] == pytest.approx(upper / (upper + 3), rel=0.1)
+
+
+def test_replicate_curves_in_one_table_count_as_experiments():
+    t, gains = np.linspace(0, 5, 20), 1 + 0.05 * noise(0, count=5)
+    y = np.outer(gains, 1 + 2 * t) + 0.02 * noise(1, count=100).reshape(5, 20)
+    result = fit(LINE, pd.DataFrame({"t": np.tile(t, 5), "y": y.ravel()}))
+    slopes = np.polyfit(t, y.T, 1)[0]
+    expected = stats.t.interval(0.95, 4, slopes.mean(), stats.sem(slopes))
+    assert np.ptp(result.intervals.loc["b"]) == pytest.approx(np.ptp(expected), rel=0.15)
+    assert "between_experiments" in allowed(result)
+
+
+def test_noise_that_follows_an_input():
+    is_on = 1.0 * (noise(2) > 1)
+    study = LINE | {"inputs": ["u"], "outputs": {"y": {"value": "a + t + b*u", "sigma": "s"}}}
+    sizes = 0.02 + 0.08 * is_on
+    result = fit(study, pd.DataFrame({"t": T, "u": is_on, "y": 1 + T + sizes * noise(0)}))
+    expected = true_stds(np.diag(sizes**2), np.column_stack([np.ones(len(T)), is_on]))
+    assert_allclose(result.estimates["std"][["a", "b"]], expected, rtol=0.25)
+
+
+def test_one_noisy_experiment_among_many():
+    run, sizes = np.arange(20).repeat(15), np.where(np.arange(300) < 15, 0.5, 0.1)
+    study = {"outputs": {"y": {"value": "a", "sigma": "s"}}, "group": "run"}
+    study["parameters"] = {"a": {"guess": 1, "per_experiment": True}, "s": 1}
+    y = run + sizes * noise(0)
+    result = fit(study, pd.DataFrame({"t": np.tile(T[:15], 20), "run": run, "y": y}))
+    assert result.estimates["std"]["a[0]"] == pytest.approx(stats.sem(y[:15]), rel=0.15)
+
+
+def test_a_ratio_is_open_where_its_denominator_may_be_zero():
+    errors = noise(0) - DESIGN @ np.linalg.lstsq(DESIGN, noise(0))[0]
+    result = fit(
+        LINE | {"derived": {"root": "-a/b"}}, pd.DataFrame({"t": T, "y": 1 + 0.03 * T + errors})
+    )
+    assert not np.isfinite(result.intervals.loc["root"]).any()

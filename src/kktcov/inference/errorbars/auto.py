@@ -13,6 +13,7 @@ from kktcov.engines import Solution
 from kktcov.engines.laplace.solution import MarginalSolution
 from kktcov.errors import ConvergenceError
 from kktcov.inference.errorbars.bias import mean_square_errors
+from kktcov.inference.errorbars.curves import spread_by_curve
 from kktcov.inference.errorbars.evidence import evidence_of, owners_of
 from kktcov.inference.errorbars.innovations import Influence
 from kktcov.inference.errorbars.noise_model import fit_noise
@@ -42,7 +43,10 @@ def auto(solution: Solution) -> Uncertainty:
         else:
             influence = Influence(solution, moves)
             evidence = evidence_of(problem, influence, plain.intervals.freedom, n_own)
-            spread = spread_of(evidence, noise := fit_noise(evidence), influence.channels[1][0])
+            noise, stretches = fit_noise(evidence), influence.channels[1][0]
+            spread = spread_by_curve(evidence, noise, stretches) or spread_of(
+                evidence, noise, stretches
+            )
             if spread and problem.equations.noisy and moves[:, n_own:].any():
                 for square in mean_square_errors(solution, moves[:, n_own:], evidence, noise):
                     spread = spread.at_least(square)

@@ -8,7 +8,8 @@ from scipy.sparse import csr_array
 
 from kktcov.arrays import Floats
 from kktcov.inference.errorbars.noise_model import Evidence, NoiseModel
-from kktcov.inference.errorbars.shapes import PRICE, Series, Shape, ShapeSearch
+from kktcov.inference.errorbars.series import Series
+from kktcov.inference.errorbars.shapes import PRICE, Shape, ShapeSearch
 
 
 class CommonDrift(NamedTuple):
@@ -25,7 +26,7 @@ def common_drift(evidence: Evidence, model: NoiseModel, residuals: Floats) -> Co
     So the combination in which the outputs agree most gets a colour of its own, in what the model
     has left white.
     """
-    outputs, is_serial = evidence.outputs, any(x.is_serial for _, x in evidence.shaped(model))
+    outputs, is_serial = evidence.outputs, any(x.is_serial for _, x in model.shaped)
     if len(outputs) < 2 or not (model.mixing.sets or is_serial):
         return None
     combine = _agreeing(evidence, model, residuals[:, 0])

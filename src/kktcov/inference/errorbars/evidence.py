@@ -6,7 +6,7 @@ from kktcov.arrays import Floats, Ints
 from kktcov.engines import Problem
 from kktcov.inference.errorbars.innovations import Influence
 from kktcov.inference.errorbars.noise_model import Evidence
-from kktcov.inference.errorbars.shapes import Series
+from kktcov.inference.errorbars.series import Series
 from kktcov.inference.intervals.freedom import Freedom
 from kktcov.study import likelihood_of
 
@@ -40,6 +40,8 @@ def evidence_of(problem: Problem, influence: Influence, freedom: Freedom, n_own:
     kept = kept[np.argsort(experiment[kept], kind="stable")]
 
     first_rows = np.cumsum([0] + [len(record.times) for record in study.experiments])
+    data_rows = first_rows[samples.experiment] + samples.row
+    inputs = [np.concatenate([e.inputs[u] for e in study.experiments]) for u in study.model.inputs]
     starts = np.array([record.start for record in study.experiments])
     times, values = samples.times(study) - starts[samples.experiment], influence.values
     is_stated = np.isinf(freedom.count[places])
@@ -49,8 +51,9 @@ def evidence_of(problem: Problem, influence: Influence, freedom: Freedom, n_own:
     def series(own: Ints, pooled: bool) -> Series:
         stated = bool(is_stated[own].all())
         units = None if influence.units is None else influence.units[own]
+        driven = tuple(u[data_rows[own]] for u in inputs)
         parts = (samples.experiment[own], times[own], values[own])
-        return Series(own, *parts, stated, pooled, units, bool(study.model.dynamics))
+        return Series(own, *parts, stated, pooled, units, bool(study.model.dynamics), driven)
 
     counts = np.bincount(samples.output[usable], minlength=len(study.model.outputs))
     found = [
@@ -67,7 +70,7 @@ def evidence_of(problem: Problem, influence: Influence, freedom: Freedom, n_own:
         weights=_finite(weights),
         residuals=residuals,
         experiment=samples.experiment,
-        row=first_rows[samples.experiment] + samples.row,
+        row=data_rows,
         series=found,
         besides=(_finite(rows[kept]), experiment[kept]),
         count=len(study.experiments),

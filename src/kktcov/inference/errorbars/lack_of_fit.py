@@ -10,7 +10,7 @@ from kktcov.errors import Caveat
 from kktcov.inference.errorbars.auto import Allowing
 from kktcov.inference.errorbars.colours import Replicates, Walk
 from kktcov.inference.errorbars.uncertainty import Uncertainty
-from kktcov.inference.errorbars.whiteness import series_of
+from kktcov.inference.errorbars.whiteness import autocorrelation, series_of
 from kktcov.study import likelihood_of
 from kktcov.words import in_words
 
@@ -23,6 +23,7 @@ GROSS_SHARE = 0.015
 _FEWEST_STRETCHES, _SMOOTH, _MUCH = 2.5, 0.95, 0.1
 # A short curve's second differences put its noise under this share of its variance.
 _FEWEST_BENDS, _SHORT, _ROUGHEST = 6, 30, 0.08
+_BEYOND_CHANCE = 2.3  # standard deviations of the first autocorrelation
 _PHRASES = {
     "scale": "more noise than stated",
     "unequal": "noise of unequal size",
@@ -52,10 +53,13 @@ def widening_warnings(uncertainty: Uncertainty) -> Iterator[Caveat]:
         return
     factors = _factors(uncertainty)
     if names := uncertainty.solution.named(factors > NOTABLE_FACTOR):
+        dof = uncertainty.intervals.factors.dof[factors > NOTABLE_FACTOR]
+        is_sure = bool((dof >= _FEWEST_STRETCHES).all())
         message = (
             f"The error bars of {in_words(names)} were widened by up to {np.nanmax(factors):,.1f} "
-            "times, as the residuals are not what the study's noise would leave. They can be "
-            "quoted. A model of what the residuals show may give sharper estimates."
+            "times, as the residuals are not what the study's noise would leave. "
+            f"{'They can be quoted. ' * is_sure}A model of what the residuals show may give "
+            "sharper estimates."
         )
         yield Caveat("widened", names, message)
 
@@ -110,6 +114,8 @@ def curve_warnings(uncertainty: Uncertainty, residuals: Floats) -> Iterator[Cave
         share = patterned * unexplained_share(problem, solution.z, output, residuals)
         dof = np.nanmedian(uncertainty.intervals.factors.dof)
         is_slow = (dof < _FEWEST_STRETCHES or output in walking) and patterned > 0.5
+        runs = [residuals[own] for own in series_of(problem, output)]
+        is_slow &= autocorrelation(runs, 1)[0] * sum(map(len, runs)) ** 0.5 > _BEYOND_CHANCE
         if (is_slow and share > GROSS_SHARE) or (patterned > _SMOOTH and share > _MUCH):
             found[list(problem.study.model.outputs)[output]] = share
     is_alike = not (problem.study.model.random or "between_experiments" in uncertainty.allows_for)

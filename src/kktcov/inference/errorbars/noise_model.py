@@ -12,7 +12,8 @@ import numpy as np
 from kktcov.arrays import Floats, Ints
 from kktcov.inference.errorbars.gram import Gram, LeastSquares, power, starts_of
 from kktcov.inference.errorbars.mixing import Mixing
-from kktcov.inference.errorbars.shapes import PRICE, Series, Shape, ShapeSearch
+from kktcov.inference.errorbars.series import Series
+from kktcov.inference.errorbars.shapes import PRICE, Shape, ShapeSearch
 
 # This much information keeps a direction that only the residuals' curvature determines.
 _RIDGE = 1e-6
@@ -32,6 +33,11 @@ class NoiseModel:
     mixing: Mixing = field(default_factory=Mixing)
     reliability: Floats | None = None
     effects_price: float = 0.0
+
+    @property
+    def shaped(self) -> list[tuple[Series, Shape]]:
+        """The series whose noise is not as stated."""
+        return [(shape.series, shape) for shape in self.shapes if shape]
 
     @property
     def price(self) -> float:
@@ -80,14 +86,9 @@ class Evidence:
     def rows(self, effects: Floats) -> Floats:
         return np.column_stack([self.varied(effects), self.weights, self.residuals])
 
-    def shaped(self, model: NoiseModel) -> list[tuple[Series, Shape]]:
-        """The series whose noise is not as stated."""
-        pairs = zip(self.series, model.shapes, strict=True)
-        return [(series, shape) for series, shape in pairs if shape]
-
     def whitened(self, model: NoiseModel, rows: Floats) -> Floats:
         rows = rows.copy()
-        for series, shape in self.shaped(model):
+        for series, shape in model.shaped:
             rows[series.samples] = shape.filter.whitened(rows[series.samples])
         return model.mixing.whitened(rows) if model.mixing.sets else rows
 
@@ -113,12 +114,12 @@ def fit_noise(evidence: Evidence) -> NoiseModel:
     if not between.effects.size:
         return within_first
     between_first = _with_effects(evidence, _within(evidence, between))
+    return min(within_first, between_first, key=lambda model: criterion(evidence, model))
 
-    def criterion(model: NoiseModel) -> float:
-        """Effects have the fewer degrees of freedom, so they win a tie, and their scale is free."""
-        return _deviance(evidence, model) + model.price - 2 * PRICE * bool(model.effects.size)
 
-    return min(within_first, between_first, key=criterion)
+def criterion(evidence: Evidence, model: NoiseModel) -> float:
+    """Effects have the fewer degrees of freedom, so they win a tie, and their scale is free."""
+    return _deviance(evidence, model) + model.price - 2 * PRICE * bool(model.effects.size)
 
 
 def _deviance(evidence: Evidence, model: NoiseModel) -> float:

@@ -9,94 +9,18 @@ from functools import cached_property
 import numpy as np
 
 from kktcov.arrays import Floats, Ints
-from kktcov.inference.errorbars.colours import (
-    Autoregression,
-    Colour,
-    Drift,
-    Filter,
-    Replicates,
-    Walk,
-)
-from kktcov.inference.errorbars.gram import Gram, LeastSquares, starts_of
+from kktcov.inference.errorbars.colours import Colour, Drift, Filter
+from kktcov.inference.errorbars.gram import Gram, LeastSquares
+from kktcov.inference.errorbars.series import MOST_LEVELS, SAMPLES_EACH, Series
 
 # This is Akaike's price for a parameter, in deviance. What narrows the error bars pays so many
 # times as much, since to take that wrongly loses coverage, and to leave it only some width.
 PRICE, _NARROWING = 2.0, 3.0
-# A parameter of the noise takes so many samples that the fit has left free.
-_SAMPLES_EACH = 8
-_HIGHEST_ORDER, _MOST_LEVELS, _FEWEST_SETS = 10, 12, 4
-# Noise may grow as a power of the signal plus one of these shares of its largest size.
-_SIGNAL_FLOORS = (0.3, 0.03, 0.003)
+_HIGHEST_ORDER = 10
 # No sample's noise is further than exp of this from the typical one, so that a zero has a density.
 _WIDEST = 7.0
-_ROUNDING = 1e-6
 _HEAVY = 1.5  # Normal noise's squares seldom have so many times their expected variance.
-_OFFSET = 30.0  # A memory of so many records is as good as a constant.
 _TRIED, _ITERATIONS, _SETTLED, _STEP = 3, 12, 0.1, 1e-5
-
-
-@dataclass(frozen=True)
-class Series:
-    """The `samples` that share a noise, with their `times` since the start and their `values`.
-
-    Their sigma may be `stated`. Those that are `pooled` from several outputs have only a scale.
-    `units` are their stated sizes, and None where they are differences, which add nothing up.
-    """
-
-    samples: Ints
-    experiment: Ints
-    times: Floats
-    values: Floats
-    stated: bool
-    pooled: bool = False
-    units: Floats | None = None
-    is_timed: bool = True
-
-    @cached_property
-    def by_row(self) -> Autoregression:
-        starts, count = starts_of(self.experiment), len(self.samples)
-        return Autoregression(np.arange(count) - np.repeat(starts, np.diff(starts, append=count)))
-
-    @cached_property
-    def by_time(self) -> Drift | None:
-        steps = np.where(self.by_row.places > 0, np.diff(self.times, prepend=0.0), np.inf)
-        if not len(moving := steps[(steps > 0) & (steps < np.inf)]):
-            return None
-        # One record shows no memory longer than itself, but several may each keep an offset.
-        spans = _OFFSET if np.count_nonzero(self.by_row.places == 0) > 2 else 1.0
-        return Drift(steps, float(np.median(moving)) / 4, spans * float(np.ptp(self.times)))
-
-    @cached_property
-    def replicates(self) -> Replicates | None:
-        is_alike = np.diff(self.values, prepend=np.nan) == 0
-        is_alike &= (np.diff(self.times, prepend=np.nan) == 0) | (not self.is_timed)
-        repeats = is_alike & (self.by_row.places > 0)
-        return Replicates(repeats) if min(repeats.sum(), (~repeats).sum()) >= _FEWEST_SETS else None
-
-    @cached_property
-    def walks(self) -> list[Walk]:
-        """Errors may add up with the time, or with an output that only grows, as a total does."""
-        if self.units is None or not (self.units > 0).all():
-            return []
-        places, units = self.by_row.places, self.units / np.mean(self.units**2) ** 0.5
-        clocks = (x - np.roll(x, 1) * (places > 0) for x in (self.times, self.values))
-        rising = (gains for gains in clocks if gains.min() > -_ROUNDING * gains.max() < 0)
-        return [Walk(places, gains.clip(0) / gains.mean(), units) for gains in rising]
-
-    @cached_property
-    def trends(self) -> list[Floats]:
-        """Sets of columns that the logarithm of the noise's size may follow."""
-        count, found = len(self.samples), []
-        if largest := abs(self.values).max():
-            found += [np.log(abs(self.values) / largest + low)[:, None] for low in _SIGNAL_FLOORS]
-        ranks = np.searchsorted(np.sort(self.times), self.times) / count
-        for pieces in (n for n in (1, 4, 10) if n == 1 or count >= n * 2 * _SAMPLES_EACH):
-            found.append(np.clip(pieces * ranks[:, None] - np.arange(pieces), 0, 1))
-        labels, sizes = np.unique(self.experiment, return_counts=True)
-        if 1 < len(labels) <= _MOST_LEVELS and sizes.min() >= _SAMPLES_EACH:
-            found.append(1.0 * (self.experiment[:, None] == labels[1:]))
-        centred = (columns - columns.mean(axis=0) for columns in found)
-        return [c / stds for c in centred if (stds := np.sqrt(np.mean(c**2, axis=0))).min() > 1e-6]
 
 
 @dataclass(frozen=True)
@@ -106,6 +30,7 @@ class Shape:
     The very first is the scale, and `price` is what the others have cost.
     """
 
+    series: Series
     basis: Floats
     colour: Colour
     parameters: Floats
@@ -113,7 +38,7 @@ class Shape:
 
     @classmethod
     def white(cls, series: Series) -> "Shape":
-        return cls(np.ones((len(series.samples), 1)), series.by_row, np.zeros(1))
+        return cls(series, np.ones((len(series.samples), 1)), series.by_row, np.zeros(1))
 
     @property
     def is_serial(self) -> bool:
@@ -138,11 +63,11 @@ class Shape:
     def with_trend(self, columns: Floats) -> "Shape":
         parameters = np.insert(self.parameters, self.basis.shape[1], np.zeros(columns.shape[1]))
         price = self.price + _trend_price(columns)
-        return Shape(np.hstack([self.basis, columns]), self.colour, parameters, price)
+        return Shape(self.series, np.hstack([self.basis, columns]), self.colour, parameters, price)
 
     def with_colour(self, colour: Colour, parameters: Floats) -> "Shape":
         price = self.price + PRICE * len(parameters)
-        return Shape(self.basis, colour, np.append(self.parameters, parameters), price)
+        return Shape(self.series, self.basis, colour, np.append(self.parameters, parameters), price)
 
     def scoring(self, errors: Floats) -> tuple[Floats, Floats]:
         """The deviance's gradient and expected Hessian. The last of `errors` is the residual."""
@@ -187,7 +112,7 @@ class ShapeSearch:
         plain = self._trial(Shape.white(self._series))
         white = self._refined(plain)
         spare = len(weights) - np.sum(self._errors(white)[:, :-1] ** 2) / self._level(white)
-        most = 0 if self._series.pooled else int(spare / _SAMPLES_EACH)
+        most = 0 if self._series.pooled else int(spare / SAMPLES_EACH)
 
         def widening(trial: Trial) -> float:
             return float(np.sum(trial.shape.filter.on_white(weights) ** 2))
@@ -253,6 +178,13 @@ class ShapeSearch:
                 gain = pull @ np.linalg.solve(products, pull) / 2 - _trend_price(columns)
                 if gain > -PRICE / 4:
                     yield gain, shape.with_trend(columns)
+        if len(counts := np.bincount(series.experiment)) > MOST_LEVELS:
+            # Among many experiments, only the one that stands out most gets a level of its own.
+            pulls = np.bincount(series.experiment, excess).clip(0) ** 2 / counts.clip(1) / 2
+            found = shape.with_trend((series.experiment == pulls.argmax())[:, None] * 1.0)
+            found = replace(found, price=found.price + PRICE * math.log(len(counts)))
+            if (gain := pulls.max() - (found.price - shape.price)) > 0:
+                yield gain, found
         order = min(room, _HIGHEST_ORDER, int(series.by_row.places.max()))
         if shape.is_serial or order < 1:
             return
@@ -260,7 +192,7 @@ class ShapeSearch:
         # The order is one of several, so each further lag costs half as much again.
         prices = PRICE * (1 + 1.5 * np.arange(order))
         chosen = int(np.argmax(gains := gains - prices))
-        if gains[chosen] > -PRICE / 4:
+        if gains[chosen] > -PRICE / 4 and not series.replicates:  # Their order is no lag.
             found = shape.with_colour(series.by_row, parameters[: chosen + 1])
             yield gains[chosen], replace(found, price=shape.price + prices[chosen])
         if room > 1 and (drift := series.by_time):

@@ -9,7 +9,8 @@ from kktcov.arrays import Floats, Ints
 from kktcov.inference.errorbars.common_drift import common_drift
 from kktcov.inference.errorbars.gram import Gram, LeastSquares, power, starts_of
 from kktcov.inference.errorbars.noise_model import Evidence, NoiseModel
-from kktcov.inference.errorbars.shapes import PRICE, Series, Shape
+from kktcov.inference.errorbars.series import Series
+from kktcov.inference.errorbars.shapes import PRICE, Shape
 
 PARTS = ("scale", "unequal", "serial", "between_outputs", "between_experiments")
 _PROBES = 16  # The mean squared correlation is measured at so many samples.
@@ -49,7 +50,7 @@ class Spread:
 
 def spread_of(evidence: Evidence, model: NoiseModel, stretches: Floats) -> Spread | None:
     """None if the noise is as stated. `stretches` are the weights of the sigmas' channel."""
-    shaped = evidence.shaped(model)
+    shaped = model.shaped
     if not (shaped or model.mixing.sets or model.effects.size):
         return None
     experiment = evidence.experiment

@@ -1,0 +1,84 @@
+"""One output's samples, and the colours and sizes of noise that their layout allows."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from kktcov.arrays import Floats, Ints
+from kktcov.inference.errorbars.colours import Autoregression, Drift, Replicates, Walk
+from kktcov.inference.errorbars.gram import starts_of
+
+# A parameter of the noise takes so many samples that the fit has left free.
+SAMPLES_EACH = 8
+MOST_LEVELS, _FEWEST_SETS = 12, 4
+# Noise may grow as a power of the signal plus one of these shares of its largest size.
+_SIGNAL_FLOORS = (0.3, 0.03, 0.003)
+_ROUNDING = 1e-6
+_OFFSET = 30.0  # A memory of so many records is as good as a constant.
+
+
+@dataclass(frozen=True)
+class Series:
+    """The `samples` that share a noise, with their `times` since the start and their `values`.
+
+    Their sigma may be `stated`. Those that are `pooled` from several outputs have only a scale.
+    `units` are their stated sizes, and None where they are differences, which add nothing up.
+    """
+
+    samples: Ints
+    experiment: Ints
+    times: Floats
+    values: Floats
+    stated: bool
+    pooled: bool = False
+    units: Floats | None = None
+    is_timed: bool = True
+    inputs: tuple[Floats, ...] = ()
+
+    @cached_property
+    def by_row(self) -> Autoregression:
+        starts, count = starts_of(self.experiment), len(self.samples)
+        return Autoregression(np.arange(count) - np.repeat(starts, np.diff(starts, append=count)))
+
+    @cached_property
+    def by_time(self) -> Drift | None:
+        steps = np.where(self.by_row.places > 0, np.diff(self.times, prepend=0.0), np.inf)
+        if not len(moving := steps[(steps > 0) & (steps < np.inf)]):
+            return None
+        # One record shows no memory longer than itself, but several may each keep an offset.
+        spans = _OFFSET if np.count_nonzero(self.by_row.places == 0) > 2 else 1.0
+        return Drift(steps, float(np.median(moving)) / 4, spans * float(np.ptp(self.times)))
+
+    @cached_property
+    def replicates(self) -> Replicates | None:
+        is_alike = np.diff(self.values, prepend=np.nan) == 0
+        is_alike &= (np.diff(self.times, prepend=np.nan) == 0) | (not self.is_timed)
+        repeats = is_alike & (self.by_row.places > 0)
+        return Replicates(repeats) if min(repeats.sum(), (~repeats).sum()) >= _FEWEST_SETS else None
+
+    @cached_property
+    def walks(self) -> list[Walk]:
+        """Errors may add up with the time, or with an output that only grows, as a total does."""
+        if self.units is None or not (self.units > 0).all():
+            return []
+        places, units = self.by_row.places, self.units / np.mean(self.units**2) ** 0.5
+        clocks = (x - np.roll(x, 1) * (places > 0) for x in (self.times, self.values))
+        rising = (gains for gains in clocks if gains.min() > -_ROUNDING * gains.max() < 0)
+        return [Walk(places, gains.clip(0) / gains.mean(), units) for gains in rising]
+
+    @cached_property
+    def trends(self) -> list[Floats]:
+        """Sets of columns that the logarithm of the noise's size may follow."""
+        count, found = len(self.samples), []
+        if largest := abs(self.values).max():
+            found += [np.log(abs(self.values) / largest + low)[:, None] for low in _SIGNAL_FLOORS]
+        ranks = np.searchsorted(np.sort(self.times), self.times) / count
+        for pieces in (n for n in (1, 4, 10) if n == 1 or count >= n * 2 * SAMPLES_EACH):
+            found.append(np.clip(pieces * ranks[:, None] - np.arange(pieces), 0, 1))
+        found += [values[:, None] for values in self.inputs]
+        labels, sizes = np.unique(self.experiment, return_counts=True)
+        if 1 < len(labels) <= MOST_LEVELS and sizes.min() >= SAMPLES_EACH:
+            found.append(1.0 * (self.experiment[:, None] == labels[1:]))
+        centred = (columns - columns.mean(axis=0) for columns in found)
+        return [c / stds for c in centred if (stds := np.sqrt(np.mean(c**2, axis=0))).min() > 1e-6]
