@@ -125,3 +125,12 @@ def test_durations_count_from_zero_if_the_study_says_so():
         KNOWN | {"start": 0, "time": {"origin": "0:00:00"}}, table
     ).experiments
     assert (experiment.start, *experiment.times) == (0, 300, 1800)
+
+
+def test_an_id_that_a_workbook_has_as_text_and_as_a_number_is_one(tmp_path):
+    rows = pd.DataFrame(
+        {"ID": ["001", 1, 2], "TIME": [0, 5, 0], "AMT": [9, 0, 4], "y": [None, 6, None]}
+    )
+    rows.to_excel(tmp_path / "data.xlsx", index=False)
+    first, _ = load_study(DOSED, tmp_path / "data.xlsx", require_measurements=False).experiments
+    assert (first.name, list(first.times), len(first.doses)) == ("1", [0, 5], 1)

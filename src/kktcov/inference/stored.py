@@ -103,6 +103,7 @@ class StoredFit:
 def record_entry(study: Study, experiment: Experiment) -> dict[str, Any]:
     """What tells later whether a data file is still the one that was fitted."""
     entry = {"end": float(experiment.times[-1]), "record": record_digest(experiment)}
+    entry |= {"start_is_stated": True} if experiment.start_is_stated else {}
     read = {name: x for name, x in experiment.constants.items() if name in study.columns.constants}
     return entry | ({"constants": read} if read else {})
 
@@ -281,4 +282,4 @@ def _conventions(document: dict[str, Any]) -> Conventions | None:
 
 def _start(entry: Any) -> StoredStart:
     dates = entry.get("dates") and Dates(*(str(entry["dates"][k]) for k in ("origin", "start")))
-    return StoredStart(_number(entry["start"]), dates or None)
+    return StoredStart(_number(entry["start"]), dates or None, bool(entry.get("start_is_stated")))

@@ -54,6 +54,7 @@ class ExperimentBuilder:
         running = self._on_one_clock(series)
         as_read, series = series, self._with_measurements(_in_order(running))
         if self._stated:
+            series = self._starts.with_stated(name, series, self._stated)
             start = self._start(self._stated, series)
         else:
             series, start = self._starts.unstated(name, series, initial)

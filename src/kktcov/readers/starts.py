@@ -1,6 +1,7 @@
 """Where an experiment starts if the study does not say: at its first row, or where a fit's did."""
 
 import datetime as dt
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -12,7 +13,7 @@ from kktcov.readers.listing import ListedExperiment
 from kktcov.readers.spelling import quoted
 from kktcov.readers.tables.nonmem_times import needs_year
 from kktcov.readers.tables.series import DataRows, DataTable
-from kktcov.readers.tables.times import Calendar, DayOrder, moment_at
+from kktcov.readers.tables.times import Calendar, DayOrder, is_moment, moment_at
 from kktcov.study import TIME, Model, Steady
 from kktcov.study.columns import Conventions
 from kktcov.study.expressions import symbols_in
@@ -61,6 +62,21 @@ class Starts:
             )
         return series, first
 
+    def with_stated(self, name: str, series: DataRows, start: Entry) -> DataRows:
+        """A `start` that the fit had too begins nothing afresh, so dated rows keep its clock."""
+        fit, calendar = self._listing.fitted, series.calendar
+        fitted = fit and fit.start_of(name, or_any=not self.needs_record)
+        if not (fit and fitted and fitted.dates and calendar and series.times[0] == 0):
+            return series
+        is_dated = is_moment(start.text("a time"))
+        if not is_dated and (not fitted.is_stated or _is_measured(series)):
+            return series
+        moved = self._on_fitted_clock(series, calendar, fitted.dates.origin, fit.conventions)
+        shift = moved.times[0] - series.times[0]
+        time = calendar.time_of(moment_at(start, calendar)) + shift if is_dated else start.number()
+        is_same = math.isclose(time, fitted.time, abs_tol=1e-9 * abs(shift))
+        return moved if is_same and moved.times[0] >= fitted.time else series
+
     def check_stopwatch(self, series: DataRows, place: Entry) -> None:
         """Time 0 is the first row of a clock, but a stopwatch has a zero of its own."""
         if series.calendar and series.calendar.may_be_late and not self._model.routes:
@@ -77,21 +93,17 @@ class Starts:
         if not (fit and (fitted := fit.start_of(name, or_any=not self.needs_record))):
             return None
         first = series.times[0]
-        is_measured = any((~np.isnan(values)).any() for values in series.outputs.values())
-        if is_measured and (calendar or not fit.takes_initial):
+        if _is_measured(series) and (calendar or not fit.takes_initial):
             return None
-        if calendar and fitted.dates:
-            self._check_order(series, calendar.order, fit.conventions)
-        elif calendar:
+        if calendar and not fitted.dates:
             self._check_plain(series, calendar)
         if calendar and fitted.dates and series.times[0] == 0:
-            origin = moment_at(Entry(fitted.dates.origin), calendar)
-            if isinstance(origin, dt.timedelta) and isinstance(calendar.origin, dt.timedelta):
-                self._check_day(series, origin, calendar.origin, calendar.lacks_year)
-            moved = series.times - calendar.time_of(origin)
-            series = replace(series, times=moved, calendar=calendar._replace(origin=origin))
-        elif not (self._model.dynamics or self.needs_record):
-            return None
+            series = self._on_fitted_clock(series, calendar, fitted.dates.origin, fit.conventions)
+        else:
+            if calendar and fitted.dates:
+                self._check_order(series, calendar.order, fit.conventions)
+            if not (self._model.dynamics or self.needs_record):
+                return None
         is_steady = all(isinstance(initial[state], Steady) for state in self._model.dynamics)
         if series.times[0] < fitted.time and not (is_steady or self._model.routes):
             raise self._source.error(
@@ -102,6 +114,16 @@ class Starts:
                 int(series.lines[0]),
             )
         return (series, fitted.time) if series.times[0] > fitted.time else None
+
+    def _on_fitted_clock(
+        self, series: DataRows, calendar: Calendar, written: str, fitted: Conventions | None
+    ) -> DataRows:
+        self._check_order(series, calendar.order, fitted)
+        origin = moment_at(Entry(written), calendar)
+        if isinstance(origin, dt.timedelta) and isinstance(calendar.origin, dt.timedelta):
+            self._check_day(series, origin, calendar.origin, calendar.lacks_year)
+        moved = series.times - calendar.time_of(origin)
+        return replace(series, times=moved, calendar=calendar._replace(origin=origin))
 
     def _check_order(self, series: DataRows, own: DayOrder, fitted: Conventions | None) -> None:
         """Dates go on the fit's clock only if both they and the fitted ones were read rightly."""
@@ -155,3 +177,7 @@ class Starts:
                 f"the {part}s, here and in the fitted data. To begin afresh, state `start: 0`",
                 int(series.lines[0]),
             )
+
+
+def _is_measured(series: DataRows) -> bool:
+    return any((~np.isnan(values)).any() for values in series.outputs.values())

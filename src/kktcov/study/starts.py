@@ -15,6 +15,7 @@ from kktcov.study.records import Dates, Experiment, Hold, Model
 class StoredStart(NamedTuple):
     time: float
     dates: Dates | None
+    is_stated: bool = False
 
 
 class FittedStarts(NamedTuple):

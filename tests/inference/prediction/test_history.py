@@ -187,7 +187,6 @@ def test_later_rows_are_not_left_without_the_fitted_doses(table):
         ("ID,TIME,AMT s1,9,0", {}, "S1, in another case"),
         ("ID,TIME,AMT S1,0,0 S1,9,0", {}, "no dose.*`start: 0`"),
         ("ID,TIME,AMT,y S1,9,0,0.6", {}, "no dose.*`start: 9`"),
-        ("ID,TIME,AMT,y S1,9,0,0.6", {"start": 2}, "no dose.*`start: 9`"),
         ("ID,TIME S1,24:00 S1,30:30", {}, "line 2.*plain numbers"),
     ):
         with pytest.raises(InputError, match=cause):
@@ -274,3 +273,30 @@ def test_times_after_the_studys_own_data_do_not_move_its_initial_value(tmp_path)
     for start, since in ((0, LATER.t), ("first", LATER.t - 5)):
         found = simulate(study | {"start": start}, times=LATER.t)
         assert_allclose(found.outputs.fitted, 5 * np.exp(-0.3 * since), rtol=1e-4)
+
+
+@pytest.mark.parametrize("start", ["2024-01-07", 0, -2])
+@pytest.mark.parametrize("kind", ["plain", "input", "doses"])
+def test_later_dates_go_on_under_the_start_that_the_fit_had(kind, start):
+    def dated(rows):
+        days = pd.Timestamp("2024-01-07") + pd.to_timedelta(rows.t, "D")
+        return rows.assign(t=days.dt.strftime("%Y-%m-%d"))
+
+    keys, earlier, later = KINDS[kind]
+    study = BASE | keys | {"start": start, "time": {"column": "t", "unit": "days"}}
+    record, later = dated(RECORD.assign(**earlier)), dated(LATER.assign(**later))
+    fitted = fit(study, record, starts=1)
+    expected = predict(study, pd.concat([record, later]), fit=fitted).outputs.fitted[-3:]
+    for command in (predict, simulate):
+        assert_allclose(command(study, later, fit=fitted).outputs.fitted, expected, rtol=1e-3)
+
+
+@pytest.mark.parametrize("kind", ["input", "doses", "increment"])
+def test_measured_rows_beyond_the_record_keep_its_history_under_its_start(kind):
+    keys, earlier, later = KINDS[kind]
+    study = BASE | {"initial": {"x": 5}} | keys | {"start": 0}
+    fitted = fit(study, RECORD.assign(**earlier), starts=1)
+    expected = predict(study, LATER.assign(**later), fit=fitted).outputs.fitted
+    for command in (predict, simulate):
+        found = command(study, LATER.assign(**later, y=1.0), fit=fitted)
+        assert_allclose(found.outputs.fitted, expected, rtol=1e-3)

@@ -45,7 +45,9 @@ def with_history(
         if goes_on and not later.start_is_stated:
             _check_constants(study.model, later, stored)
         rows = len(later.times)
-        if goes_on and needs_record(study.model, bool(later.events)):
+        # A start that is stated for a dosed record alone is there to begin afresh.
+        is_afresh = is_own and later.doses and not (then and then.is_stated)
+        if goes_on and not is_afresh and needs_record(study.model, bool(later.events)):
             records = {} if (own := fitted()) is None else {e.name: e for e in own.experiments}
             end = stored.record_of(later.name).get("end", np.inf)
             later = _continuing(study.model, records.get(later.name), later, end)
@@ -147,9 +149,9 @@ def _continuing(
     if record is not None and not record.inputs.keys() >= later.inputs.keys():
         record, end = None, np.inf
     end = end if record is None else record.times[-1]
-    if later.start_is_stated and later.is_measured.any():
-        return later
     is_new = later.start_is_stated and first < end
+    if later.start_is_stated and later.is_measured.any() and first <= end:
+        return later
     if record and record.clock_restarts and 0 not in later.resets and not (is_new and later.doses):
         raise _refusal(
             later, "depends on which clock they keep: the fitted one restarts at a reset"

@@ -17,7 +17,7 @@ from kktcov.study.records import MODELLED_DURATION, MODELLED_RATE
 
 ITEMS = ("RATE", "ADDL", "II", "SS", "EVID", "MDV")
 # Other programs' columns. Reading on without them would change a dose or a measurement unnoticed.
-FOREIGN = ("DUR", "TINF")
+FOREIGN = ("DUR", "DURATION", "INFDUR", "TINF")
 CENSORING = ("CENS", "BLQ", "BQL", "BLOQ", "BLLOQ", "ALQ", "AQL", "ALOQ")
 ENDPOINTS, ROUTE = ("DVID", "YTYPE", "OBSID"), "ADM"
 _LOWERED = ("0", "n", "no", "f", "false", "none")

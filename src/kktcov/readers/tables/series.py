@@ -10,7 +10,7 @@ from kktcov.arrays import Bools, Floats, Ints
 from kktcov.readers.spelling import listed, quoted
 from kktcov.readers.tables import dropped, nonmem, nonmem_times, reserved
 from kktcov.readers.tables.body import Body
-from kktcov.readers.tables.cells import Cell, with_limits, without_signs
+from kktcov.readers.tables.cells import Cell, label_of, with_limits, without_signs
 from kktcov.readers.tables.header import Header, without_unit
 from kktcov.readers.tables.layout import ColumnLayout, Wanted, find_layout
 from kktcov.readers.tables.nonmem import Dosing
@@ -281,11 +281,14 @@ def _groups(body: Body, position: int | None) -> dict[str, Ints]:
     if position is None:
         return {"": np.arange(len(body.lines))}
     groups: dict[str, list[int]] = {}
+    # A spreadsheet turns 001 into the number 1 wherever it was not typed as text.
+    numbers = {label_of(cell) for cell in body.cells[position] if not isinstance(cell, str)}
     for row, cell in enumerate(body.cells[position]):
         if cell in ("", ".") or str(cell).startswith("="):
             cause = "the cell has no value, but every row must name its group"
             raise body.error(cause, position, row)
         name = _WHOLE.sub(r"\1", str(cell))
+        name = label_of(cell) if numbers and label_of(cell) in numbers else name
         groups.setdefault(name, []).append(row)
     return {name: np.array(rows) for name, rows in groups.items()}
 
