@@ -1,5 +1,5 @@
 # Written by `python -m kktcov.pipeline.versions`; see docs/reference/pipeline.md.
-# for: Linux x86_64, environment.yml 2545077530 1139
+# for: Linux x86_64, environment.yml 968489520 1276
 name: kktcov
 channels:
   - conda-forge
@@ -155,6 +155,7 @@ dependencies:
       - et_xmlfile==2.0.0
       - execnet==2.1.2
       - fastjsonschema==2.22.3
+      - filelock==4.7.0
       - flexcache==0.3
       - flexparser==0.4
       - furo==2025.12.19

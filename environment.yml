@@ -5,7 +5,9 @@ channels:
 dependencies:
   - python >=3.12,<3.13
   - actionlint >=1.7,<2
+  - cycler >=0.12,<1
   - cyipopt >=1.6,<2
+  - llvmlite >=0.48,<0.51
   - matplotlib-base >=3.10,<4
   - numba >=0.66,<0.69
   - numpy >=2.2,<3
@@ -16,14 +18,16 @@ dependencies:
   - tectonic >=0.15,<0.18
   - pip >=24
   - pip:
-      - snakemake >=9.27,<10
-      - snakemake-executor-plugin-slurm >=2,<3
+      - snakemake[reports] >=9.27,<10
+      - snakemake-executor-plugin-slurm >=2.1,<3
+      - jsonschema >=4.20,<5
       - matplot2tikz >=0.5,<0.6
       - arviz-stats >=0.8,<2
       - arviz-base >=0.8,<2
       - ruamel.yaml >=0.18,<0.20
       - chardet >=7.8,<8
-      - openpyxl >=3.1,<4
+      - openpyxl >=3.1.3,<4
+      - filelock >=3.16,<5
       - jinja2 >=3.1,<4
       - tqdm >=4.66,<5
       - platformdirs >=4,<5
@@ -42,3 +46,4 @@ dependencies:
       - sphinx >=8,<10
       - myst-parser >=4,<6
       - furo >=2024.8
+      - --editable .

@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from decay_study import RATE, decay, decay_data, write_study
 
 import kktcov
 from kktcov import processes
+from kktcov.pipeline import guard
 
 # It has no `if __name__ == "__main__"`, which a plain fit must not need.
 SCRIPT = """
@@ -57,3 +59,33 @@ def test_a_script_fits_without_fork_unix_modules_or_a_utf8_locale(tmp_path):
     rate = json.loads((tmp_path / "out/fit.json").read_bytes())["estimates"]["μ"]
     assert abs(rate["value"] - RATE) < 3 * rate["std"]
     assert "μ" in (tmp_path / "out/report.html").read_text(encoding="utf-8")
+
+
+def test_without_symengines_llvm_the_plain_compiler_gives_the_same_fit(monkeypatch):
+    expected = kktcov.fit(decay(), decay_data(), starts=1).estimates
+    monkeypatch.setattr("symengine.have_llvm", False)
+    monkeypatch.setattr("symengine.Lambdify", None)
+    found = kktcov.fit(decay(states={"x": "-k*x*(1 + 1e-12*tanh(x))"}), decay_data(), starts=1)
+    np.testing.assert_allclose(found.estimates, expected, rtol=1e-3)
+
+
+def test_windows_finds_a_python_with_a_space_in_its_path_by_name(monkeypatch):
+    monkeypatch.setattr(
+        guard, "sys", SimpleNamespace(platform="win32", executable=r"C:\a b\python.exe")
+    )
+    monkeypatch.setenv("PATH", r"C:\Windows")
+    assert (guard.shell_safe_python(), os.environ["PATH"]) == ("python.exe", r"C:\a b;C:\Windows")
+
+
+def test_a_job_does_not_write_to_the_console_that_it_has_left(tmp_path):
+    program = """
+import io, sys, types
+from kktcov.pipeline import job
+class Console(io.StringIO):
+    def fileno(self): return 1
+sys.stdout = Console()
+job(types.SimpleNamespace(rule="a", log=["a.log"]))
+print("μ")
+"""
+    subprocess.run([sys.executable, "-c", program], cwd=tmp_path, check=True)
+    assert (tmp_path / "a.log").read_text(encoding="utf-8") == "μ\n"

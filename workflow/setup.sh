@@ -92,7 +92,7 @@ install_listed() {
     rm -rf "$PREFIX" &&
         logged "$tool" create --yes --prefix "$PREFIX" --override-channels --channel conda-forge \
             "${conda_specs[@]}" &&
-        sed -n 's/^    *- //p' "$file" >"$PREFIX/requirements.txt" &&
+        sed -n '/--editable/d; s/^    *- //p' "$file" >"$PREFIX/requirements.txt" &&
         pip_install --requirement "$PREFIX/requirements.txt" &&
         pip_install --no-deps --editable .
 }

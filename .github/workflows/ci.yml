@@ -18,10 +18,16 @@ jobs:
     runs-on: ubuntu-24.04
     timeout-minutes: 90
     steps:
-      - uses: actions/checkout@v4
-      - uses: mamba-org/setup-micromamba@v2
+      - uses: actions/checkout@v6
+      - uses: mamba-org/setup-micromamba@v3
         with:
           init-shell: none
+      # Entries are named by their code and processor, so the latest cache always helps.
+      - uses: actions/cache@v5
+        with:
+          path: ~/.cache/kktcov
+          key: kernels-${{ github.run_id }}
+          restore-keys: kernels-
       - name: Install LaTeX
         run: |
           sudo apt-get update
@@ -31,7 +37,11 @@ jobs:
         run: ./test
       - name: Build the paper, its source archive and the report
         run: ./run release
-      - uses: actions/upload-artifact@v4
+      - name: Install in the other ways
+        run: |
+          .ci/install
+          .ci/conda
+      - uses: actions/upload-artifact@v6
         with:
           name: paper
           if-no-files-found: error
@@ -42,7 +52,7 @@ jobs:
             results/report.html
             results/arxiv.tar.gz
             results/manifest.json
-      - uses: actions/upload-artifact@v4
+      - uses: actions/upload-artifact@v6
         if: failure()
         with:
           name: logs
@@ -59,8 +69,8 @@ jobs:
       run:
         shell: bash
     steps:
-      - uses: actions/checkout@v4
-      - uses: actions/setup-python@v5
+      - uses: actions/checkout@v6
+      - uses: actions/setup-python@v6
         with:
           python-version: "3.12"
       - name: Install the wheel
@@ -75,3 +85,20 @@ jobs:
           test -s "a fit/report.html"
           kktcov calibrate examples/predator_prey/study.yaml --runs 50 --processes 2 --out "a fit"
           kktcov sample examples/predator_prey/study.yaml --draws 100 --processes 2 --out "a fit"
+      - uses: mamba-org/setup-micromamba@v3
+        with:
+          environment-name: tex
+          create-args: -c conda-forge tectonic
+          init-shell: bash
+      - name: Build a project, with a space in Python's path
+        shell: bash -el {0}
+        run: |
+          python -m venv "$RUNNER_TEMP/an env"
+          wheel=$PWD/$(echo dist/kktcov-*.whl)
+          cd "$RUNNER_TEMP"
+          bin=$(dirname "$(find "$PWD/an env" -maxdepth 2 -name activate)")
+          cp "$wheel" .
+          "$bin/python" -m pip install "$(basename "$wheel")[paper]"
+          "$bin/kktcov" new "a paper"
+          "$bin/kktcov" build "a paper"
+          test -s "a paper/results/paper.pdf"

@@ -1,7 +1,8 @@
-"""Names and counts, as a sentence has them."""
+"""Names, counts and answers, as a sentence has them."""
 
 from collections.abc import Sequence
 
+FLAGS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 _LISTED = 8
 
 

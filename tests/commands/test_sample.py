@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 import yaml
 from decay_study import decay, decay_data, experiments, kinds, write_study
+from scipy import stats
 
 import kktcov
 from kktcov.cli import main
@@ -168,3 +169,13 @@ def test_a_derived_constant_has_no_spread_and_an_undefined_one_warns():
 def test_a_bad_option_is_refused_by_name(option):
     with pytest.raises(InputError, match=next(iter(option))):
         sample(decay(), decay_data(), **option)
+
+
+@pytest.mark.parametrize("events", [[], [{"at": 99, "add": {"x": 1}}]])
+def test_arviz_gets_each_samples_log_likelihood_in_each_draw(events):
+    data = decay_data()
+    tree = kktcov.sample(decay(events=events), data, draws=20, chains=2).to_arviz()
+    k, sigma, first = (tree.posterior[name].values[..., None] for name in ("k", "sigma", "x(0)"))
+    expected = stats.norm.logpdf(data["y"], first * np.exp(-k * np.array(data["t"])), sigma)
+    np.testing.assert_allclose(tree.log_likelihood["y"], expected, atol=0.01)
+    np.testing.assert_array_equal(tree.observed_data["y"], data["y"])

@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import pytest
@@ -38,10 +39,15 @@ def home(tmp_path):
     return tmp_path
 
 
-def start(home, program=PROGRAM):
+def start(home, program=PROGRAM, kernels="compiled"):
     environment = os.environ | {"PYTHONPATH": str(home), "KKTCOV_CACHE": str(home / "cache")}
+    environment["KKTCOV_KERNELS"] = kernels
     command = [sys.executable, "-B", "-c", program]
     return subprocess.Popen(command, env=environment, cwd=home, stdout=subprocess.PIPE, text=True)
+
+
+def entries_in(home):
+    return sorted(x for x in (home / "cache").iterdir() if x.suffix not in (".lock", ".spent"))
 
 
 def said(process):
@@ -52,7 +58,7 @@ def said(process):
 
 def test_damaged_entries_are_compiled_again_and_replaced(home):
     assert said(start(home)) == COMPILED
-    first, second = entries = sorted((home / "cache").iterdir())
+    first, second = entries = entries_in(home)
     whole = [entry.read_bytes() for entry in entries]
     zeroed = [
         entry[: len(entry) // 4] + bytes(512) + entry[len(entry) // 4 + 512 :] for entry in whole
@@ -64,10 +70,10 @@ def test_damaged_entries_are_compiled_again_and_replaced(home):
     assert said(start(home)) == LOADED
 
 
-def test_processes_that_fill_one_cache_at_once_leave_it_whole(home):
+def test_two_processes_never_compile_the_same_kernel(home):
     processes = [start(home), start(home)]
-    assert all(said(process).startswith("6 9 ") for process in processes)
-    assert len(list((home / "cache").iterdir())) == 2
+    loaded = [int(said(process).removeprefix("6 9 ")) for process in processes]
+    assert (sum(loaded), len(entries_in(home))) == (2, 2)
     assert said(start(home)) == LOADED
 
 
@@ -76,11 +82,62 @@ def test_a_cache_that_cannot_be_written_is_done_without(home):
     assert said(start(home)) == COMPILED
 
 
-def test_no_entry_outlives_a_change_to_any_module_even_while_a_process_runs(home):
-    factor = home / "kktcov/factor.py"
-    change = "import kktcov.compiler.jit; open('kktcov/factor.py', 'w').write('FACTOR = 5')"
-    assert said(start(home, change + PROGRAM)) == "15 9 0"
-    factor.write_text("FACTOR = 2", encoding="utf-8")
+def test_an_entry_goes_with_the_code_that_it_holds(home):
     assert said(start(home)) == COMPILED
-    factor.write_text("FACTOR = 4", encoding="utf-8")
-    assert said(start(home)) == "12 9 0"
+    kernels = home / "kktcov/kernels.py"
+    kernels.write_text(f"# A comment moves every line.\nOTHER = 1\n{KERNELS}", encoding="utf-8")
+    assert said(start(home)) == LOADED
+    change = "import kktcov.factor; open('kktcov/factor.py', 'w').write('FACTOR = 5')"
+    assert said(start(home, change + PROGRAM)) == LOADED
+    assert said(start(home)) == "15 9 1"
+
+
+def test_an_entry_goes_with_the_order_of_a_tuples_fields(home):
+    code = """
+from collections import namedtuple
+from kktcov.compiler.jit import kernel
+Pair = namedtuple("Pair", "{}")
+@kernel
+def first(pair):
+    return pair.a
+"""
+    program = "from kktcov.pairs import *; print(first(Pair(a=1, b=2)))"
+    for fields in ("a b", "b a"):
+        (home / "kktcov/pairs.py").write_text(code.format(fields), encoding="utf-8")
+        assert said(start(home, program)) == "1"
+
+
+def test_only_entries_that_were_long_unused_are_evicted(home):
+    assert said(start(home)) == COMPILED
+    (mine := home / "cache/notes.txt").touch()
+    (stale := home / f"cache/kktcov.gone.kernel-{'0' * 32}").touch()
+    for file in (home / "cache").iterdir():
+        os.utime(file, (long_ago := time.time() - 40 * 24 * 3600, long_ago))
+    assert said(start(home, PROGRAM + "square(0.5)")) == LOADED
+    assert (mine.exists(), stale.exists()) == (True, False)
+    assert said(start(home)) == LOADED
+
+
+def test_a_kernel_is_compiled_only_once_it_has_run_for_long(home):
+    assert said(start(home, kernels="")) == "6 9 0"
+    assert not (home / "cache").exists()
+    program = """
+from kktcov.kernels import double
+while not double.signatures:
+    assert double(3) == 6
+"""
+    said(start(home, program, kernels=""))
+    assert said(start(home, kernels="")) == "6 9 1"
+
+
+def test_a_helper_compiles_beside_this_process_and_is_gone_afterwards(home):
+    program = """
+import multiprocessing
+from kktcov.compiler.helpers import compiling_beside
+from kktcov.kernels import double
+with compiling_beside(2):
+    while not double.signatures:
+        double(3)
+print(len(double.stats.cache_hits), multiprocessing.active_children())
+"""
+    assert said(start(home, program, kernels="")) == "1 []"

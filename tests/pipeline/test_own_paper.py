@@ -1,10 +1,10 @@
 """`kktcov new` and `kktcov build`, in a folder with a space. .ci/install does it from a wheel."""
 
-import json
 import re
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -175,14 +175,33 @@ def test_new_overwrites_nothing(tmp_path, capsys):
     assert (tmp_path / "README.md").read_text(encoding="utf-8") == "mine"
 
 
-def test_the_workflow_installs_the_commit_that_wrote_the_project(tmp_path, monkeypatch):
-    origin = {"url": "https://example.org/k.git", "vcs_info": {"vcs": "git", "commit_id": "abc"}}
-    monkeypatch.setattr(
-        "importlib.metadata.PathDistribution.read_text", lambda *_: json.dumps(origin)
-    )
+def test_a_pushed_project_has_its_kktcov_and_no_results(tmp_path):
+    def run(*command, **options):
+        return subprocess.check_output(command, cwd=tmp_path, encoding="utf-8", **options)
+
+    (tmp_path / ".gitignore").write_text("wheels/\n*.whl", encoding="utf-8")
     assert main(["new", str(tmp_path)]) == 0
-    requirement = (tmp_path / "requirements.txt").read_text(encoding="utf-8")
-    assert requirement == "kktcov[paper] @ git+https://example.org/k.git@abc\n"
+    (tmp_path / "results").mkdir()
+    (tmp_path / "results/paper.pdf").touch()
+    run("git", "init", "--quiet")
+    kept = run("git", "ls-files", "--others", "--exclude-standard").split()
+    wheel = (tmp_path / "requirements.txt").read_text(encoding="utf-8")[2:].partition("[")[0]
+    assert wheel in kept
+    assert "results/paper.pdf" not in kept
+
+    run(sys.executable, "-m", "pip", "install", "--no-deps", "--no-compile", "-t", "site", wheel)
+    program = "from kktcov.pipeline import MODULE; print(MODULE)"
+    module = Path(run(sys.executable, "-c", program, env={"PYTHONPATH": "site"}).strip())
+    assert module.is_relative_to(tmp_path / "site")
+    assert module.read_bytes() == (WORKFLOW / "module/Snakefile").read_bytes()
+    assert (tmp_path / "site/bin/kktcov").exists()
+
+
+@pytest.mark.parametrize("name", ["../figures/map.png", "figures/map"])
+def test_an_image_outside_the_text_is_told_where_to_go(project, name):
+    edit(project / "paper/paper.tex", "images/my photo", name)
+    with pytest.raises(latex.LatexError, match=r"map.*Put the file in paper/"):
+        typeset(project)
 
 
 def test_build_needs_a_project(tmp_path, capsys):

@@ -1,10 +1,11 @@
 """A project's config, and the macros of results that are hard to come by in a small build."""
 
 import pytest
+from snakemake.common.configfile import load_configfile
 
 from kktcov.errors import InputError
 from kktcov.pipeline.macros import macros
-from kktcov.pipeline.project import checked_config, paper_files
+from kktcov.pipeline.project import checked_config, paper_files, read_config, reread
 from kktcov.pipeline.requests import requested
 
 
@@ -59,3 +60,37 @@ def test_what_does_not_exist_is_not_typeset_as_a_number():
     found = dict(macros({"verdict": "amber", "warnings": [], "estimates": estimates}))
     assert found["k", "std"] == r"\textrm{--}"
     assert found["k", "interval"] == r"\ensuremath{[\textrm{open}, \ensuremath{0.31}]}"
+
+
+AS_SAVED = """studies: .  # 20 °C
+seed:\t010
+accept_red: [001, NO]
+analyses:
+  001: {profile: yes, fit: {starts: 012}}
+  NO: {sample: {acceptance: 0.90}}
+"""
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+def test_a_config_is_read_as_a_study_is(tmp_path, encoding):
+    (tmp_path / "config.yaml").write_text(AS_SAVED, encoding=encoding, newline="\r\n")
+    config = checked_config(read_config(tmp_path / "config.yaml", {"solver": "newton"}))
+    assert (config["seed"], config["accept_red"], config["solver"]) == (10, ["001", "NO"], "newton")
+    assert requested(config, ["001", "NO"]) == {
+        "001": {"fit": {"starts": 12}, "profile": {"starts": 12}},
+        "NO": {"fit": {}, "sample": {"acceptance": 0.9}},
+    }
+
+
+def test_what_snakemake_has_read_is_read_again_but_for_later_changes(tmp_path):
+    (file := tmp_path / "more.yaml").write_text("seed: 010\nchunk_size: 5", encoding="utf-8")
+    config = checked_config(
+        reread(load_configfile(file) | {"chunk_size": 7, "studies": "."}, [file])
+    )
+    assert (config["seed"], config["chunk_size"]) == (10, 7)
+
+
+def test_a_repeated_key_is_refused(tmp_path):
+    (file := tmp_path / "config.yaml").write_text("analyses:\n  a:\n  a:\n", encoding="utf-8")
+    with pytest.raises(SystemExit, match=r"line 3.*'a' is given twice"):
+        read_config(file, {})

@@ -65,7 +65,7 @@ def test_the_environment_is_made_once_and_again_when_stale(machine, tool):
     assert machine.run() == 0
     assert machine.calls[0].startswith(f"{tool} create")
     assert " numpy >=" in machine.calls[0]
-    assert "snakemake >=" in (machine.project / ".conda/requirements.txt").read_text()
+    assert "snakemake[reports] >=" in (machine.project / ".conda/requirements.txt").read_text()
 
     machine.run("--config", "quick=true")
     assert machine.calls == ["snakemake --quiet=rules --cores=all --config quick=true"]

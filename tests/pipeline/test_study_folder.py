@@ -37,10 +37,10 @@ def test_a_folder_without_studies_is_refused(tmp_path):
 def test_the_checksum_follows_the_files_even_if_missing_or_unreadable(tmp_path):
     study = tmp_path / "study.yaml"
     study.write_text("states: {x: -x}\noutputs: {y: {value: x, sigma: 1}}\ndata: data.csv\n")
-    seen = [checksum(study)]
+    seen = [checksum(study, {})]
     for file, text in [("data.csv", "t,y\n0,1"), ("data.csv", "t,y\n0,2"), (study, "states: [")]:
         (tmp_path / file).write_text(text)
-        seen.append(checksum(study))
+        seen.append(checksum(study, {}))
     assert len(set(seen)) == 4
 
 

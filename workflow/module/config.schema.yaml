@@ -19,7 +19,10 @@ properties:
           additionalProperties: false
           properties:
             covariance: {$ref: "#/$defs/covariance"}
-            guesses: {type: object, additionalProperties: {type: number}}
+            guesses:
+              description: Values by name, or the folder of a stored fit.
+              type: [object, string]
+              additionalProperties: {type: number}
             starts: {type: integer, minimum: 1}
             allow_flat: {type: boolean}
         profile:

@@ -36,7 +36,7 @@ def options_of(study, analysis):
 def study_content(analysis):
     """A parameter, not an input: a name may hold braces, and replaced data may have an old date."""
     return lambda wildcards: checksum(
-        STUDIES[wildcards.study], options_of(wildcards.study, analysis).get("data")
+        STUDIES[wildcards.study], options_of(wildcards.study, analysis)
     )
 
 

@@ -1,7 +1,8 @@
 """Start a paper of your own, whose numbers come from your studies.
 
 Writes a small Snakemake project: an example study, a LaTeX article, a config and a GitHub
-workflow. No file in DIR is overwritten. `kktcov build DIR` then makes the PDF.
+workflow. No file in DIR is overwritten, though a .gitignore gains a few lines. `kktcov build DIR`
+then makes the PDF.
 """
 
 import argparse
@@ -17,8 +18,6 @@ def run(arguments: argparse.Namespace) -> None:
     from kktcov.pipeline.scaffold import new_project
 
     folder = arguments.folder
-    advice = new_project(folder)
+    new_project(folder)
     print(f"Put your studies in {folder / 'studies'}, and write in {folder / 'paper/paper.tex'}.")
     print(f"Make the PDF with: kktcov build {shlex.quote(folder.as_posix())}")
-    if advice:
-        print(advice)

@@ -50,7 +50,7 @@ class Compiled:
         # SymEngine's backend cannot read a staircase's numbers.
         has_stairs = any(expression.atoms(symengine.FunctionSymbol) for expression in body)
         try:
-            if optimise and not has_stairs:
+            if optimise and symengine.have_llvm and not has_stairs:
                 self._code, handle = _optimised(body, self.arguments)
             else:
                 self._code, handle = compile_plainly(body, self.arguments, optimise)

@@ -90,10 +90,10 @@ def arrays_in(values: tuple[Any, ...]) -> Iterator[np.ndarray]:
             raise AbandonedError  # Its draws could not be taken back.
 
 
-class _Record(np.void):
+class _Record(np.void):  # type: ignore[misc]
     """Its fields are attributes, as in Numba. NumPy's own `record` takes ten times as long."""
 
-    __getattribute__, __setattr__ = np.void.__getitem__, np.void.__setitem__  # type: ignore
+    __getattribute__, __setattr__ = np.void.__getitem__, np.void.__setitem__
 
 
 def _boxed(value: Any) -> Any:

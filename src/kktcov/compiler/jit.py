@@ -76,7 +76,7 @@ class Kernel(CPUDispatcher):
     def _compile_for_args(self, *arguments: Any, **_: Any) -> Any:
         """Numba asks this for a function to call, whenever it has no machine code that fits."""
         try:  # This is a hundred times as quick as to find the types.
-            key = compute_fingerprint(arguments)
+            key: object = compute_fingerprint(arguments)
         except NotImplementedError:
             key = tuple(map(self.typeof_pyval, arguments))
         if key not in self._uncompiled:
@@ -95,7 +95,7 @@ class Kernel(CPUDispatcher):
             return is_ours and bool(super().compile(signature))
 
     def entry(self, signature: Signature) -> Entry:
-        machine = self.targetctx.codegen().magic_tuple()
+        machine = cast(Any, self.targetctx).codegen().magic_tuple()
         options = (
             source_of(self, is_plain(signature)).digest,
             list(map(describe_type, signature)),

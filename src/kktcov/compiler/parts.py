@@ -85,4 +85,4 @@ class OptionalPart(Part):
         return super().get_call_template(args, kws)
 
     def get_overload(self, sig: Any) -> Any:
-        return (self.absent if tuple(sig) in self.absent.overloads else super()).get_overload(sig)
+        return Part.get_overload(self.absent if tuple(sig) in self.absent.overloads else self, sig)

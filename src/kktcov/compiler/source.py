@@ -8,7 +8,7 @@ import hashlib
 import sys
 import types
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import llvmlite
 import numba
@@ -100,4 +100,4 @@ def describe_type(kind: Any) -> str:
     if not isinstance(kind, numba.types.BaseTuple):
         return describe_type(kind.record) if hasattr(kind, "record") else repr(kind)
     record = getattr(kind, "instance_class", tuple)
-    return f"{_described(record)[0]}({', '.join(map(describe_type, kind))})"
+    return f"{_described(record)[0]}({', '.join(map(describe_type, cast(Any, kind)))})"

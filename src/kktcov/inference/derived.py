@@ -120,7 +120,7 @@ def _interval(
     own, ends = solution.estimates[which], intervals.ends[:, which]
     free = intervals.variances[which] > 0
     if free.sum() == 1 and not solution.flat[which].any() and not np.isnan(ends[:, free]).any():
-        (k,) = np.flatnonzero(free)
+        k = int(free.argmax())
         return formula.image(own, k, ends[:, k])
 
     columns = solution.problem.estimates.columns[formula.experiment]

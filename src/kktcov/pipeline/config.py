@@ -10,6 +10,7 @@ import jsonschema
 from ruamel.yaml import YAML
 
 from kktcov.errors import InputError
+from kktcov.words import FLAGS
 
 
 def read_yaml(path: str | Path) -> Any:
@@ -32,7 +33,7 @@ def conforming(
 
 
 def _typed(value: Any, schema: Mapping[str, Any], root: Mapping[str, Any]) -> Any:
-    """Snakemake reads `1e4` as a float, and `true` and all nested values as text."""
+    """A file's values are all text. On a command line, Snakemake reads `1e4` as a float."""
     if "$ref" in schema:
         schema = root["$defs"][schema["$ref"].rpartition("/")[2]]
     if isinstance(value, Mapping):
@@ -46,7 +47,7 @@ def _typed(value: Any, schema: Mapping[str, Any], root: Mapping[str, Any]) -> An
     if "string" in kind:
         return str(value)
     if "boolean" in kind:
-        return {"true": True, "false": False}.get(str(value).lower(), value)
+        return FLAGS.get(str(value).lower(), value)
     if kind not in ("integer", "number"):
         return value
     try:

@@ -8,6 +8,7 @@ Whoever holds it therefore knows that all such leftovers are dead, and removes t
 import atexit
 import base64
 import errno
+import ntpath
 import os
 import shlex
 import shutil
@@ -43,8 +44,13 @@ def begin_build(*, dry_run: bool) -> None:
 
 def shell_safe_python() -> str:
     """This interpreter, by a path that needs no quotes: Snakemake gives it to a shell with none."""
-    if sys.platform == "win32" or shlex.quote(sys.executable) == sys.executable:
+    path = sys.executable.replace("\\", "/") if sys.platform == "win32" else sys.executable
+    if shlex.quote(path) == path:
         return sys.executable
+    if sys.platform == "win32":  # Its shell takes a launcher's slashes for options.
+        folder, name = ntpath.split(sys.executable)
+        os.environ["PATH"] = f"{folder};{os.environ['PATH']}"
+        return name
     launcher = STATE / "python"
     text = f'#!/bin/sh\nexec {shlex.quote(sys.executable)} "$@"\n'
     if not launcher.exists() or launcher.read_text(encoding="utf-8") != text:

@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import io
 import os
 import sys
 import tempfile
@@ -38,9 +37,10 @@ def job(snakemake: Any) -> None:
         # Redirecting the descriptors catches compiled libraries and child processes too.
         os.dup2(log.fileno(), sys.stdout.fileno())
         os.dup2(log.fileno(), sys.stderr.fileno())
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(encoding="utf-8", errors="backslashreplace")
+    # On Windows the old streams write to a console, and fail once their descriptor is a file's.
+    sys.stdout = sys.stderr = os.fdopen(
+        sys.stdout.fileno(), "w", 1, "utf-8", "backslashreplace", closefd=False
+    )
     os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))  # For libraries not yet loaded.
     threadpool_limits(1)
 

@@ -42,6 +42,9 @@ _ERROR = re.compile(r"^(?:! |error: |\S+:\d+: ).*", re.MULTILINE)
 _UNKNOWN_KEY = re.compile(r"The pipeline computed no (\w+) named (.*)\.$", re.MULTILINE)
 # TeX breaks the line of its error just after the macro that it does not know.
 _UNKNOWN_MACRO = re.compile(r"Undefined control sequence.*\n.*(\\[A-Za-z]+) *$", re.MULTILINE)
+_MISSING_FILE = re.compile(
+    r"(?:File [`']|load picture or PDF file ')(.+?)'(?: not found|\.$)", re.M
+)
 _DEFINITION = re.compile(r"\\(?:newcommand|providecommand|def)\*?\{?(\\[A-Za-z]+)(?![A-Za-z@])")
 
 
@@ -151,12 +154,8 @@ def _run(engine: str, main: Path, *, fixed_date: bool = True) -> subprocess.Comp
     )
 
 
-if __name__ == "__main__":
-    sys.exit(not works(sys.argv[1]))
-
-
 def _misspelling(output: str, folder: Path) -> str:
-    """Suggest the macro or the key that was meant, where TeX stopped at an unknown one."""
+    """Suggest the macro, the key or the place that was meant, where TeX missed one."""
     files = sorted(file for pattern in ("*.tex", "*.sty") for file in folder.rglob(pattern))
     sources = "\n".join(file.read_text(encoding="utf-8", errors="replace") for file in files)
     if unknown := _UNKNOWN_KEY.search(output):
@@ -167,4 +166,14 @@ def _misspelling(output: str, folder: Path) -> str:
     if unknown := _UNKNOWN_MACRO.search(output):
         match = nearest(unknown[1], _DEFINITION.findall(sources))
         return f" It is {unknown[1]}" + (f"; did you mean {match}?" if match else ".")
+    missing = _MISSING_FILE.search(output)
+    if missing and not missing[1].endswith((".sty", ".cls")):
+        return (
+            " LaTeX sees only paper/, and what config.yaml lists under `files`. Put the file in "
+            "paper/, or list it there and name it by its path from the project's folder."
+        )
     return ""
+
+
+if __name__ == "__main__":
+    sys.exit(not works(sys.argv[1]))

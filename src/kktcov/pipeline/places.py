@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
-_PACKAGE = Path(__file__).parents[1]
+PACKAGE = Path(__file__).parents[1]
 # A wheel carries them inside the package; an editable install has them in the checkout.
-ROOT = _PACKAGE / "_project" if (_PACKAGE / "_project").is_dir() else _PACKAGE.parents[1]
+ROOT = PACKAGE / "_project" if (PACKAGE / "_project").is_dir() else PACKAGE.parents[1]
 WORKFLOW = ROOT / "workflow"
 # The Snakemake module that builds a paper of one's own.
 MODULE = str(WORKFLOW / "module" / "Snakefile")

@@ -4,8 +4,9 @@ import contextlib
 import hashlib
 import itertools
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
+from typing import Any
 
 from kktcov.errors import InputError
 
@@ -39,15 +40,16 @@ def find_studies(place: Path) -> dict[str, Path]:
     return studies
 
 
-def checksum(study: Path, data: str | None = None) -> str:
-    """A digest of the study and its data. What cannot be read is left for the fit to report."""
+def checksum(study: Path, options: Mapping[str, Any]) -> str:
+    """A digest of the files that an analysis reads. It will itself report one that is bad."""
     from kktcov.readers.load import study_files
 
     try:
         files = study_files(study)
     except InputError:
         files = [study]
-    return digest_of([*files, Path(data)] if data else files)
+    named = [Path(x) for key in ("data", "guesses") if isinstance(x := options.get(key), str)]
+    return digest_of([*files, *(path / "fit.json" if path.is_dir() else path for path in named)])
 
 
 def digest_of(files: Iterable[Path]) -> str:

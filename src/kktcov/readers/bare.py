@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import symengine
 from numpy.typing import ArrayLike
 
 from kktcov.errors import InputError
@@ -25,7 +26,7 @@ from kktcov.readers.model import ModelReader
 from kktcov.readers.petab.listing import is_petab
 from kktcov.readers.spelling import quoted
 from kktcov.readers.tables.times import read_time_options
-from kktcov.study import Experiment, Expr, Study
+from kktcov.study import Experiment, Study
 from kktcov.study.starts import FittedStarts
 
 
@@ -115,7 +116,7 @@ def _check_own_start(
 ) -> None:
     """An initial value was written for the study's own data, which may begin before the times."""
     for new in (e for e in study.experiments if not e.start_is_stated and e.start > 0):
-        known = [x for x in study.model.dynamics if isinstance(new.initial[x], Expr)]
+        known = [x for x in study.model.dynamics if isinstance(new.initial[x], symengine.Basic)]
         try:
             own = load_study(source, None, require_measurements=False).experiments if known else ()
         except InputError:

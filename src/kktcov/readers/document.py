@@ -23,6 +23,19 @@ _PLAIN_TAGS = {
 
 
 def read_document(path: Path) -> Entry:
+    if (found := read_entries(path)) is None:
+        raise InputError("the study file is empty", path)
+    if not found.is_mapping:
+        raise InputError(
+            "this is not a study, which has `key: value` pairs such as `states:`; "
+            "a data file goes under its key `data`, or after --data",
+            path,
+        )
+    return replace(found, line=None)
+
+
+def read_entries(path: Path) -> Entry | None:
+    """None if the file has nothing but comments."""
     text = read_text(path, limits.STUDY_BYTES)
     # Copying from a web page or a chat leaves these behind.
     text = re.sub(r"(?m)^```\w*[ \t]*$", "", text).replace("\xa0", " ").replace("\u200b", "")
@@ -73,7 +86,7 @@ class _Builder:
         self._anchors: dict[str, tuple[Entry, int]] = {}
         self._tally = Tally()
 
-    def document(self) -> Entry:
+    def document(self) -> Entry | None:
         found = None
         for event in self._stream:
             if isinstance(event, events.NodeEvent):
@@ -81,17 +94,9 @@ class _Builder:
                 if entry.is_empty:
                     continue
                 if found is not None:
-                    raise entry.error("a second YAML document starts here; a file holds one study")
+                    raise entry.error("a second YAML document starts here; a file holds only one")
                 found = entry
-        if found is None:
-            raise InputError("the study file is empty", self._path)
-        if not found.is_mapping:
-            raise InputError(
-                "this is not a study, which has `key: value` pairs such as `states:`; "
-                "a data file goes under its key `data`, or after --data",
-                self._path,
-            )
-        return replace(found, line=None)
+        return found
 
     def _node(self, event: Any, depth: int) -> Entry:
         here = Entry("", self._path, event.start_mark.line + 1)

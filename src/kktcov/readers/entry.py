@@ -18,9 +18,9 @@ from kktcov.readers.spelling import quoted, suggestion
 from kktcov.readers.symbolic import is_symbolic, written_out
 from kktcov.readers.terms import ExpressionError
 from kktcov.study import limits
+from kktcov.words import FLAGS
 
 _NULLS = ("", "~", "null", "Null", "NULL")
-FLAGS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 _PLAIN_NUMBER = re.compile(r"[-+]?[0-9]+\.?[0-9]*([eE][-+]?[0-9]+)?")
 _INFINITY = re.compile(r"([-+]?)\.?inf(inity)?", re.IGNORECASE)
 

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from kktcov.arrays import Bools, Floats
-from kktcov.readers.entry import FLAGS, Entry, Sections, section
+from kktcov.readers.entry import Entry, Sections, section
 from kktcov.readers.spelling import quoted
 from kktcov.readers.tables.dropped import ADVICE
 from kktcov.readers.tables.series import DataRows
@@ -13,6 +13,7 @@ from kktcov.readers.tables.source import Source
 from kktcov.study import Experiment, Model, Output
 from kktcov.study.increments import ROUNDING
 from kktcov.study.records import FROM_PRESENT, REPLACING
+from kktcov.words import FLAGS
 
 # Months, and days on which the clock changes, are evenly spaced to within this share.
 _EVEN = 0.12

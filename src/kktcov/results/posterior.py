@@ -49,6 +49,7 @@ class Posterior(Result):
         """The figures compare the draws with the `solution`, whose mesh may be coarser."""
         self.solution, self.study, self.seed = solution, chains.reference.problem.study, seed
         self._paths, self._caveats = chains.reference.reported_paths(), chains.warnings
+        self._chains = chains
         self.problem, self.records = chains.reference.problem, chains.records
         self.sampling_seconds, self.evaluations = chains.seconds, chains.evaluations
         # A subject's standardised random effects are sampled too, but are not reported.
@@ -102,11 +103,11 @@ class Posterior(Result):
         return [*self._caveats, *mixing, *funnels, *undefined]
 
     def to_arviz(self) -> Any:
-        """An `xarray.DataTree` with the groups `posterior` and `sample_stats`."""
+        """An `xarray.DataTree` with `posterior`, `sample_stats`, `log_likelihood` and the data."""
         try:
             import arviz_base
         except ImportError:
-            raise KktcovError("ArviZ is not installed: pip install arviz") from None
+            raise KktcovError("this needs ArviZ's base package: pip install arviz-base") from None
         values = dict(zip(self.names, np.moveaxis(self.draws, -1, 0), strict=True)) | self._derived
         statistics = {
             "acceptance_rate": self._stacked("acceptance"),
@@ -116,7 +117,16 @@ class Posterior(Result):
         }
         # A DataTree reads a slash in a name as a path.
         posterior = {_column(name).replace("/", "∕"): array for name, array in values.items()}
-        return arviz_base.from_dict({"posterior": posterior, "sample_stats": statistics})
+        samples, each = self.problem.samples, self._chains.log_likelihoods()
+        outputs = (name.replace("/", "∕") for name in self.study.model.outputs)
+        own = {name: samples.output == k for k, name in enumerate(outputs) if k in samples.output}
+        groups = {
+            "posterior": posterior,
+            "sample_stats": statistics,
+            "log_likelihood": {name: each[..., rows] for name, rows in own.items()},
+            "observed_data": {name: samples.value[rows] for name, rows in own.items()},
+        }
+        return arviz_base.from_dict(groups)
 
     def _write_tables(self, folder: Path) -> None:
         chain, draw = np.indices(self.draws.shape[:2]).reshape(2, -1)

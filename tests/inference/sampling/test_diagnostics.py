@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from arviz_stats.base import array_stats
 from scipy.signal import lfilter
 
 from kktcov.inference.sampling.diagnostics import summarise
@@ -24,3 +25,12 @@ def test_rhat_exposes_chains_that_disagree_and_a_single_chain_that_drifts():
 
 def test_a_stuck_chain_has_no_effective_draws():
     assert summarise(np.ones((2, 100, 1)), ["a"])[["ess", "rhat"]].isna().all(axis=None)
+
+
+def test_rhat_is_arvizs_and_compares_a_single_chains_halves():
+    draws = np.random.default_rng(2).standard_normal((3, 400, 1)) * [[[1]], [[1]], [[1.5]]]
+    expected = array_stats.rhat(draws[..., 0], method="rank")
+    assert summarise(draws, ["a"]).loc["a", "rhat"] == pytest.approx(expected, rel=1e-12)
+    # The quarters differ, but the halves are alike.
+    waving = draws[:1] + np.repeat([0, 3, 0, 3], 100)[:, None]
+    assert summarise(waving, ["a"]).loc["a", "rhat"] < 1.01

@@ -62,9 +62,10 @@ def evidence_of(problem: Problem, influence: Influence, freedom: Freedom, n_own:
     ]
     if len(rest := np.flatnonzero(usable & is_stated & (counts < _FEWEST)[samples.output])):
         found.append(series(rest, True))
-    for one in found if influence.units is not None else ():
+    for one in found:
         own = one.samples[samples.side[one.samples] == 0]
-        if not likelihood_of(problem.equations.outputs[samples.output[one.samples[0]]]).counts:
+        output = problem.equations.outputs[samples.output[one.samples[0]]]
+        if influence.units is not None and not likelihood_of(output).counts:
             residuals[own] = _unrounded(residuals[own], samples.value[own], influence.units[own])
     return Evidence(
         weights=_finite(weights),

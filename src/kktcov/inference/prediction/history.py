@@ -17,7 +17,7 @@ from kktcov.arrays import Floats, Ints
 from kktcov.errors import InputError
 from kktcov.inference.stored import StoredFit
 from kktcov.inference.tracks import Curve, OutputCurve, Track
-from kktcov.study import Experiment, Expr, Model, Study, Unknown
+from kktcov.study import Experiment, Model, Study, Unknown
 from kktcov.study.expressions import symbols_in
 from kktcov.study.holds import filled
 from kktcov.study.starts import FittedStarts, StoredStart, needs_record
@@ -65,7 +65,9 @@ def _check_constants(model: Model, later: Experiment, stored: StoredFit) -> None
     routes = (x for route in model.routes.values() for x in vars(route).values())
     events = (x for e in later.events for x in (e.at, e.when, *dict(e.changes).values()))
     parts = [*(model.dynamics | model.algebraic | model.diffusion).values(), *routes, *events]
-    used = symbols_in(x for x in (*parts, *later.initial.values()) if isinstance(x, Expr))
+    used = symbols_in(
+        x for x in (*parts, *later.initial.values()) if isinstance(x, symengine.Basic)
+    )
     for name, value in stored.record_of(later.name).get("constants", {}).items():
         if symengine.Symbol(name) in used and later.constants.get(name, value) != value:
             whose = f" of {later.name}" if later.name else ""

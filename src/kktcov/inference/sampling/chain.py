@@ -45,6 +45,7 @@ class ChainRecord:
     warmup: int
     evaluations: int
     seemed_gaussian: bool
+    is_thorough: bool
 
 
 def misjudged(records: list[ChainRecord]) -> bool:
@@ -69,7 +70,8 @@ class Chain:
         self._gaussian = False
         self._start(reference.dimension)
 
-    def draw(self, draws: int) -> ChainRecord:
+    def draw(self, draws: int, see: Callable[[Floats], None] | None = None) -> ChainRecord:
+        """`see` is shown each draw's z."""
         warmup, n_estimates = self._transitions, len(self._reference.problem.names)
         estimates, figures = np.empty((draws, n_estimates)), np.empty((draws, 4))
         origin = self._reference.path(self._z)
@@ -77,6 +79,8 @@ class Chain:
         for draw in range(draws):
             figures[draw] = *self.transition(), self._value
             estimates[draw] = self._z[:n_estimates]
+            if see:
+                see(self._z)
             if draw % _PATH_STRIDE == 0:
                 away = self._reference.path(self._z) - origin
                 sums += away
@@ -95,6 +99,7 @@ class Chain:
             warmup,
             self._evaluations,
             self._gaussian,
+            self._is_thorough,
         )
 
     def _start(self, dimension: int) -> None:
@@ -131,6 +136,7 @@ class Chain:
 
     def warm_up(self, draws: int, acceptance: float | None, thorough: bool) -> None:
         """Learn the metric in doubling windows. Unless `thorough`, a Gaussian ends them."""
+        self._is_thorough = thorough
         self._tune(_FIRST_WINDOW // 2, acceptance or _ACCEPTANCE)
         window = max(_FIRST_WINDOW, 2 * len(self._metric.own))
         last = min(max(draws // 2, 2 * window), max(_LONGEST_WINDOW, 2 * window))

@@ -1,14 +1,16 @@
 """Several chains, on a mesh that is fine enough for their draws."""
 
 import time
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
 
-from kktcov.engines import Solution
+from kktcov.arrays import Floats
+from kktcov.engines import Solution, sample_costs
 from kktcov.engines.posterior.reference import Reference
 from kktcov.engines.refinement import Halving, refine
 from kktcov.errors import Caveat, InputError
@@ -54,6 +56,22 @@ class ChainRun(NamedTuple):
     seconds: float
     evaluations: int
     warnings: list[Caveat]
+    options: ChainOptions
+
+    def log_likelihoods(self) -> Floats:
+        """Each sample's in each draw of each chain.
+
+        The paths behind them would fill the memory, so the chains are run again from their seeds.
+        """
+        problem, options = self.reference.problem, replace(self.options, progress=False)
+        outputs, found = problem.equations.outputs, []
+
+        def see(z: Floats) -> None:
+            found.append(-sample_costs(outputs, problem.samples, *problem.expected(z), 0).cost)
+
+        for index, record in enumerate(self.records):
+            _run_chain(options, self.reference, record.is_thorough, index, see)
+        return np.reshape(found, (len(self.records), options.draws, -1))
 
 
 def run_chains(solution: Solution, options: ChainOptions) -> ChainRun:
@@ -61,7 +79,8 @@ def run_chains(solution: Solution, options: ChainOptions) -> ChainRun:
     count, processes = options.chains, options.processes
 
     def sampled(reference: Reference, before: ChainRun) -> ChainRun:
-        Chain(reference, np.random.default_rng(0), lambda: None).transition()  # This compiles.
+        # This loads the kernels once, for all the workers.
+        Chain(reference, np.random.default_rng(0), lambda: None).transition()
         started = time.perf_counter()
         records = list(map_in_processes(partial(run, reference, False), range(count), processes))
         evaluations = before.evaluations + sum(record.evaluations for record in records)
@@ -72,7 +91,7 @@ def run_chains(solution: Solution, options: ChainOptions) -> ChainRun:
                 records[index] = record
                 evaluations += record.evaluations
         seconds = before.seconds + time.perf_counter() - started
-        return ChainRun(reference, records, seconds, evaluations, before.warnings)
+        return ChainRun(reference, records, seconds, evaluations, before.warnings, options)
 
     def halve(chains: ChainRun) -> Halving[ChainRun]:
         def refined(stalled: bool) -> ChainRun | None:
@@ -83,7 +102,7 @@ def run_chains(solution: Solution, options: ChainOptions) -> ChainRun:
         error = 0.0 if chains.warnings else _mesh_error(chains.reference, chains.records)
         return Halving(chains, error / _MESH_ERROR, refined, error)
 
-    nothing = ChainRun(first, [], 0.0, 0, improper_warnings(first))
+    nothing = ChainRun(first, [], 0.0, 0, improper_warnings(first), options)
     halving = refine(sampled(first, nothing), halve, _REFINEMENTS)
     if halving.excess > 1:
         halving.result.warnings.append(_coarse_mesh(halving.error))
@@ -91,7 +110,11 @@ def run_chains(solution: Solution, options: ChainOptions) -> ChainRun:
 
 
 def _run_chain(
-    options: ChainOptions, reference: Reference, thorough: bool, index: int
+    options: ChainOptions,
+    reference: Reference,
+    thorough: bool,
+    index: int,
+    see: Callable[[Floats], None] | None = None,
 ) -> ChainRecord:
     rng = np.random.default_rng(np.random.SeedSequence(options.seed, spawn_key=[index]))
     draws, title = options.draws, f"chain {index}, warm-up"
@@ -100,7 +123,7 @@ def _run_chain(
         chain.warm_up(draws, options.acceptance, thorough)
         bar.n, bar.total, bar.desc = 0, draws, f"chain {index}"
         bar.last_print_n = 0
-        return chain.draw(draws)
+        return chain.draw(draws, see)
 
 
 def _mesh_error(reference: Reference, records: list[ChainRecord]) -> float:
