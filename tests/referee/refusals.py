@@ -42,6 +42,7 @@ REFUSED = [
     (["lobatto", "trapezoid", "shooting"], STRUCTURE),
     (["lobatto", "trapezoid", "shooting"], ["window on a state", "estimated time"]),
     (["shooting"], ["stiff"]),
+    (["negative CMT"], ["negative CMT"]),
     (["increment", "increment of a stated span"], ["reset"]),
     (["discrete", "discrete sde"], STRUCTURE),
     (["sde"], ["delayed input", "RATE", "SS", "reset", "input in a dose", "negative CMT"]),

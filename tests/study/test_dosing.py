@@ -369,3 +369,14 @@ def test_a_brief_absorption_is_not_stepped_over(density):
     }
     rows = with_samples("TIME,AMT,ADDL,II 0,100,7,168", [1343.0])
     assert kktcov.simulate(study, rows).outputs["fitted"].iloc[-1] == pytest.approx(800, rel=1e-5)
+
+
+def test_a_compartment_is_not_emptied_under_a_running_infusion():
+    study = {"states": {"c": "-0.1*c"}, "initial": {"c": 0}, "doses": {"c": {"compartment": 1}}}
+    study |= {"outputs": {"DV": {"value": "c", "sigma": 1}}}
+    rows = pd.DataFrame(
+        {"TIME": [0, 5, 8], "AMT": [100, 0, 0], "EVID": [1, 2, 0], "CMT": [1, -1, 1]}
+    )
+    with pytest.raises(kktcov.InputError, match="empties 'c' at 5, while an infusion"):
+        kktcov.simulate(study, rows.assign(RATE=[10, 0, 0]))
+    assert kktcov.simulate(study, rows.assign(RATE=[50, 0, 0])).outputs.fitted.iloc[-1] == 0

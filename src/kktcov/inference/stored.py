@@ -52,7 +52,9 @@ class StoredFit:
         return bool(self.model) and not self.model["forms"]
 
     def fitted_starts(self, takes_initial: bool = False) -> FittedStarts:
-        return FittedStarts(self.starts, takes_initial, self.holds, _conventions(self.document))
+        last = max((entry.get("end", 0.0) for entry in self._records.values()), default=0.0)
+        conventions = _conventions(self.document)
+        return FittedStarts(self.starts, takes_initial, self.holds, conventions, last)
 
     @property
     def holds(self) -> Mapping[str, Hold] | None:

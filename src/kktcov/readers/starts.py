@@ -13,11 +13,11 @@ from kktcov.readers.listing import ListedExperiment
 from kktcov.readers.spelling import quoted
 from kktcov.readers.tables.nonmem_times import needs_year
 from kktcov.readers.tables.series import DataRows, DataTable
-from kktcov.readers.tables.times import Calendar, DayOrder, is_moment, moment_at
+from kktcov.readers.tables.times import SECONDS_IN, Calendar, DayOrder, is_moment, moment_at
 from kktcov.study import TIME, Model, Steady
 from kktcov.study.columns import Conventions
 from kktcov.study.expressions import symbols_in
-from kktcov.study.starts import needs_record
+from kktcov.study.starts import FittedStarts, needs_record
 
 
 class Starts:
@@ -71,7 +71,7 @@ class Starts:
         is_dated = is_moment(start.text("a time"))
         if not is_dated and (not fitted.is_stated or _is_measured(series)):
             return series
-        moved = self._on_fitted_clock(series, calendar, fitted.dates.origin, fit.conventions)
+        moved = self._on_fitted_clock(series, calendar, fitted.dates.origin, fit)
         shift = moved.times[0] - series.times[0]
         time = calendar.time_of(moment_at(start, calendar)) + shift if is_dated else start.number()
         is_same = math.isclose(time, fitted.time, abs_tol=1e-9 * abs(shift))
@@ -98,7 +98,7 @@ class Starts:
         if calendar and not fitted.dates:
             self._check_plain(series, calendar)
         if calendar and fitted.dates and series.times[0] == 0:
-            series = self._on_fitted_clock(series, calendar, fitted.dates.origin, fit.conventions)
+            series = self._on_fitted_clock(series, calendar, fitted.dates.origin, fit)
         else:
             if calendar and fitted.dates:
                 self._check_order(series, calendar.order, fit.conventions)
@@ -116,12 +116,13 @@ class Starts:
         return (series, fitted.time) if series.times[0] > fitted.time else None
 
     def _on_fitted_clock(
-        self, series: DataRows, calendar: Calendar, written: str, fitted: Conventions | None
+        self, series: DataRows, calendar: Calendar, written: str, fit: FittedStarts
     ) -> DataRows:
-        self._check_order(series, calendar.order, fitted)
+        self._check_order(series, calendar.order, fit.conventions)
         origin = moment_at(Entry(written), calendar)
         if isinstance(origin, dt.timedelta) and isinstance(calendar.origin, dt.timedelta):
-            self._check_day(series, origin, calendar.origin, calendar.lacks_year)
+            end = origin + dt.timedelta(seconds=fit.last_time * SECONDS_IN[calendar.unit])
+            self._check_day(series, (origin, end), calendar.origin, calendar.lacks_year)
         moved = series.times - calendar.time_of(origin)
         return replace(series, times=moved, calendar=calendar._replace(origin=origin))
 
@@ -163,14 +164,23 @@ class Starts:
             )
 
     def _check_day(
-        self, series: DataRows, origin: dt.timedelta, first: dt.timedelta, lacks_year: bool
+        self,
+        series: DataRows,
+        fitted: tuple[dt.timedelta, dt.timedelta],
+        first: dt.timedelta,
+        lacks_year: bool,
     ) -> None:
-        """Rows that are dosed before the fit's `origin` are a new record, whatever their day."""
+        """Rows that are dosed before the `fitted` ones are a new record, whatever their day."""
+        origin, end = fitted
         is_dosed = series.dosing is not None and series.dosing.is_dose.any()
         if is_dosed and first < origin:
             return
-        is_past_midnight = self._model.routes and first < origin and first.days == origin.days == 0
-        if is_past_midnight or (lacks_year and needs_year(origin, first)):
+        # A stopwatch begins at zero, and does not wrap at midnight as a clock does.
+        is_overnight = end.days > 0 and origin and first != origin
+        is_past_midnight = (first < origin and self._model.routes) or is_overnight
+        if (is_past_midnight and first.days == origin.days == 0) or (
+            lacks_year and needs_year(origin, first)
+        ):
             part = "year" if lacks_year else "date"
             raise self._source.error(
                 f"without its {part}, this row is an unknown time after the fit's first. Write "

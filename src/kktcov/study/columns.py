@@ -79,6 +79,7 @@ class Conventions:
     guessed_day_first: bool | None = None
     decimal: str | None = None
     delimiter: str | None = None
+    in_minutes: bool | None = None  # The time's heading said that 5:30 is minutes and seconds.
 
     @classmethod
     def shared_by(cls, files: Sequence["Conventions"]) -> "Conventions":

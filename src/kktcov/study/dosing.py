@@ -82,9 +82,26 @@ class Dosing:
             self._steady(doses, time, rank, end)
         times = [time, *self._further_times(first, time, end)]
         for dose in doses:
+            self._check_uncut(dose, times, end)
             edges = list(self._edges(dose))
             for given, edge in itertools.product(times, edges):
                 self._give(edge, given, rank)
+
+    def _check_uncut(self, dose: Dose, times: list[float], end: float) -> None:
+        """An infusion into a compartment that is turned off may be meant to end, or to go on."""
+        turns = (t for t in self._experiment.turns if t.state == dose.state and not t.is_on)
+        offs = [self._times[turn.row] for turn in turns if turn.row > dose.row]
+        if not (offs and dose.amount and (delivery := self._deliveries.of(dose)).stop):
+            return
+        start, stop = map(self._deliveries.at_guesses, (delivery.start, delivery.stop))
+        origin = self._experiment.start
+        for given, off in itertools.product(times, offs):
+            if given + start <= off < min(given + stop, end):
+                raise InputError(
+                    f"a negative CMT empties '{dose.state}' at {off + origin:.15g}, while an "
+                    "infusion into it runs. If that ends there, write the amount that was given; "
+                    "if it goes on, write the rest as a dose of its own"
+                )
 
     def _further_times(self, dose: Dose, time: float, end: float) -> list[float]:
         if not dose.further:

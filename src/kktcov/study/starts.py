@@ -29,6 +29,7 @@ class FittedStarts(NamedTuple):
     takes_initial: bool = False
     holds: Mapping[str, Hold] | None = None
     conventions: Conventions | None = Conventions()
+    last_time: float = 0.0  # of any fitted record
 
     def spelling_of(self, label: str) -> str:
         """The fit's name for a subject whose ID is the same number, as 001 and 1 are."""

@@ -300,3 +300,17 @@ def test_measured_rows_beyond_the_record_keep_its_history_under_its_start(kind):
     for command in (predict, simulate):
         found = command(study, LATER.assign(**later, y=1.0), fit=fitted)
         assert_allclose(found.outputs.fitted, expected, rtol=1e-3)
+
+
+def test_clock_times_after_a_night_need_their_day(table):
+    study = DOSED | {"parameters": {"k": 0.1}}
+    fitted = fit(study, table("TIME,AMT,y 8:00,9,. 20:00,.,2.7 2:00,.,1.5 9:00,.,0.7"), starts=1)
+    with pytest.raises(InputError, match="without its date"):
+        predict(study, table("TIME 9:00 12:00"), fit=fitted)
+    assert list(predict(study, table("TIME 33:00 36:00"), fit=fitted).outputs.t) == [25, 28]
+
+
+def test_later_rows_count_minutes_and_seconds_as_the_fitted_ones_did(table):
+    study = BASE | {"time": {"unit": "min"}}
+    fitted = fit(study, table("time(mm:ss),y 00:00,5 01:00,3.7 02:30,2.4"), starts=1)
+    assert list(predict(study, table("time 04:00 06:00"), fit=fitted).outputs.t) == [4, 6]

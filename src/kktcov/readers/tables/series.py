@@ -17,7 +17,12 @@ from kktcov.readers.tables.nonmem import Dosing
 from kktcov.readers.tables.selection import SelectedBody
 from kktcov.readers.tables.source import Source
 from kktcov.readers.tables.table import no_column
-from kktcov.readers.tables.time_column import in_minutes_and_seconds, plain_times, stamps_of
+from kktcov.readers.tables.time_column import (
+    in_minutes_and_seconds,
+    plain_times,
+    says_minutes,
+    stamps_of,
+)
 from kktcov.readers.tables.times import (
     Calendar,
     DayOrder,
@@ -105,14 +110,15 @@ def read_table(source: Source, wanted: Wanted, notes: list[str]) -> DataTable:
     body = SelectedBody(layout, used, wanted, notes)
     groups = _groups(body, layout.positions[columns.group] if columns.group else None)
 
-    stamps, order = None, None
+    stamps, order, in_minutes = None, None, False
     for position in clock[:1]:
         with body.reading(position):
             refuse_half_converted(body.cells[position])
     for position in clock[-1:]:
         with body.reading(position):
             heading = f"{header.names[position]} {body.units[position]}"
-            body.cells[position] = in_minutes_and_seconds(body.cells[position], heading)
+            if in_minutes := says_minutes(heading, wanted.fitted):
+                body.cells[position] = in_minutes_and_seconds(body.cells[position])
     if clock and (columns.doses or (clock[1:] and nonmem_times.counts_days(header, clock[0]))):
         stamps, order = nonmem_times.read_stamps(body, clock, groups, wanted.time)
     elif clock:
@@ -164,7 +170,8 @@ def read_table(source: Source, wanted: Wanted, notes: list[str]) -> DataTable:
         rows=len(body.lines) + body.skipped,
         is_timed=bool(clock or wanted.time.period),
         conventions=Conventions(
-            order.day_first, order.guess, mark, header.grid.delimiter if mark else None
+            *(order.day_first, order.guess, mark, header.grid.delimiter if mark else None),
+            in_minutes=in_minutes or None,
         ),
     )
 

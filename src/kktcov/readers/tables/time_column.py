@@ -17,6 +17,7 @@ from kktcov.readers.tables.cells import (
 )
 from kktcov.readers.tables.header import Header, is_time_name, without_unit
 from kktcov.readers.tables.times import SECONDS_IN, TimeOptions, is_clock, is_moment
+from kktcov.study.columns import Conventions
 
 _NUMBERED = r"(?:[ _.-]?(?:id|no|nr|num|number|index|#)\.?)?"
 _COUNTER = re.compile(
@@ -434,10 +435,14 @@ def date_alone(cell: Cell) -> str:
     return str(cell).removesuffix(" 00:00:00")
 
 
-def in_minutes_and_seconds(cells: list[Cell], heading: str) -> list[Cell]:
-    """Under a heading that says mm:ss, 5:30 becomes 5:30.0, which no hour can be taken for."""
-    if not _MINUTES_AND_SECONDS.search(heading):
-        return cells
+def says_minutes(heading: str, fitted: Conventions | None) -> bool:
+    """Whether the heading says mm:ss, or is silent where the fitted files' did."""
+    is_inherited = fitted and fitted.in_minutes and ":" not in heading
+    return bool(is_inherited or _MINUTES_AND_SECONDS.search(heading))
+
+
+def in_minutes_and_seconds(cells: list[Cell]) -> list[Cell]:
+    """5:30 becomes 5:30.0, which no hour can be taken for."""
     texts = [str(cell) for cell in cells]
     if all(re.fullmatch(r"\+?\d+:\d\d:00(\.0+)?", text) for text in texts):
         raise CellError(
