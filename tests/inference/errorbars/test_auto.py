@@ -383,3 +383,23 @@ def test_a_ratio_is_open_where_its_denominator_may_be_zero():
         LINE | {"derived": {"root": "-a/b"}}, pd.DataFrame({"t": T, "y": 1 + 0.03 * T + errors})
     )
     assert not np.isfinite(result.intervals.loc["root"]).any()
+
+
+def test_a_regression_drifts_in_the_order_of_its_file():
+    x, study = np.random.default_rng(0).permutation(T), LINE | {"inputs": ["x"]}
+    study["outputs"] = {"y": {"value": "a + b*x", "sigma": "s"}}
+    result = fit(study, pd.DataFrame({"x": x, "y": 1 + x + noise(0, 0.8)}))
+    design = np.column_stack([np.ones(len(x)), x])
+    expected = true_stds(linalg.toeplitz(0.8 ** np.arange(len(x))), design)
+    assert_allclose(result.estimates["std"][["a", "b"]], expected, rtol=0.3)
+
+
+def test_one_outputs_drift_is_not_blamed_on_another():
+    outputs = {name: {"value": "a + b*t", "sigma": f"s{name}"} for name in "yz"}
+    study = {"outputs": outputs, "parameters": {"a": 1, "b": 1, "sy": 1, "sz": 1}}
+    covariance = linalg.block_diag(np.eye(100), linalg.toeplitz(0.85 ** np.arange(100)))
+    expected, widths = true_stds(covariance, np.tile(DESIGN[::3], (2, 1)))[1], []
+    for seed in range(20):
+        data = {"t": T[::3], "y": noise(seed, count=100), "z": noise(seed + 50, 0.85, 100)}
+        widths.append(np.ptp(fit(study, pd.DataFrame(data)).intervals.loc["b"]) / 3.92 / expected)
+    assert np.quantile(widths, 0.8) < 3

@@ -30,10 +30,14 @@ class Model:
             rows = [row for row in experiment.rows if name in row]
             times, levels = [row["t"] for row in rows], [float(row[name]) for row in rows]
             self.inputs[name] = interpolant(times, levels, entry.get("hold", "next"), self.rounding)
-            self.names[f"{name}_at"] = self.inputs[name]
+            self.names[f"{name}_at"] = partial(self.delayed, name)
         self.right_hand_sides = self.code(
             "[" + ", ".join(str(rate) for rate in study.get("states", {}).values()) + "]"
         )
+
+    def delayed(self, name, t):
+        """With no delay at all, a row at a jump has its own value."""
+        return self.names[name] if t == self.names["t"] else self.inputs[name](t)
 
     def code(self, expression):
         return compiled(expression, self.definitions, tuple(self.study.get("inputs", ())))

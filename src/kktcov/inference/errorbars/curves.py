@@ -51,16 +51,8 @@ def _curves(evidence: Evidence) -> Ints:
 
 
 def _parted(series: Series, curves: Ints, new_places: Ints) -> Series:
-    own = np.argsort(new_places[series.samples])
-    return replace(
-        series,
-        samples=new_places[series.samples][own],
-        experiment=curves[series.samples][own],
-        times=series.times[own],
-        values=series.values[own],
-        units=None if series.units is None else series.units[own],
-        inputs=tuple(values[own] for values in series.inputs),
-    )
+    moved = replace(series, samples=new_places[series.samples], experiment=curves[series.samples])
+    return moved.reordered(np.argsort(moved.samples))
 
 
 def _whole(gram: Gram) -> Gram:

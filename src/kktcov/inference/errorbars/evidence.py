@@ -8,7 +8,7 @@ from kktcov.inference.errorbars.innovations import Influence
 from kktcov.inference.errorbars.noise_model import Evidence
 from kktcov.inference.errorbars.series import Series
 from kktcov.inference.intervals.freedom import Freedom
-from kktcov.study import likelihood_of
+from kktcov.study import Experiment, likelihood_of
 
 # An output with fewer samples has no noise model of its own.
 _FEWEST = 8
@@ -42,6 +42,10 @@ def evidence_of(problem: Problem, influence: Influence, freedom: Freedom, n_own:
     first_rows = np.cumsum([0] + [len(record.times) for record in study.experiments])
     data_rows = first_rows[samples.experiment] + samples.row
     inputs = [np.concatenate([e.inputs[u] for e in study.experiments]) for u in study.model.inputs]
+    lines, is_timed = (
+        np.concatenate(list(map(_lines, study.experiments))),
+        bool(study.model.dynamics),
+    )
     starts = np.array([record.start for record in study.experiments])
     times, values = samples.times(study) - starts[samples.experiment], influence.values
     is_stated = np.isinf(freedom.count[places])
@@ -53,7 +57,16 @@ def evidence_of(problem: Problem, influence: Influence, freedom: Freedom, n_own:
         units = None if influence.units is None else influence.units[own]
         driven = tuple(u[data_rows[own]] for u in inputs)
         parts = (samples.experiment[own], times[own], values[own])
-        return Series(own, *parts, stated, pooled, units, bool(study.model.dynamics), driven)
+        return Series(
+            own,
+            *parts,
+            stated,
+            pooled,
+            units,
+            is_timed,
+            driven,
+            None if is_timed else lines[data_rows[own]],
+        )
 
     counts = np.bincount(samples.output[usable], minlength=len(study.model.outputs))
     found = [
@@ -77,6 +90,10 @@ def evidence_of(problem: Problem, influence: Influence, freedom: Freedom, n_own:
         count=len(study.experiments),
         n_own=n_own,
     )
+
+
+def _lines(record: Experiment) -> Ints:
+    return record.lines if len(record.lines) == len(record.times) else np.arange(len(record.times))
 
 
 def _unrounded(residuals: Floats, measured: Floats, units: Floats) -> Floats:

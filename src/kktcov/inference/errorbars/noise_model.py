@@ -13,7 +13,7 @@ from kktcov.arrays import Floats, Ints
 from kktcov.inference.errorbars.gram import Gram, LeastSquares, power, starts_of
 from kktcov.inference.errorbars.mixing import Mixing
 from kktcov.inference.errorbars.series import Series
-from kktcov.inference.errorbars.shapes import PRICE, Shape, ShapeSearch
+from kktcov.inference.errorbars.shapes import PRICE, Shape, ShapeSearch, Trial
 
 # This much information keeps a direction that only the residuals' curvature determines.
 _RIDGE = 1e-6
@@ -131,21 +131,39 @@ def _deviance(evidence: Evidence, model: NoiseModel) -> float:
 def _within(evidence: Evidence, model: NoiseModel) -> NoiseModel:
     """Fit the shapes one by one, given the effects, and then the correlations between them."""
     rows = evidence.rows(model.effects)
-    shapes: list[Shape | None] = []
+    shapes: list[Shape | None] = [None] * len(evidence.series)
+    grams = [evidence.gram(rows[series.samples], series.experiment) for series in evidence.series]
     whole = evidence.whole(rows)
-    for series in evidence.series:
-        own = rows[series.samples]
-        others = whole - evidence.gram(own, series.experiment)
-        shapes.append(None)
+
+    def search(k: int) -> Gram:
+        others = whole - grams[k]
         with contextlib.suppress(np.linalg.LinAlgError):
-            search = ShapeSearch(series, own, others, evidence.gram)
-            trial = search.best(evidence.weights[series.samples])
-            whole, shapes[-1] = others + trial.gram, trial.shape if trial.shape.price else None
+            trial = _best_shape(evidence, evidence.series[k], rows, others)
+            grams[k], shapes[k] = trial.gram, trial.shape if trial.shape.price else None
+        return others + grams[k]
+
+    for k in range(len(shapes)):
+        whole = search(k)
+    # An output's slow noise pulls the fit off the others, which were blamed for that.
+    for k in [k for k, shape in enumerate(shapes) if shape and shape.is_serial][:-1]:
+        whole = search(k)
     model = replace(model, shapes=tuple(shapes), mixing=Mixing())
     if len(evidence.outputs) < 2:
         return model
     errors = LeastSquares(whole).orthogonalised(evidence.whitened(model, rows), evidence.experiment)
     return replace(model, mixing=Mixing.of(evidence.places, errors[:, -1:]))
+
+
+def _best_shape(evidence: Evidence, series: Series, rows: Floats, others: Gram) -> Trial:
+    def searched(own: Series) -> Trial:
+        search = ShapeSearch(own, rows[own.samples], others, evidence.gram)
+        return search.best(evidence.weights[own.samples])
+
+    best = searched(series)
+    if series.as_written and (rival := searched(series.as_written)).shape.is_serial:
+        gain = best.deviance + best.shape.price - rival.deviance - rival.shape.price
+        return rival if gain > PRICE else best
+    return best
 
 
 def _with_effects(evidence: Evidence, model: NoiseModel) -> NoiseModel:

@@ -1,6 +1,6 @@
 """One output's samples, and the colours and sizes of noise that their layout allows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -35,6 +35,29 @@ class Series:
     units: Floats | None = None
     is_timed: bool = True
     inputs: tuple[Floats, ...] = ()
+    lines: Ints | None = None
+
+    def reordered(self, order: Ints) -> "Series":
+        return replace(
+            self,
+            samples=self.samples[order],
+            experiment=self.experiment[order],
+            times=self.times[order],
+            values=self.values[order],
+            units=None if self.units is None else self.units[order],
+            inputs=tuple(values[order] for values in self.inputs),
+            lines=None,
+        )
+
+    @cached_property
+    def as_written(self) -> "Series | None":
+        """In the order of the file, which may be the order in which a regression was measured."""
+        if (
+            self.lines is None
+            or (np.diff(order := np.lexsort([self.lines, self.experiment])) > 0).all()
+        ):
+            return None
+        return replace(self.reordered(order), times=1.0 * self.lines[order], is_timed=True)
 
     @cached_property
     def by_row(self) -> Autoregression:
@@ -77,6 +100,8 @@ class Series:
         for pieces in (n for n in (1, 4, 10) if n == 1 or count >= n * 2 * SAMPLES_EACH):
             found.append(np.clip(pieces * ranks[:, None] - np.arange(pieces), 0, 1))
         found += [values[:, None] for values in self.inputs]
+        if self.stated and self.units is not None and (self.units > 0).all():
+            found.append(np.log(self.units)[:, None])
         labels, sizes = np.unique(self.experiment, return_counts=True)
         if 1 < len(labels) <= MOST_LEVELS and sizes.min() >= SAMPLES_EACH:
             found.append(1.0 * (self.experiment[:, None] == labels[1:]))

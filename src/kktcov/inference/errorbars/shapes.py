@@ -138,7 +138,7 @@ class ShapeSearch:
         if best.shape.is_serial and best.shape.colour is not replicates:
             # A fit absorbs most of a walk, so what is left of one looks like a short memory.
             walks = [white.shape.with_colour(walk, np.zeros(1)) for walk in self._series.walks]
-            best = min([best, *map(grown, self._fitted(walks))], key=criterion)
+            best = min([best, *self._fitted(walks)], key=criterion)
         if self._series.stated and widening(best) <= widening(plain):
             return plain
         if best is not white:
