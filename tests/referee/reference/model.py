@@ -1,5 +1,7 @@
 """One experiment's equations at given values of the estimates."""
 
+from functools import partial
+
 from referee.reference.expressions import FUNCTIONS, compiled, interpolant
 
 # Times that differ by less than this share of the record differ only by rounding.
