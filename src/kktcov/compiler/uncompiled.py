@@ -27,8 +27,8 @@ _USUAL_LOOP = 0.001
 # Numba takes so long for a kernel, and for each byte of its code.
 _EACH, _A_BYTE = 0.1, 2.5e-4
 _SMALL_JOB = 2.5
-# A kernel is compiled after this share of that time in a larger job, and by a helper in any.
-_IN_LARGE_JOB, _BY_HELPER = 0.1, 0.03
+# A kernel is compiled after these shares of that time.
+_IN_SMALL_JOBS, _IN_LARGE_JOB, _BY_HELPER = 0.8, 0.25, 0.03
 _LEDGER_STEP = 0.02
 
 
@@ -61,11 +61,10 @@ class Uncompiled:
         if self._forced or self._signature in self._kernel.overloads or self._entry.exists():
             return self._forced == "python"
         self._record()
-        share = self._spent / self._cost
+        share = max(self._spent, self._entry.spent()) / self._cost
         if share > _BY_HELPER:
             helpers.offer(self._kernel, self._signature)
-        is_hot = share > _IN_LARGE_JOB and Uncompiled._job > _SMALL_JOB
-        if not (is_hot or share > 1 or self._entry.spent() > self._cost):
+        if share < (_IN_LARGE_JOB if Uncompiled._job > _SMALL_JOB else _IN_SMALL_JOBS):
             return True
         _announce_compilation()
         return helpers.has(self._kernel, self._signature) or not self._kernel.compile_if_unclaimed(
