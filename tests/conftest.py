@@ -3,6 +3,9 @@ from pathlib import Path
 
 import pytest
 
+# Nearly every kernel is hot in a run of the tests. Those of the compiler choose for themselves.
+os.environ.setdefault("KKTCOV_KERNELS", "compiled")
+
 
 @pytest.fixture(scope="session")
 def cases():

@@ -301,7 +301,7 @@ def test_a_cumulative_count_is_as_uncertain_as_its_total():
 
 def test_a_drifting_record_is_no_local_optimum():
     y = 3 * np.exp(-0.7 * T) + 0.003 * np.cumsum(noise(14))
-    assert kinds(fit(decay(), pd.DataFrame({"t": T, "y": y}))) == ["widened"]
+    assert kinds(fit(decay(), pd.DataFrame({"t": T, "y": y}))) == ["widened", "few_data"]
 
 
 @pytest.mark.parametrize("column", ["t", "u"])
@@ -403,3 +403,24 @@ def test_one_outputs_drift_is_not_blamed_on_another():
         data = {"t": T[::3], "y": noise(seed, count=100), "z": noise(seed + 50, 0.85, 100)}
         widths.append(np.ptp(fit(study, pd.DataFrame(data)).intervals.loc["b"]) / 3.92 / expected)
     assert np.quantile(widths, 0.8) < 3
+
+
+def test_noise_that_comes_back_each_season():
+    y = lfilter([0.6], np.r_[1, np.zeros(11), -0.8], noise(0, count=600))[300:]
+    lags = np.arange(len(T))
+    expected = true_stds(linalg.toeplitz(np.where(lags % 12, 0, 0.8 ** (lags // 12))))
+    result = fit(LINE, pd.DataFrame({"t": T, "y": y}))
+    assert_allclose(result.estimates["std"][["a", "b"]], expected, rtol=0.35)
+
+
+@pytest.mark.parametrize("is_own", [False, True])
+def test_experiments_that_share_their_noise_are_worth_little_more_than_one(is_own):
+    t, study, ratios = T[::5], LINE | {"group": "run"}, []
+    study["parameters"] = {"a": {"guess": 1, "per_experiment": is_own}, "b": 1, "s": 1}
+    for seed in range(7):
+        y = np.tile(noise(seed, count=60), 5) + 0.3 * noise(seed + 50)
+        result = fit(study, pd.DataFrame({"t": np.tile(t, 5), "run": np.arange(300) // 60, "y": y}))
+        line = stats.linregress(t, y.reshape(5, 60).mean(axis=0))
+        stds = result.estimates["std"][["a[0]" if is_own else "a", "b"]]
+        ratios.append(stds / [line.intercept_stderr, line.stderr])
+    assert_allclose(np.median(ratios, axis=0), 1, rtol=0.15)

@@ -103,6 +103,26 @@ class Autoregression:
 
 
 @dataclass(frozen=True)
+class Season:
+    """An autoregression on the one row that lies a `period` earlier."""
+
+    by_row: Autoregression
+    period: int
+
+    def limits(self, count: int) -> Floats:
+        return self.by_row.limits(count)
+
+    def filter(self, parameters: Floats) -> Filter:
+        kept, count = (
+            np.tanh(parameters[0]) * (self.by_row.places >= self.period),
+            len(self.by_row.places),
+        )
+        bands = np.zeros((self.period + 1, count))
+        bands[0], bands[-1, : -self.period] = 1.0, -kept[self.period :]
+        return Filter(np.ones(count), bands, np.sqrt(1 - kept**2)[None])
+
+
+@dataclass(frozen=True)
 class Drift:
     """By time: white noise on top of an Ornstein-Uhlenbeck process.
 
@@ -169,7 +189,7 @@ class Walk:
         )
 
 
-Colour = Autoregression | Drift | Replicates | Walk
+Colour = Autoregression | Season | Drift | Replicates | Walk
 
 
 def _root(bands: Floats) -> Floats:

@@ -57,7 +57,7 @@ class Series:
             or (np.diff(order := np.lexsort([self.lines, self.experiment])) > 0).all()
         ):
             return None
-        return replace(self.reordered(order), times=1.0 * self.lines[order], is_timed=True)
+        return replace(self.reordered(order), times=self.lines[order].astype(float), is_timed=True)
 
     @cached_property
     def by_row(self) -> Autoregression:

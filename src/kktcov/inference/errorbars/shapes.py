@@ -9,14 +9,14 @@ from functools import cached_property
 import numpy as np
 
 from kktcov.arrays import Floats, Ints
-from kktcov.inference.errorbars.colours import Colour, Drift, Filter
+from kktcov.inference.errorbars.colours import Colour, Drift, Filter, Season
 from kktcov.inference.errorbars.gram import Gram, LeastSquares
 from kktcov.inference.errorbars.series import MOST_LEVELS, SAMPLES_EACH, Series
 
 # This is Akaike's price for a parameter, in deviance. What narrows the error bars pays so many
 # times as much, since to take that wrongly loses coverage, and to leave it only some width.
 PRICE, _NARROWING = 2.0, 3.0
-_HIGHEST_ORDER = 10
+_HIGHEST_ORDER, _LONGEST_SEASON = 10, 60
 # No sample's noise is further than exp of this from the typical one, so that a zero has a density.
 _WIDEST = 7.0
 _HEAVY = 1.5  # Normal noise's squares seldom have so many times their expected variance.
@@ -195,10 +195,26 @@ class ShapeSearch:
         if gains[chosen] > -PRICE / 4 and not series.replicates:  # Their order is no lag.
             found = shape.with_colour(series.by_row, parameters[: chosen + 1])
             yield gains[chosen], replace(found, price=shape.price + prices[chosen])
+        if not series.replicates:
+            yield from self._seasons(shape, errors[:, -1] / shape.filter.sizes)
         if room > 1 and (drift := series.by_time):
             gain, found = self._best_drift(trial, drift)
             if max(gain, gains[chosen] - PRICE / 2) > -PRICE / 2:
                 yield max(gain, gains[chosen]), found
+
+    def _seasons(self, shape: Shape, errors: Floats) -> Iterator[tuple[float, Shape]]:
+        """A week, a year of months or a day of hours lies beyond the autoregression's lags."""
+        by_row = self._series.by_row
+        periods = np.arange(
+            _HIGHEST_ORDER + 1, min(int(by_row.places.max()) // 4, _LONGEST_SEASON) + 1
+        )
+        if len(periods):
+            shares = np.array([errors[k:] @ errors[:-k] for k in periods]) / (errors @ errors)
+            share, price = shares.max(), PRICE * (_NARROWING + math.log(len(periods)))
+            if share > 0 and (gain := -len(errors) * math.log1p(-(share**2)) - price) > 0:
+                season = Season(by_row, int(periods[shares.argmax()]))
+                found = shape.with_colour(season, np.arctanh([share]))
+                yield gain, replace(found, price=shape.price + price)
 
     def _best_drift(self, trial: Trial, drift: Drift) -> tuple[float, Shape]:
         """A weak and slow drift hardly shows in the first few lags, so a grid is tried."""

@@ -11,6 +11,7 @@ from kktcov.inference.errorbars.gram import Gram, LeastSquares, power, starts_of
 from kktcov.inference.errorbars.noise_model import Evidence, NoiseModel
 from kktcov.inference.errorbars.series import Series
 from kktcov.inference.errorbars.shapes import PRICE, Shape
+from kktcov.inference.errorbars.simultaneous import shared_noise
 
 PARTS = ("scale", "unequal", "serial", "between_outputs", "between_experiments")
 _PROBES = 16  # The mean squared correlation is measured at so many samples.
@@ -51,9 +52,10 @@ class Spread:
 def spread_of(evidence: Evidence, model: NoiseModel, stretches: Floats) -> Spread | None:
     """None if the noise is as stated. `stretches` are the weights of the sigmas' channel."""
     shaped = model.shaped
-    if not (shaped or model.mixing.sets or model.effects.size):
+    is_stated = not (shaped or model.mixing.sets or model.effects.size)
+    if is_stated and evidence.count == 1:
         return None
-    experiment = evidence.experiment
+    experiment, given = evidence.experiment, stretches
     # Fisher's information need not be the Hessian, so it is the ratio to that which counts.
     stated = LeastSquares(evidence.whole(evidence.rows(model.effects[:, :0])))
     weights, stretches = (
@@ -77,11 +79,11 @@ def spread_of(evidence: Evidence, model: NoiseModel, stretches: Floats) -> Sprea
     rest = (evidence.gram(on_squares, experiment) - plain).plus_identity()
     if model.reliability is not None:
         varied = evidence.varied(model.effects)
-        added = np.sum(varied**2, axis=1)
+        extra = np.sum(varied**2, axis=1)
         between, change = _between(evidence, varied, model.reliability, weights, stretches)
-        crossed = evidence.gram(stretches * (sizes * np.sqrt(2 * added))[:, None], experiment)
+        crossed = evidence.gram(stretches * (sizes * np.sqrt(2 * extra))[:, None], experiment)
         rest, changes = rest + between + crossed, [*changes, change]
-        sizes = np.sqrt(sizes**2 + added)
+        sizes = np.sqrt(sizes**2 + extra)
     mixed = model.mixing.on_white(on_white)
     gram = rest + evidence.gram(mixed, experiment)
     parts = _parts(model, [(series.stated, shape) for series, shape in shaped])
@@ -93,7 +95,13 @@ def spread_of(evidence: Evidence, model: NoiseModel, stretches: Floats) -> Sprea
         gram, rest = gram + drift, rest + drift
         changes += _doubts(evidence, series, shape, along, white)
         parts = [x for x in PARTS if x in (*parts, "serial", "between_outputs")]
-    return Spread(
+    if together := shared_noise(evidence, evidence.whitened(model, residuals)[:, 0], mixed):
+        added, dof = together
+        gram, rest, changes = gram + added, rest + added, [*changes, added * (2 / dof) ** 0.5]
+        parts = [x for x in PARTS if x in (*parts, "between_experiments")]
+    elif is_stated:
+        return None
+    found = Spread(
         parts=parts,
         gram=gram,
         of_mean=float(max(means, default=1.0) ** 0.5),
@@ -104,6 +112,10 @@ def spread_of(evidence: Evidence, model: NoiseModel, stretches: Floats) -> Sprea
         shapes={int(series.samples[0]): shape for series, shape in shaped},
         effects=model.effects,
     )
+    # Many copies of one noise make its chance pattern look sure, so that may narrow nothing.
+    stated_model = NoiseModel((None,) * len(model.shapes), model.effects[:, :0])
+    least = spread_of(evidence, stated_model, given) if together and not is_stated else None
+    return found.at_least(least.gram.shared) if least else found
 
 
 def _doubts(

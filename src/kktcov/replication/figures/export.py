@@ -61,14 +61,22 @@ def _save_tikz(figure: Figure, path: Path) -> None:
     grid = figure.axes[0].get_gridspec()
     rows, columns = grid.get_geometry() if grid else (1, 1)
     width, height = figure.get_size_inches()
+    # Long tick labels leave a panel less, and those between panels need no room for a title.
+    between = _LABELS_WIDTH / 2
+    shared = (width - _LABELS_WIDTH - between * (columns - 1)) / columns
+    own = width * figure.axes[0].get_position().width - between / 2 * (columns == 1)
     code = matplot2tikz.get_tikz_code(
         figure,
-        axis_width=f"{width / columns - _LABELS_WIDTH:.2f}in",
+        axis_width=f"{min(shared, own):.2f}in",
         axis_height=f"{height / rows - _LABELS_HEIGHT:.2f}in",
-        extra_axis_parameters=["scale only axis", r"font=\footnotesize", "scaled ticks=false"],
+        extra_axis_parameters=[
+            *("scale only axis", r"font=\footnotesize", "scaled ticks=false"),
+            "clip mode=individual",  # Or all markers would be drawn over all lines.
+            "every axis legend/.append style={fill=none}",
+        ],
         # They are one option, as matplot2tikz writes several in an order that changes between runs.
         extra_groupstyle_parameters=[
-            f"horizontal sep={_LABELS_WIDTH}in, vertical sep={_LABELS_HEIGHT}in"
+            f"horizontal sep={between}in, vertical sep={_LABELS_HEIGHT}in"
         ],
         float_format=".5g",
         include_disclaimer=False,

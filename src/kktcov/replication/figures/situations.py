@@ -19,7 +19,7 @@ def draw(files: Any, outputs: Iterable[str]) -> None:
     ends = [100 * (NOMINAL + side * allowance) for side in (-1, 1)]
     with article_figure(outputs, height=3.2) as figure:
         axes = figure.subplots()
-        axes.fill_betweenx([-1, len(names)], ends[0], ends[1], color=_SHADE, linewidth=0)
+        axes.fill_betweenx([-0.5, len(names) - 0.5], ends[0], ends[1], color=_SHADE, linewidth=0)
         for shift, (kind, (label, marker, colour)) in zip(
             (-0.15, 0.15), _KINDS.items(), strict=True
         ):

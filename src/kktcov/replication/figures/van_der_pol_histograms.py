@@ -30,6 +30,9 @@ def draw(files: Any, outputs: Iterable[str]) -> None:
             axes.plot(values, expected, color=INK, linewidth=0.7)
             axes.plot([truth, truth], [0, top], color=VERMILION, linewidth=0.8)
             axes.set(xlabel=symbol(name), xlim=(edges[0], edges[-1]), ylim=(0, top))
-            axes.locator_params(nbins=3)
+            axes.locator_params("y", nbins=3)
+            step = float(f"{0.75 * half_width:.0e}")
+            ticks = truth + min(step, half_width) * np.arange(-1, 2)
+            axes.set_xticks(ticks, [f"${tick:.3g}$" for tick in ticks])
             if axes.get_subplotspec().is_first_col():
                 axes.set_ylabel("fits")
