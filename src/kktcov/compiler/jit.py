@@ -3,6 +3,7 @@
 The results are the same to the last bit either way. `uncompiled.py` decides when to change over.
 """
 
+import functools
 import pickle
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
@@ -72,6 +73,17 @@ class Kernel(CPUDispatcher):
         super().__init__(function, targetoptions=options)
         self._cache = _SharedCache(self)
         self._uncompiled: dict[object, Uncompiled] = {}
+
+    @functools.cached_property
+    def _as_part(self) -> Any:
+        return Part(self.py_func, self.targetoptions)
+
+    def get_call_template(self, args: Any, kws: Any) -> Any:
+        """Another kernel that calls this one needs no machine code for it alone."""
+        return self._as_part.get_call_template(args, kws)
+
+    def get_overload(self, sig: Any) -> Any:
+        return self._as_part.get_overload(sig)
 
     def _compile_for_args(self, *arguments: Any, **_: Any) -> Any:
         """Numba asks this for a function to call, whenever it has no machine code that fits."""

@@ -27,60 +27,85 @@ _USUAL_LOOP = 0.001
 # Numba takes so long for a kernel, and for each byte of its code.
 _EACH, _A_BYTE = 0.1, 2.5e-4
 _SMALL_JOB = 2.5
-# A kernel is compiled after these shares of that time.
-_IN_SMALL_JOBS, _IN_LARGE_JOB, _BY_HELPER = 0.8, 0.25, 0.03
-_LEDGER_STEP = 0.02
+# A kernel is compiled after these shares of that time. The last is for a core that would idle.
+_IN_SMALL_JOB, _IN_LARGE_JOB, _IF_IDLE = 0.8, 0.25, 0.03
+_LEDGER_STEP, _REVIEW_STEP = 0.02, 0.05
 
 
 class Uncompiled:
-    _job = 0.0  # the time that this process has spent in all kernels
+    """A kernel with one signature. To call it runs either its source or its machine code."""
 
     def __init__(self, kernel: Any, signature: Signature) -> None:
-        self._kernel, self._signature, self._entry = kernel, signature, kernel.entry(signature)
-        self._cost = _EACH + _A_BYTE * source_of(kernel, is_plain(signature)).length
-        self._spent = self._unrecorded = self._since = 0.0
+        self.kernel, self.signature, self.entry = kernel, signature, kernel.entry(signature)
+        self.cost = _EACH + _A_BYTE * source_of(kernel, is_plain(signature)).length
+        self.spent = self._unrecorded = self._since = 0.0
         self._forced = os.environ.get("KKTCOV_KERNELS")
         if self._forced not in (None, "", "python", "compiled"):
             raise InputError(f"KKTCOV_KERNELS is `python` or `compiled`, not {self._forced!r}")
+        self.is_ready = self._forced != "python" and bool(self._forced or self.entry.exists())
+        if not (self._forced or self.is_ready):
+            _schedule.waiting.append(self)
 
     def __call__(self, *arguments: Any) -> Any:
-        self._since = time.thread_time()
-        if self._stays_in_python():
+        if not self.is_ready:
+            self._since = time.thread_time()
             with contextlib.suppress(AbandonedError):
                 returned = self._interpreter.run(arguments)
-                self._record()
+                self._goes_on()
                 return returned
-        return self._kernel.compile(self._signature)(*arguments)
+        return self.kernel.compile(self.signature)(*arguments)
 
     @functools.cached_property
     def _interpreter(self) -> Interpreter:
-        return Interpreter(self._kernel, self._stays_in_python, strict=self._forced == "python")
+        return Interpreter(self.kernel, self._goes_on, strict=self._forced == "python")
 
-    def _stays_in_python(self) -> bool:
-        """This is asked before a call, and now and then during it."""
-        if self._forced or self._signature in self._kernel.overloads or self._entry.exists():
-            return self._forced == "python"
-        self._record()
-        share = max(self._spent, self._entry.spent()) / self._cost
-        if share > _BY_HELPER:
-            helpers.offer(self._kernel, self._signature)
-        if share < (_IN_LARGE_JOB if Uncompiled._job > _SMALL_JOB else _IN_SMALL_JOBS):
-            return True
-        _announce_compilation()
-        return helpers.has(self._kernel, self._signature) or not self._kernel.compile_if_unclaimed(
-            self._signature
-        )
-
-    def _record(self) -> None:
-        if (seconds := time.thread_time() - self._since) > 0:
-            self._since += seconds
-            seconds *= _pace()
-            self._spent += seconds
+    def _goes_on(self) -> bool:
+        """Count the time so far, and say whether it is still to run as Python."""
+        if not self._forced:
+            seconds = (time.thread_time() - self._since) * _pace()
+            self.spent += seconds
             self._unrecorded += seconds
-            Uncompiled._job += seconds
-        if self._unrecorded > _LEDGER_STEP:
-            self._entry.spend(self._unrecorded)
-            self._unrecorded = 0.0
+            if self._unrecorded > _LEDGER_STEP:
+                self.entry.spend(self._unrecorded)
+                self._unrecorded = 0.0
+            _schedule.count(seconds)
+            self._since = time.thread_time()
+        return not self.is_ready
+
+
+class _Schedule:
+    """Chooses which of this process's kernels are compiled, and by whom."""
+
+    def __init__(self) -> None:
+        self.waiting: list[Uncompiled] = []
+        self._job = self._reviewed = 0.0
+
+    def count(self, seconds: float) -> None:
+        self._job += seconds
+        if self._job > self._reviewed + _REVIEW_STEP:
+            self._reviewed = self._job
+            self._review()
+
+    def _review(self) -> None:
+        for one in self.waiting:
+            one.is_ready = one.signature in one.kernel.overloads or one.entry.exists()
+        self.waiting = [one for one in self.waiting if not one.is_ready]
+        spent = {one: max(one.spent, one.entry.spent()) for one in self.waiting}
+        hottest = sorted(spent, key=spent.__getitem__, reverse=True)
+        for one in (one for one in hottest if spent[one] > _IF_IDLE * one.cost):
+            helpers.offer(one.kernel, one.signature)
+        least = _IN_LARGE_JOB if self._job > _SMALL_JOB else _IN_SMALL_JOB
+        for one in (one for one in hottest if spent[one] > least * one.cost):
+            _announce_compilation()
+            if not helpers.has(one.kernel, one.signature):
+                one.is_ready = one.kernel.compile_if_unclaimed(one.signature)
+            if one.is_ready:
+                return
+            # Until another process has compiled that one, this one hardly gets on.
+            least = _IF_IDLE
+
+
+_schedule = _Schedule()
 
 
 @functools.cache
