@@ -116,12 +116,14 @@ def around_fit(case, result, step):
 
 
 def require_inner_optimum(case, result):
-    """An estimate that the reference, too, holds at its prior's edge has no std to compare."""
+    """An estimate that the reference, too, holds at an edge of zero has no std to compare."""
     values = result.estimates["value"].to_dict()
-    edge = [x for x in free_names(case) if not values[x] and "prior" in estimates(case)[x]]
+    diffusions = case.study.get("diffusion", {}).values()
+    zeros = (x for x in free_names(case) if not values[x])
+    edge = [x for x in zeros if "prior" in estimates(case)[x] or x in diffusions]
     around = Neighbourhood(case, values, steps(case, edge, 1e-3))
     if edge and max(map(around.log_posterior, around.both_ways)) < around.log_posterior():
-        raise UndecidedError("an estimate is on its prior's edge")
+        raise UndecidedError("a diffusion or an estimate with a prior is at zero")
 
 
 def has_kinks(case):
