@@ -1,5 +1,5 @@
 # Written by `python -m kktcov.pipeline.versions`; see docs/reference/pipeline.md.
-# for: Linux x86_64, environment.yml 968489520 1276
+# for: Linux x86_64, environment.yml 3330679919 1278
 name: kktcov
 channels:
   - conda-forge

@@ -12,7 +12,7 @@ dependencies:
   - numba >=0.66,<0.69
   - numpy >=2.2,<3
   - packaging >=24,<26  # Snakemake's bound; without it, pip would replace conda's copy.
-  - pandas >=2.2,<4
+  - pandas >=2.2.3,<4
   - python-symengine >=0.14,<0.17
   - scipy >=1.15,<2
   - tectonic >=0.15,<0.18
