@@ -68,3 +68,18 @@ os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
 print(usable_cores())
 """
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "1\n"
+
+
+def test_threads_may_fit_one_model_at_once():
+    program = """
+from concurrent.futures import ThreadPoolExecutor
+import kktcov
+study = {"states": {"x": "-k*x"}, "parameters": {"k": 1}}
+study["outputs"] = {"y": {"value": "x", "sigma": 1}}
+data = kktcov.simulate(study | {"initial": {"x": 90}}, times=range(9)).data
+def rate(_):
+    return kktcov.fit(study, data, starts=1, processes=2).estimates.value["k"]
+with ThreadPoolExecutor(4) as pool:
+    assert len(set(pool.map(rate, range(4)))) == 1
+"""
+    subprocess.run([sys.executable, "-c", program], check=True, timeout=300)

@@ -179,14 +179,14 @@ def test_a_pushed_project_has_its_kktcov_and_no_results(tmp_path):
     def run(*command, **options):
         return subprocess.check_output(command, cwd=tmp_path, encoding="utf-8", **options)
 
-    (tmp_path / ".gitignore").write_text("wheels/\n*.whl", encoding="utf-8")
+    (tmp_path / ".gitignore").write_text("*wheel*\n*.whl\n*.txt\n*.csv", encoding="utf-8")
     assert main(["new", str(tmp_path)]) == 0
     (tmp_path / "results").mkdir()
     (tmp_path / "results/paper.pdf").touch()
     run("git", "init", "--quiet")
     kept = run("git", "ls-files", "--others", "--exclude-standard").split()
     wheel = (tmp_path / "requirements.txt").read_text(encoding="utf-8")[2:].partition("[")[0]
-    assert wheel in kept
+    assert {wheel, "requirements.txt", "studies/cooling.csv"} <= {*kept}
     assert "results/paper.pdf" not in kept
 
     run(sys.executable, "-m", "pip", "install", "--no-deps", "--no-compile", "-t", "site", wheel)

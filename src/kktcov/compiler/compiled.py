@@ -8,7 +8,9 @@ import ctypes
 import functools
 import re
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 import symengine
@@ -27,6 +29,15 @@ _TEMPORARY = re.compile(r"x\d+")
 # The optimiser takes about a second for this many operands, and a minute for ten times that.
 _LONGEST_OPTIMISED = 20_000
 _BRANCH = 30  # A branch takes as long as so many operands.
+
+
+@dataclass
+class _Code:
+    owner: object
+    handle: list[Any]
+
+
+_LIVE: WeakValueDictionary[object, _Code] = WeakValueDictionary()
 
 
 class Compiled:
@@ -51,12 +62,14 @@ class Compiled:
         has_stairs = any(expression.atoms(symengine.FunctionSymbol) for expression in body)
         try:
             if optimise and symengine.have_llvm and not has_stairs:
-                self._code, handle = _optimised(body, self.arguments)
+                code = _Code(*_optimised(body, self.arguments))
             else:
-                self._code, handle = compile_plainly(body, self.arguments, optimise)
+                code = _Code(*compile_plainly(body, self.arguments, optimise))
         except (RuntimeError, TypeError) as error:
             raise InputError(f"an expression of the model has no real value: {error}") from None
-        self.handle: Ints = np.array(handle)
+        # Threads may make twins, of which a cache keeps one. The other's handle must stay valid.
+        self._code = _LIVE.setdefault((tuple(body), tuple(self.arguments), optimise), code)
+        self.handle: Ints = np.array(self._code.handle)
 
     def __call__(self, inputs: ArrayLike) -> Floats:
         """Evaluate along the last axis."""

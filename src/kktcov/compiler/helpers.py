@@ -4,10 +4,11 @@ import contextlib
 import importlib
 import multiprocessing
 import os
+import threading
 from collections.abc import Iterator
 from typing import Any
 
-from kktcov.processes import can_fork, usable_cores, worker
+from kktcov import processes
 
 _MOST = 3  # A fit seldom waits for more kernels than this at once.
 
@@ -15,7 +16,7 @@ _MOST = 3  # A fit seldom waits for more kernels than this at once.
 class _Helpers(contextlib.ExitStack):
     def __init__(self, most: int, may_spawn: bool) -> None:
         super().__init__()
-        self.owner, self._most, self._may_spawn = os.getpid(), most, may_spawn
+        self.owner, self._most, self._may_spawn = _caller(), most, may_spawn
         self._offered: set[Any] = set()
         self._jobs: dict[Any, Any] = {}  # by each helper's pipe: what it compiles, or None
 
@@ -38,8 +39,8 @@ class _Helpers(contextlib.ExitStack):
     def _idle(self) -> Any:
         self.busy_with()
         idle = [pipe for pipe, job in self._jobs.items() if job is None]
-        if not idle and len(self._jobs) < self._most and (self._may_spawn or can_fork()):
-            return self.enter_context(worker(_compile))
+        if not idle and len(self._jobs) < self._most and (self._may_spawn or processes.can_fork()):
+            return self.enter_context(processes.worker(_compile))
         return idle[0] if idle else None
 
 
@@ -47,15 +48,17 @@ _active: list[_Helpers] = []
 
 
 @contextlib.contextmanager
-def compiling_beside(processes: int | None) -> Iterator[None]:
-    """Let helpers take the other cores, or `processes` in all. None outlives the block.
+def compiling_beside(count: int | None) -> Iterator[None]:
+    """Let helpers take the other cores, or `count` processes in all. None outlives the block.
 
     Unless given a number, a library spawns no processes: they would import its caller again.
     """
-    if _active or multiprocessing.current_process().daemon:
+    is_main = threading.current_thread() is threading.main_thread()
+    if _active or multiprocessing.current_process().daemon or not is_main:
         yield
         return
-    with _Helpers(min((processes or usable_cores()) - 1, _MOST), bool(processes)) as helpers:
+    may_spawn = bool(count) and processes.START_METHOD == "spawn"
+    with _Helpers(min((count or processes.usable_cores()) - 1, _MOST), may_spawn) as helpers:
         _active.append(helpers)
         try:
             yield
@@ -74,8 +77,12 @@ def has(kernel: Any, signature: Any) -> bool:
 
 
 def _own() -> list[_Helpers]:
-    """A forked worker inherits its parent's, and must leave them alone."""
-    return [helpers for helpers in _active if helpers.owner == os.getpid()]
+    """A forked worker or another thread sees them too, and must leave them alone."""
+    return [helpers for helpers in _active if helpers.owner == _caller()]
+
+
+def _caller() -> tuple[int, int]:
+    return os.getpid(), threading.get_ident()
 
 
 def _compile(job: tuple[str, str, Any]) -> None:

@@ -482,3 +482,15 @@ def test_a_wrapped_angle_is_a_jump_that_the_estimates_move(wrapped):
     slopes = angle * t / 1.7 - angle**2 / 2 / 1.7**2
     found = kktcov.design(study, pd.DataFrame({"t": t, "y": 0.0})).estimates["planned"]["w"]
     assert found == pytest.approx(0.1 / np.linalg.norm(slopes), rel=1e-4)
+
+
+def test_every_turn_of_a_fast_shaft_is_counted():
+    study = {"states": {"a": "100", "n": "0"}, "initial": {"a": 0, "n": 0}}
+    found = path("n", [60, 1200], events=[{"when": "sin(a) < 0", "add": {"n": 1}}], **study)
+    assert list(found) == [955, 19099]
+
+
+def test_every_brief_peak_of_a_long_record_is_seen():
+    study = {"states": {"x": "max(sin(2*pi*t) - 0.999, 0)"}, "initial": {"x": 0}}
+    expected = 3650 * (np.sqrt(1 - 0.999**2) - 0.999 * np.arccos(0.999)) / np.pi
+    assert path("x", [3650], **study)[0] == pytest.approx(expected, rel=1e-5)

@@ -12,8 +12,9 @@ from kktcov.engines.shooting.maps import TRIGGERS
 from kktcov.engines.shooting.position import SimulationInput, attempt
 from kktcov.engines.shooting.radau import POINTS, allowed_error, place
 
-# A function is followed in steps down to so many instants.
-SHORTEST_FOLLOWED = 1e6
+# A function is followed in steps down to so many instants. Below the first, it must change by the
+# last of these times its error, or its rounding would be followed too.
+SHORTEST_FOLLOWED, _SHORTEST_SWING, _REAL_CHANGE = 1e6, 1e2, 1e3
 # A cubic through the four values follows a sine to 0.2% while its last coefficient is under this
 # share of them.
 _RESOLVED = 0.25
@@ -116,8 +117,15 @@ def safe_share(run: SimulationInput, step: float, slack: float) -> float:
             side = side_of(run, k, values[j])
             if side and side != side_of(run, k, values[2]):
                 share = min(share, POINTS[j])
-        if step > SHORTEST_FOLLOWED * instant:
-            share = min(share, _between_stages(run, k, values, least, most, slack))
+        own = _between_stages(run, k, values, least, most, slack)
+        if own < share and (
+            step > SHORTEST_FOLLOWED * instant
+            or (
+                step > _SHORTEST_SWING * instant
+                and most - least > _REAL_CHANGE * magnitude(run, k, step)[1]
+            )
+        ):
+            share = own
     return share
 
 
