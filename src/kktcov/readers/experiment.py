@@ -77,7 +77,7 @@ class ExperimentBuilder:
             series = _without(series, [output], untried) if untried.any() else series
         experiment = Experiment(
             *(name, start, series.times, series.outputs, initial, series.inputs, constants),
-            lines=series.lines,
+            lines=series.lines if (np.diff(series.lines) < 0).any() else series.lines[:0],
             clock_restarts=running is not as_read,
             lacks_amounts=bool(self._model.routes) and not self._table.has_amounts,
             start_is_stated=self._stated is not None,

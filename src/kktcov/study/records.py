@@ -333,7 +333,7 @@ class Experiment:
     clock_restarts: bool = False
     # The file has no column of amounts, so it does not say that no dose was given.
     lacks_amounts: bool = False
-    # Each row's line in its file, as the rows were read.
+    # Each row's line in its file, if they were read in another order than they stand there.
     lines: Ints = field(default_factory=lambda: np.zeros(0, dtype=np.int64), compare=False)
     # The empty cells of the inputs that have any, as the rows were read.
     blank_inputs: dict[str, Bools] = field(default_factory=dict, compare=False)

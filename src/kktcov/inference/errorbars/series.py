@@ -99,11 +99,18 @@ class Series:
         ranks = np.searchsorted(np.sort(self.times), self.times) / count
         for pieces in (n for n in (1, 4, 10) if n == 1 or count >= n * 2 * SAMPLES_EACH):
             found.append(np.clip(pieces * ranks[:, None] - np.arange(pieces), 0, 1))
-        found += [values[:, None] for values in self.inputs]
         if self.stated and self.units is not None and (self.units > 0).all():
             found.append(np.log(self.units)[:, None])
         labels, sizes = np.unique(self.experiment, return_counts=True)
         if 1 < len(labels) <= MOST_LEVELS and sizes.min() >= SAMPLES_EACH:
             found.append(1.0 * (self.experiment[:, None] == labels[1:]))
-        centred = (columns - columns.mean(axis=0) for columns in found)
-        return [c / stds for c in centred if (stds := np.sqrt(np.mean(c**2, axis=0))).min() > 1e-6]
+        return _standardised(found)
+
+    @cached_property
+    def input_trends(self) -> list[Floats]:
+        return _standardised([values[:, None] for values in self.inputs])
+
+
+def _standardised(sets: list[Floats]) -> list[Floats]:
+    centred = (columns - columns.mean(axis=0) for columns in sets)
+    return [c / stds for c in centred if (stds := np.sqrt(np.mean(c**2, axis=0))).min() > 1e-6]

@@ -60,9 +60,9 @@ class Shape:
         parameters[first:] = parameters[first:].clip(*self.colour.limits(len(step) - first))
         return replace(self, parameters=parameters)
 
-    def with_trend(self, columns: Floats) -> "Shape":
+    def with_trend(self, columns: Floats, surcharge: float) -> "Shape":
         parameters = np.insert(self.parameters, self.basis.shape[1], np.zeros(columns.shape[1]))
-        price = self.price + _trend_price(columns)
+        price = self.price + _trend_price(columns) + surcharge
         return Shape(self.series, np.hstack([self.basis, columns]), self.colour, parameters, price)
 
     def with_colour(self, colour: Colour, parameters: Floats) -> "Shape":
@@ -170,21 +170,25 @@ class ShapeSearch:
             return
         errors = self._errors(trial)
         excess = np.sum(shape.filter.whitened(errors) ** 2, axis=1) - 1
-        for columns in (own for own in series.trends if own.shape[1] <= room):
+        # Noise seldom follows an input, and there may be many.
+        dearer = PRICE * (_NARROWING + math.log(len(series.inputs) or 1))
+        trends = [(own, 0.0) for own in series.trends if own.shape[1] <= room]
+        for columns, more in trends + [(own, dearer) for own in series.input_trends]:
             # This is Breusch and Pagan's statistic.
             basis = np.hstack([shape.basis, columns])
             products, pull = basis.T @ basis, basis.T @ excess
             if np.linalg.eigvalsh(products)[0] > 1e-4 * len(basis):
-                gain = pull @ np.linalg.solve(products, pull) / 2 - _trend_price(columns)
+                statistic = float(pull @ np.linalg.solve(products, pull))
+                gain = statistic / 2 - _trend_price(columns) - more
                 if gain > -PRICE / 4:
-                    yield gain, shape.with_trend(columns)
+                    yield gain, shape.with_trend(columns, more)
         if len(counts := np.bincount(series.experiment)) > MOST_LEVELS:
             # Among many experiments, only the one that stands out most gets a level of its own.
             pulls = np.bincount(series.experiment, excess).clip(0) ** 2 / counts.clip(1) / 2
-            found = shape.with_trend((series.experiment == pulls.argmax())[:, None] * 1.0)
-            found = replace(found, price=found.price + PRICE * math.log(len(counts)))
-            if (gain := pulls.max() - (found.price - shape.price)) > 0:
-                yield gain, found
+            level = (series.experiment == pulls.argmax())[:, None] * 1.0
+            found = shape.with_trend(level, PRICE * math.log(len(counts)))
+            if (net := float(pulls.max()) - (found.price - shape.price)) > 0:
+                yield net, found
         order = min(room, _HIGHEST_ORDER, int(series.by_row.places.max()))
         if shape.is_serial or order < 1:
             return
