@@ -1,5 +1,5 @@
 # Written by `python -m kktcov.pipeline.versions`; see docs/reference/pipeline.md.
-# for: Linux x86_64, environment.yml 3330679919 1278
+# for: Linux x86_64, environment.yml 2428420344 1280
 name: kktcov
 channels:
   - conda-forge

@@ -40,7 +40,7 @@ dependencies:
       - casadi >=3.7,<4
       - opty >=1.5,<2
       - petab >=0.8,<0.11
-      - python-libsbml >=5.20,<6
+      - python-libsbml >=5.20.4,<6
       - sympy >=1.13,<2
       - import-linter >=2.3,<3
       - sphinx >=8,<10

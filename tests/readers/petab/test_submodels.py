@@ -77,3 +77,26 @@ def test_a_replacement_of_nothing_is_refused(tmp_path):
     replaced.setSubmodelRef("copy"), replaced.setIdRef("kk")
     with pytest.raises(InputError, match=r"cannot be flattened: .*kk"):
         load_study(write_problem(tmp_path, sbml))
+
+
+def test_a_local_parameter_does_not_capture_a_name_from_the_parent(tmp_path):
+    part = Sbml()
+    part.compartment("V", 2), part.species("X", "V", concentration=1), part.fixed(enzyme=9)
+    part.reaction("loss", {"X": -1}, "k*enzyme*X*V", k=0.5)
+    save(composed(part, "part"), tmp_path / "part.xml")
+    (sbml := composed(Sbml(), "whole")).fixed(k=0.2)
+    include(sbml, "A", "external", "part.xml")
+    replaced = sbml.model.getParameter("k").getPlugin("comp").createReplacedElement()
+    replaced.setSubmodelRef("A"), replaced.setIdRef("enzyme")
+    assert_allclose(values_of(tmp_path, sbml, ["A__X"], [2])[:, 0], np.exp(-0.2), rtol=1e-5)
+
+
+@pytest.mark.parametrize("lost", ["conversionFactor", "rateOf"])
+def test_what_flattening_would_lose_is_refused(tmp_path, lost):
+    (part := decay()).parameters(y=0)
+    part.rate("y", "rateOf(x)") if lost == "rateOf" else part.model.setConversionFactor("k")
+    save(composed(part, "part"), tmp_path / "part.xml")
+    (sbml := composed(Sbml(), "whole")).fixed(minute=60)
+    include(sbml, "A", "external", "part.xml").setTimeConversionFactor("minute")
+    with pytest.raises(InputError, match=f"the submodel 'A': .*{lost} is not supported"):
+        load_study(write_problem(tmp_path, sbml))

@@ -15,6 +15,8 @@ from kktcov.readers.spelling import listed, quoted
 _KNOWN_PACKAGES = ("l3v2extendedmath", "comp")
 # A few lines of submodels within submodels can stand for more copies than any memory holds.
 _MOST_SUBMODELS = 1000
+# Flattening brings other names into a rate law, which its local parameters must not capture.
+LOCAL_MARK = "__is_local"
 
 
 def read_document(path: Path) -> tuple[Any, bool]:
@@ -26,6 +28,8 @@ def read_document(path: Path) -> tuple[Any, bool]:
         raise InputError("the SBML file holds no model", path)
     if _submodels(document.getModel()):
         _check_submodels(path, documents, files)
+        for own in documents.values():
+            _mark_local_parameters(own)
         with tempfile.TemporaryDirectory() as folder:
             _copy_external(Path(folder), documents, files)
             _flatten(document, path)
@@ -63,8 +67,9 @@ def _check_submodels(
 ) -> None:
     """Follow every reference, since libsbml would follow a circle of them without end."""
     outermost = _submodels(documents[path].getModel())
-    pending = [(path, submodel.getModelRef(), path, submodel) for submodel in outermost]
-    for count, (file, reference, home, submodel) in enumerate(pending):
+    pending = [(path, submodel.getModelRef(), path, submodel, False) for submodel in outermost]
+    for count, (file, reference, home, submodel, is_rescaled) in enumerate(pending):
+        is_rescaled |= submodel.isSetTimeConversionFactor()
         document, what = documents[file], f"the submodel {quoted(submodel.getId())}"
         if count >= _MOST_SUBMODELS:
             cause = f"it contains itself, or there are over {_MOST_SUBMODELS:,} submodels"
@@ -73,13 +78,37 @@ def _check_submodels(
         if reference and (model is None or model.getId() != reference):
             model = definitions.getModelDefinition(reference) if definitions else None
         if model is not None:
-            pending += [(file, inner.getModelRef(), file, inner) for inner in _submodels(model)]
+            if cause := _lost_in_flattening(model, is_rescaled):
+                raise InputError(f"{what}: {cause}", home, submodel.getLine())
+            pending += [(file, x.getModelRef(), file, x, is_rescaled) for x in _submodels(model)]
         elif definitions and (external := definitions.getExternalModelDefinition(reference)):
             source = files[file].sources[external.getSource()]
-            pending.append((source, external.getModelRef(), home, submodel))
+            pending.append((source, external.getModelRef(), home, submodel, is_rescaled))
         else:
             cause = f"{quoted(file.name)} has no model called {quoted(reference)}"
             raise InputError(f"{what}: {cause}", home, submodel.getLine())
+
+
+def _lost_in_flattening(model: Any, is_rescaled: bool) -> str | None:
+    if model.isSetConversionFactor():
+        return "its model's conversionFactor is not supported; put that on each species"
+    if is_rescaled and "/symbols/rateOf" in model.toSBML():
+        return "rateOf is not supported under a timeConversionFactor; write the rate out"
+    return None
+
+
+def _mark_local_parameters(document: Any) -> None:
+    composition = document.getPlugin("comp")
+    models = [
+        document.getModel(),
+        *(composition.getListOfModelDefinitions() if composition else ()),
+    ]
+    reactions = (x for model in models if model is not None for x in model.getListOfReactions())
+    for law in (x.getKineticLaw() for x in reactions if x.isSetKineticLaw()):
+        for parameter in map(law.getParameter, range(law.getNumParameters())):
+            if law.isSetMath():
+                law.getMath().renameSIdRefs(parameter.getId(), parameter.getId() + LOCAL_MARK)
+            parameter.setId(parameter.getId() + LOCAL_MARK)
 
 
 def _copy_external(

@@ -8,7 +8,7 @@ import libsbml
 
 from kktcov.errors import InputError
 from kktcov.readers.petab.algebraic import assign_equations
-from kktcov.readers.petab.documents import read_document
+from kktcov.readers.petab.documents import LOCAL_MARK, read_document
 from kktcov.readers.petab.network import Network, SbmlEvent, SbmlQuantity
 from kktcov.readers.petab.trees import (
     MathNode,
@@ -155,8 +155,10 @@ class _Reader:
             raise place.error(f"it has no kinetic law{flux_balance}")
         local = {}
         for parameter in map(law.getParameter, range(law.getNumParameters())):
+            written = parameter.getId()
+            parameter.setId(written.removesuffix(LOCAL_MARK))
             self._declare(parameter, "local parameter", _value(parameter), prefix)
-            local[parameter.getId()] = name(prefix + parameter.getId())
+            local[written] = name(prefix + parameter.getId())
         quantity.rule = self._formula(law, place, local)
         for sign, side in ((-1, reaction.getListOfReactants()), (1, reaction.getListOfProducts())):
             for reference in side:
