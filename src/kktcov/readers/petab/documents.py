@@ -28,8 +28,9 @@ def read_document(path: Path) -> tuple[Any, bool]:
         raise InputError("the SBML file holds no model", path)
     if _submodels(document.getModel()):
         _check_submodels(path, documents, files)
-        for own in documents.values():
-            _mark_local_parameters(own)
+        models = [model for own in documents.values() for model in _models_in(own)]
+        for model in models:
+            _mark_local_parameters(model, [other for other in models if other is not model])
         with tempfile.TemporaryDirectory() as folder:
             _copy_external(Path(folder), documents, files)
             _flatten(document, path)
@@ -97,18 +98,20 @@ def _lost_in_flattening(model: Any, is_rescaled: bool) -> str | None:
     return None
 
 
-def _mark_local_parameters(document: Any) -> None:
+def _models_in(document: Any) -> list[Any]:
     composition = document.getPlugin("comp")
-    models = [
-        document.getModel(),
-        *(composition.getListOfModelDefinitions() if composition else ()),
-    ]
-    reactions = (x for model in models if model is not None for x in model.getListOfReactions())
-    for law in (x.getKineticLaw() for x in reactions if x.isSetKineticLaw()):
+    defined = composition.getListOfModelDefinitions() if composition else ()
+    return [model for model in (document.getModel(), *defined) if model is not None]
+
+
+def _mark_local_parameters(model: Any, others: list[Any]) -> None:
+    """Only a name that another model has can be brought in."""
+    for law in (x.getKineticLaw() for x in model.getListOfReactions() if x.isSetKineticLaw()):
         for parameter in map(law.getParameter, range(law.getNumParameters())):
-            if law.isSetMath():
-                law.getMath().renameSIdRefs(parameter.getId(), parameter.getId() + LOCAL_MARK)
-            parameter.setId(parameter.getId() + LOCAL_MARK)
+            own = parameter.getId()
+            if law.isSetMath() and any(x.getElementBySId(own) is not None for x in others):
+                law.getMath().renameSIdRefs(own, own + LOCAL_MARK)
+                parameter.setId(own + LOCAL_MARK)
 
 
 def _copy_external(
