@@ -79,8 +79,8 @@ def _check_submodels(
         if reference and (model is None or model.getId() != reference):
             model = definitions.getModelDefinition(reference) if definitions else None
         if model is not None:
-            if cause := _lost_in_flattening(model, is_rescaled):
-                raise InputError(f"{what}: {cause}", home, submodel.getLine())
+            if loss := _lost_in_flattening(model, is_rescaled):
+                raise InputError(f"{what}: {loss}", home, submodel.getLine())
             pending += [(file, x.getModelRef(), file, x, is_rescaled) for x in _submodels(model)]
         elif definitions and (external := definitions.getExternalModelDefinition(reference)):
             source = files[file].sources[external.getSource()]
