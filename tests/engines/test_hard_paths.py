@@ -97,3 +97,28 @@ def test_what_is_undefined_under_a_root_is_refused():
     study = study_of("a tank that fills", states=states, initial={"h": 1.7, "x": 0})
     with pytest.raises(kktcov.ConvergenceError, match="breaks down"):
         kktcov.simulate(study, times=T)
+
+
+@pytest.mark.parametrize("first", [0, 1])
+@pytest.mark.parametrize("volume", [1e-7, 1e-10, 1e-14])
+def test_a_vessel_that_fills_from_nearly_empty_is_stiff_only_at_first(volume, first):
+    study = {
+        "states": {"V": "3", "c": "3*(1 - c)/V - k*c"},
+        "initial": {"V": volume, "c": first},
+        "outputs": {"y": {"value": "c", "sigma": 0.01}},
+        "parameters": {"k": 0.2},
+    }
+    amount = first * volume * np.exp(-0.2 * T) - 15 * np.expm1(-0.2 * T)
+    found = kktcov.simulate(study, times=T)
+    assert_allclose(found.outputs.fitted, amount / (volume + 3 * T), atol=1e-6)
+
+
+def test_a_mass_that_grows_from_nearly_nothing_keeps_its_momentum():
+    study = {
+        "states": {"m": "2*t", "x": "v", "v": "(k - 2*t*v)/m"},
+        "initial": {"m": 1e-12, "x": 0, "v": 0},
+        "outputs": {"y": {"value": "v", "sigma": 0.01}},
+        "parameters": {"k": 0.5},
+    }
+    found = kktcov.simulate(study, times=T)
+    assert_allclose(found.outputs.fitted, 0.5 * T / (1e-12 + T**2), rtol=1e-5)

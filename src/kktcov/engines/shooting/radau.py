@@ -30,6 +30,7 @@ _FILTER = (_VECTORS / _VECTORS[2])[:, abs(_VALUES.imag).argmin()].real.copy()
 # own derivatives. Under _STALLED, to converge no further is put down to rounding.
 _CONVERGED, _STALLED = 1e-5, 0.03
 _SLOW = 0.1  # A slower contraction than this calls for a new Jacobian.
+_DAMPED = 100.0  # A correction so many times under its residual rests on the Jacobian's stiffness.
 _ITERATIONS, _CONSISTENCY_ITERATIONS = 10, 100
 # An algebraic variable has no error but Newton's, so it keeps its digits far below its floor.
 _ALGEBRAIC_FLOOR = 1e-6
@@ -69,6 +70,7 @@ class Workspace(NamedTuple):
     last: Floats  # (states, LANES): the last Newton step, or the stages' slopes in a node's time
     terms: Floats  # for each rate, the sum of its terms' sizes
     decay: Floats  # for each rate, the size of its slope in its own state
+    damped: Floats  # for each equation, its residual if the Jacobian made little of it, or else 0
 
     @classmethod
     def empty(cls, kernels: Kernels, longest: int = 0) -> "Workspace":
@@ -79,7 +81,7 @@ class Workspace(NamedTuple):
             np.empty((3, table.longest)),
             np.empty((kernels.elimination.n_blocks, BLOCK)),
             *np.zeros((2, count, LANES)),
-            *np.empty((2, count)),
+            *np.empty((3, count)),
         )
 
 
@@ -147,13 +149,18 @@ def take_step(
                     vector[i, j] *= step
                     for k in range(3):
                         vector[i, j] -= INVERSE[j, k] * (stages[k, i] - states[i])
+        for i in range(count):
+            work.damped[i] = abs(vector[i, 0]) + abs(vector[i, 1]) + abs(vector[i, 2])
         solve(program, work.blocks, vector)
-        size, total = 0.0, 0.0
+        size, total, is_damped = 0.0, 0.0, False
         for i in range(count):
             change = abs(vector[i, 0]) + abs(vector[i, 1]) + abs(vector[i, 2])
             reached = max(abs(states[i]), abs(stages[2, i] + vector[i, 2]))
             floor = floors[i] if kernels.differential[i] else _ALGEBRAIC_FLOOR * floors[i]
             allowed = allowed_error(kernels, work, i, step, tolerance * (reached + floor))
+            if kernels.differential[i] and work.damped[i] < _DAMPED * change + _STALLED * allowed:
+                work.damped[i] = 0.0
+            is_damped |= work.damped[i] > 0.0
             if kernels.differential[i] and change > _LOCAL * reached:
                 # A root's slope at zero is so steep that any correction is tiny. The slope holds
                 # only over a part of the state's own size, so beyond that the residual decides.
@@ -176,6 +183,9 @@ def take_step(
         rate = size / before
         converged = size * (min(2 * rate, 1.0) if before < np.inf else 1.0) < _CONVERGED
         converged |= size < _STALLED and rate > 0.5
+        if converged and is_damped and not stale and _has_softened(kernels, work):
+            before, stale, converged = np.inf, True, False
+            continue
         if converged or (rate > 1.0 and stale and step > 0.0):
             break
         before, stale = size, rate > _SLOW or step == 0.0
@@ -201,6 +211,23 @@ def take_step(
             return np.inf
         error = max(error, abs(vector[i, 2]) / allowed)
     return error
+
+
+@subroutine
+def _has_softened(kernels: Kernels, work: Workspace) -> bool:
+    """Tell whether a damped equation has lost a slope since the Jacobian was taken.
+
+    A Jacobian that is too stiff shrinks the corrections and the error alike, so that any stages
+    would pass. `work.point` holds the last stage.
+    """
+    table = kernels.slopes
+    call(table.handles[RATES], work.point, work.values)
+    for i in range(len(work.damped)):
+        for entry in range(table.pointers[i], table.pointers[i + 1] if work.damped[i] else 0):
+            is_halved = abs(work.slopes[2, entry]) > 2 * abs(work.values[entry])
+            if is_halved and kernels.blocks[entry] >= 0:
+                return True
+    return False
 
 
 @subroutine
