@@ -97,9 +97,9 @@ class Kernel(CPUDispatcher):
 
     def compile(self, sig: Any) -> Any:
         """The machine code's entry point. This waits for any other process that is making it."""
-        if (signature := tuple(sig)) in self.overloads or self.entry(signature).exists():
+        if (signature := tuple(sig)) in self.overloads or (entry := self.entry(signature)).exists():
             return super().compile(signature)
-        with self.entry(signature).claimed():
+        with entry.claimed():
             return super().compile(signature)
 
     def compile_if_unclaimed(self, signature: Signature) -> bool:

@@ -115,15 +115,23 @@ def _check_own_start(
     source: str | os.PathLike[str] | Mapping[str, Any], study: Study, place: Entry
 ) -> None:
     """An initial value was written for the study's own data, which may begin before the times."""
-    for new in (e for e in study.experiments if not e.start_is_stated and e.start > 0):
-        known = [x for x in study.model.dynamics if isinstance(new.initial[x], symengine.Basic)]
-        try:
-            own = load_study(source, None, require_measurements=False).experiments if known else ()
-        except InputError:
-            return
-        if (start := min((e.start for e in own), default=new.start)) < new.start:
+    known = [
+        (new, state)
+        for new in study.experiments
+        for state in study.model.dynamics
+        if not new.start_is_stated
+        and new.start > 0
+        and isinstance(new.initial[state], symengine.Basic)
+    ]
+    try:
+        own = load_study(source, None, require_measurements=False).experiments if known else ()
+    except InputError:
+        return
+    start = min((e.start for e in own), default=np.inf)
+    for new, state in known:
+        if start < new.start:
             raise place.error(
-                f"{quoted(known[0])} has an initial value, and these times begin at "
+                f"{quoted(state)} has an initial value, and these times begin at "
                 f"{new.start:.15g}, after the study's data. Say when that value holds: "
                 f"`start: {start:.15g}` as in the data, or `start: first` for the first time"
             )

@@ -339,6 +339,11 @@ class Experiment:
     blank_inputs: dict[str, Bools] = field(default_factory=dict, compare=False)
 
     @property
+    def whose(self) -> str:
+        """For a message: ' of' its name, if it has one."""
+        return f" of {self.name}" if self.name else ""
+
+    @property
     def breaks(self) -> list[int]:
         """The rows that cancel the doses that are pending."""
         steady = (dose.row for dose in self.doses if dose.steady in (REPLACING, FROM_PRESENT))

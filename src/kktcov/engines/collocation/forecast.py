@@ -50,7 +50,7 @@ def check_path(problem: Collocated, z: Floats) -> None:
     for experiment, segment in zip(problem.study.experiments, problem.segments, strict=True):
         for node in np.flatnonzero(~np.isfinite(z[segment.states]).all(axis=1))[:1]:
             raise ConvergenceError(
-                f"the simulation{f' of {experiment.name}' if experiment.name else ''} breaks down "
+                f"the simulation{experiment.whose} breaks down "
                 f"at time {segment.times[node]:.10g}: a state grows without bound there, or leaves "
                 "the domain of its equation"
                 + (", or the mesh step is too long" if problem.study.mesh.step else "")

@@ -158,7 +158,7 @@ class Shooting(Condensed):
         for experiment, elapsed in zip(self.study.experiments, self.doubted_from, strict=False):
             if elapsed < np.inf:
                 message = (
-                    f"The path{f' of {experiment.name}' if experiment.name else ''} cannot be "
+                    f"The path{experiment.whose} cannot be "
                     f"trusted from time {experiment.start + elapsed:.10g} on. The model magnifies "
                     "even the least error, as in chaos or on leaving an unstable equilibrium."
                 )

@@ -170,7 +170,7 @@ class Condensed(Problem):
             experiment = self.study.experiments[e]
             error = InputError if run.outcome.endings[e] >= UNORDERED else ConvergenceError
             raise error(
-                f"the simulation{f' of {experiment.name}' if experiment.name else ''} breaks down "
+                f"the simulation{experiment.whose} breaks down "
                 f"at time {experiment.start + run.outcome.times[e]:.10g}: "
                 f"{FAILURES[run.outcome.endings[e]]}"
             )

@@ -6,6 +6,7 @@ may have shared estimates of its own, as random effects, which enter as further 
 
 import contextlib
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -62,11 +63,11 @@ class Evidence:
     count: int
     n_own: int
 
-    @property
+    @cached_property
     def outputs(self) -> list[Series]:
         return [series for series in self.series if not series.pooled]
 
-    @property
+    @cached_property
     def places(self) -> Ints:
         """Each row's sample of each of the `outputs`, or -1."""
         places = np.full((self.row.max() + 1, len(self.outputs)), -1)

@@ -53,9 +53,9 @@ def with_history(
             later = _continuing(study.model, records.get(later.name), later, end)
         if study.model.routes and len(later.times) == rows:
             if not later.doses:
-                _check_undosed(study, later, stored)
+                _check_undosed(study, later, stored, then)
             if later.name and not later.start_is_stated:
-                _check_namesake(later, stored, first_doses)
+                _check_namesake(later, stored, then, first_doses)
         experiments.append(later)
     return replace(study, experiments=tuple(experiments))
 
@@ -70,20 +70,20 @@ def _check_constants(model: Model, later: Experiment, stored: StoredFit) -> None
     )
     for name, value in stored.record_of(later.name).get("constants", {}).items():
         if symengine.Symbol(name) in used and later.constants.get(name, value) != value:
-            whose = f" of {later.name}" if later.name else ""
             raise InputError(
-                f"the rows{whose} go on from the fitted ones, but have another value of the "
+                f"the rows{later.whose} go on from the fitted ones, but have another value of the "
                 f"constant {name}. If it changes here, make it an input and fit again. If it "
                 f"holds from the fit's start, state `start: {later.start:.15g}`"
             )
 
 
-def _check_undosed(study: Study, new: Experiment, stored: StoredFit) -> None:
+def _check_undosed(
+    study: Study, new: Experiment, stored: StoredFit, then: StoredStart | None
+) -> None:
     """Refuse a new record with no dose, where its rows may have been meant to take the fitted."""
     is_measured, first = new.is_measured.any(), float(new.times[0])
     if is_measured and any(isinstance(new.initial[x], Unknown) for x in study.model.routes):
         return  # Its own measurements say what the earlier doses have left.
-    then = FittedStarts(stored.starts).start_of(new.name, or_any=False)
     twins = [name for name in stored.starts if name.casefold() == new.name.casefold()]
     advice = (
         "To take the fitted doses, give only rows of a fitted record that begin after its start "
@@ -100,15 +100,16 @@ def _check_undosed(study: Study, new: Experiment, stored: StoredFit) -> None:
         )
     else:
         return
-    whose = f" of {new.name}" if new.name else ""
-    raise InputError(f"the rows{whose} would be a new record with no dose, but {cause}")
+    raise InputError(f"the rows{new.whose} would be a new record with no dose, but {cause}")
 
 
 def _check_namesake(
-    new: Experiment, stored: StoredFit, first_doses: Callable[[], Mapping[str, float]]
+    new: Experiment,
+    stored: StoredFit,
+    then: StoredStart | None,
+    first_doses: Callable[[], Mapping[str, float]],
 ) -> None:
     """Refuse a new record that would lose the earlier doses of the subject whose name it has."""
-    then = FittedStarts(stored.starts).start_of(new.name, or_any=False)
     repeated, first = re.fullmatch(r"(.+) \(\d+\)'*", new.name), float(new.times[0])
     together = "put the earlier rows ahead of these in one file"
     if then:
@@ -195,18 +196,17 @@ def _check_steps(record: Experiment, later: Experiment, times: Floats) -> None:
     """Each next time is one step, so `times` may not lie much further apart than the record's."""
     longest = np.diff([record.start, *record.times]).max() or np.inf
     if len(gaps := np.flatnonzero(np.diff(times) > 1.5 * longest)):
-        whose = f" of {later.name}" if later.name else ""
         raise InputError(
-            f"the rows{whose} go from {times[gaps[0]]:.15g} to {times[gaps[0] + 1]:.15g} in one "
-            f"step of the `discrete` model, but no fitted step is longer than {longest:.15g}. Give "
-            "each step a row. If it is one step, put the fitted rows ahead of these in one file"
+            f"the rows{later.whose} go from {times[gaps[0]]:.15g} to {times[gaps[0] + 1]:.15g} in "
+            f"one step of the `discrete` model, but no fitted step is longer than {longest:.15g}. "
+            "Give each step a row. If it is one step, put the fitted rows ahead of these in one "
+            "file"
         )
 
 
 def _refusal(later: Experiment, why: str) -> InputError:
-    whose = f" of {later.name}" if later.name else ""
     return InputError(
-        f"the rows{whose} begin at {later.times[0]:.15g}, after the fit's start at "
+        f"the rows{later.whose} begin at {later.times[0]:.15g}, after the fit's start at "
         f"{later.start:.15g}, and their path {why}. To go on along the fitted path, put the fitted "
         f"rows ahead of these in one file. To begin afresh, state `start: {later.times[0]:.15g}`"
     )
