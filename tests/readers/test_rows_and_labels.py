@@ -148,7 +148,15 @@ def test_a_last_label_beside_its_own_comment_is_refused(file):
 
 @pytest.mark.parametrize(
     "foot",
-    ["Total,2,6", "Total,,6", "Grand total:,2,6", "B Total,1,3", "B,Total,3", "Mean,1,2\nSD,1,0"],
+    [
+        "Total,2,6",
+        "All,2,6",
+        "Total,,6",
+        "Grand total:,2,6",
+        "B Total,1,3",
+        "B,Total,3",
+        "Mean,1,2\nSD,1,0",
+    ],
 )
 def test_a_row_of_totals_is_no_experiment(file, foot):
     study = grouped(file, "AB", foot)

@@ -263,6 +263,10 @@ class Problem(ABC):
         """The problem with this tolerance on a step's error, if it adapts its steps as it goes."""
         return self
 
+    def check_roots(self, z: Floats) -> None:
+        """Refuse algebraic variables that are on another branch at z than at the guesses."""
+        return
+
     def path_warnings(self) -> list[Caveat]:
         """What `adapted` could not resolve."""
         return []

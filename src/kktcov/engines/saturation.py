@@ -9,6 +9,7 @@ from collections.abc import Mapping
 import symengine
 
 from kktcov.study import Expr
+from kktcov.study.expressions import factors_of
 
 _MILD_EXPONENT = 3
 _TINY = 1e-100  # With this, the ratio of two zeros is one.
@@ -23,7 +24,7 @@ def with_bounded_fractions(expression: Expr, numbers: Mapping[Expr, Expr]) -> Ex
     def rewritten(part: Expr) -> Expr:
         holders = (x for x in part.atoms(symengine.Mul) if not exponents.keys().isdisjoint(x.args))
         inverses = exponents.keys() & part.atoms(symengine.Pow)
-        return part.xreplace({x: bounded(_factors(x)) for x in (*holders, *inverses)})
+        return part.xreplace({x: bounded(factors_of(x)) for x in (*holders, *inverses)})
 
     def bounded(factors: list[Expr]) -> Expr:
         product = symengine.S.One
@@ -46,7 +47,7 @@ def with_poles_cleared(expression: Expr, varying: set[Expr]) -> Expr:
         if not (total.is_Add and len(total.args) == 2 and order.is_Integer and order < 0):
             continue
         for term, other in (total.args, total.args[::-1]):
-            for power in (x for x in _factors(term) if x.is_Pow and not is_exp(x)):
+            for power in (x for x in factors_of(term) if x.is_Pow and not is_exp(x)):
                 base, exponent = power.args
                 if exponent.is_Number and exponent < 0:
                     base, exponent = 1 / base, -exponent
@@ -76,16 +77,12 @@ def _steep_below(inverse: Expr, exponent: Expr) -> set[Expr]:
     return {x for term in inverse.args[0].args for x in _steep_factors(term, exponent)}
 
 
-def _factors(term: Expr) -> list[Expr]:
-    return list(term.args) if term.is_Mul else [term]
-
-
 def _steep_exponent(inverse: Expr, numbers: Mapping[Expr, Expr]) -> Expr | None:
     """Hill's exponent in such a denominator, E in a logistic's, and None in any other power."""
     base, order = inverse.args
     if not (base.is_Add and len(base.args) == 2 and order.is_Integer and order < 0):
         return None
-    powers = [x for term in base.args for x in _factors(term) if x.is_Pow]
+    powers = [x for term in base.args for x in factors_of(term) if x.is_Pow]
     powers = [x for x in powers if x.free_symbols - numbers.keys()]
     if any(map(is_exp, powers)):
         return symengine.E
@@ -97,7 +94,7 @@ def _steep_exponent(inverse: Expr, numbers: Mapping[Expr, Expr]) -> Expr | None:
 
 
 def _steep_factors(term: Expr, exponent: Expr) -> list[Expr]:
-    powers = (x for x in _factors(term) if x.is_Pow)
+    powers = (x for x in factors_of(term) if x.is_Pow)
     if exponent == symengine.E:
         return list(filter(is_exp, powers))
     return [x for x in powers if x.args[1] in (exponent, -exponent)]

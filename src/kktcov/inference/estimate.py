@@ -108,6 +108,7 @@ def estimate_study(
 
 
 def _assessed(found: Optimum, covariance: str, solver: str) -> Estimate:
+    found.solution.problem.check_roots(found.solution.z)
     solution = with_exact_integral(found.solution)
     warnings = [*jump_warnings(solution.problem, solution.z), *found.warnings]
     found = replace(found, solution=solution, warnings=warnings)

@@ -92,3 +92,7 @@ def linear_terms(expression: Expr, factor: Expr = symengine.S.One) -> dict[Expr,
 def kept_whole(base: Expr, exponent: float) -> Expr:
     """SymEngine raises a product's factors one by one, of which one may underflow to zero."""
     return base + _NO_NUMBER if base.is_Mul and abs(exponent) > _STEEP_POWER else base
+
+
+def factors_of(term: Expr) -> list[Expr]:
+    return list(term.args) if term.is_Mul else [term]

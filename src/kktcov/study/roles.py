@@ -6,7 +6,7 @@ from functools import cached_property
 
 import symengine
 
-from kktcov.study.expressions import TIME, Expr, conditions_of, steps_in, symbols_in
+from kktcov.study.expressions import TIME, Expr, conditions_of, factors_of, steps_in, symbols_in
 from kktcov.study.records import Experiment, Model, Steady
 
 
@@ -43,7 +43,7 @@ class Roles:
             test for step in steps for test in conditions_of(step) if TIME in test.free_symbols
         }
         sigmas = [output.sigma for output in model.outputs.values()]
-        factors = {part for sigma in sigmas for part in (sigma.args if sigma.is_Mul else [sigma])}
+        factors = {part for sigma in sigmas for part in factors_of(sigma)}
         return cls(
             signal=signal,
             sigmas=symbols_in(sigmas),

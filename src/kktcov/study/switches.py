@@ -7,7 +7,14 @@ import numpy as np
 import symengine
 
 from kktcov.arrays import Floats
-from kktcov.study.expressions import TIME, Expr, linear_terms, switching_function, symbols_in
+from kktcov.study.expressions import (
+    TIME,
+    Expr,
+    factors_of,
+    linear_terms,
+    switching_function,
+    symbols_in,
+)
 from kktcov.study.staircases import floor, is_stair, staircase, staircase_of
 
 # This stands for a switch's function in its tests.
@@ -137,6 +144,7 @@ def _distances(expression: Expr, varying: set[Expr]) -> Iterator[tuple[Expr, Flo
         elif isinstance(call, symengine.log) and call.args[0].is_Add:
             yield from ((u, _WIDTHS) for u in _exponents(call.args[0], varying))
     yield from ((u, _WIDTHS) for u in _skewed_peaks(expression, varying))
+    yield from ((u, _WIDTHS) for u in _hill_edges(expression, varying))
     for base, exponent in (power.args for power in expression.atoms(symengine.Pow)):
         yield from ((u, _WIDTHS[:0]) for u in _phases(base, exponent, varying))
         if varying.isdisjoint(base.free_symbols):
@@ -148,7 +156,7 @@ def _distances(expression: Expr, varying: set[Expr]) -> Iterator[tuple[Expr, Flo
         elif base.is_Add and not (exponent.is_Number and exponent >= 0):
             offset = symengine.Add(*(x for x in base.args if varying.isdisjoint(x.free_symbols)))
             for term in base.args if not offset.is_zero else ():
-                # A Hill term saturates in plain sight, so only its dip at zero can be missed.
+                # This is a Hill term's dip at zero, and not its edge.
                 for u in _squared(term / offset, varying):
                     yield u, _WIDTHS if u.atoms(symengine.Add) else _WIDTHS[_WIDTHS <= 0]
             yield from ((u, _WIDTHS) for u in _exponents(base, varying))
@@ -157,13 +165,40 @@ def _distances(expression: Expr, varying: set[Expr]) -> Iterator[tuple[Expr, Flo
             yield from ((u * _ANY_WIDTH, _WIDTHS[4:5]) for u in _squared(base, varying))
 
 
+def _hill_edges(expression: Expr, varying: set[Expr]) -> Iterator[Expr]:
+    """Find the edges of steep Hill terms that may make a window. A lone one saturates in sight."""
+
+    def is_steep(power: Expr) -> bool:
+        base, exponent = power.args
+        is_mild = exponent.is_Number and abs(float(exponent)) < _SHARP
+        is_fixed = varying.isdisjoint(exponent.free_symbols)
+        return is_fixed and not (is_mild or varying.isdisjoint(base.free_symbols))
+
+    powers = expression.atoms(symengine.Pow)
+    steep = set(filter(is_steep, powers))
+    sums = [x.args for x in powers if x.args[0].is_Add and steep & x.args[0].atoms(symengine.Pow)]
+    sums = [(total, order) for total, order in sums if not (order.is_Number and order > 0)]
+    if len(steep) == 1 and [order for _, order in sums] == [-1]:
+        return
+    for total, _ in sums:
+        offset = symengine.Add(*(x for x in total.args if varying.isdisjoint(x.free_symbols)))
+        for term in total.args if not offset.is_zero else ():
+            factors = [*factors_of(term), *(1 / x for x in factors_of(offset))]
+            moving = [x for x in factors if x.free_symbols & varying]
+            if len(moving) == 1 and moving[0] in steep:
+                (x, n), rest = moving[0].args, (x for x in factors if x not in moving)
+                # The root is taken of each factor, since their product may overflow.
+                parts = (x.args if x.is_Pow else (x, 1) for x in rest)
+                yield n * (x * symengine.Mul(*((b**2) ** (k / n / 2) for b, k in parts)) - 1)
+
+
 def _skewed_peaks(expression: Expr, varying: set[Expr]) -> Iterator[Expr]:
     """Find each density such as x^n exp(-k x), and give its slope against log x, in logarithms.
 
     That falls through zero at the peak, and the faster the narrower that is.
     """
     for term in expression.atoms(symengine.Mul, symengine.Pow):
-        factors = term.args if term.is_Mul else [term]
+        factors = factors_of(term)
         powers = [x.args for x in factors if x.is_Pow and x.free_symbols & varying]
         if all(base.free_symbols & varying for base, _ in powers):
             continue
@@ -182,7 +217,7 @@ def _skewed_peaks(expression: Expr, varying: set[Expr]) -> Iterator[Expr]:
 
 
 def _is_sawtooth(total: Expr) -> bool:
-    factors = (x for term in total.args for x in (term.args if term.is_Mul else [term]))
+    factors = (x for term in total.args for x in factors_of(term))
     return any(isinstance(x, symengine.Piecewise) and is_stair(x.args[1]) for x in factors)
 
 
@@ -192,8 +227,7 @@ def _turning(exponent: Expr, varying: set[Expr]) -> Iterator[Expr]:
         (x,) = moving
         is_plain = not exponent.atoms(symengine.Piecewise, symengine.Function)
         slope = exponent.diff(x) if is_plain else symengine.S.Zero
-        factors = slope.args if slope.is_Mul else [slope]
-        if any(factor.is_Add and x in factor.free_symbols for factor in factors):
+        if any(factor.is_Add and x in factor.free_symbols for factor in factors_of(slope)):
             yield slope * _ANY_WIDTH
 
 
@@ -223,7 +257,7 @@ def _exponents(expression: Expr, varying: set[Expr]) -> Iterator[Expr]:
 def _squared(expression: Expr, varying: set[Expr]) -> Iterator[Expr]:
     """Find each u such that an even power of it, of either sign, is a term of the expression."""
     for term in expression.args if expression.is_Add else [expression]:
-        factors = term.args if term.is_Mul else [term]
+        factors = factors_of(term)
         moving = [factor for factor in factors if factor.free_symbols & varying]
         rest = symengine.Mul(*(factor for factor in factors if factor not in moving))
         for factor in moving if len(moving) == 1 else ():

@@ -494,3 +494,23 @@ def test_every_brief_peak_of_a_long_record_is_seen():
     study = {"states": {"x": "max(sin(2*pi*t) - 0.999, 0)"}, "initial": {"x": 0}}
     expected = 3650 * (np.sqrt(1 - 0.999**2) - 0.999 * np.arccos(0.999)) / np.pi
     assert path("x", [3650], **study)[0] == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.parametrize("variable", ["c", "t"])
+@pytest.mark.parametrize("n", [24, 160])
+@pytest.mark.parametrize(
+    "window",
+    [
+        "V^n/(a^n + V^n)*b^n/(b^n + V^n)",
+        "1/(1 + (V/b)^n) - 1/(1 + (V/a)^n)",
+        "1/(1 + (a/V)^n)/(1 + (V/b)^n)",
+        "(V/a)^n/(1 + (V/a)^n)^2",
+        "(V/a)^n/(1 + (V/a)^(2*n))",
+    ],
+)
+def test_a_window_of_hill_terms_is_seen(window, n, variable):
+    constants, c = {"n": n, "a": 7, "b": 8}, np.linspace(3, 20, 100_001)
+    heights = eval(window.replace("^", "**"), constants | {"V": c})
+    study = {"states": {"c": 1, "x": window.replace("V", variable)}, "constants": constants}
+    found = path("x", [500], initial={"c": 0, "x": 0}, **study)
+    assert found == pytest.approx(np.trapezoid(heights, c), rel=1e-4)

@@ -89,8 +89,8 @@ def make_consistent(run: SimulationInput) -> int:
     """Solve for the algebraic variables, after the states or the registers have changed."""
     now, cursor, registers = run.now, run.now.cursor[0], run.now.registers
     has_branches = run.kernels.watched.has_branches
-    if has_branches and cursor.on_branch:
-        is_found = _continue(run)
+    if has_branches:
+        is_found = _continue(run) if cursor.on_branch else _select(run)
     else:
         hold_sides(run, True)
         is_found = _solve(run, True)
@@ -100,6 +100,44 @@ def make_consistent(run: SimulationInput) -> int:
     for i in range(len(registers)):
         now.before[i] = registers[i]
     return accept(run, HELD, 0.0, cursor.timing)
+
+
+@subroutine
+def _select(run: SimulationInput) -> bool:
+    """Solve from the guesses. A root that has not their signs yields to one that has, and that is
+    reached as the states fill up from zero, as it would be by a dose.
+    """
+    now, count = run.now, len(run.now.states)
+    for i in range(count):
+        now.given[i] = now.states[i]
+    opposed = _opposed(run) if _from_guesses(run, 1.0) else count
+    if opposed and _from_guesses(run, 0.0):
+        for i in range(count):
+            now.recent[3, i] = now.states[i]
+            now.states[i] = now.given[i] if run.kernels.differential[i] else now.states[i]
+        for i in range(len(now.registers)):
+            now.before[i] = now.registers[i]
+        if _continue(run) and _opposed(run) < opposed:
+            return True
+    return not opposed or _from_guesses(run, 1.0)
+
+
+@subroutine
+def _from_guesses(run: SimulationInput, share: float) -> bool:
+    """Solve with this share of the initial states."""
+    for i in range(len(run.now.states)):
+        run.now.states[i] = run.now.given[i] * (share if run.kernels.differential[i] else 1.0)
+    hold_sides(run, True)
+    return _solve(run, True)
+
+
+@subroutine
+def _opposed(run: SimulationInput) -> int:
+    """Count the variables that have not their guesses' signs. A guess of zero is positive."""
+    now, count = run.now, 0
+    for i in range(len(now.states)):
+        count += now.states[i] > 0.0 if now.given[i] < 0.0 else now.states[i] < 0.0
+    return count
 
 
 @subroutine

@@ -25,6 +25,7 @@ from kktcov.engines.shooting.position import STUCK
 from kktcov.engines.shooting.posterior import condensed_reference
 from kktcov.engines.shooting.problem import TOLERANCE, Condensed
 from kktcov.engines.shooting.radau import FLOW
+from kktcov.engines.shooting.roots import refuse_two_branches
 from kktcov.engines.shooting.solution import CondensedSolution, solve_condensed, strict_cost
 from kktcov.engines.shooting.starts import ShootingStarts
 from kktcov.engines.solution import Fitted, Propagated, Refit, Solution
@@ -98,7 +99,15 @@ class Shooting(Condensed):
         self, estimates: Floats, rng: np.random.Generator | None = None, step: float | None = None
     ) -> Floats:
         self.check(estimates)
+        if self.system.kernels.watched.has_branches:
+            refuse_two_branches(self.study, [("", self.run(estimates))])
         return estimates
+
+    def check_roots(self, z: Floats) -> None:
+        if self.system.kernels.watched.has_branches:
+            guessed = replace(self, _shared={}).run(self.first_guess())
+            runs = [(" for the estimates", self.run(z)), (" for their guesses", guessed)]
+            refuse_two_branches(self.study, runs)
 
     def slopes(self, points: Floats, meshes: list[Any] | None = None) -> Slopes:
         return self.shared(Copies).slopes(points, meshes)

@@ -86,6 +86,7 @@ class Position(NamedTuple):
     after: Floats
     pivots: Bools
     path: Floats
+    given: Floats  # the initial states, with the algebraic variables' guesses
     # These serve seeds: each state's time under its floor, its largest relative error there, and
     # room for a factorisation.
     submerged: Floats
@@ -113,6 +114,7 @@ class Position(NamedTuple):
             after=np.zeros(count + kernels.n_registers),
             pivots=np.zeros(count, dtype=bool),
             path=np.zeros((4, count)),
+            given=np.zeros(count),
             submerged=np.zeros(count),
             blur=np.zeros(count),
             factors=np.zeros(kernels.elimination.n_blocks),

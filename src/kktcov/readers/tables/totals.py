@@ -9,7 +9,7 @@ from kktcov.readers.tables.grid import Row
 # A spreadsheet labels a group's subtotal as in `Alpha Total`.
 _TOTAL = re.compile(
     r"(.{1,100}[ -])?(sub)?(totals?|gesamt(ergebnis)?|summe)( .{1,100})?:?|.{1,100} ergebnis"
-    r"|overall|sum( of .{1,100})?|mean|average|avg",
+    r"|overall|(?-i:All)|sum( of .{1,100})?|mean|average|avg",
     re.IGNORECASE,
 )
 # Max may well be a subject, so these count only where there is no time, or below a total.
