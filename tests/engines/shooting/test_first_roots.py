@@ -36,6 +36,32 @@ def test_a_free_concentration_starts_positive(algebraic, guess, total):
     assert_allclose(found.outputs.fitted, free(total * np.exp(-0.5 * T)), rtol=1e-5)
 
 
+@pytest.mark.parametrize("guess", [0, 1])
+@pytest.mark.parametrize("total", ["A/V", "exp(-t/2)*start", "u", "start*exp(-k*t)/2 + A/V/2"])
+def test_it_does_so_however_the_total_is_written(total, guess):
+    equations = {"f": FREE["f"].replace("total", f"({total})"), "logit": "logit + f/(1 + f^2)"}
+    study = binding(equations, "f", A=180, V=2, f={"guess": guess})
+    study |= {"states": {"A": "-k*A", "V": 0}, "constants": {"start": 90}, "inputs": ["u"]}
+    found = kktcov.simulate(study, pd.DataFrame({"t": T, "u": 90 * np.exp(-T / 2)}))
+    assert_allclose(found.outputs.fitted, free(90 * np.exp(-T / 2)), rtol=1e-5)
+
+
+def test_an_acid_is_not_taken_from_a_neutral_guess_to_a_negative_root():
+    study = binding({"H": "H^2 - total*H - Kw"}, "H", total=0.1, H={"guess": 1e-7})
+    found = kktcov.simulate(study | {"constants": {"Kw": 1e-14}}, times=T)
+    assert_allclose(found.outputs.fitted, 0.1 * np.exp(-T / 2), rtol=1e-5)
+
+
+@pytest.mark.parametrize("guess", [0, 1])
+@pytest.mark.parametrize(
+    "equations", [{"i": "i*(4 - i/10) + total"}, {"i": "i*v + total", "v": "v - 4 + i/10"}]
+)
+def test_a_charging_current_stays_small_and_negative(equations, guess):
+    guesses = {name: {"guess": guess if name == "i" else 4} for name in equations}
+    found = kktcov.simulate(binding(equations, "i", total=3, **guesses), times=T)
+    assert_allclose(found.outputs.fitted, 20 - np.sqrt(400 + 30 * np.exp(-T / 2)), rtol=1e-5)
+
+
 def test_a_negative_root_that_grows_from_zero_is_kept():
     study = binding({"z": "z - 0.01*z^2 + total"}, "z", total=3, z={"guess": 1})
     exact = 50 - np.sqrt(2500 + 300 * np.exp(-0.5 * T))

@@ -12,6 +12,7 @@ from kktcov.engines.shooting.crossings import cubic_through
 from kktcov.engines.shooting.maps import TRIGGERS
 from kktcov.engines.shooting.position import NO_ROOT, SimulationInput, accept, attempt
 from kktcov.engines.shooting.radau import HELD, linearise, place
+from kktcov.engines.shooting.signs import EITHER, POSITIVE
 
 # A jump is made in shares, from the first size up to the second. A sign that still changes within
 # the third does so along the branch itself.
@@ -22,6 +23,7 @@ _FOLDED = 1e-3  # A branch ends where a pivot falls to this share, and the root 
 _VALUE, _SLOPE, _AT_START, _AT_GUESS = range(4)
 _UNSEEN = 1e-4  # A hop is more than this share of its variable.
 _FIRST_INPUT = 2
+_OUTWARD, _OUTWARD_TRIES = 30.0, 14
 
 
 @optional_subroutine
@@ -104,40 +106,42 @@ def make_consistent(run: SimulationInput) -> int:
 
 @subroutine
 def _select(run: SimulationInput) -> bool:
-    """Solve from the guesses. A root that has not their signs yields to one that has, and that is
-    reached as the states fill up from zero, as it would be by a dose.
-    """
+    """Solve from the guesses. One that keeps its sign, and has lost it, is sought further out."""
     now, count = run.now, len(run.now.states)
     for i in range(count):
         now.given[i] = now.states[i]
-    opposed = _opposed(run) if _from_guesses(run, 1.0) else count
-    if opposed and _from_guesses(run, 0.0):
-        for i in range(count):
-            now.recent[3, i] = now.states[i]
-            now.states[i] = now.given[i] if run.kernels.differential[i] else now.states[i]
-        for i in range(len(now.registers)):
-            now.before[i] = now.registers[i]
-        if _continue(run) and _opposed(run) < opposed:
-            return True
-    return not opposed or _from_guesses(run, 1.0)
+    if not _from_guesses(run, 0.0):
+        return False
+    opposed = 0
+    for i in range(count):
+        size = max(abs(now.states[i]), abs(now.given[i])) * _is_opposed(run, i)
+        now.after[i], opposed = -size if now.given[i] < 0.0 else size, opposed + (size > 0.0)
+    reach = 1.0
+    for _ in range(_OUTWARD_TRIES if opposed else 0):
+        reach, left = reach * _OUTWARD, 0
+        if _from_guesses(run, reach):
+            for i in range(count):
+                left += _is_opposed(run, i)
+            if left < opposed:
+                return True
+    return not opposed or _from_guesses(run, 0.0)
 
 
 @subroutine
-def _from_guesses(run: SimulationInput, share: float) -> bool:
-    """Solve with this share of the initial states."""
+def _from_guesses(run: SimulationInput, reach: float) -> bool:
+    """Each guess is moved by this multiple of its entry in `after`."""
     for i in range(len(run.now.states)):
-        run.now.states[i] = run.now.given[i] * (share if run.kernels.differential[i] else 1.0)
+        run.now.states[i] = run.now.given[i] + (reach * run.now.after[i] if reach else 0.0)
     hold_sides(run, True)
     return _solve(run, True)
 
 
 @subroutine
-def _opposed(run: SimulationInput) -> int:
-    """Count the variables that have not their guesses' signs. A guess of zero is positive."""
-    now, count = run.now, 0
-    for i in range(len(now.states)):
-        count += now.states[i] > 0.0 if now.given[i] < 0.0 else now.states[i] < 0.0
-    return count
+def _is_opposed(run: SimulationInput, i: int) -> bool:
+    kind, guess, root = run.kernels.watched.kept_signs[i], run.now.given[i], run.now.states[i]
+    if guess == 0.0:
+        return kind == POSITIVE and root < 0.0
+    return kind != EITHER and guess * root < 0.0
 
 
 @subroutine

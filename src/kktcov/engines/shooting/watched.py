@@ -15,6 +15,7 @@ from kktcov.arrays import Bools, Floats, Ints
 from kktcov.engines.equations import numbered
 from kktcov.engines.shooting.guards import LOCK, Locks, Roots, margins_of
 from kktcov.engines.shooting.outline import MIDTIME, START, Outline
+from kktcov.engines.shooting.signs import kept_signs
 from kktcov.study import TIME, Event, Expr, value_of, with_values
 from kktcov.study.expressions import symbols_in
 from kktcov.study.switches import implied_by, poles_in, smooth_features_in, switches_in
@@ -46,6 +47,7 @@ class Watched(NamedTuple):
     may_slide: Bools  # for each function; not if it acts through nonlinear algebraic variables
     twins: Bools  # for each pair of functions, whether they are jumps that may be at one surface
     timed_roots: Ints  # pairs of a state that drains, and a function that waits for its zero
+    kept_signs: Ints  # for each state, as `signs.py` has them
     has_narrows: bool  # There are several levels, which may lie close together.
     has_branches: bool  # The algebraic equations are nonlinear, and may have several roots.
 
@@ -75,6 +77,9 @@ class Watching:
         self._switches = [
             x if steep.isdisjoint(x.tests) else replace(x, jumps=True) for x in switches
         ]
+        self._kept_signs = kept_signs(
+            self._equations, self._states[len(outline.dynamics) :], {*varying, *holds}
+        )
         self._draining = roots.draining(outline.dynamics)
         implied = implied_by(self._equations, self._algebraic)
         self._smooth = smooth_features_in(equations + self._margins + implied, varying)
@@ -130,6 +135,7 @@ class Watching:
             may_slide=may_slide,
             twins=self._twins(len(levels)),
             timed_roots=_integers(self._timed_roots()).reshape(-1, 2),
+            kept_signs=np.pad(self._kept_signs, (len(outline.dynamics), 0)),
             has_narrows=sum(len(own) or 2 for own in levels[len(events) :]) > 1,
             has_branches=has_branches,
         )
