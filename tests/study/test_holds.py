@@ -82,3 +82,15 @@ def test_a_set_point_of_many_small_steps_is_held():
     result = kktcov.fit(study, pd.DataFrame({"t": np.arange(90), "u": u, "y": y}), starts=1)
     assert result.as_stored()["holds"] == {"u": "previous"}
     assert result.estimates.value["k"] == pytest.approx(0.8, abs=0.03)
+
+
+def test_the_intervals_span_two_holds_that_a_gain_makes_alike():
+    t, w = np.arange(100.0), 0.6
+    exact = 2 * (0.8 * np.sin(w * t) - w * np.cos(w * t) + w * np.exp(-0.8 * t)) / (0.64 + w * w)
+    y = exact + 0.03 * np.random.default_rng(1).standard_normal(len(t))
+    study = LAG | {"outputs": {"y": {"value": "x", "sigma": 0.03}}, "derived": {"static": "g/k"}}
+    data = pd.DataFrame({"t": t, "u": np.sin(w * t), "y": y})
+    found, plain = (kktcov.fit(study, data, starts=1, covariance=x) for x in ("auto", "hessian"))
+    assert (found.as_stored()["holds"], found.verdict) == ({"u": "linear"}, "amber")
+    for name, truth in {"g": 2, "static": 2.5}.items():
+        assert found.intervals.lower95[name] < truth < plain.intervals.lower95[name]

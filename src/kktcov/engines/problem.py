@@ -29,6 +29,13 @@ if TYPE_CHECKING:
 Derived = TypeVar("Derived")
 
 
+class OtherNoise(NamedTuple):
+    """What makes columns of the samples' noise white, and a factor on each diffusion."""
+
+    whitened: Callable[[Floats], Floats]
+    diffusions: Floats
+
+
 class Trace(NamedTuple):
     """A quantity at some times, with its gradient in z as a row for each."""
 
@@ -287,7 +294,9 @@ class Problem(ABC):
         """The problem on a scheme that follows the model however stiff it gets."""
         return self
 
-    def innovations(self, z: Floats, residuals: Floats, first: Floats) -> tuple[Floats, Floats]:
+    def innovations(
+        self, z: Floats, residuals: Floats, first: Floats, noise: OtherNoise | None = None
+    ) -> tuple[Floats, Floats]:
         """Each sample's standardised error of prediction from those before it, and that error's
         standard deviation in sigmas. Without process noise, they are the residuals and 1.
 

@@ -180,7 +180,7 @@ class Solution(Trajectory):
         """
         table, model = self.problem.estimates, self.problem.study.model
         chosen = np.ones(len(table.own), dtype=bool)
-        if model.diffusion or model.random:
+        if model.diffusion:
             chosen[len(model.parameters) - len(model.random) :] = False
         if len(table.columns) == 1 or not (n_own := int(np.sum(chosen & table.own))):
             return self.principal_directions(), 0
@@ -189,7 +189,9 @@ class Solution(Trajectory):
             blocks = CovarianceBlocks(table.columns, table.own, self.inverse.blocks(table.columns))
         changes = np.zeros((len(self.held) + 1, int(chosen.sum())))
         changes[table.columns] = blocks.moves(chosen)
-        return self.response(changes[:-1]), n_own
+        # A population of ODEs has no path in z, and its effects are among the moves.
+        is_whole = model.random and not model.diffusion
+        return changes[:-1] if is_whole else self.response(changes[:-1]), n_own
 
     def response(self, changes: Floats) -> Floats:
         """How z follows each column of changes in the estimates."""

@@ -98,6 +98,16 @@ def interval_warnings(estimate: Estimate) -> Iterator[Caveat]:
         if not estimate.uncertainty.allows_for:  # A calibration draws the noise as it is stated.
             message += " `kktcov calibrate` measures the coverage."
         yield Caveat("few_data", names, message)
+    for name, shift in estimate.hold_shifts.items():
+        with np.errstate(all="ignore"):
+            moves = np.where(free, abs(shift) / np.sqrt(intervals.variances), 0.0)
+        if names := solution.named(moves > 1):
+            message = (
+                f"The data cannot tell how {name} runs between its rows, which moves "
+                f"{in_words(names)} by up to {moves.max():,.1f} standard deviations. The intervals "
+                "span both readings, and the standard deviations do not. State its `hold`."
+            )
+            yield Caveat("widened", names, message)
     low, high = intervals.unconfined
     is_cut = free & ~followed & ((low < problem.lower) | (high > problem.upper))
     if names := solution.named(is_cut):

@@ -13,7 +13,7 @@ from kktcov.compiler import Compiled
 from kktcov.engines import Problem, Solution
 from kktcov.errors import Caveat
 from kktcov.inference.errorbars.uncertainty import Uncertainty
-from kktcov.inference.intervals.ends import Intervals, around
+from kktcov.inference.intervals.ends import Intervals, around, reach_of
 from kktcov.inference.intervals.image import image
 from kktcov.study import Expr
 from kktcov.study.expressions import symbols_in
@@ -122,7 +122,14 @@ def _interval(
     if free.sum() == 1 and not solution.flat[which].any() and not np.isnan(ends[:, free]).any():
         k = int(free.argmax())
         return formula.image(own, k, ends[:, k])
+    shifts = intervals.shifts[:, which] @ slopes if len(intervals.shifts) else np.zeros(1)
+    return _first_order(formula, value, slopes, std, intervals) + reach_of(shifts)
 
+
+def _first_order(
+    formula: _Formula, value: float, slopes: Floats, std: float, intervals: Intervals
+) -> Floats:
+    solution, which, ends = intervals.solution, formula.which, intervals.ends[:, formula.which]
     columns = solution.problem.estimates.columns[formula.experiment]
     gradient = (columns[:, None] == which) @ np.where(solution.held[which], 0.0, slopes)
     factors = intervals.factors_of(formula.experiment, gradient)

@@ -49,9 +49,15 @@ class Estimate:
     @cached_property
     def intervals(self) -> Intervals:
         plain = self.uncertainty.intervals
-        if not self.profiled.sides:
-            return plain
-        return plain.with_ends(self.profiled.ends(plain), self.profiled.extremes(self.solution))
+        if self.profiled.sides:
+            plain = plain.with_ends(
+                self.profiled.ends(plain), self.profiled.extremes(self.solution)
+            )
+        return plain.spanning([*self.hold_shifts.values()]) if self.hold_shifts else plain
+
+    @property
+    def hold_shifts(self) -> dict[str, Floats]:
+        return self.optimum.hold_shifts if self.covariance_kind == "auto" else {}
 
     @cached_property
     def off_bounds(self) -> Floats:
@@ -103,7 +109,8 @@ def estimate_study(
         with contextlib.suppress(ConvergenceError, CovarianceError):
             rival = refit(with_guesses(study, start))
             if rival.solution.cost < found.solution.cost:
-                return _assessed(found.improved_to(rival), covariance, solver)
+                rival = replace(found.improved_to(rival), hold_shifts=found.hold_shifts)
+                return _assessed(rival, covariance, solver)
     return first
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,12 +15,17 @@ from kktcov.study.holds import driving_inputs, looks_switched, with_holds
 # A smooth input is never tried as `previous`, which would only mimic a delay.
 _SMOOTHER: dict[Hold, Hold] = {"previous": "linear", "linear": "spline"}
 _DECISIVE = 5.0  # of the log-likelihood
+_NOTABLE = 0.5  # standard deviations
 
 
 def with_best_holds(
     study: Study, found: Optimum, refit: Callable[[Study], Optimum]
 ) -> tuple[Study, Optimum]:
-    """Try each input's other hold from the optimum so far, and keep it if that gains enough."""
+    """Try each input's other hold from the optimum so far, and keep it if that gains enough.
+
+    A gain may absorb what a hold does to a regular input, and then only the estimates differ.
+    """
+    shifts = {}
     open_holds = [name for name in driving_inputs(study.model) if name in study.assumed_holds]
     for name in open_holds if not study.model.discrete else ():
         hold = _SMOOTHER[study.model.inputs[name]]
@@ -34,7 +40,11 @@ def with_best_holds(
             rival = refit(with_guesses(other, solution.by_name))
             if rival.solution.log_likelihood > solution.log_likelihood + _DECISIVE:
                 study, found = other, found.improved_to(rival)
-    return study, found
+            elif rival.solution.log_likelihood > solution.log_likelihood - _DECISIVE:
+                shift = rival.solution.estimates - solution.estimates
+                if (shift**2 > _NOTABLE**2 * solution.estimate_variances()).any():
+                    shifts[name] = shift
+    return study, replace(found, hold_shifts=shifts)
 
 
 def _is_stepped(times: np.ndarray, values: np.ndarray) -> bool:

@@ -74,6 +74,12 @@ class ImportanceCheck:
     shift_errors: dict[str, float]
 
     @property
+    def is_doubtful(self) -> bool:
+        """Whether more draws may show a shift that these do not."""
+        reach = (abs(x) + _CERTAIN * self.shift_errors[name] for name, x in self.shifts.items())
+        return not self.warnings and max(reach, default=0.0) > _NOTICEABLE
+
+    @property
     def warnings(self) -> list[Caveat]:
         off = {
             name: abs(shift)
@@ -100,7 +106,9 @@ def with_exact_integral(solution: Solution) -> Solution:
     study = solution.problem.study
     if not (study.model.random and study.integration == "auto"):
         return solution
-    if not ((check := importance_check(solution)) and check.warnings):
+    if (check := importance_check(solution)) and check.is_doubtful:
+        check = importance_check(solution, _CORRECTING_PAIRS)
+    if not (check and check.warnings):
         return solution
     assert isinstance(solution, MarginalSolution)
     found, count = solution, len(solution.curvatures)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from kktcov.arrays import Floats
 from kktcov.engines import JointSolution, Problem, Solution, transcribe
 from kktcov.engines.refinement import Settled
 from kktcov.engines.starts.base import DISTORTED_COST, SAME_COST
@@ -43,6 +44,8 @@ class Optimum:
     discretisation_error: float
     search: Summary = field(default_factory=Summary)
     operations: float = 0.0  # that the search took
+    # By input: how far the estimates move under another hold, which the data cannot rule out.
+    hold_shifts: dict[str, Floats] = field(default_factory=dict)
 
     def improved_to(self, better: "Optimum") -> "Optimum":
         """A refit from this optimum keeps the account of the search that found it."""

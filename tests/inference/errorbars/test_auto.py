@@ -148,11 +148,12 @@ def test_an_experiments_own_estimate_feels_its_effect():
     data = pd.DataFrame({"t": np.tile(t, 30), "run": np.repeat(range(30), 9), "y": y.ravel()})
     study = {"states": {"x": "b"}, "outputs": {"y": {"value": "x", "sigma": "s"}}, "group": "run"}
     result = fit(study | {"parameters": {"b": 1, "s": 1}}, data)
+    assert result.covariance.loc["x(0)[3]", "x(0)[3]"] == pytest.approx(16 * slopes.var(), rel=0.15)
     width = np.ptp(result.intervals.loc["x(0)[3]"])
     assert width == pytest.approx(2 * stats.t.ppf(0.975, 29) * 4 * slopes.std(), rel=0.1)
-    # Its curve is pinned in the middle, and turns about that by the mean slope's error.
+    # Its curve is pinned in the middle, and turns about that by its own slope's effect.
     first, middle, last = result.outputs["fitted_std"].iloc[[0, 4, 8]]
-    assert_allclose([first, last], 4 * slopes.std(ddof=1) / 30**0.5, rtol=0.1)
+    assert_allclose([first, last], 4 * slopes.std(ddof=1), rtol=0.1)
     assert middle < first / 30
 
 
@@ -225,8 +226,58 @@ def test_subjects_that_vary_in_more_than_the_model_lets_them():
         "group": "id",
     }
     result = fit(study, data)
-    assert allowed(result) == ["between_experiments"]
+    assert "between_experiments" in allowed(result)
     assert result.estimates["std"]["b"] == pytest.approx(stats.sem(y @ t / (t @ t)), rel=0.05)
+
+
+POPULATION = {"random": {"u": "omega"}, "group": "id", "time": "t"}
+
+
+def test_covariates_use_up_subjects_as_they_do_in_a_regression_on_their_means():
+    rng, t = np.random.default_rng(1), np.arange(4.0)
+    design = np.column_stack([np.ones(9), rng.standard_normal((9, 3))])
+    y = rng.standard_normal((9, 1)) + 0.2 * rng.standard_normal((9, 4))
+    data = pd.DataFrame(design[:, 1:].repeat(4, axis=0), columns=["p", "q", "r"])
+    data = data.assign(t=np.tile(t, 9), id=np.repeat(range(9), 4), y=y.ravel())
+    study = POPULATION | {"outputs": {"y": {"value": "a + u + b*p + c*q + d*r", "sigma": "s"}}}
+    study["parameters"] = dict.fromkeys(["a", "b", "c", "d", "s", "omega"], 1)
+    result = fit(study | {"constants": {x: {"column": x} for x in "pqr"}}, data)
+    values, (squares,), *_ = np.linalg.lstsq(design, y.mean(axis=1))
+    stds = np.sqrt(squares / 5 * np.diag(np.linalg.inv(design.T @ design)))
+    assert_allclose(result.intervals[:4].T, stats.t.interval(0.95, 5, values, stds), atol=0.01)
+
+
+def test_a_populations_prediction_band_follows_a_noise_that_follows_the_signal():
+    rng, t = np.random.default_rng(4), np.linspace(0, 5, 10)
+    y = 4 * np.exp(rng.normal(0, 0.3, (30, 1)) - 0.5 * t) * rng.normal(1, 0.1, (30, 10))
+    data = pd.DataFrame({"t": np.tile(t, 30), "id": np.repeat(range(30), 10), "y": y.ravel()})
+    study = POPULATION | {"outputs": {"y": {"value": "a*exp(u - k*t)", "sigma": "s"}}}
+    found = fit(study | {"parameters": {"a": 4, "k": 0.5, "s": 0.1, "omega": 0.3}}, data).outputs
+    shares = (found.prediction_std / found.fitted).groupby(found.t).median()
+    assert shares.between(0.085, 0.15).all()
+
+
+def test_a_populations_sigma_allows_for_the_slow_noise_that_its_effects_take_up():
+    t, covered = np.arange(30.0), 0
+    study = POPULATION | {"outputs": {"y": {"value": "a + u", "sigma": "s"}}}
+    study["parameters"] = {"a": 0, "s": 1, "omega": 3}
+    for seed in range(0, 80, 10):
+        y = [4 * np.sin(k) + noise(seed + k, 0.85, 30) for k in range(10)]
+        data = pd.DataFrame({"t": np.tile(t, 10), "id": np.repeat(range(10), 30), "y": np.ravel(y)})
+        covered += covers(fit(study, data), "s", 1)
+    assert covered >= 7
+
+
+@pytest.mark.parametrize("group", [{}, {"group": "day"}], ids=["sessions", "runs"])
+def test_an_offset_for_each_day_gives_the_regression_on_the_days_means(group):
+    rng, days = np.random.default_rng(6), np.arange(12.0)
+    y = 0.3 * days[:, None] + rng.standard_normal((12, 1)) + 0.1 * rng.standard_normal((12, 6))
+    t = days[:, None] + np.linspace(-0.01, 0.01, 6)
+    data = pd.DataFrame({"t": t.ravel(), "day": days.repeat(6), "y": y.ravel()})
+    result, exact = fit(LINE | {"time": "t"} | group, data), stats.linregress(days, y.mean(axis=1))
+    assert result.verdict == "amber"
+    width = 2 * stats.t.ppf(0.975, 10) * exact.stderr
+    assert 0.9 < np.ptp(result.intervals.loc["b"]) / width < (1.5 if group else 1.1)
 
 
 def test_a_model_that_leaves_a_curve_is_red():
@@ -261,6 +312,30 @@ def test_an_sde_whose_stated_diffusion_biases_its_drift_allows_for_that():
     assert [covers(result, "a", 0.7) for result in (right, wrong, plain)] == [True, True, False]
     bias = wrong.estimates["value"]["a"] - right.estimates["value"]["a"]
     assert bias < wrong.estimates["std"]["a"] < 2 * bias
+
+
+def test_a_diffusion_that_hides_a_stated_sigma_has_the_error_of_the_fit_that_frees_it():
+    data = pd.DataFrame({"t": np.arange(400), "y": noise(24, 0.8, 400) + 0.6 * noise(25, 0, 400)})
+    study = AR | {"diffusion": {"x": "g"}, "parameters": {"a": 0.5, "g": 0.5}}
+    stated = fit(study | {"outputs": {"y": {"value": "x", "sigma": 0.3}}}, data)
+    study["parameters"] |= {"s": 0.5}
+    study["outputs"] = {"y": {"value": "x", "sigma": "s"}}
+    free = fit(study, data, covariance="gauss-newton").estimates[:2]
+    expected = np.hypot(free["std"], free.value - stated.estimates.value[:2])
+    assert "scale" in allowed(stated)
+    assert_allclose(stated.estimates["std"][:2], expected, rtol=0.1)
+
+
+@pytest.mark.parametrize("names", ["yz", "wxyz"])
+def test_a_diffusion_that_takes_up_the_sensors_common_noise_allows_for_that(names):
+    common = noise(16, 0.8, 600) + 0.6 * noise(17, 0, 600)
+    data = {name: common + 0.2 * noise(k, 0, 600) for k, name in enumerate(names.upper(), 18)}
+    study = AR | {"diffusion": {"x": "g"}, "parameters": {"a": 0.5, "g": 0.5, "s": 0.3}}
+    study["outputs"] = {name: {"value": "x", "sigma": "s"} for name in data}
+    data = pd.DataFrame({"t": np.arange(600)} | data)
+    result, plain = (fit(study, data, covariance=kind) for kind in ("auto", "hessian"))
+    assert "between_outputs" in allowed(result)
+    assert [covers(x, "g", 0.6) and covers(x, "a", 0.8) for x in (result, plain)] == [True, False]
 
 
 def test_an_sde_whose_level_differs_between_runs_allows_for_the_bias_of_its_rate():

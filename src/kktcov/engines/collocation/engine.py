@@ -28,7 +28,7 @@ from kktcov.engines.flow import Stepper, Steps
 from kktcov.engines.forcing import crowded
 from kktcov.engines.local import ipopt_available
 from kktcov.engines.posterior.reference import Reference, Slice
-from kktcov.engines.problem import Problem, Slopes
+from kktcov.engines.problem import OtherNoise, Problem, Slopes
 from kktcov.engines.refinement import Halving, Settled
 from kktcov.engines.solution import Fitted, Propagated, Refit, Solution
 from kktcov.engines.work import SolveOptions
@@ -144,8 +144,10 @@ class Collocation(Collocated):
         is_safe = self.equations.noisy or self.study.model.discrete or self.scheme is RADAU
         return self if is_safe else self.on_meshes(self.meshes, RADAU)
 
-    def innovations(self, z: Floats, residuals: Floats, first: Floats) -> tuple[Floats, Floats]:
-        return filtered(self, z, residuals, first)
+    def innovations(
+        self, z: Floats, residuals: Floats, first: Floats, noise: OtherNoise | None = None
+    ) -> tuple[Floats, Floats]:
+        return filtered(self, z, residuals, first, noise)
 
     def _path_samplers(self, estimates: Floats, step: float | None) -> list[PathSampler]:
         """The last ones are kept, as a Monte Carlo study draws many paths at the same estimates."""

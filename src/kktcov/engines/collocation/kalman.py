@@ -8,12 +8,13 @@ from kktcov.engines.collocation.newton.packing import Stages
 from kktcov.engines.collocation.newton.riccati import Riccati
 from kktcov.engines.collocation.newton.variances import carry_covariance
 from kktcov.engines.collocation.problem import Collocated
+from kktcov.engines.problem import OtherNoise
 from kktcov.errors import CovarianceError
 from kktcov.study import likelihood_of
 
 
 def filtered(
-    problem: Collocated, z: Floats, residuals: Floats, first: Floats
+    problem: Collocated, z: Floats, residuals: Floats, first: Floats, noise: OtherNoise | None
 ) -> tuple[Floats, Floats]:
     """Return the innovations and their spread, as `Problem.innovations` describes them."""
     states, n_states = problem.study.model.states, len(problem.equations.states)
@@ -21,15 +22,21 @@ def filtered(
     for own, segment in zip(first_variances, problem.segments, strict=True):
         own[list(map(states.index, segment.initial))] = first[list(segment.initial.values())]
     slopes, variances = np.zeros((len(residuals), n_states)), np.empty(len(residuals))
-    noises = map(likelihood_of, problem.equations.outputs)
-    for noise, (sensor, chosen, _, reading) in zip(noises, problem.readings(z), strict=True):
-        unit = noise.unit(reading[:, 0], reading[:, 1])
+    likelihoods = map(likelihood_of, problem.equations.outputs)
+    for likelihood, (sensor, chosen, _, reading) in zip(
+        likelihoods, problem.readings(z), strict=True
+    ):
+        unit = likelihood.unit(reading[:, 0], reading[:, 1])
         for column, variable in enumerate(sensor.slopes, start=2):
             if variable < n_states:
                 slopes[chosen, variable] = reading[:, column] / unit
         # A heavy-tailed sample counts as a normal one, as wide as its residual suggests.
-        variances[chosen] = 1 / noise.weight(residuals[chosen])
+        variances[chosen] = 1 / likelihood.weight(residuals[chosen])
     slopes[problem.samples.side != 0] = 0.0  # A limit hardly says where the state is.
+    factors = np.ones(len(problem.equations.noisy))
+    if noise:
+        white, factors = noise.whitened(np.column_stack([residuals, slopes])), noise.diffusions
+        residuals, slopes = white[:, 0].copy(), white[:, 1:].copy()
 
     riccati = Riccati(problem)
     if not riccati.factorise(z, np.zeros(problem.n_constraints), fisher=True, force=True):
@@ -37,7 +44,7 @@ def filtered(
     path_noise = z[np.vstack([segment.noise for segment in problem.segments])]
     steps = np.concatenate([np.diff(mesh) for mesh in problem.meshes])
     noise_variance = np.ones(len(steps)) if problem.study.model.discrete else 1 / steps
-    intervals = riccati.factor.state_gains, path_noise, noise_variance
+    intervals = riccati.factor.state_gains, path_noise, np.outer(noise_variance, factors**2)
     return _kalman(riccati.stages, first_variances, intervals, (residuals, slopes, variances))
 
 
@@ -95,5 +102,5 @@ def _kalman(
                 for j in range(n):
                     for a in range(first_noise, first_noise + n_noise):
                         kicks = gains[k, last + i, a] * gains[k, last + j, a]
-                        covariance[i, j] += kicks * noise_variance[k]
+                        covariance[i, j] += kicks * noise_variance[k, a - first_noise]
     return innovations, spread

@@ -12,13 +12,13 @@ from kktcov.arrow import CovarianceBlocks, Inverse
 from kktcov.engines import Solution
 from kktcov.engines.laplace.solution import MarginalSolution
 from kktcov.errors import ConvergenceError
-from kktcov.inference.errorbars.bias import mean_square_errors
+from kktcov.inference.errorbars.bias import with_bias
 from kktcov.inference.errorbars.curves import spread_by_curve
 from kktcov.inference.errorbars.evidence import evidence_of, owners_of
 from kktcov.inference.errorbars.innovations import Influence
 from kktcov.inference.errorbars.noise_model import fit_noise
 from kktcov.inference.errorbars.spread import Spread, spread_of
-from kktcov.inference.errorbars.subjects import subject_spread
+from kktcov.inference.errorbars.subjects import with_subjects
 from kktcov.inference.errorbars.uncertainty import Uncertainty
 from kktcov.inference.intervals.ends import Intervals
 from kktcov.inference.intervals.freedom import VarianceFactors
@@ -37,19 +37,19 @@ def auto(solution: Solution) -> Uncertainty:
     with np.errstate(all="ignore"):
         moves, n_own = solution.directions_by_experiment()
         influence, spread = None, None
-        if problem.study.model.random and isinstance(solution, MarginalSolution):
-            with contextlib.suppress(ConvergenceError):
-                spread = subject_spread(solution, moves, n_own)
-        else:
+        is_population, is_noisy = bool(problem.study.model.random), bool(problem.equations.noisy)
+        if not (is_population and is_noisy):
             influence = Influence(solution, moves)
             evidence = evidence_of(problem, influence, plain.intervals.freedom, n_own)
-            noise, stretches = fit_noise(evidence), influence.channels[1][0]
+            noise, stretches = fit_noise(evidence, not is_population), influence.channels[1][0]
             spread = spread_by_curve(evidence, noise, stretches) or spread_of(
                 evidence, noise, stretches
             )
-            if spread and problem.equations.noisy and moves[:, n_own:].any():
-                for square in mean_square_errors(solution, moves[:, n_own:], evidence, noise):
-                    spread = spread.at_least(square)
+            if is_noisy and moves[:, n_own:].any():
+                spread = with_bias(spread, influence, evidence, noise)
+        if is_population and isinstance(solution, MarginalSolution):
+            with contextlib.suppress(ConvergenceError):
+                spread = with_subjects(spread, solution, moves, n_own)
     if spread is None:
         return plain
     found = Allowing(plain, spread, moves, influence)
@@ -75,6 +75,19 @@ class Allowing(Uncertainty):
         self.rows, self.owners = moves[: len(solution.held)], owners_of(solution.problem)
 
     @cached_property
+    def taken_up(self) -> Floats:
+        """How far each of an experiment's effects moves each of its own estimates."""
+        n_own = self.rows.shape[1] - len(self.spread.effects)
+        is_own = (
+            self.rows[:, :n_own].any(axis=1) & ~self.plain.intervals.freedom.grouping.sets_noise
+        )
+        return is_own[:, None] * (self.rows[:, n_own:] @ self.spread.effects)
+
+    def _beyond_plain(self) -> Floats:
+        within = (self.taken_up @ self.taken_up.T) * (self.owners[:, None] == self.owners)
+        return self._excess.between(self.rows, self.owners) + within
+
+    @cached_property
     def factors(self) -> Floats:
         """Each standard deviation over the inverse Hessian's, and NaN where there is none."""
         with np.errstate(all="ignore"):
@@ -92,28 +105,31 @@ class Allowing(Uncertainty):
 
     @cached_property
     def covariance(self) -> Floats:
-        found = self._level * self.plain.covariance + self._excess.between(self.rows, self.owners)
+        found = self._level * self.plain.covariance + self._beyond_plain()
         return (found + found.T) / 2
 
     @cached_property
     def blocks(self) -> CovarianceBlocks:
         plain = self.plain.blocks
-        rows = np.pad(self.rows, [(0, 1), (0, 0)])[plain.columns]
-        return replace(
-            plain, blocks=self._level * plain.blocks + rows @ self._excess.blocks() @ rows.mT
-        )
+        rows, own = (np.pad(x, [(0, 1), (0, 0)])[plain.columns] for x in (self.rows, self.taken_up))
+        beyond = rows @ self._excess.blocks() @ rows.mT + own @ own.mT
+        return replace(plain, blocks=self._level * plain.blocks + beyond)
 
     def estimate_variances(self) -> Floats:
         return self._variances
 
     @cached_property
     def _variances(self) -> Floats:
-        plain = self.plain.estimate_variances()
-        return self._level * plain + self._excess.forms(self.rows, self.owners)
+        beyond = self._excess.forms(self.rows, self.owners) + np.sum(self.taken_up**2, axis=1)
+        return self._level * self.plain.estimate_variances() + beyond
 
     def variances(self, gradients: csr_array, experiment: int = 0) -> Floats:
         along = gradients @ self.moves
         corrected = self.spread.gram.forms(along, experiment)
+        if self.taken_up.any():
+            # With estimates of its own, a curve is that experiment's, and lacks its effects.
+            effects = self.spread.effects
+            corrected += np.sum((along[:, -len(effects) :] @ effects) ** 2, axis=1)
         if self._is_whole:
             return corrected
         rest = self.solution.variances(gradients) - np.sum(along**2, axis=1)
@@ -121,7 +137,7 @@ class Allowing(Uncertainty):
 
     def generalised_inverse(self) -> Inverse:
         inverse = self.solution.inverse
-        whole = self._level * inverse.among() + self._excess.between(self.rows, self.owners)
+        whole = self._level * inverse.among() + self._beyond_plain()
         return replace(inverse, root=Inverse.of(whole).root)
 
 
@@ -136,22 +152,15 @@ class _WidenedIntervals(Intervals):
     @cached_property
     def factors(self) -> VarianceFactors:
         (inflation, dof), own = self.freedom.of_estimates(), self._uncertainty
-        rest = np.nan_to_num(self.variances - self._spread.gram.forms(own.rows, own.owners))
+        modelled = self._spread.gram.forms(own.rows, own.owners) + np.sum(own.taken_up**2, axis=1)
+        rest = np.nan_to_num(self.variances - modelled)
         return VarianceFactors(
             inflation, np.minimum(dof, self._spread.dof(own.rows, own.owners, rest))
         )
 
     @cached_property
     def unconfined(self) -> Floats:
-        """An experiment's own estimate also takes up that experiment's effect on the shared ones.
-
-        That leaves its fitted curve where it is, and so is no part of the covariance.
-        """
-        rows, effects = self._uncertainty.rows, self._spread.effects
-        own, shared = np.hsplit(rows, [rows.shape[1] - len(effects)])
-        taken_up = own.any(axis=1) * np.sum((shared @ effects) ** 2, axis=1)
-        shares = np.divide(taken_up, self.variances, out=0 * taken_up, where=self.variances > 0)
-        return self._unconfined(np.sqrt(1 + shares))
+        return self._unconfined(1.0)
 
     def factors_of(self, experiment: int, gradient: Floats) -> VarianceFactors:
         inflation, dof = super().factors_of(experiment, gradient)
@@ -164,7 +173,8 @@ class _WidenedIntervals(Intervals):
     def _bands(self) -> list[dict[str, IntervalWidth]]:
         problem, influence = self.solution.problem, self._uncertainty.influence
         samples, factors, bands = problem.samples, self.freedom.of_bands(), super()._bands()
-        times = samples.times(problem.study)
+        times, in_band = samples.times(problem.study), self._uncertainty.taken_up.any()
+        noise = np.sqrt(self._spread.sizes**2 - in_band * self._spread.extra)
         for output, name in enumerate(problem.study.model.outputs):
             own = np.flatnonzero(samples.output == output)
             dof = np.median(self.factors.dof)
@@ -175,7 +185,7 @@ class _WidenedIntervals(Intervals):
             values = VarianceFactors(factors.inflation[:, g], np.minimum(factors.dof[:, g], dof))
             runs = np.split(own, np.searchsorted(samples.experiment[own], range(1, len(bands))))
             for widths, value, run in zip(bands, values.half_width.tolist(), runs, strict=True):
-                sizes = self._spread.sizes[run]
+                sizes = noise[run]
                 is_stated = np.all(sizes == 1)
                 by_time = None if is_stated else NoiseSizes(times[run], sizes)
                 widths[name] = widths[name]._replace(value=value, sizes=by_time)
@@ -196,6 +206,17 @@ class _WidenedIntervals(Intervals):
                 found[name] = width._replace(sizes=NoiseSizes(knots, factors, by_signal=True))
         return found
 
+    def _noise_ends(self, group: int) -> Floats:
+        """How much a fit has absorbed is too uncertain to rule out the noise that it shows."""
+        ends, plain = (
+            super()._noise_ends(group),
+            self._uncertainty.plain.intervals._noise_ends(group),
+        )
+        scale = self.freedom.grouping.groups[group].scale
+        low = 0 if scale and scale.power > 0 else 1
+        ends[low] = np.minimum(ends[low], plain[low].clip(0))
+        return ends
+
     def _noise_counts(self, group: int) -> tuple[Floats, Floats]:
         """Correlated samples count as fewer, and the fit takes up more of their noise."""
         count, dof = super()._noise_counts(group)
@@ -204,6 +225,11 @@ class _WidenedIntervals(Intervals):
         ]
         fewer = count / np.nan_to_num(self._uncertainty.factors[which[:, 0]], nan=1.0) ** 2
         share = np.divide(dof, count, out=np.ones_like(fewer), where=(count > 0) & (count < np.inf))
-        left = np.maximum(1 - self._spread.absorbed * (1 - share), share / 4)
+        own = self.freedom.grouping.of_sample == group
+        absorbed = self._spread.absorbed if own.any() else 1.0
+        left = np.maximum(1 - absorbed * (1 - share), share / 4)
+        if self.solution.problem.study.model.random and own.any():
+            # The effects take up a slow noise, which the restricted likelihood has put back.
+            left = np.minimum(left, 1 / np.mean(self._spread.sizes[own] ** 2))
         fewer = np.maximum(fewer, np.minimum(dof, _FEWEST_DOF) / left)
         return fewer, fewer * left

@@ -152,6 +152,7 @@ class Replicates:
     """
 
     repeats: Bools
+    sharers: str = "replicates"
 
     def limits(self, count: int) -> Floats:
         return np.array([[-_STEEPEST], [_STEEPEST]])

@@ -35,6 +35,7 @@ def spread_by_curve(evidence: Evidence, rival: NoiseModel, stretches: Floats) ->
         spread,
         gram=_whole(spread.gram),
         sizes=spread.sizes[np.argsort(order)],
+        extra=0.0,
         shapes={int(order[sample]): shape for sample, shape in spread.shapes.items()},
     )
 

@@ -90,6 +90,11 @@ class LeastSquares:
         *pivots, residual = self._factor.diagonal()
         self.deviance += 2 * np.log(pivots).sum() + residual**2
 
+    def remainder(self, count: int) -> Floats:
+        """The products of the last so many regressors and the residual, given the others."""
+        corner = self._factor[-count - 1 :, -count - 1 :]
+        return corner @ corner.T
+
     def orthogonalised(self, rows: Floats, experiment: Ints) -> Floats:
         """The rows in coordinates where the information is the identity, and last the residuals.
 

@@ -10,6 +10,7 @@ import numpy as np
 from kktcov.arrays import Floats
 from kktcov.engines import Problem, Solution, sample_costs
 from kktcov.engines.costs import prior_costs
+from kktcov.engines.problem import OtherNoise
 from kktcov.study import by_likelihood, likelihood_of
 
 # An estimated initial state starts the filter with this multiple of its posterior variance.
@@ -32,7 +33,7 @@ class Innovations:
         if self.filtered:
             self._first = _DIFFUSE * np.nan_to_num(solution.estimate_variances())
 
-    def __call__(self, z: Floats) -> tuple[Floats, Floats]:
+    def __call__(self, z: Floats, noise: OtherNoise | None = None) -> tuple[Floats, Floats]:
         problem, samples = self._problem, self._problem.samples
         value, sigma = problem.expected(z)
         residuals, units = np.empty(len(samples)), np.array(sigma)
@@ -48,7 +49,7 @@ class Innovations:
                 residuals[own] = np.where(side, residuals[own], standardised)
         if not self.filtered:
             return residuals, units
-        innovations, spread = problem.innovations(z, residuals, self._first)
+        innovations, spread = problem.innovations(z, residuals, self._first, noise)
         return innovations, units * spread
 
 
@@ -67,7 +68,7 @@ class Influence:
     """
 
     def __init__(self, solution: Solution, directions: Floats | None = None) -> None:
-        problem, z = solution.problem, solution.z
+        self.solution, problem, z = solution, solution.problem, solution.z
         self.directions = solution.principal_directions() if directions is None else directions
         innovations = Innovations(solution)
         (self.residuals, units), (self.values, sigmas) = innovations(z), problem.expected(z)
@@ -81,13 +82,13 @@ class Influence:
         self.spreads = units / sigmas if innovations.filtered else np.ones(len(units))
         count = len(problem.names)
         sizes = np.maximum(abs(z[:count]), problem.guess_sizes)
-        steps = _STEP / np.max(abs(self.directions[:count].T) / sizes, 1, initial=1)
+        self.steps = steps = _STEP / np.max(abs(self.directions[:count].T) / sizes, 1, initial=1)
         if innovations.filtered:
             self.channels = _filtered_channels(innovations, z, self.directions * steps, steps)
         else:
             self.channels = _channels(problem, z, solution.reading_slopes(self.directions, steps))
         priors = problem.shared(prior_costs)(solution.estimates)
-        roots = np.sqrt(np.where(solution.held, 0.0, priors.information))
+        self.prior_roots = roots = np.sqrt(np.where(solution.held, 0.0, priors.information))
         noise = np.divide(priors.gradient, roots, out=np.zeros(count), where=roots > 0)
         self.priors = self.directions[:count] * roots[:, None], noise
 

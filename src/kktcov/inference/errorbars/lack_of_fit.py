@@ -9,6 +9,7 @@ from kktcov.engines import Problem
 from kktcov.errors import Caveat
 from kktcov.inference.errorbars.auto import Allowing
 from kktcov.inference.errorbars.colours import Replicates, Walk
+from kktcov.inference.errorbars.series import FEWEST_SETS
 from kktcov.inference.errorbars.uncertainty import Uncertainty
 from kktcov.inference.errorbars.whiteness import autocorrelation, series_of
 from kktcov.study import likelihood_of
@@ -39,10 +40,15 @@ def allowance_text(uncertainty: Uncertainty) -> str:
         return ""
     factors = _factors(uncertainty)
     span = " to ".join(dict.fromkeys(f"{f:,.1f}" for f in (np.nanmin(factors), np.nanmax(factors))))
-    colours = {type(x.colour) for x in uncertainty.spread.shapes.values() if x.is_serial}
-    phrases = _PHRASES | (
-        {"serial": "errors that replicates share"} if colours == {Replicates} else {}
+    colours = (x.colour for x in uncertainty.spread.shapes.values() if x.is_serial)
+    sharers, phrases = (
+        {x.sharers if isinstance(x, Replicates) else "" for x in colours},
+        {**_PHRASES},
     )
+    if len(sharers) == 1 and all(sharers):
+        phrases["serial"] = f"errors that {sharers.pop()} share"
+    if uncertainty.solution.problem.equations.noisy:
+        phrases["scale"] = "noise of another size than stated"
     parts = [phrases[part] for part in uncertainty.allows_for]
     listed = " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
     return f"The error bars allow for {listed}, and are {span} times the inverse Hessian's."
@@ -75,7 +81,7 @@ def _factors(uncertainty: Allowing) -> Floats:
 
 def patterned_shares(uncertainty: Uncertainty) -> dict[int, float]:
     """For each output with serial correlation, the share of its residuals that that foretells."""
-    if not isinstance(uncertainty, Allowing):
+    if not isinstance(uncertainty, Allowing) or uncertainty.solution.problem.study.model.random:
         return {}
     outputs = uncertainty.solution.problem.samples.output
     return {
@@ -102,6 +108,8 @@ def _is_short_curve(runs: list[Floats]) -> bool:
     bends = np.concatenate([[], *(np.diff(run, 2) for run in runs)])
     if len(bends) < _FEWEST_BENDS or max(map(len, runs)) > _SHORT:
         return False
+    if len(runs) >= FEWEST_SETS:
+        runs = [run - run.mean() for run in runs]  # So many offsets are a noise, and no curve.
     return bool(np.mean(bends**2) / 6 < _ROUGHEST * np.mean(np.concatenate(runs) ** 2))
 
 

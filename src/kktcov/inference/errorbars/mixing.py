@@ -9,7 +9,7 @@ from kktcov.arrays import Floats, Ints
 from kktcov.inference.errorbars.gram import power
 from kktcov.inference.errorbars.shapes import PRICE
 
-_FEWEST_PAIRS = 8
+FEWEST_PAIRS = 8
 _LEAST_EIGENVALUE = 1e-3  # of a correlation matrix, which pairwise estimates may leave indefinite
 
 
@@ -28,7 +28,7 @@ class Mixing:
         """
         present = places >= 0
         counts = present.T.astype(float) @ present
-        enough = (counts >= _FEWEST_PAIRS) & ~np.eye(len(counts), dtype=bool)
+        enough = (counts >= FEWEST_PAIRS) & ~np.eye(len(counts), dtype=bool)
         if not enough.any():
             return cls()
         table = white[places] * present[:, :, None]
@@ -44,14 +44,20 @@ class Mixing:
             return cls()
         correlation = power(correlation * kept + np.eye(len(counts)), 1.0, _LEAST_EIGENVALUE)
         correlation /= np.sqrt(np.outer(correlation.diagonal(), correlation.diagonal()))
-        patterns, which = np.unique(present & kept.any(axis=0), axis=0, return_inverse=True)
+        return cls.given(
+            np.where(kept.any(axis=0), places, -1), correlation, price * kept.sum() / 2
+        )
+
+    @classmethod
+    def given(cls, places: Ints, covariance: Floats, price: float = 0.0) -> "Mixing":
+        patterns, which = np.unique(places >= 0, axis=0, return_inverse=True)
         by_pattern = np.split(np.argsort(which), np.cumsum(np.bincount(which))[:-1])
         sets = [
-            (places[np.ix_(rows, own)], np.linalg.cholesky(correlation[np.ix_(own, own)]))
+            (places[np.ix_(rows, own)], np.linalg.cholesky(covariance[np.ix_(own, own)]))
             for own, rows in zip(patterns, by_pattern, strict=True)
-            if own.sum() > 1
+            if own.any()
         ]
-        return cls(tuple(sets), price * kept.sum() / 2)
+        return cls(tuple(sets), price)
 
     @property
     def log_determinant(self) -> float:

@@ -102,12 +102,12 @@ class Evidence:
         return gram.plus_identity(np.where(np.arange(width) < effects, 1.0, _RIDGE))
 
 
-def fit_noise(evidence: Evidence) -> NoiseModel:
+def fit_noise(evidence: Evidence, with_effects: bool = True) -> NoiseModel:
     """Experiments that differ look like a slow noise, so each explanation gets the first turn."""
     shared = evidence.weights.shape[1] - evidence.n_own
     stated = NoiseModel((None,) * len(evidence.series), np.zeros((shared, 0)))
     within = _within(evidence, stated)
-    if evidence.count == 1:
+    if evidence.count == 1 or not with_effects:
         return within
     within_first = _with_effects(evidence, within)
     is_plain = not (any(within.shapes) or within.mixing.sets)

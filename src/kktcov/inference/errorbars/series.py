@@ -11,10 +11,11 @@ from kktcov.inference.errorbars.gram import starts_of
 
 # A parameter of the noise takes so many samples that the fit has left free.
 SAMPLES_EACH = 8
-MOST_LEVELS, _FEWEST_SETS = 12, 4
+MOST_LEVELS, FEWEST_SETS = 12, 4
 # Noise may grow as a power of the signal plus one of these shares of its largest size.
 _SIGNAL_FLOORS = (0.3, 0.03, 0.003)
 _ROUNDING = 1e-6
+_PAUSE = 8.0  # A pause is so many times as long as any step within a session.
 _OFFSET = 30.0  # A memory of so many records is as good as a constant.
 
 
@@ -78,7 +79,19 @@ class Series:
         is_alike = np.diff(self.values, prepend=np.nan) == 0
         is_alike &= (np.diff(self.times, prepend=np.nan) == 0) | (not self.is_timed)
         repeats = is_alike & (self.by_row.places > 0)
-        return Replicates(repeats) if min(repeats.sum(), (~repeats).sum()) >= _FEWEST_SETS else None
+        return Replicates(repeats) if min(repeats.sum(), (~repeats).sum()) >= FEWEST_SETS else None
+
+    @cached_property
+    def blocks(self) -> list[Replicates]:
+        """Each run may have an offset, and so may each session that a long pause sets apart."""
+        goes_on, steps = self.by_row.places > 0, np.diff(self.times, prepend=np.nan)
+        found = [Replicates(goes_on, "the rows of a run")]
+        if len(lengths := np.unique(steps[goes_on & (steps > 0)])) > 1:
+            ratios = lengths[1:] / lengths[:-1]
+            if ratios.max() >= _PAUSE:
+                is_brief = goes_on & (steps <= lengths[ratios.argmax()])
+                found.append(Replicates(is_brief, "the rows of a session"))
+        return [x for x in found if min(x.repeats.sum(), (~x.repeats).sum()) >= FEWEST_SETS]
 
     @cached_property
     def walks(self) -> list[Walk]:

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from kktcov.arrays import Floats, Ints
-from kktcov.inference.errorbars.colours import Colour, Drift, Filter, Season
+from kktcov.inference.errorbars.colours import Colour, Drift, Filter, Replicates, Season
 from kktcov.inference.errorbars.gram import Gram, LeastSquares
 from kktcov.inference.errorbars.series import MOST_LEVELS, SAMPLES_EACH, Series
 
@@ -129,13 +129,15 @@ class ShapeSearch:
             return trial if better is trial else grown(better)
 
         best = grown(white)
-        if replicates := self._series.replicates if most else None:
-            # The design itself suggests this colour, so any other must do far better.
-            shared = self._fitted([white.shape.with_colour(replicates, np.zeros(1))])
-            for trial in (grown(own) for own in shared if criterion(own) < criterion(white)):
-                if criterion(trial) < criterion(best) + _NARROWING * PRICE * best.shape.is_serial:
+        # The design itself suggests these colours, so any other must do better, or far better.
+        designed = [(own, PRICE) for own in self._series.blocks if best.shape.is_serial]
+        for colour, lead in [*designed, (self._series.replicates, _NARROWING * PRICE)]:
+            shapes = [white.shape.with_colour(colour, np.zeros(1))] if colour and most else []
+            paying = (x for x in self._fitted(shapes) if criterion(x) < criterion(white))
+            for trial in map(grown, paying):
+                if criterion(trial) < criterion(best) + lead * best.shape.is_serial:
                     best = trial
-        if best.shape.is_serial and best.shape.colour is not replicates:
+        if best.shape.is_serial and not isinstance(best.shape.colour, Replicates):
             # A fit absorbs most of a walk, so what is left of one looks like a short memory.
             walks = [white.shape.with_colour(walk, np.zeros(1)) for walk in self._series.walks]
             best = min([best, *self._fitted(walks)], key=criterion)

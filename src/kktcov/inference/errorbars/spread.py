@@ -35,6 +35,16 @@ class Spread:
     of_mean: float = 1.0  # the most by which the std of an output's mean is widened
     shapes: dict[int, Shape] = field(default_factory=dict)  # by a sample of each
     effects: Floats = field(default_factory=lambda: np.zeros((0, 0)))  # as in a noise model
+    extra: Floats | float = 0.0  # the part of the sizes' squares that is due to the effects
+
+    @classmethod
+    def plain(cls, count: int, n_own: int, n_samples: int, width: int) -> "Spread":
+        """That of the inverse Hessian, for so many experiments."""
+        gram = Gram(np.zeros((count, n_own, width)), np.zeros((width - n_own,) * 2)).plus_identity()
+        return cls([], gram, gram, [], np.ones(n_samples))
+
+    def allowing_for(self, *parts: str) -> "Spread":
+        return replace(self, parts=[part for part in PARTS if part in (*self.parts, *parts)])
 
     def dof(self, rows: Floats, experiment: Ints | int, besides: Floats | float = 0.0) -> Floats:
         """Satterthwaite's, for the variance of each row. `besides` is a part that is certain."""
@@ -69,6 +79,7 @@ def spread_of(evidence: Evidence, model: NoiseModel, stretches: Floats) -> Sprea
 
     on_white, on_squares, sizes = weights.copy(), stretches.copy(), np.ones(len(weights))
     changes: list[Gram] = []
+    extra = np.zeros(len(weights))
     for series, shape in shaped:
         own = series.samples
         on_white[own], sizes[own] = shape.filter.on_white(weights[own]), shape.filter.sizes
@@ -111,6 +122,7 @@ def spread_of(evidence: Evidence, model: NoiseModel, stretches: Floats) -> Sprea
         absorbed=float(np.vdot(mixed, mixed) / (np.vdot(weights, weights) + 1e-9)),
         shapes={int(series.samples[0]): shape for series, shape in shaped},
         effects=model.effects,
+        extra=extra,
     )
     # Many copies of one noise make its chance pattern look sure, so that may narrow nothing.
     stated_model = NoiseModel((None,) * len(model.shapes), model.effects[:, :0])

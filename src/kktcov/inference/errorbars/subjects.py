@@ -1,5 +1,7 @@
 """A population's covariance, from its subjects' scores."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from kktcov.arrays import Floats
@@ -11,15 +13,17 @@ from kktcov.inference.errorbars.spread import Spread
 _SMALL = 0.01  # The step of the differences, in standard deviations.
 
 
-def subject_spread(solution: MarginalSolution, moves: Floats, n_own: int) -> Spread | None:
-    """A population's sandwich over its subjects, if their scores scatter more than they should.
+def with_subjects(
+    within: Spread | None, solution: MarginalSolution, moves: Floats, n_own: int
+) -> Spread | None:
+    """At least the sandwich over the subjects, if their scores scatter more than they should.
 
-    Whatever is wrong within a subject shows in that subject's score.
+    Whatever the noise model `within` them has missed shows in those scores.
     """
     count, width, mode = len(solution.mode.costs), moves.shape[1], solution.mode
     shared = moves[: len(mode.parameters), n_own:]
     if count < 3 or not shared.any():
-        return None
+        return within
     sizes = np.maximum(abs(mode.parameters), 1e-300)[:, None]
     steps = _SMALL / np.maximum(abs(shared) / sizes * (mode.parameters != 0)[:, None], 1).max(
         axis=0
@@ -36,11 +40,9 @@ def subject_spread(solution: MarginalSolution, moves: Floats, n_own: int) -> Spr
     dof = np.minimum(2 * ratios**2 / (count * squares.var(axis=0)).clip(1e-300), count - 1)
     gains = np.where(ratios > 1, dof * (ratios - 1 - np.log(ratios.clip(1))), 0.0)
     if gains.max() <= PRICE * (1 + np.log(len(gains)) / 2):
-        return None
-    own = np.zeros((count, n_own, width))
-    excess = power(scores.T @ scores, 1.0, least=1.0) - np.eye(len(steps))
-    gram = Gram(own, excess).plus_identity()
-    change = Gram(own, excess + np.eye(len(steps))) * (2 / dof[gains.argmax()]) ** 0.5
-    return Spread(
-        ["between_experiments"], gram, gram, [change], np.ones(len(solution.problem.samples))
-    )
+        return within
+    square = power(scores.T @ scores, 1.0, least=1.0)
+    change = Gram(np.zeros((count, n_own, width)), square) * (2 / dof[gains.argmax()]) ** 0.5
+    spread = within or Spread.plain(count, n_own, len(solution.problem.samples), width)
+    spread = spread.at_least(square).allowing_for("between_experiments")
+    return replace(spread, changes=[*spread.changes, change])

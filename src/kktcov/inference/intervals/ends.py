@@ -25,6 +25,8 @@ class Intervals:
     widening = 1.0  # of an estimate that has no standard deviation
     # The estimates at the ends of the profiles, each of which the data allow.
     extremes: Floats = np.empty((0, 0))
+    # Each moves the estimates to where a model has them that fits as well.
+    shifts: Floats = np.empty((0, 0))
 
     def __init__(
         self,
@@ -60,6 +62,12 @@ class Intervals:
     def with_ends(self, ends: Floats, extremes: Floats) -> "Intervals":
         other = copy.copy(self)
         other.ends, other.extremes = ends, extremes
+        return other
+
+    def spanning(self, shifts: list[Floats]) -> "Intervals":
+        other, problem = copy.copy(self), self.solution.problem
+        other.shifts = np.array(shifts)
+        other.ends = (self.ends + reach_of(other.shifts)).clip(problem.lower, problem.upper)
         return other
 
     @cached_property
@@ -162,6 +170,11 @@ class Intervals:
             ends = np.log1p(np.maximum(change / self.freedom.share[:, group], -1)) / 2
         scale = self.freedom.grouping.groups[group].scale
         return ends if scale and scale.power > 0 else ends[::-1]
+
+
+def reach_of(shifts: Floats) -> Floats:
+    """How far down and how far up the shifts along the first axis lead together."""
+    return np.array([shifts.clip(max=0).sum(axis=0), shifts.clip(min=0).sum(axis=0)])
 
 
 def around(value: Floats, half_width: Floats) -> Floats:

@@ -11,11 +11,13 @@ import numpy as np
 
 from kktcov.arrays import Bools, Floats, Ints
 from kktcov.engines import Problem, Solution
+from kktcov.engines.laplace.solution import MarginalSolution
 from kktcov.inference.intervals.groups import Grouping, grouping_of
 from kktcov.inference.intervals.shares import Shares
 
 # A fit that passes through its samples leaves none. Its interval is then merely very wide.
 _LEAST_FREEDOM = 0.5
+_LEAST_REVEALED = 1e-6
 # E|Z|. Least absolute residuals reach their limiting variance slowly: the median of n samples of
 # Laplace noise has 1 + 2 E|Z| / √n times it.
 _MEAN_ABSOLUTE = (2 / np.pi) ** 0.5
@@ -64,7 +66,9 @@ class Freedom:
         lost = np.full(sizes.shape, float(fitted))
         if self._subjects:
             # The marginal likelihood has allowed for what each subject's effects take.
-            lost[:] = effects
+            self._between = _between_subjects(solution, grouping)
+            for g, group in enumerate(grouping.groups):
+                lost[:, g] = 0.0 if group.outputs else self._between.lost[group.effect]
         elif _needs_shares(solution, grouping, self.count):
             self._shares = Shares.of(solution, grouping)
             leverages = self._shares.leverages
@@ -82,6 +86,10 @@ class Freedom:
             self._parts, self._part_dof = self._split(self._shares)
 
     def of_estimates(self) -> VarianceFactors:
+        if self._subjects:
+            columns, factors = self._table.columns, np.empty((2, len(self._table.names) + 1))
+            factors[:, columns] = np.array(self._of_subjects(np.eye(columns.shape[1])))[:, None]
+            return VarianceFactors(*factors[:, :-1])
         if self._shares is None:
             return self._even(len(self._table.names))
         roots = self._shares.roots[:, None]
@@ -93,6 +101,8 @@ class Freedom:
 
     def of_gradient(self, experiment: int, gradient: Floats) -> VarianceFactors:
         """The factors of one quantity, given its slope in each of an experiment's columns."""
+        if self._subjects:
+            return self._of_subjects(gradient[None])
         if self._shares is None:
             return self._even(1)
         along = gradient @ self._shares.roots[experiment]
@@ -109,14 +119,16 @@ class Freedom:
         parts = np.einsum("egij,epij->egp", own, self._parts, optimize=True)
         return _combined(parts, own.trace(axis1=2, axis2=3), self._part_dof[:, None])
 
-    def _even(self, count: int) -> VarianceFactors:
-        """Where all the samples are one group, every quantity has its width.
+    def _of_subjects(self, gradients: Floats) -> VarianceFactors:
+        """They are a population's samples. Each effect counts by its share of the variance."""
+        lost, parts = self._between
+        own = gradients[:, : parts.shape[1]]
+        shares = np.einsum("qi,gij,qj->qg", own, parts, own).clip(1e-300)
+        dof = np.maximum(self._subjects - shares @ lost / shares.sum(axis=1), _LEAST_FREEDOM)
+        return VarianceFactors(self._subjects / dof, dof)
 
-        In a population, the subjects are the samples.
-        """
-        if self._subjects:
-            dof = max(self._subjects - 1, _LEAST_FREEDOM)
-            return VarianceFactors(np.full(count, self._subjects / dof), np.full(count, dof))
+    def _even(self, count: int) -> VarianceFactors:
+        """Where all the samples are one group, every quantity has its width."""
         inflation, dof = self.noise.inflation.max(), self.dof.min()
         return VarianceFactors(np.full(count, inflation), np.full(count, dof))
 
@@ -141,6 +153,30 @@ class Freedom:
         pooled = np.where((others := finite.sum(axis=0) - finite) > 0, others, np.inf)
         parts = [near, shares.of_others(near[:, own]), np.eye(len(shares.own)) - plain]
         return np.hstack(parts), np.hstack([self.dof, pooled, np.full((len(near), 1), np.inf)])
+
+
+class _Between(NamedTuple):
+    """For each random effect: the subjects that the parameters use up, and its part of their
+    covariance.
+    """
+
+    lost: Floats
+    parts: Floats
+
+
+def _between_subjects(solution: Solution, grouping: Grouping) -> _Between:
+    """What an effect inherits from the parameters is its leverage, as in restricted likelihood."""
+    assert isinstance(solution, MarginalSolution)
+    first, reduced = solution.mode.first, solution.mode.reduced
+    count, columns = len(solution.problem.study.model.random), solution.problem.estimates.columns
+    shared = ~grouping.sets_noise[columns[0, :first]] & ~solution.problem.estimates.own[:first]
+    covariance = np.nan_to_num(solution.covariance_blocks().blocks[0, :first, :first])
+    covariance *= np.outer(shared, shared)
+    lift = reduced.lift[:, first : first + count]
+    products = np.einsum("egi,egj->gij", lift, lift)
+    revealed = 1 - reduced.conditional.diagonal(axis1=1, axis2=2)[:, :count].mean(axis=0)
+    lost = np.sum(products * covariance, axis=(1, 2)) / revealed.clip(_LEAST_REVEALED)
+    return _Between(lost.clip(1, max(shared.sum(), 1)), covariance @ products @ covariance)
 
 
 def _combined(parts: Floats, plain: Floats, dof: Floats) -> VarianceFactors:

@@ -28,7 +28,7 @@ class Group:
     """`columns` are those of the parameters that set nothing but this noise: none if it is known.
 
     If one of them is each experiment's `own`, so is the group. One alone may have a `scale`.
-    A group with no outputs is a random effect, whose samples are the experiments.
+    A group with no outputs is the random `effect` of that index, whose samples are the experiments.
     """
 
     outputs: tuple[int, ...]
@@ -36,6 +36,7 @@ class Group:
     own: bool
     scale: Scale | None
     has_corner: bool
+    effect: int = -1
 
 
 @dataclass(frozen=True)
@@ -84,10 +85,10 @@ def grouping_of(problem: Problem) -> Grouping:
         is_own = bool(table.own[columns].any())
         groups.append(Group(tuple(sorted(members)), tuple(columns), is_own, scale, corner))
 
-    for symbol, scale in _deviations(problem.study, symbols).items():
+    for symbol, (effect, scale) in _deviations(problem.study, symbols).items():
         column = symbols.index(symbol)
         sets_noise[table.columns[:, column]] = True
-        groups.append(Group((), (column,), False, scale, False))
+        groups.append(Group((), (column,), False, scale, False, effect))
 
     states = set(map(symengine.Symbol, model.states))
     curved = [x for x in symbols if any(_is_curved(value, x, set()) for value in values)]
@@ -103,13 +104,13 @@ def _is_curved(expression: Expr, symbol: Expr, others: set[Expr]) -> bool:
     return bool(expression.diff(symbol).free_symbols & {symbol, *others})
 
 
-def _deviations(study: Study, parameters: list[Expr]) -> dict[Expr, Scale]:
+def _deviations(study: Study, parameters: list[Expr]) -> dict[Expr, tuple[int, Scale]]:
     """Each is only a part of what sets its subjects apart, as their samples have noise too."""
     found = {}
-    for effect in study.model.random.values():
+    for k, effect in enumerate(study.model.random.values()):
         symbols = effect.deviation.free_symbols & set(parameters)
         if len(symbols) == 1 and (scale := _scale_of(effect.deviation, min(symbols), 1.0, True)):
-            found[symbols.pop()] = scale
+            found[symbols.pop()] = k, scale
     return found
 
 
