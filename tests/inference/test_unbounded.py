@@ -10,8 +10,8 @@ DATA = {"t": [0, 1, 1, 2, 3, 4], "AMT": [0, 0, 9, 0, 0, 0], "y": [0, 0, NAN, 5, 
 COMBINED = "sqrt(a^2 + (b*x)^2)"
 
 
-def dosed(sigma, data=DATA, **parameters):
-    keys = {"states": {"x": "-k*x"}, "initial": {"x": 0}, "doses": {"x": {}}}
+def dosed(sigma, data=DATA, route=None, **parameters):
+    keys = {"states": {"x": "-k*x"}, "initial": {"x": 0}, "doses": {"x": route or {}}}
     parameters = {"k": 0.5, "a": 0.1, "b": 0.1} | parameters
     return study_of(
         data, **keys, parameters=parameters, outputs={"y": {"value": "x", "sigma": sigma}}
@@ -22,6 +22,13 @@ def dosed(sigma, data=DATA, **parameters):
 def test_zeros_before_the_dose_are_named(sigma):
     with pytest.raises(InputError, match=r"no maximum\. In 2 rows.*\(time 0, time 1\), and a can"):
         fit(dosed(sigma))
+
+
+@pytest.mark.parametrize(("lag", "guess"), [("lag", 0.05), ("lag", 30), ("exp(lag)", -2)])
+def test_zeros_that_a_lag_may_hold_are_named_wherever_its_guess_is(lag, guess):
+    data = {"t": [0, 0.5, 1, 2, 3, 4], "AMT": [9, 0, 0, 0, 0, 0], "y": [NAN, 0, 0, 5, 3, 2]}
+    with pytest.raises(InputError, match=r"no maximum.*time 0\.5, time 1"):
+        fit(dosed(COMBINED, data, {"lag": lag}, lag=guess))
 
 
 def test_a_baseline_that_is_exact_by_normalisation_is_named():

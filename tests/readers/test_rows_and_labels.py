@@ -164,6 +164,14 @@ def test_a_row_of_totals_is_no_experiment(file, foot):
     assert any("skipped" in note for note in study.notes)
 
 
+@pytest.mark.parametrize(
+    "text", ["t y run\n0 1 1\n1 2 1\n0,1,2\n", "t,y,run\n0,1,1\n1,2,1\n0;.;2\n"]
+)
+def test_last_rows_with_another_separator_are_no_remark(file, text):
+    with pytest.raises(InputError, match="another separator"):
+        load_study(DECAY | {"group": "run"}, file(text))
+
+
 def test_a_total_under_an_unused_first_column_is_no_sample(file):
     study = load_study(DECAY | {"time": "t"}, file("tube,t,y\na,1,2\nb,2,1\nTotal,3,3\n"))
     assert list(study.experiments[0].times) == [1, 2]

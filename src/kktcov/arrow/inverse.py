@@ -14,6 +14,7 @@ from scipy import sparse
 
 from kktcov.arrays import Bools, Floats, Ints
 from kktcov.arrow.matrix import Arrow, diagonal_of
+from kktcov.errors import CovarianceError
 
 # These are eigenvalues of the Hessian scaled to a unit diagonal. Rounding leaves about 1e-15 of a
 # zero, so one under _FLAT has at most three digits.
@@ -175,6 +176,8 @@ def _split(
     """Return each matrix's regular directions and its flat ones, as columns among zeros."""
     if not hessian.size:
         return hessian, hessian
+    if not np.isfinite(hessian + information).all():
+        raise CovarianceError("no covariance exists: the cost's curvature is not finite")
     # An eigenvalue that no scaled matrix has keeps absent variables out of the others' vectors.
     apart = (4 * free.shape[1] * ~free)[:, None, :] * np.eye(free.shape[1])
     values, vectors = np.linalg.eigh(hessian + apart)

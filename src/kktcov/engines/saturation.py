@@ -19,7 +19,7 @@ _NO_NUMBER = 1e-300  # This keeps SymEngine from raising a ratio's two sides sep
 def with_bounded_fractions(expression: Expr, numbers: Mapping[Expr, Expr]) -> Expr:
     """The `numbers` are not filled in. They only tell which exponents are large."""
     if not (exponents := _steep_inverses(expression, numbers)):
-        return expression
+        return _with_bounded_sech(expression)
 
     def rewritten(part: Expr) -> Expr:
         holders = (x for x in part.atoms(symengine.Mul) if not exponents.keys().isdisjoint(x.args))
@@ -36,7 +36,21 @@ def with_bounded_fractions(expression: Expr, numbers: Mapping[Expr, Expr]) -> Ex
             product *= _divided_through(symengine.Mul(*above), inverse, exponent)
         return product * symengine.Mul(*map(rewritten, factors))
 
-    return rewritten(expression)
+    return _with_bounded_sech(rewritten(expression))
+
+
+def _with_bounded_sech(expression: Expr) -> Expr:
+    """Far from its peak, the slope of 1/cosh is one infinity over another."""
+    bounded = {}
+    for power in expression.atoms(symengine.Pow):
+        base, exponent = power.args
+        if isinstance(base, symengine.cosh) and exponent.is_negative:
+            (u,) = base.args
+            forms = (
+                (2 * symengine.exp(x) / (1 + symengine.exp(2 * x))) ** -exponent for x in (u, -u)
+            )
+            bounded[power] = symengine.Piecewise(*zip(forms, (u < 0, True), strict=True))
+    return expression.xreplace(bounded) if bounded else expression
 
 
 def with_poles_cleared(expression: Expr, varying: set[Expr]) -> Expr:

@@ -1,10 +1,11 @@
 """Rows that leave the likelihood without a maximum.
 
-Where the model has a measurement's very value whatever the estimates are, as it has a zero before
-the first dose, the row's density grows without end as its sigma shrinks. That decides the fit if
-the sigma can vanish there and stay positive elsewhere.
+Where the model has a measurement's very value over a range of the estimates, as it has a zero
+before a dose arrives, the row's density grows without end as its sigma shrinks. That decides the
+fit if the sigma can vanish there and stay positive elsewhere.
 """
 
+import contextlib
 import itertools
 import math
 from collections.abc import Iterator
@@ -16,6 +17,7 @@ from kktcov.arrays import Bools, Floats
 from kktcov.engines import Problem, transcribe
 from kktcov.errors import ConvergenceError, InputError
 from kktcov.study import TIME, Study, Unknown, likelihood_of, value_of, with_values
+from kktcov.study.expressions import symbols_in
 from kktcov.words import counted, in_words
 
 _EQUAL = 1e-12
@@ -24,23 +26,43 @@ _VANISHED = 1e-30
 # A parameter that is the logarithm of a sigma makes it vanish here.
 _FAR_BELOW = -500.0
 _MOST_PAIRED, _MOST_SHOWN = 8, 5
+_REACH = np.linspace(-4, 4, 33)  # of a lag from its guess, and of its logarithm
 
 
 def refuse_unbounded(study: Study) -> None:
     if not any(_may_be_exact(study, name) for name in study.model.outputs):
         return
     problem = transcribe(study, fitting=False)
-    try:
-        with np.errstate(all="ignore"):
-            z, exact = _exact_samples(problem)
-            for names, vanished in _vanishing(problem, z) if exact.any() else ():
-                # A censored sample's probability stays finite.
-                if (vanished := vanished & (problem.samples.side == 0)).any() and exact[
-                    vanished
-                ].all():
-                    raise InputError(_cause(problem, names, vanished))
-    except ConvergenceError:
-        return  # The search for an optimum has other starts, and its own diagnosis.
+    found = [cause for guesses in _probes(problem) for cause in _causes(problem, guesses)]
+    if found:
+        raise InputError(_cause(problem, *max(found, key=lambda cause: cause[1].sum())))
+
+
+def _causes(problem: Problem, guesses: Floats) -> Iterator[tuple[list[str], Bools]]:
+    # The search for an optimum has other starts, and its own diagnosis.
+    with contextlib.suppress(ConvergenceError), np.errstate(all="ignore"):
+        z, exact = _exact_samples(problem, guesses)
+        for names, vanished in _vanishing(problem, z) if exact.any() else ():
+            # A censored sample's probability stays finite.
+            rows = vanished & (problem.samples.side == 0)
+            if rows.any() and exact[rows].all():
+                yield names, rows
+
+
+def _probes(problem: Problem) -> Iterator[Floats]:
+    """The guesses, and others for each lag or threshold, which may hold a row at zero.
+
+    In a population those vary by subject, and no row is surely held.
+    """
+    study = problem.study
+    yield (guesses := np.nan_to_num(problem.estimates.guesses, nan=1.0))
+    choices = (x for part in study.roles.signal for x in part.atoms(symengine.Piecewise))
+    turning = study.roles.timing | symbols_in(test for x in choices for test in x.args[1::2])
+    chosen = problem.involving(turning) & (not study.model.random)
+    for k in np.flatnonzero(chosen)[:_MOST_PAIRED]:
+        values = np.append(guesses[k] * np.exp(_REACH), guesses[k] + _REACH)
+        for value in np.unique(values.clip(problem.lower[k], problem.upper[k])):
+            yield np.where(np.arange(len(guesses)) == k, value, guesses)
 
 
 def _may_be_exact(study: Study, name: str) -> bool:
@@ -73,10 +95,9 @@ def _ends(unknown: Unknown) -> list[float]:
     return at_zero + [_FAR_BELOW] * (unknown.lower == -math.inf and prior is None)
 
 
-def _exact_samples(problem: Problem) -> tuple[Floats, Bools]:
+def _exact_samples(problem: Problem, guesses: Floats) -> tuple[Floats, Bools]:
     """A path near the guesses, and the samples that it and a second one both meet exactly."""
     rng, count = np.random.default_rng(0), len(problem.names)
-    guesses = np.nan_to_num(problem.estimates.guesses, nan=1.0)
     exact = np.ones(len(problem.samples), dtype=bool)
     for side in (-1, 1):
         moved = guesses + side * rng.uniform(0.01, 0.02, count) * np.where(guesses, guesses, 0.1)
@@ -110,7 +131,7 @@ def _cause(problem: Problem, names: list[str], rows: Bools) -> str:
     return (
         f"the likelihood has no maximum. In {counted(len(places), 'row')}, "
         f"{list(study.model.outputs)[samples.output[first]]} is measured as exactly what the model "
-        f"gives whatever the estimates, such as {samples.value[first]:.15g} "
+        f"gives over a range of the estimates, such as {samples.value[first]:.15g} "
         f"({', '.join(places[:_MOST_SHOWN])}{more}), and {in_words(names)} can make its sigma zero "
         "there. Such a value, like a zero before the first dose, is no noisy measurement: leave "
         "the cells empty or out by `rows`, write them as limits such as <0.1, or bound the sigma "

@@ -252,6 +252,10 @@ def _fitted(header: Header, row: Row) -> list[Cell]:
             if is_clock(cells[k + 1]) and is_moment(cells[k]) and not is_clock(cells[k]):
                 cells[k : k + 2] = [f"{cells[k]} {cells[k + 1]}"]
                 break
+    parts = re.split(r"[,;\s]+", cells[0].strip()) if len(cells) == 1 else []
+    is_one = not parts or readings(cells[0]) or is_moment(cells[0])
+    if not is_one and len(parts) >= width > 1 and all(is_missing(x) or readings(x) for x in parts):
+        raise header.source.error("this row has another separator than the header", row.line)
     if not any(map(looks_like_value, cells[:2])):
         return list(cells)
     if any(readings(cell) for cell in cells[width:]):
