@@ -31,6 +31,19 @@ def test_zeros_that_a_lag_may_hold_are_named_wherever_its_guess_is(lag, guess):
         fit(dosed(COMBINED, data, {"lag": lag}, lag=guess))
 
 
+def test_a_zero_that_an_estimated_initial_state_can_meet_is_named():
+    t = np.linspace(0, 12, 40)
+    y = 50 * (np.exp(-0.2 * t) - np.exp(-t)) * np.random.default_rng(0).normal(1, 0.1, 40)
+    study = study_of(
+        {"t": t, "y": y},
+        states={"x": "40*exp(-t) - k*x"},
+        parameters={"k": 0.2, "a": 1, "b": 0.1},
+        outputs={"y": {"value": "x", "sigma": COMBINED}},
+    )
+    with pytest.raises(InputError, match=r"no maximum\. In 1 row.*\(time 0\)"):
+        fit(study, starts=1)
+
+
 def test_a_baseline_that_is_exact_by_normalisation_is_named():
     study = study_of(
         {"t": [0, 1, 2], "y": [100, 60, 40]},

@@ -241,3 +241,18 @@ def test_a_tracker_takes_an_output_with_rows_by_its_name():
     tracker = Tracker(DECAY | {"outputs": outputs, "initial": {"x": {"guess": 1}}})
     with pytest.raises(InputError, match="'v' is no output"):
         tracker.update(0, {"v": 1.0})
+
+
+PAIRED = DECAY | {"outputs": {name: {"value": "x", "sigma": 1} for name in "yz"}}
+
+
+@pytest.mark.parametrize("header", ["TIME_PK,y,TIME_PD,z", "t,y,time,z", "Time,y,Time online,z"])
+def test_a_second_table_with_its_own_times_is_refused(file, header):
+    with pytest.raises(InputError, match="seems to have its own in column 3"):
+        load_study(PAIRED, file(f"{header}\n0,1,0,1\n1,1,3,1\n2,1,6,1\n"))
+
+
+@pytest.mark.parametrize(("name", "step"), [("time after dose", 3), ("time logged", 60)])
+def test_a_column_that_restates_the_time_is_passed_over(file, name, step):
+    study = load_study(PAIRED, file(f"t,y,{name},z\n0,1,0,1\n1,1,{step},1\n2,1,{2 * step},1\n"))
+    assert list(study.experiments[0].times) == [0, 1, 2]

@@ -4,6 +4,7 @@ The second derivative of x^n/(K^n + x^n) holds the cube of its denominator, whic
 vanishes in ordinary units. So each such fraction is divided through by its larger term.
 """
 
+import math
 from collections.abc import Mapping
 
 import symengine
@@ -18,6 +19,7 @@ _NO_NUMBER = 1e-300  # This keeps SymEngine from raising a ratio's two sides sep
 
 def with_bounded_fractions(expression: Expr, numbers: Mapping[Expr, Expr]) -> Expr:
     """The `numbers` are not filled in. They only tell which exponents are large."""
+    expression = _in_base_e(expression)
     if not (exponents := _steep_inverses(expression, numbers)):
         return _with_bounded_sech(expression)
 
@@ -37,6 +39,15 @@ def with_bounded_fractions(expression: Expr, numbers: Mapping[Expr, Expr]) -> Ex
         return product * symengine.Mul(*map(rewritten, factors))
 
     return _with_bounded_sech(rewritten(expression))
+
+
+def _in_base_e(expression: Expr) -> Expr:
+    """A number's power in a denominator, as in 1/(1 + 10^x), is a logistic and no Hill term."""
+    sums = (x.args[0] for x in expression.atoms(symengine.Pow) if x.args[1].is_negative)
+    powers = (x for total in sums if total.is_Add for x in total.atoms(symengine.Pow))
+    found = {x: x.args for x in powers if x.args[0].is_Number and x.args[0] > 0 and x.free_symbols}
+    forms = {x: symengine.exp(math.log(float(base)) * u) for x, (base, u) in found.items()}
+    return expression.xreplace(forms) if forms else expression
 
 
 def _with_bounded_sech(expression: Expr) -> Expr:
@@ -66,7 +77,9 @@ def with_poles_cleared(expression: Expr, varying: set[Expr]) -> Expr:
                 if exponent.is_Number and exponent < 0:
                     base, exponent = 1 / base, -exponent
                 above, below = base.as_numer_denom()
-                if below.free_symbols & varying and not below.is_Add:
+                if below.free_symbols & varying and not (
+                    below.is_Add or below.atoms(symengine.cosh)
+                ):
                     whole = other * below**exponent + term / power * above**exponent
                     cleared[inverse] = (whole / below**exponent) ** order
     return expression.xreplace(cleared) if cleared else expression
@@ -98,6 +111,8 @@ def _steep_exponent(inverse: Expr, numbers: Mapping[Expr, Expr]) -> Expr | None:
         return None
     powers = [x for term in base.args for x in factors_of(term) if x.is_Pow]
     powers = [x for x in powers if x.free_symbols - numbers.keys()]
+    if any(_steep_exponent(x, numbers) is not None for x in powers):
+        return None  # That inner fraction is the one to bound.
     if any(map(is_exp, powers)):
         return symengine.E
     for exponent in sorted((x.args[1] for x in powers), key=str):

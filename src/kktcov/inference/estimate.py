@@ -23,6 +23,7 @@ from kktcov.inference.intervals.ends import Intervals
 from kktcov.inference.joint import JointBias, joint_bias
 from kktcov.inference.jumps import advice_on_corners, jump_warnings
 from kktcov.inference.population import with_exact_integral
+from kktcov.inference.unbounded import refuse_collapsed
 from kktcov.search.marginal import optimise_marginal
 from kktcov.search.optimise import Optimum, optimise
 from kktcov.search.options import DEFAULT_SEARCH, SearchOptions
@@ -116,6 +117,7 @@ def estimate_study(
 
 def _assessed(found: Optimum, covariance: str, solver: str) -> Estimate:
     found.solution.problem.check_roots(found.solution.z)
+    refuse_collapsed(found.solution.problem, found.solution.z)
     solution = with_exact_integral(found.solution)
     warnings = [*jump_warnings(solution.problem, solution.z), *found.warnings]
     found = replace(found, solution=solution, warnings=warnings)

@@ -25,6 +25,7 @@ _EQUAL = 1e-12
 _VANISHED = 1e-30
 # A parameter that is the logarithm of a sigma makes it vanish here.
 _FAR_BELOW = -500.0
+_COLLAPSED = 1e-8  # of both its measurement and the other rows' sigmas
 _MOST_PAIRED, _MOST_SHOWN = 8, 5
 _REACH = np.linspace(-4, 4, 33)  # of a lag from its guess, and of its logarithm
 
@@ -36,6 +37,22 @@ def refuse_unbounded(study: Study) -> None:
     found = [cause for guesses in _probes(problem) for cause in _causes(problem, guesses)]
     if found:
         raise InputError(_cause(problem, *max(found, key=lambda cause: cause[1].sum())))
+
+
+def refuse_collapsed(problem: Problem, z: Floats) -> None:
+    """A fit may itself bring the model onto a measurement, and take that row's sigma to zero."""
+    samples, sigmas = problem.samples, abs(problem.expected(z)[1])
+    for k, output in enumerate(problem.study.model.outputs.values()):
+        own, noise = (samples.output == k) & (samples.side == 0), likelihood_of(output)
+        sizes = abs(samples.value[own])
+        names = sorted(map(str, output.sigma.free_symbols & problem.study.roles.measurement_noise))
+        names = [name for name in names if name in problem.study.model.parameters]
+        if names and sizes.any() and not (noise.counts or noise.logarithmic):
+            least = np.minimum(
+                abs(samples.value).clip(sizes[sizes > 0].min()), np.median(sigmas[own])
+            )
+            if (rows := own & (sigmas < _COLLAPSED * least)).any():
+                raise InputError(_cause(problem, names, rows))
 
 
 def _causes(problem: Problem, guesses: Floats) -> Iterator[tuple[list[str], Bools]]:
@@ -131,7 +148,7 @@ def _cause(problem: Problem, names: list[str], rows: Bools) -> str:
     return (
         f"the likelihood has no maximum. In {counted(len(places), 'row')}, "
         f"{list(study.model.outputs)[samples.output[first]]} is measured as exactly what the model "
-        f"gives over a range of the estimates, such as {samples.value[first]:.15g} "
+        f"can give, such as {samples.value[first]:.15g} "
         f"({', '.join(places[:_MOST_SHOWN])}{more}), and {in_words(names)} can make its sigma zero "
         "there. Such a value, like a zero before the first dose, is no noisy measurement: leave "
         "the cells empty or out by `rows`, write them as limits such as <0.1, or bound the sigma "

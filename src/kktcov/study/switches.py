@@ -149,9 +149,7 @@ def _distances(expression: Expr, varying: set[Expr]) -> Iterator[tuple[Expr, Flo
         yield from ((u, _WIDTHS[:0]) for u in _phases(base, exponent, varying))
         if varying.isdisjoint(base.free_symbols):
             logarithm = exponent * symengine.log(base)
-            known = list(_squared(logarithm, varying))
-            yield from ((u, _WIDTHS) for u in known)
-            yield from ((u, _WIDTHS[4:5]) for u in _turning(exponent, varying) if not known)
+            yield from _tops(logarithm, varying)
             yield from ((u, _WIDTHS) for u in _exponents(exponent, varying))
         elif base.is_Add and not (exponent.is_Number and exponent >= 0):
             offset = symengine.Add(*(x for x in base.args if varying.isdisjoint(x.free_symbols)))
@@ -221,14 +219,19 @@ def _is_sawtooth(total: Expr) -> bool:
     return any(isinstance(x, symengine.Piecewise) and is_stair(x.args[1]) for x in factors)
 
 
-def _turning(exponent: Expr, varying: set[Expr]) -> Iterator[Expr]:
-    """The slope of an exponent that may rise and fall. With no known width, the top is sought."""
-    if len(moving := exponent.free_symbols & varying) == 1 and TIME not in moving:
+def _tops(exponent: Expr, varying: set[Expr]) -> Iterator[tuple[Expr, Floats]]:
+    """Where an exponent may rise and fall. With no known width, its slope's zero is sought."""
+    squares, moving = list(_squared(exponent, varying)), exponent.free_symbols & varying
+    calls = symbols_in(exponent.atoms(symengine.Piecewise, symengine.Function))
+    if len(moving) == 1 and varying.isdisjoint(calls):
         (x,) = moving
-        is_plain = not exponent.atoms(symengine.Piecewise, symengine.Function)
-        slope = exponent.diff(x) if is_plain else symengine.S.Zero
-        if any(factor.is_Add and x in factor.free_symbols for factor in factors_of(slope)):
-            yield slope * _ANY_WIDTH
+        slope = exponent.diff(x)
+        if varying.isdisjoint((bend := slope.diff(x)).free_symbols):
+            squares = [] if bend.is_zero else [slope / (4 * bend**2) ** 0.25]
+        elif x != TIME and any(u.is_Add and x in u.free_symbols for u in factors_of(slope)):
+            is_square = len(squares) == 1 and not any(u.is_Add for u in factors_of(exponent))
+            yield from [] if is_square else [(slope * _ANY_WIDTH, _WIDTHS[4:5])]
+    yield from ((u, _WIDTHS) for u in squares)
 
 
 def _phases(base: Expr, exponent: Expr, varying: set[Expr]) -> Iterator[Expr]:

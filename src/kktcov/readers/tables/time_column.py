@@ -32,6 +32,8 @@ _SUBJECT = re.compile(
 _NUMBERS_TIMES = re.compile(r"time[ _.-]?(point|step|index|id|no|nr|num|number|#)\.?")
 _PLAINLY_TIME = re.compile(r"t|time|zeit|temps|tiempo|tempo")
 _LIKE_TIME = re.compile(r"time|zeit|elapsed|dura|\b(tad|tafd|tsfd|tald|age|months?|t)\b")
+_RESTATED = re.compile(r"after|since|from|nominal|planned|scheduled|actual|relative|clock|of.day")
+_ALIKE = 0.01  # Two columns of times that agree to this share, in some units, are one.
 # These vouch for a first column only: further on, HR is as likely a heart rate.
 _TIME_IF_FIRST = re.compile(
     r"tau|tijd|tid|hr|ms|wk|yr|doy|das|[dhw]pi|tage|(monat|jahr)e?|(sekunde|minute|stunde|woche)n?"
@@ -313,6 +315,7 @@ def check_one_clock(header: Header, clock: int, signals: Collection[int], notes:
         for k, own in enumerate(words)
         if k not in signals and any(map(_PLAINLY_TIME.fullmatch, own))
     }
+    twins += [k for k in clocks_of.values() if _heads_own_table(header, clock, k, signals)]
     for signal in signals:
         before = max((k for k in twins if k < signal), default=clock)
         own = clocks_of.get(tuple(words[signal]), before)
@@ -329,6 +332,22 @@ def check_one_clock(header: Header, clock: int, signals: Collection[int], notes:
             f"seems to have its own in column {own + 1}, {quoted(names[own])}; put all times in "
             "one column, and leave a cell empty where a signal was not measured"
         )
+
+
+def _heads_own_table(header: Header, clock: int, other: int, signals: Collection[int]) -> bool:
+    """Whether a time that follows the clock's own signals is no mere restatement of it."""
+    name, (first, second) = header.names[other], (_values(header, k) for k in (clock, other))
+    if not any(clock < k < other for k in signals) or _RESTATED.search(folded(name)):
+        return False
+    if len(second) < 2 or second[1] <= second[0] or len(first) < 2 or _is_time_in_unit(name):
+        return False
+    ratios = [
+        (b - second[0]) / (a - first[0])
+        for a, b in zip(first, second, strict=False)
+        if a != first[0]
+    ]
+    factors = (a / b for a in SECONDS_IN.values() for b in SECONDS_IN.values())
+    return not any(all(abs(x / factor - 1) < _ALIKE for x in ratios) for factor in set(factors))
 
 
 def _first_cells(header: Header, column: int) -> list[Cell]:
