@@ -295,6 +295,46 @@ def test_sensors_that_drift_together_under_their_own_noise():
     assert_allclose(found, true_stds(covariance), rtol=0.3)
 
 
+def test_a_faint_slow_drift_under_a_fast_one():
+    t, ratios = np.linspace(0, 5, 3000), []
+    design, lags = np.column_stack([np.ones(len(t)), t]), np.arange(len(t))
+    exact = true_stds(linalg.toeplitz(0.5**lags + 0.25 * 0.98**lags), design)
+    for seed in range(0, 14, 2):
+        y = t + noise(seed, 0.5, len(t)) + 0.5 * noise(seed + 1, 0.98, len(t))
+        ratios.append(fit(LINE, pd.DataFrame({"t": t, "y": y})).estimates["std"][:2] / exact)
+    assert_allclose(np.median(ratios, axis=0), 1, atol=0.25)
+
+
+PAIR = LINE | {"outputs": dict.fromkeys("yz", LINE["outputs"]["y"])}
+
+
+def test_sensors_that_take_turns_share_a_drift_too():
+    exact, ratios = true_stds(linalg.toeplitz(0.9 ** np.arange(len(T)))), []
+    for seed in range(9):
+        y = np.where(np.arange(len(T)) % 2 == [[0], [1]], T + noise(seed, 0.9), np.nan)
+        found = fit(PAIR, pd.DataFrame({"t": T, "y": y[0], "z": y[1]}))
+        ratios.append(found.estimates["std"][:2] / exact)
+    assert_allclose(np.median(ratios, axis=0), 1, atol=0.25)
+
+
+def test_a_difference_between_sensors_is_free_of_the_drift_that_they_share():
+    y, z = (T + noise(30, 0.85) + 0.2 * noise(seed) for seed in (31, 32))
+    study = PAIR | {"parameters": LINE["parameters"] | {"d": 0}}
+    study["outputs"] = PAIR["outputs"] | {"z": {"value": "a + b*t + d", "sigma": "s"}}
+    stds = fit(study, pd.DataFrame({"t": T, "y": y, "z": z})).estimates["std"]
+    assert stds["d"] == pytest.approx(stats.sem(z - y), rel=0.15)
+    assert_allclose(stds[:2], true_stds(linalg.toeplitz(0.85 ** np.arange(len(T)))), rtol=0.4)
+
+
+def test_a_long_stretch_below_a_limit_is_no_evidence_of_any_colour():
+    results = []
+    for seed in range(12):
+        y = [f"{x}" if x > 0 else "<0" for x in 3 - T + 0.3 * noise(seed, 0.75)]
+        results.append(fit(LINE, pd.DataFrame({"t": T, "y": y})))
+    exact = true_stds(0.09 * linalg.toeplitz(0.75 ** np.arange(180)), DESIGN[:180])[1]
+    assert all(0.5 < x.estimates["std"]["b"] / exact < 2 and x.verdict != "red" for x in results)
+
+
 def covers(result, name, truth):
     lower, upper = result.intervals.loc[name]
     return lower < truth < upper

@@ -13,6 +13,7 @@ from kktcov.engines import Solution
 from kktcov.engines.laplace.solution import MarginalSolution
 from kktcov.errors import ConvergenceError
 from kktcov.inference.errorbars.bias import with_bias
+from kktcov.inference.errorbars.components import by_component
 from kktcov.inference.errorbars.curves import spread_by_curve
 from kktcov.inference.errorbars.evidence import evidence_of, owners_of
 from kktcov.inference.errorbars.innovations import Influence
@@ -42,9 +43,10 @@ def auto(solution: Solution) -> Uncertainty:
             influence = Influence(solution, moves)
             evidence = evidence_of(problem, influence, plain.intervals.freedom, n_own)
             noise, stretches = fit_noise(evidence, not is_population), influence.channels[1][0]
-            spread = spread_by_curve(evidence, noise, stretches) or spread_of(
-                evidence, noise, stretches
-            )
+            if not (spread := spread_by_curve(evidence, noise, stretches)):
+                spread = spread_of(evidence, noise, stretches)
+                if spread and not is_noisy:
+                    spread = by_component(spread, evidence, noise)
             if is_noisy and moves[:, n_own:].any():
                 spread = with_bias(spread, influence, evidence, noise)
         if is_population and isinstance(solution, MarginalSolution):

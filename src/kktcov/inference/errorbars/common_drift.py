@@ -1,4 +1,4 @@
-"""Outputs whose slow noise is shared."""
+"""A slow noise under a faster one, in one output or shared by several."""
 
 import contextlib
 from typing import NamedTuple
@@ -10,6 +10,8 @@ from kktcov.arrays import Floats
 from kktcov.inference.errorbars.noise_model import Evidence, NoiseModel
 from kktcov.inference.errorbars.series import Series
 from kktcov.inference.errorbars.shapes import PRICE, Shape, ShapeSearch
+
+_LONG = 250  # Fewer samples cannot tell two memories apart.
 
 
 class CommonDrift(NamedTuple):
@@ -24,10 +26,11 @@ def common_drift(evidence: Evidence, model: NoiseModel, residuals: Floats) -> Co
     """Under each one's own white noise, a shared drift hardly shows in any one output.
 
     So the combination in which the outputs agree most gets a colour of its own, in what the model
-    has left white.
+    has left white. In a long record, so does a single output.
     """
     outputs, is_serial = evidence.outputs, any(x.is_serial for _, x in model.shaped)
-    if len(outputs) < 2 or not (model.mixing.sets or is_serial):
+    is_long = any(len(output.samples) >= _LONG for output in outputs)
+    if not ((len(outputs) > 1 or is_long) and (model.mixing.sets or is_serial)):
         return None
     combine = _agreeing(evidence, model, residuals[:, 0])
     first, times = combine.indices[combine.indptr[:-1]], np.zeros(len(residuals))
@@ -54,6 +57,9 @@ def _agreeing(evidence: Evidence, model: NoiseModel, residuals: Floats) -> csr_a
     places, move = evidence.places, np.zeros((len(residuals), 1))
     table = np.where(places >= 0, residuals[places], 0.0)
     sizes = np.sqrt(np.sum(table**2, axis=0) / np.sum(places >= 0, axis=0))
+    if not (places >= 0).all(axis=1).any():
+        # Outputs that take turns agree only across rows.
+        table = np.diff(table.cumsum(axis=0)[:: 2 * len(sizes)], axis=0)
     loadings = sizes * np.linalg.eigh((table / sizes).T @ (table / sizes))[1][:, -1]
     for output, loading in zip(evidence.outputs, loadings, strict=True):
         move[output.samples] = loading

@@ -3,7 +3,7 @@
 import numpy as np
 
 from kktcov.arrays import Floats, Ints
-from kktcov.engines import Problem
+from kktcov.engines import Problem, sample_costs
 from kktcov.inference.errorbars.innovations import Influence
 from kktcov.inference.errorbars.noise_model import Evidence
 from kktcov.inference.errorbars.series import Series
@@ -18,6 +18,7 @@ _UNINFORMED = 30.0
 # So a white floor of this size is added, the same every time.
 _DITHER, _NORMALS = 0.05, np.random.default_rng(0).standard_normal(4099)
 _RESTING = 0.2  # This share of readings that repeat the last one shows a coarse last digit.
+_FOREGONE = 0.15  # the negative logarithm of a censored sample's probability
 _FARTHEST = 1e6  # in sigmas, where a quantile residual may be infinite
 
 
@@ -51,6 +52,12 @@ def evidence_of(problem: Problem, influence: Influence, freedom: Freedom, n_own:
     is_stated = np.isinf(freedom.count[places])
     # An exact zero, as in a blank, is no evidence of any noise.
     usable = (residuals != 0) & (influence.spreads < _UNINFORMED * np.median(influence.spreads))
+    if samples.side.any():
+        # Nor is a limit that the model all but rules out passing: its residual is a mere draw.
+        costs = sample_costs(
+            problem.equations.outputs, samples, *problem.expected(influence.solution.z), 0
+        )
+        usable &= (samples.side == 0) | (costs.cost > _FOREGONE)
 
     def series(own: Ints, pooled: bool) -> Series:
         stated = bool(is_stated[own].all())

@@ -154,7 +154,7 @@ class ShapeSearch:
         white = self._refined(self._trial(Shape.white(self._series)))
         if not (drift := self._series.by_time):
             return 0.0, white.shape
-        best = self._refined(self._trial(self._best_drift(white, drift)[1]))
+        best = self._refined(self._trial(self._best_drift(white, drift, faint=True)[1]))
         return white.deviance - best.deviance, best.shape
 
     def _price_of_tails(self, trial: Trial) -> float:
@@ -222,11 +222,17 @@ class ShapeSearch:
                 found = shape.with_colour(season, np.arctanh([share]))
                 yield gain, replace(found, price=shape.price + price)
 
-    def _best_drift(self, trial: Trial, drift: Drift) -> tuple[float, Shape]:
-        """A weak and slow drift hardly shows in the first few lags, so a grid is tried."""
+    def _best_drift(self, trial: Trial, drift: Drift, faint: bool = False) -> tuple[float, Shape]:
+        """A weak and slow drift hardly shows in the first few lags, so a grid is tried.
+
+        A `faint` one only doubles the power at the lowest frequencies.
+        """
         count = max(math.ceil(math.log(drift.longest / drift.shortest, 6)), 2)
         logs = np.log(np.geomspace(drift.shortest, drift.longest, count + 1)[1:])
         shapes = [trial.shape.with_colour(drift, np.array([log, -1.5])) for log in logs]
+        shares = np.log(2 * drift.shortest) - logs
+        pairs = np.column_stack([logs, shares.clip(*drift.limits(2)[:, 1])])
+        shapes += [trial.shape.with_colour(drift, pair) for pair in pairs if faint]
         best = min(map(self._trial, shapes), key=lambda other: other.deviance)
         return trial.deviance - best.deviance - 2 * PRICE, best.shape
 

@@ -105,7 +105,8 @@ def spread_of(evidence: Evidence, model: NoiseModel, stretches: Floats) -> Sprea
         drift -= evidence.gram(along, series.experiment)
         gram, rest = gram + drift, rest + drift
         changes += _doubts(evidence, series, shape, along, white)
-        parts = [x for x in PARTS if x in (*parts, "serial", "between_outputs")]
+        shared = ["between_outputs"] * (len(evidence.outputs) > 1)
+        parts = [x for x in PARTS if x in (*parts, "serial", *shared)]
     if together := shared_noise(evidence, evidence.whitened(model, residuals)[:, 0], mixed):
         added, dof = together
         gram, rest, changes = gram + added, rest + added, [*changes, added * (2 / dof) ** 0.5]
