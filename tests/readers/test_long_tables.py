@@ -164,6 +164,7 @@ def test_outputs_share_a_column_by_their_compartments(load):
         ("TIME,AMT,EVID,DV\n0,1,0,.\n", {}, 2, "column 'EVID': 0 is no dose"),
         ("TIME,AMT,MDV,DV\n0,0,2,1\n", {}, 2, "column 'MDV': 2 is not supported"),
         ("TIME,AMT,TINF,DV\n0,1,2,.\n", {}, 2, "column 'TINF'.*give its RATE"),
+        ("TIME,AMT,STEADY_STATE,DV\n0,1,1,.\n", {}, 2, "'STEADY_STATE'.*name the column SS"),
         ("TIME,AMT,DV\n0,5 mg,.\n", {}, 2, "column 'AMT': '5 mg' is not a number"),
         ("TIME,DOSE,DV\n0,1,1\n", {}, 1, "no column 'AMT'"),
         ("TIME,AMT,DV\n0,1,1\n", {"doses": ROUTES}, 1, "no column 'CMT'"),

@@ -89,7 +89,9 @@ def smooth_features_in(expressions: Iterable[Expr], varying: set[Expr]) -> list[
 
     Each one's function is the distance from its middle, in its own widths.
     """
-    found = {x: levels for row in expressions for x, levels in _distances(row, varying)}
+    found: dict[Expr, Floats] = {}
+    for x, levels in (pair for row in expressions for pair in _distances(row, varying)):
+        found[x] = max(found.get(x, levels), levels, key=lambda own: len(own) or np.inf)
     # A distance that swings with a phase is the same a whole period later.
     found |= {x: _WIDTHS[:0] for u in found for x in _phases(symengine.E, u, varying)}
     moving = (x for x in sorted(found, key=str) if x.free_symbols & varying)
@@ -145,6 +147,7 @@ def _distances(expression: Expr, varying: set[Expr]) -> Iterator[tuple[Expr, Flo
             yield from ((u, _WIDTHS) for u in _exponents(call.args[0], varying))
     yield from ((u, _WIDTHS) for u in _skewed_peaks(expression, varying))
     yield from ((u, _WIDTHS) for u in _hill_edges(expression, varying))
+    yield from ((u, _WIDTHS[_WIDTHS < 0]) for u in _decays(expression, varying))
     for base, exponent in (power.args for power in expression.atoms(symengine.Pow)):
         yield from ((u, _WIDTHS[:0]) for u in _phases(base, exponent, varying))
         if varying.isdisjoint(base.free_symbols):
@@ -161,6 +164,28 @@ def _distances(expression: Expr, varying: set[Expr]) -> Iterator[tuple[Expr, Flo
         elif base.is_Add and exponent.is_Number:
             # The closest approach to a point is about where a coordinate passes that point's.
             yield from ((u * _ANY_WIDTH, _WIDTHS[4:5]) for u in _squared(base, varying))
+
+
+def _decays(expression: Expr, varying: set[Expr]) -> Iterator[Expr]:
+    """Find the exponents of pulses that rise from zero, as u exp(-u) and exp(-u) - exp(-2u) do.
+
+    Neither end of a long step shows such a pulse. A lone exponential is seen by its first value.
+    """
+    for whole in expression.atoms(symengine.Mul, symengine.Add):
+        for part in whole.args:
+            others = [x for x in whole.args if x != part]
+            if whole.is_Add:
+                others = [u for x in others for u in _exponents(x, varying)]
+            for u in _exponents(part, varying):
+                moving = u.free_symbols & varying
+                is_straight = moving.isdisjoint(symbols_in(u.atoms(symengine.Pow, symengine.log)))
+                if is_straight and any(moving & _outside_tests(x) for x in others):
+                    yield u
+
+
+def _outside_tests(expression: Expr) -> set[Expr]:
+    is_choice = isinstance(expression, symengine.Piecewise)
+    return symbols_in(expression.args[::2] if is_choice else [expression])
 
 
 def _hill_edges(expression: Expr, varying: set[Expr]) -> Iterator[Expr]:

@@ -518,3 +518,21 @@ def test_a_window_of_hill_terms_is_seen(window, n, variable):
     study = {"states": {"c": 1, "x": window.replace("V", variable)}, "constants": constants}
     found = path("x", [500], initial={"c": 0, "x": 0}, **study)
     assert found == pytest.approx(np.trapezoid(heights, c), rel=1e-4)
+
+
+@pytest.mark.parametrize("since", ["(t - 30)", "clock"])
+@pytest.mark.parametrize(
+    ("pulse", "area"),
+    [("U*exp(-4*U)", 1 / 16), ("exp(-4*U) - exp(-5*U)", 0.05), ("(1 - exp(-U))*exp(-4*U)", 0.05)],
+)
+def test_a_pulse_that_rises_from_zero_at_a_known_time_is_seen(pulse, area, since):
+    rate = f"where(t > 30, {pulse.replace('U', since)}, 0)"
+    study = {"states": {"clock": 1, "x": rate}, "events": [{"at": 30, "set": {"clock": 0}}]}
+    assert path("x", [700], initial={"clock": 0, "x": 1}, **study) == pytest.approx(1 + area)
+
+
+def test_a_charge_balance_in_ph_is_solved_from_a_neutral_guess():
+    balance = "10^(-pH) - 10^(pH - 14) - 0.1*1.8e-5/(1.8e-5 + 10^(-pH))"
+    study = {"states": {"x": 0}, "algebraic": {"pH": balance}}
+    found = path("10^(-pH)", [1], initial={"x": 0, "pH": {"guess": 8}}, **study)
+    assert found == pytest.approx(max(np.roots([1, 1.8e-5, -1.8e-6])), rel=1e-6)

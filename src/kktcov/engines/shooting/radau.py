@@ -31,6 +31,7 @@ _FILTER = (_VECTORS / _VECTORS[2])[:, abs(_VALUES.imag).argmin()].real.copy()
 _CONVERGED, _STALLED = 1e-5, 0.03
 _SLOW = 0.1  # A slower contraction than this calls for a new Jacobian.
 _DAMPED = 100.0  # A correction so many times under its residual rests on the Jacobian's stiffness.
+_OVERSHOT = 1e3  # A step of more tolerances must not raise a root's residual so many times.
 _ITERATIONS, _CONSISTENCY_ITERATIONS = 10, 100
 # An algebraic variable has no error but Newton's, so it keeps its digits far below its floor.
 _ALGEBRAIC_FLOOR = 1e-6
@@ -136,7 +137,7 @@ def take_step(
     A state's error is relative to its size plus its floor.
     """
     count, vector, program = len(states), work.vector, kernels.elimination.substitution
-    before, stale, converged = np.inf, True, False
+    before, stale, converged, ceiling = np.inf, True, False, np.inf
     for iteration in range(_ITERATIONS if step > 0.0 else _CONSISTENCY_ITERATIONS):
         if stale:
             linearise(kernels, work, stages, time, step, clock_rate * step)
@@ -149,8 +150,10 @@ def take_step(
                     vector[i, j] *= step
                     for k in range(3):
                         vector[i, j] -= INVERSE[j, k] * (stages[k, i] - states[i])
+        residual = 0.0
         for i in range(count):
             work.damped[i] = abs(vector[i, 0]) + abs(vector[i, 1]) + abs(vector[i, 2])
+            residual += work.damped[i]
         solve(program, work.blocks, vector)
         size, total, is_damped = 0.0, 0.0, False
         for i in range(count):
@@ -166,10 +169,10 @@ def take_step(
                 # only over a part of the state's own size, so beyond that the residual decides.
                 allowed /= 1.0 + step * work.decay[i]
             size, total = max(size, change / allowed), total + change
-        if not np.isfinite(total):
+        if not np.isfinite(total) or residual > ceiling:
             if step > 0.0 or iteration == 0:
                 return np.inf
-            # A root is sought from a mere guess, so back off from where there is no value.
+            # A root is sought from a mere guess, so back off from a huge value, or from none.
             for i in range(count):
                 for j in range(3):
                     work.last[i, j] /= 2
@@ -181,10 +184,11 @@ def take_step(
                 stages[j, i] += vector[i, j]
                 work.last[i, j] = vector[i, j]
         rate = size / before
+        ceiling = _OVERSHOT * residual if step == 0.0 and size > _OVERSHOT else np.inf
         converged = size * (min(2 * rate, 1.0) if before < np.inf else 1.0) < _CONVERGED
         converged |= size < _STALLED and rate > 0.5
         if converged and is_damped and not stale and _has_softened(kernels, work):
-            before, stale, converged = np.inf, True, False
+            before, stale, converged, ceiling = np.inf, True, False, np.inf
             continue
         if converged or (rate > 1.0 and stale and step > 0.0):
             break

@@ -57,9 +57,6 @@ def _agreeing(evidence: Evidence, model: NoiseModel, residuals: Floats) -> csr_a
     places, move = evidence.places, np.zeros((len(residuals), 1))
     table = np.where(places >= 0, residuals[places], 0.0)
     sizes = np.sqrt(np.sum(table**2, axis=0) / np.sum(places >= 0, axis=0))
-    if not (places >= 0).all(axis=1).any():
-        # Outputs that take turns agree only across rows.
-        table = np.diff(table.cumsum(axis=0)[:: 2 * len(sizes)], axis=0)
     loadings = sizes * np.linalg.eigh((table / sizes).T @ (table / sizes))[1][:, -1]
     for output, loading in zip(evidence.outputs, loadings, strict=True):
         move[output.samples] = loading

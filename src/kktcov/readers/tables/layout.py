@@ -75,7 +75,7 @@ def find_layout(source: Source, wanted: Wanted, notes: list[str]) -> ColumnLayou
     header = with_synonyms(with_labels(with_row_names(header)), names)
     items = [nonmem.COMPARTMENT] * any(column.compartment for column in columns.outputs.values())
     if columns.doses:
-        items = [*nonmem.ITEMS, *nonmem.FOREIGN, nonmem.COMPARTMENT]
+        items = [*nonmem.ITEMS, *nonmem.FOREIGN, *nonmem.SPELT_OUT, nonmem.COMPARTMENT]
     is_nonmem = bool(reserved.names_to_check(header.names, columns))
     if is_nonmem or columns.group:
         doubts_ids = bool(columns.doses) and "ID" not in map(str.upper, tested)

@@ -17,7 +17,8 @@ from kktcov.study.records import MODELLED_DURATION, MODELLED_RATE
 
 ITEMS = ("RATE", "ADDL", "II", "SS", "EVID", "MDV")
 # Other programs' columns. Reading on without them would change a dose or a measurement unnoticed.
-FOREIGN = ("DUR", "DURATION", "INFDUR", "TINF")
+FOREIGN = ("DUR", "DURATION", "INFDUR", "TINF", "INFUSION_DURATION")
+SPELT_OUT = {"INFUSION_RATE": "RATE", "STEADY_STATE": "SS", "ADDITIONAL_DOSES": "ADDL"}
 CENSORING = ("CENS", "BLQ", "BQL", "BLOQ", "BLLOQ", "ALQ", "AQL", "ALOQ")
 ENDPOINTS, ROUTE = ("DVID", "YTYPE", "OBSID"), "ADM"
 _LOWERED = ("0", "n", "no", "f", "false", "none")
@@ -249,6 +250,9 @@ def read_dosing(
             "is not read as an infusion's duration; give its RATE, or make the column an input "
             "and name it as the `duration` under `doses`",
         )
+    for name, item in SPELT_OUT.items():
+        if name not in columns.inputs.values() and item not in positions:
+            check(has_amount & (values(name) != 0), name, f"is not read; name the column {item}")
     check(is_dose & is_off, COMPARTMENT, "turns a compartment off, which a dose's row cannot do")
     acts = is_dose | (event >= _RESET) | is_off
     check(
