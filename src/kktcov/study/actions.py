@@ -5,8 +5,11 @@ import symengine
 from numpy.typing import ArrayLike
 
 from kktcov.arrays import Floats, Ints
-from kktcov.study.expressions import ZERO, Expr, value_of, with_values
+from kktcov.errors import InputError
+from kktcov.study import limits
+from kktcov.study.expressions import TIME, ZERO, Expr, value_of, with_values
 from kktcov.study.records import Changes, Experiment, Model, Steady
+from kktcov.study.staircases import staircase_of
 
 # These are the kinds of action, with what each one's `subject` is:
 #   READ    measures a row, or the start (START_ROW)
@@ -51,6 +54,20 @@ class ActionList:
     def count(self) -> int:
         """The number of actions that were not added as a series."""
         return len(self._single)
+
+    def stairs_between(self, first: float, last: float) -> Floats:
+        """The times since the start at which a staircase of the clock jumps."""
+        experiment, found = self._experiment, [np.empty(0)]
+        for mark, argument in (test.args for test in self._model.stairs_in_time):
+            line, stairs = with_values(argument, experiment.constants), staircase_of(mark)
+            level = value_of(with_values(line, {TIME.name: experiment.start}))
+            slope = value_of(line.diff(TIME))
+            if slope and np.isfinite(level + slope):
+                if not len(stairs.levels) and abs(slope) * (last - first) > limits.MESH_NODES:
+                    raise InputError(f"a floor of the time has over {limits.MESH_NODES:,} jumps")
+                ends = sorted((level + slope * first, level + slope * last))
+                found.append(np.sort((stairs.levels_between(*ends) - level) / slope))
+        return np.concatenate(found)
 
     def by_rank(self) -> np.ndarray:
         """Within a rank the series come first, and all else keeps the order of its adding."""

@@ -236,6 +236,8 @@ class Dosing:
                 edges.append(_Edge(changes, size, Offset(0.0, ZERO)))
         for edge in (edge for dose in doses for edge in self._edges(dose)):
             edges.append(edge._replace(offset=self._wrapped(edge.offset, interval).phase))
+        for stair in self._actions.stairs_between(time - interval, time).tolist():
+            self._actions.add(act.SWITCH, stair, rank, anchor=time, option=act.DOSE)
         for edge in edges:
             self._give(edge, time - interval, rank, anchor=time)
         self._actions.add(act.REPEAT, time, rank, subject=self._actions.count - first)

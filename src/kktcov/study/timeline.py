@@ -10,8 +10,6 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from kktcov.arrays import Bools, Floats, Ints
-from kktcov.errors import InputError
-from kktcov.study import limits
 from kktcov.study.actions import (
     ACTION,
     ALL,
@@ -46,7 +44,6 @@ from kktcov.study.dosing import Dosing
 from kktcov.study.expressions import TIME, Expr, crossing, value_of, with_values
 from kktcov.study.increments import spans_of
 from kktcov.study.records import Changes, Delay, Event, Experiment, Hold, Model
-from kktcov.study.staircases import staircase_of
 
 # An engine finds all that it needs to follow a timeline here.
 __all__ = [
@@ -79,7 +76,8 @@ class Timeline:
     @property
     def cycled(self) -> list[Changes]:
         """The jumps that are made between a CYCLE and its REPEAT."""
-        numbers = np.unique(self.actions["subject"][_is_cycled(self.actions)])
+        is_jump = _is_cycled(self.actions) & (self.actions["kind"] == JUMP)
+        numbers = np.unique(self.actions["subject"][is_jump])
         return [self.jumps[number] for number in numbers.tolist()]
 
     def in_time(self, values: Mapping[str, float]) -> np.ndarray:
@@ -153,8 +151,8 @@ class _TimelineBuilder:
         self._actions.add_reset(0.0, -1, _PRELUDE)
         for time in dict.fromkeys(self._model.switches.values()):
             self._actions.add(SWITCH, -experiment.start, KNOTS, time)
-        for test in self._model.stairs_in_time:
-            self._stairs(*test.args)
+        stairs = self._actions.stairs_between(0.0, self._times[-1])
+        self._actions.add_series(SWITCH, stairs, np.full(len(stairs), KNOTS))
         for row in experiment.resets:
             self._actions.add_reset(self._times[row], RANKS * row + RESETS)
         for event in experiment.events:
@@ -190,19 +188,6 @@ class _TimelineBuilder:
         self._actions.add_series(
             KNOT, times, ranks, signal.lag, subject=index, amount=values[rows], slope=slopes[rows]
         )
-
-    def _stairs(self, mark: Expr, argument: Expr) -> None:
-        """The argument is a straight line in the time."""
-        start, end = self._experiment.start, self._times[-1]
-        line = with_values(argument, self._experiment.constants)
-        first, slope = value_of(with_values(line, {TIME.name: start})), value_of(line.diff(TIME))
-        if slope and np.isfinite(first + slope):
-            stairs = staircase_of(mark)
-            if not len(stairs.levels) and abs(slope) * end > limits.MESH_NODES:
-                raise InputError(f"a floor of the time has over {limits.MESH_NODES:,} jumps")
-            levels = stairs.levels_between(*sorted((first, first + slope * end)))
-            times = np.sort((levels - first) / slope)
-            self._actions.add_series(SWITCH, times, np.full(len(times), KNOTS))
 
     def _event(self, event: Event) -> None:
         """A trigger that is only the clock passing a time needs no watching, nor a turn."""

@@ -536,3 +536,13 @@ def test_a_charge_balance_in_ph_is_solved_from_a_neutral_guess():
     study = {"states": {"x": 0}, "algebraic": {"pH": balance}}
     found = path("10^(-pH)", [1], initial={"x": 0, "pH": {"guess": 8}}, **study)
     assert found == pytest.approx(max(np.roots([1, 1.8e-5, -1.8e-6])), rel=1e-6)
+
+
+@pytest.mark.parametrize("dosed", [0, 5, 12, 13, 247])
+@pytest.mark.parametrize("window", ["mod(t - 12, 24) < 1", "mod(floor(t), 24) == 12"])
+def test_a_daily_window_counts_in_a_steady_cycle(window, dosed):
+    study = {"states": {"a": f"-(0.01 + 0.5*({window}))*a"}, "initial": {"a": 0}}
+    study |= {"doses": {"a": {}}, "outputs": {"y": {"value": "a", "sigma": 1}}, "start": 0}
+    rows = pd.DataFrame({"TIME": [dosed, dosed + 24], "AMT": [9, 0], "SS": [1, 0], "II": [24, 0]})
+    found = kktcov.simulate(study, rows).outputs.fitted.iloc[-1]
+    assert found == pytest.approx(9 / np.expm1(0.74), rel=1e-6)
