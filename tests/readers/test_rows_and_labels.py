@@ -256,3 +256,20 @@ def test_a_second_table_with_its_own_times_is_refused(file, header):
 def test_a_column_that_restates_the_time_is_passed_over(file, name, step):
     study = load_study(PAIRED, file(f"t,y,{name},z\n0,1,0,1\n1,1,{step},1\n2,1,{2 * step},1\n"))
     assert list(study.experiments[0].times) == [0, 1, 2]
+
+
+def test_a_tenth_run_stays_apart_from_the_first_that_is_a_number():
+    rows = pd.DataFrame({"run": [1.1, 1.1, "1.10", "1.10"], "t": [0, 1] * 2, "y": [4, 3, 2, 1]})
+    study = load_study(DECAY | {"group": "run"}, rows)
+    assert [experiment.name for experiment in study.experiments] == ["1.1", "1.10"]
+
+
+def test_a_series_of_totals_is_known_under_a_remark_in_brackets(file):
+    with pytest.raises(InputError, match="rows: run != "):
+        grouped(file, ["North", "South", "Total (n=2)"])
+
+
+def test_clock_times_count_from_the_first_occasion_though_a_later_one_begins_earlier(file):
+    text = "TIME,AMT,EVID,y\n10:00,9,1,.\n12:00,0,0,1\n7:00,9,4,.\n9:30,0,0,1\n"
+    study = load_study(DECAY | {"doses": {"x": {}}, "initial": {"x": 0}}, file(text))
+    assert list(study.experiments[0].times) == [0, 2, 2, 4.5]

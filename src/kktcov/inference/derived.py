@@ -75,6 +75,7 @@ def derive(uncertainty: Uncertainty, intervals: Intervals) -> dict[str, Quantity
             with np.errstate(all="ignore"):
                 reached = formula(intervals.extremes[:, formula.which])[:, 0]
             if np.ptp(reached) > 0 and (len(formula.which) > 1 or ends is None):
+                reached = np.append(reached, _beyond_open_ends(formula, value, intervals))
                 low, high = np.nanmin([low, *reached]), np.nanmax([high, *reached])
         quantities[name] = Quantity(float(value), std, float(low), float(high))
     return quantities
@@ -143,6 +144,16 @@ def _first_order(
     if power < _LOGARITHMIC:
         return around(np.array(value), np.array(half_width))
     return value * (1 + power * np.array([-half_width, half_width]) / value).clip(0) ** (1 / power)
+
+
+def _beyond_open_ends(formula: _Formula, value: float, intervals: Intervals) -> Floats:
+    """An infinity for each profile that never closed, and along which the quantity keeps pace."""
+    estimates, points = intervals.solution.estimates, intervals.extremes[intervals.open_ends]
+    with np.errstate(all="ignore"):
+        last, further = (
+            formula(x[:, formula.which])[:, 0] for x in (points, 2 * points - estimates)
+        )
+        return np.inf * (last - value)[(further - last) / (last - value) > 0.5]
 
 
 def _open_sides(formula: _Formula, intervals: Intervals) -> Bools:

@@ -51,9 +51,9 @@ class Estimate:
     def intervals(self) -> Intervals:
         plain = self.uncertainty.intervals
         if self.profiled.sides:
-            plain = plain.with_ends(
-                self.profiled.ends(plain), self.profiled.extremes(self.solution)
-            )
+            ends = self.profiled.ends(plain)
+            open_ends = np.isinf(ends[:, list(self.profiled.sides)]).T.ravel()
+            plain = plain.with_ends(ends, self.profiled.extremes(self.solution), open_ends)
         return plain.spanning([*self.hold_shifts.values()]) if self.hold_shifts else plain
 
     @property

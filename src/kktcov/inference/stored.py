@@ -106,7 +106,7 @@ def record_entry(study: Study, experiment: Experiment) -> dict[str, Any]:
     """What tells later whether a data file is still the one that was fitted."""
     entry = {"end": float(experiment.times[-1]), "record": record_digest(experiment)}
     entry |= {"start_is_stated": True} if experiment.start_is_stated else {}
-    read = {name: x for name, x in experiment.constants.items() if name in study.columns.constants}
+    read = {} if study.exchange else experiment.constants
     return entry | ({"constants": read} if read else {})
 
 

@@ -334,6 +334,37 @@ def test_a_long_stretch_below_a_limit_is_no_evidence_of_any_colour():
     assert all(0.4 < x.estimates["std"]["b"] / exact < 2 and x.verdict != "red" for x in results)
 
 
+def test_white_noise_beyond_a_limit_widens_nothing():
+    for seed in range(6):
+        y = [f"{x}" if x > 0.4 else "<0.4" for x in 3 * np.exp(-T) + 0.2 * noise(seed)]
+        data = pd.DataFrame({"t": T, "y": y})
+        stds = [fit(decay(), data, covariance=x).estimates["std"]["k"] for x in ("auto", "hessian")]
+        assert stds[0] == pytest.approx(stds[1], rel=0.3)
+
+
+def test_a_shared_hiss_does_not_hide_each_sensors_own_drift():
+    y, z = (T + noise(40) + 0.2 * noise(seed, 0.8) for seed in (41, 42))
+    study = PAIR | {"parameters": LINE["parameters"] | {"d": 0}}
+    study["outputs"] = PAIR["outputs"] | {"z": {"value": "a + b*t + d", "sigma": "s"}}
+    found = fit(study, pd.DataFrame({"t": T, "y": y, "z": z})).estimates["std"]["d"]
+    assert found == pytest.approx(np.sqrt(0.08 * 9 / len(T)), rel=0.35)
+
+
+def test_a_long_table_has_the_error_bars_of_the_wide_one():
+    wide = pd.DataFrame({"t": T} | {x: T + noise(43) + 0.3 * noise(ord(x)) for x in "yz"})
+    long = pd.concat([wide[["t", "y"]], wide[["t", "z"]]]).sort_values("t", kind="stable")
+    assert_allclose(fit(PAIR, long).estimates["std"], fit(PAIR, wide).estimates["std"], rtol=1e-6)
+
+
+def test_a_sum_is_open_where_one_of_its_terms_is():
+    dose = np.repeat([0.0, 1, 2, 3], 3)
+    study = {"outputs": {"y": {"value": "base + most*t/(half + t)", "sigma": 0.3}}}
+    study["parameters"] = {"base": 0} | {x: {"guess": 5, "lower": 0} for x in ("most", "half")}
+    data = pd.DataFrame({"t": dose, "y": 1 + 12 * dose / (12 + dose)})
+    found = fit(study | {"derived": {"top": "base + most", "slope": "most/half"}}, data).intervals
+    assert list(np.isfinite(found.upper95[["most", "top", "slope"]])) == [False, False, True]
+
+
 def covers(result, name, truth):
     lower, upper = result.intervals.loc[name]
     return lower < truth < upper

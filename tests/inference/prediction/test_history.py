@@ -314,3 +314,12 @@ def test_later_rows_count_minutes_and_seconds_as_the_fitted_ones_did(table):
     study = BASE | {"time": {"unit": "min"}}
     fitted = fit(study, table("time(mm:ss),y 00:00,5 01:00,3.7 02:30,2.4"), starts=1)
     assert list(predict(study, table("time 04:00 06:00"), fit=fitted).outputs.t) == [4, 6]
+
+
+def test_later_rows_under_another_constant_of_the_study_are_refused():
+    study = {"states": {"x": "q - k*x"}, "constants": {"q": 0}, "parameters": {"k": 0.2}}
+    study["outputs"] = {"y": {"value": "x", "sigma": 0.01}}
+    t = np.arange(8.0)
+    found = kktcov.fit(study, pd.DataFrame({"t": t, "y": 5 * np.exp(-0.1 * t)}), starts=1)
+    with pytest.raises(kktcov.InputError, match="another value of the constant q"):
+        kktcov.predict(study | {"constants": {"q": 1}}, pd.DataFrame({"t": [9, 12]}), fit=found)

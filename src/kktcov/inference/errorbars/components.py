@@ -19,7 +19,8 @@ def by_component(spread: Spread, evidence: Evidence, rival: NoiseModel) -> Sprea
 
     The sigmas and the prediction bands keep the outputs' own shapes.
     """
-    if len(evidence.outputs) < 2 or not any(shape.is_serial for _, shape in rival.shaped):
+    is_serial = any(shape.is_serial for _, shape in rival.shaped)
+    if len(evidence.outputs) < 2 or not (is_serial or rival.mixing.sets):
         return spread
     with contextlib.suppress(np.linalg.LinAlgError):
         if other := _principal(evidence) if rival.mixing.sets else _merged(evidence):
@@ -33,7 +34,7 @@ def by_component(spread: Spread, evidence: Evidence, rival: NoiseModel) -> Sprea
                         spread.base + new.base - old.base,
                     )
                     found = replace(spread, gram=gram, base=base, changes=new.changes)
-                    return found.allowing_for("between_outputs")
+                    return found.allowing_for("between_outputs", *{"serial"} & {*new.parts})
     return spread
 
 

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from kktcov.arrays import Floats, Ints
-from kktcov.engines import Problem, sample_costs
+from kktcov.arrays import Bools, Floats, Ints
+from kktcov.engines import Problem
+from kktcov.engines.samples import Samples
 from kktcov.inference.errorbars.innovations import Influence
 from kktcov.inference.errorbars.noise_model import Evidence
 from kktcov.inference.errorbars.series import Series
@@ -18,7 +19,6 @@ _UNINFORMED = 30.0
 # So a white floor of this size is added, the same every time.
 _DITHER, _NORMALS = 0.05, np.random.default_rng(0).standard_normal(4099)
 _RESTING = 0.2  # This share of readings that repeat the last one shows a coarse last digit.
-_FOREGONE = 0.15  # the negative logarithm of a censored sample's probability
 _FARTHEST = 1e6  # in sigmas, where a quantile residual may be infinite
 
 
@@ -29,7 +29,7 @@ def evidence_of(problem: Problem, influence: Influence, freedom: Freedom, n_own:
     residuals = np.nan_to_num(influence.residuals).clip(-_FARTHEST, _FARTHEST)
     residuals = residuals / np.sqrt(freedom.noise.inflation[places])
     residuals *= 1 + _DITHER * np.resize(_NORMALS, len(residuals))
-    (weights, _), (stretches, _) = influence.channels
+    (weights, pulls), (stretches, _) = influence.channels
     owners, priors = (
         owners_of(problem),
         np.column_stack([influence.priors[0], -influence.priors[1]]),
@@ -52,12 +52,9 @@ def evidence_of(problem: Problem, influence: Influence, freedom: Freedom, n_own:
     is_stated = np.isinf(freedom.count[places])
     # An exact zero, as in a blank, is no evidence of any noise.
     usable = (residuals != 0) & (influence.spreads < _UNINFORMED * np.median(influence.spreads))
-    if samples.side.any():
-        # Nor is a limit that the model all but rules out passing: its residual is a mere draw.
-        costs = sample_costs(
-            problem.equations.outputs, samples, *problem.expected(influence.solution.z), 0
-        )
-        usable &= (samples.side == 0) | (costs.cost > _FOREGONE)
+    if (beyond := _beyond_limits(problem, values)).any():
+        # There a residual is mostly a mere draw, so only its pull on the estimates counts.
+        usable, residuals = usable & ~beyond, np.where(beyond, -pulls, residuals)
 
     def series(own: Ints, pooled: bool) -> Series:
         stated = bool(is_stated[own].all())
@@ -91,12 +88,35 @@ def evidence_of(problem: Problem, influence: Influence, freedom: Freedom, n_own:
         weights=_finite(weights),
         residuals=residuals,
         experiment=samples.experiment,
-        row=data_rows,
+        row=_paired(data_rows, samples, times),
         series=found,
         besides=(_finite(rows[kept]), experiment[kept]),
         count=len(study.experiments),
         n_own=n_own,
     )
+
+
+def _beyond_limits(problem: Problem, values: Floats) -> Bools:
+    """Marks the samples that the model puts beyond a limit, whether or not they were censored."""
+    samples, found = problem.samples, np.zeros(len(values), dtype=bool)
+    kinds = np.column_stack([samples.output, samples.side])[samples.side != 0]
+    for output, side in np.unique(kinds, axis=0):
+        own = np.flatnonzero(samples.output == output)
+        limited = own[samples.side[own] == side]
+        limits = np.interp(own, limited, samples.value[limited])
+        found[own] |= side * (values[own] - limits) > 0
+    return found
+
+
+def _paired(rows: Ints, samples: Samples, times: Floats) -> Ints:
+    """In a long table, outputs that are measured at one time are as good as in one row."""
+    if len(np.unique(rows)) < len(rows) or not np.ptp(samples.output):
+        return rows
+    places = np.arange(len(rows))
+    keys = np.column_stack([samples.experiment, times, samples.output])
+    is_new = np.append(True, np.diff(keys, axis=0).any(axis=1))
+    keys[:, 2] = places - np.maximum.accumulate(places * is_new)
+    return np.unique(keys, axis=0, return_inverse=True)[1]
 
 
 def _lines(record: Experiment) -> Ints:

@@ -25,6 +25,7 @@ class Intervals:
     widening = 1.0  # of an estimate that has no standard deviation
     # The estimates at the ends of the profiles, each of which the data allow.
     extremes: Floats = np.empty((0, 0))
+    open_ends: Bools = np.empty(0, dtype=bool)  # marks those that go on without limit
     # Each moves the estimates to where a model has them that fits as well.
     shifts: Floats = np.empty((0, 0))
 
@@ -59,9 +60,9 @@ class Intervals:
         """The truth lies within its bounds, so to cut an interval there costs no coverage."""
         return self.unconfined.clip(self.solution.problem.lower, self.solution.problem.upper)
 
-    def with_ends(self, ends: Floats, extremes: Floats) -> "Intervals":
+    def with_ends(self, ends: Floats, extremes: Floats, open_ends: Bools) -> "Intervals":
         other = copy.copy(self)
-        other.ends, other.extremes = ends, extremes
+        other.ends, other.extremes, other.open_ends = ends, extremes, open_ends
         return other
 
     def spanning(self, shifts: list[Floats]) -> "Intervals":

@@ -295,7 +295,7 @@ def _groups(body: Body, position: int | None) -> dict[str, Ints]:
             cause = "the cell has no value, but every row must name its group"
             raise body.error(cause, position, row)
         name = _WHOLE.sub(r"\1", str(cell))
-        name = label_of(cell) if numbers and label_of(cell) in numbers else name
+        name = label_of(cell) if name.isdigit() and label_of(cell) in numbers else name
         groups.setdefault(name, []).append(row)
     return {name: np.array(rows) for name, rows in groups.items()}
 
@@ -323,7 +323,10 @@ def _dated(
     for name, rows in groups.items():
         own = [stamps[row] for row in rows]
         with body.reading(clock, rows.tolist()):
-            times, calendar = read_moments(own, options, notes)
+            # After a reset, the clock may begin again from any hour.
+            restarts = whole.dosing.is_reset[rows[1:]] if whole.dosing is not None else np.False_
+            leading = 1 + int(restarts.argmax()) if restarts.any() else None
+            times, calendar = read_moments(own, options, notes, leading)
         calendar = calendar._replace(lacks_year=lacks_year, order=order or DayOrder())
         parts[name] = part = replace(whole[rows], times=times, calendar=calendar)
         if all(map(is_clock, own)) and (part.dosing is not None or not are_durations(own)):

@@ -194,9 +194,12 @@ def refuse_half_converted(cells: Sequence[Cell]) -> None:
 
 
 def read_moments(
-    cells: Sequence[str], options: TimeOptions, notes: list[str]
+    cells: Sequence[str], options: TimeOptions, notes: list[str], leading: int | None = None
 ) -> tuple[Floats, Calendar]:
-    """The times of a column of dates or clock times, and what they count from: the last note."""
+    """The times of a column of dates or clock times, and what they count from: the last note.
+
+    By default that is the earliest of the `leading` cells.
+    """
     day_first = options.day_first
     moments = []
     for row, cell in enumerate(cells):
@@ -217,7 +220,7 @@ def read_moments(
             notes.append(f"Times such as {cells[0]} are read as {parts}.")
     elif not moments[0].tzinfo:
         _note_clock_changes(moments, cells, notes)  # type: ignore[arg-type]
-    first = min(range(len(moments)), key=moments.__getitem__)
+    first = min(range(len(moments))[:leading], key=moments.__getitem__)
     calendar = Calendar(moments[first], options.unit or "seconds", day_first)
     since = f"the first row, {cells[first]}"
     if options.origin is not None:

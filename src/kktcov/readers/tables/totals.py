@@ -39,7 +39,7 @@ def summary_series(labels: Collection[str]) -> list[str]:
     statistics = named(_SUM, _CENTRE, _SPREAD, _CODE, _STATISTIC)
     others = [x for x in labels if x not in statistics]
     centres = [] if named(_GRADE) else named(_CENTRE)
-    found = [x for x in labels if _SUM.fullmatch(x.casefold().removesuffix(":"))] + named(_SPREAD)
+    found = named(_SUM, _SPREAD)
     if centres or not any(len(x) > 1 and x.isalpha() for x in others):
         found += named(_CODE) if centres or others else []
     if others and centres:
@@ -55,7 +55,7 @@ def summed_replicates(labels: Collection[Cell]) -> list[str]:
     found = [x for x in words if _is_summary(x) or _SPREAD.fullmatch(x.casefold())]
     others = [x for x in labels if x != "" and x not in found]
     are_numbered = all(re.fullmatch(r"[^\W\d]*[ _#-]?\d+(\.0)?|[A-Ha-h]", str(x)) for x in others)
-    has_centre = any(_CENTRE.fullmatch(x.casefold()) for x in found)
+    has_centre = any(p.fullmatch(x.casefold()) for x in found for p in (_CENTRE, _SUM))
     return sorted(found) if has_centre and are_numbered and (others or len(found) > 1) else []
 
 
