@@ -60,3 +60,18 @@ def test_a_state_keeps_its_distance_from_an_equilibrium_that_is_not_zero(strengt
 @pytest.mark.parametrize("strength", [27, 30])
 def test_a_path_that_no_tolerance_settles_is_red(strength):
     assert [w.kind for w in seasonal_selection(strength)[0].warnings] == ["sensitive_path"]
+
+
+@pytest.mark.parametrize("rows", [2, 60])
+@pytest.mark.parametrize(("turn", "verdict"), [(5, "green"), (19, "red"), (30, "red")])
+def test_a_share_that_rounds_to_one_is_not_trusted_to_come_back(turn, verdict, rows):
+    study = study_of({"x": f"where(t < {turn}, 2, -2)*x*(1 - x)"}, {"x": 0.5}, "x")
+    found = kktcov.simulate(study, times=np.linspace(0, 2 * turn, rows))
+    assert found.verdict == verdict
+    assert verdict == "red" or found.outputs["fitted"].iloc[-1] == pytest.approx(0.5, rel=1e-4)
+
+
+def test_a_share_that_is_one_from_the_start_is_exact():
+    study = study_of({"x": "where(t < 30, 2, -2)*x*(1 - x)"}, {"x": 1}, "x")
+    found = kktcov.simulate(study, times=[0, 60])
+    assert (found.verdict, found.outputs["fitted"].iloc[-1]) == ("green", 1)

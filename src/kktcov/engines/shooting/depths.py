@@ -12,6 +12,7 @@ import numpy as np
 import symengine
 
 from kktcov.arrays import Floats
+from kktcov.engines.shooting.maps import RATES
 from kktcov.engines.shooting.paths import Path
 from kktcov.engines.shooting.problem import Condensed
 from kktcov.engines.shooting.seeds import LEAST_FLOOR
@@ -26,6 +27,7 @@ _SAME = 1e-6  # Two simulations agree to this share of each quantity's largest v
 # Tolerances differ by the first factor, down to the second. If two paths are within the third share
 # of each state's largest value, the finer one's error is about a hundredth of that.
 _TIGHTER, _TIGHTEST, _CLOSE = 100.0, 5e-13, 1e-3
+_ROUNDED = 1e-13  # Within this share of a state, its distance to an equilibrium is rounding.
 _NOISE = 1e-9  # A state that stays under this share of the largest may be rounding error.
 
 
@@ -63,12 +65,34 @@ def tightened(problem: _Problem, estimates: Floats) -> _Problem:
     while not len(problem.run(estimates).failed):
         doubts = [*map(_parting, _paths(looser, estimates), _paths(problem, estimates))]
         if min(doubts) == np.inf:
-            break
+            lost = tuple(_lost_to_rounding(problem, path) for path in _paths(problem, estimates))
+            return replace(problem, doubted_from=lost) if min(lost) < np.inf else problem
         tighter = with_tolerance(1 / _TIGHTER)
         if tighter.mesh.tolerance < _TIGHTEST or len(tighter.run(estimates).failed):
             return replace(problem, doubted_from=tuple(doubts))
         looser, problem = problem, tighter
     return problem
+
+
+def _lost_to_rounding(problem: Condensed, path: Path) -> float:
+    """When a state that came within rounding of an equilibrium would have left it again, or inf.
+
+    Every tolerance rounds such a path alike. This looks at the states that feed back on no other.
+    """
+    kernels, rates = problem.system.kernels, problem.system.maps[RATES]
+    is_alone = kernels.differential & (np.bincount(kernels.loops)[kernels.loops] == 1)
+    rows, columns = rates.first.entries.T
+    if not len(own := np.flatnonzero((rows == columns) & is_alone[rows])):
+        return np.inf
+    points, times = path.points(path.nodes), path.times[path.nodes]
+    with np.errstate(all="ignore"):
+        slopes = np.nan_to_num(rates.first.function(points)[:, own])
+        gaps = abs(rates.values(points)[:, rows[own]] / slopes / points[:, rows[own]])
+        has_neared = np.maximum.accumulate((gaps > _ROUNDED) & (gaps < _CLOSE))
+        growth = np.cumsum(slopes * np.diff(times, prepend=times[0])[:, None], axis=0)
+        least = np.minimum.accumulate(np.where(has_neared & (gaps <= _ROUNDED), growth, np.inf))
+        is_lost = (growth - least > np.log(_CLOSE / _ROUNDED)).any(axis=1)
+    return float(times[is_lost].min(initial=np.inf))
 
 
 def _parting(looser: Path, finer: Path) -> float:

@@ -78,10 +78,11 @@ class Path:
         variables, weights = readings.first.entries[own, 1], readings.first.function(points)[:, own]
         states, static = variables < count, variables > count
         coefficients = self._run.starts[self._experiment, variables[static] - count - 1]
-        slopes = weights[:, static] @ coefficients
-        if states.any():
-            moves = self.states(places)[1][:, variables[states]]
-            slopes += (weights[:, None, states] @ moves)[:, 0]
+        with np.errstate(invalid="ignore"):  # A reading may have no slope away from its samples.
+            slopes = weights[:, static] @ coefficients
+            if states.any():
+                moves = self.states(places)[1][:, variables[states]]
+                slopes += (weights[:, None, states] @ moves)[:, 0]
         return readings.values(points), slopes
 
     @functools.cached_property

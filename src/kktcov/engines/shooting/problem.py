@@ -19,7 +19,7 @@ from kktcov.engines.samples import Samples
 from kktcov.engines.shooting.maps import RATES
 from kktcov.engines.shooting.outline import Outline
 from kktcov.engines.shooting.paths import Path
-from kktcov.engines.shooting.position import SLACK, UNORDERED, Mesh
+from kktcov.engines.shooting.position import SLACK, STUCK, UNORDERED, Mesh
 from kktcov.engines.shooting.run import FAILURES, Run
 from kktcov.engines.shooting.schedule import Schedule, make_schedule
 from kktcov.engines.shooting.sweeps import add_squares
@@ -42,6 +42,10 @@ _FLOOR, _RELATIVE_FLOOR, _ACROSS_EXPERIMENTS = 1e-2, 1e-7, 1e-4
 _TAPE_NUMBERS = 2**28  # two gigabytes
 # A trial may take this many times the steps of the point that it came from, and no more.
 _MOST_GROWTH, _FIRST_STEPS, _SPARE_STEPS = 10, 100_000, 2000
+_SINGULAR = (
+    ". Or an algebraic equation loses its slope there, as q*abs(q) - p does at zero flow: solve it "
+    "for its variable under `definitions`"
+)
 _GROWTH_RATE = 1e-8  # of the fastest mode: what rounding may make of a conservation law's zero
 
 
@@ -169,10 +173,13 @@ class Condensed(Problem):
         for e in run.failed[:1]:
             experiment = self.study.experiments[e]
             error = InputError if run.outcome.endings[e] >= UNORDERED else ConvergenceError
+            is_singular = (
+                run.outcome.endings[e] == STUCK and self.system.kernels.watched.has_branches
+            )
             raise error(
                 f"the simulation{experiment.whose} breaks down "
                 f"at time {experiment.start + run.outcome.times[e]:.10g}: "
-                f"{FAILURES[run.outcome.endings[e]]}"
+                f"{FAILURES[run.outcome.endings[e]]}{_SINGULAR if is_singular else ''}"
             )
 
     def is_stable(self, z: Floats) -> bool:
