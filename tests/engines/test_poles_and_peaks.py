@@ -240,3 +240,11 @@ def test_a_steep_power_of_a_ratio_keeps_its_value(power):
     }
     found = kktcov.simulate(study, times=[0, 10_000]).outputs["fitted"]
     np.testing.assert_allclose(found, [0, 3600 / np.sinc(1 / 100)], rtol=1e-6)
+
+
+@pytest.mark.parametrize(("width", "height"), [(0.5, 20), (0.2, 10), (0.05, 11)])
+def test_a_noisy_path_passes_levels_of_a_peak_that_coincide(width, height):
+    study = {"states": {"x": f"1/(1 + {height}*exp(-((x - 5)/{width})^2))"}, "initial": {"x": 0}}
+    study |= {"diffusion": {"x": 1e-5}, "outputs": {"y": {"value": "x", "sigma": 0.01}}}
+    found = kktcov.simulate(study, times=np.arange(31.0)).outputs.fitted.iloc[-1]
+    assert found == pytest.approx(30 - height * width * np.sqrt(np.pi), abs=0.01)

@@ -546,3 +546,9 @@ def test_a_daily_window_counts_in_a_steady_cycle(window, dosed):
     rows = pd.DataFrame({"TIME": [dosed, dosed + 24], "AMT": [9, 0], "SS": [1, 0], "II": [24, 0]})
     found = kktcov.simulate(study, rows).outputs.fitted.iloc[-1]
     assert found == pytest.approx(9 / np.expm1(0.74), rel=1e-6)
+
+
+def test_a_decay_never_reaches_zero_however_long_it_goes_on():
+    study = {"states": {"z": "-z", "n": "z > 0"}, "initial": {"z": 1, "n": 0}}
+    events = [{"when": "z <= 0", "add": {"n": 1000}}]
+    assert path("n", [5000], events=events, **study) == pytest.approx(5000)

@@ -18,6 +18,7 @@ _OF_CHANGE, _OF_SIZE, _OF_NOISE = 1e-4, 1e-8, 1e-3
 # These shares of a step: one that may pass a level, as where the path slides along it; and one
 # that is taken whatever it passes.
 _AT_A_LEVEL, _SHORTEST = 1e-3, 1e-13
+_ROUNDING = 1e-13  # A step that moves no state by this share cannot part two levels that coincide.
 _MOST_TRIES = 1_000_000
 _INSIDE = 1e-6  # The signals are read this share of a step inside their interval.
 
@@ -61,8 +62,9 @@ def follow(
                         rates[stage, k] += diffusion[j] * white
                     if watch[1] and stage in (0, 3):
                         call(watch[0], point, cells[stage // 3])
-                error, passed = 0.0, 0.0
+                error, passed, has_moved = 0.0, 0.0, share > _AT_A_LEVEL * _AT_A_LEVEL
                 for i in range(states):
+                    has_moved |= abs(point[i] - state[i]) > _ROUNDING * abs(state[i])
                     miss = 0.0
                     for stage in range(4):
                         miss += share * step * _ERROR[stage] * rates[stage, i]
@@ -71,7 +73,7 @@ def follow(
                     error = max(error, abs(miss) / allowed if np.isfinite(miss) else np.inf)
                 for k in range(watch[1]):
                     passed += abs(cells[1, k] - cells[0, k])
-                is_brief = share <= (_AT_A_LEVEL if passed == 1 else _SHORTEST)
+                is_brief = share <= (_AT_A_LEVEL if passed == 1 else _SHORTEST) or not has_moved
                 if tries > _MOST_TRIES or (is_brief and error == np.inf):
                     return
                 if (passed > 0 or error > 1) and not is_brief:

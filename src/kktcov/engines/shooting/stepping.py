@@ -31,7 +31,7 @@ from kktcov.engines.shooting.position import (
 )
 from kktcov.engines.shooting.radau import FIXED, FLOW, HELD, TRIGGERED
 from kktcov.engines.shooting.reactions import react, turn_switches
-from kktcov.engines.shooting.seeds import damps_growth, note_seeds
+from kktcov.engines.shooting.seeds import LEAST_FLOOR, damps_growth, note_seeds
 from kktcov.engines.shooting.sliding import (
     meets_twin,
     note_passage,
@@ -49,7 +49,7 @@ _ON_ANY_BRANCH = 1e-3  # What changes sign within so many instants does so along
 _SETTLED, _FASTEST_SPANNED, _SLOWEST_SPANNED, _LONGEST_SPAN = 1e-10, 1e3, 1e2, 1e9
 # A path whose seeds are followed may pass through many deep troughs, and gets the second number.
 _SETTLING_STEPS, _SEEDED_STEPS = 5000, 100_000
-_LEAST_SEED = 1e-300
+_LEAST_SEED, _FADED = 1e-300, 1e-250
 _EXACT = 1e-6  # A lower tolerance is that of a simulation that is run once, and not of a fit.
 
 
@@ -139,6 +139,11 @@ def _watch_step(
 ) -> tuple[bool, float, float, int, int]:
     """The rest of `_try_step`, for a whole step that has this error."""
     now, watched = run.now, run.kernels.watched
+    for i in range(len(now.states)):
+        # What only decays never reaches zero, and no test may find that it has by underflow.
+        if 0.0 < abs(now.states[i]) < _FADED and abs(now.stages[2, i]) < LEAST_FLOOR:
+            for j in range(3):
+                now.stages[j, i] = np.copysign(LEAST_FLOOR, now.states[i])
     read_stages(run, step, clock_rate)
     share = safe_share(run, step, slack) if clock_rate else 1.0
     if share < 1.0:
