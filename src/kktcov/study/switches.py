@@ -235,7 +235,11 @@ def _skewed_peaks(expression: Expr, varying: set[Expr]) -> Iterator[Expr]:
         moving = logarithm.free_symbols & (varying | set(clipped.values()))
         if len(moving) == 1 and moving & symbols_in(logarithm.atoms(symengine.log)):
             (x,) = moving
-            slope = (1 + x * logarithm.diff(x)).expand()
+            slope = 1 + x * logarithm.diff(x)
+            # To expand a high power would split it into factors that overflow.
+            high = (p for p in slope.atoms(symengine.Pow) if p.args[1].is_Number)
+            kept = {p: symengine.Dummy() for p in high if abs(float(p.args[1])) > _SHARP}
+            slope = slope.xreplace(kept).expand().xreplace({v: p for p, v in kept.items()})
             yield slope.xreplace({dummy: part for part, dummy in clipped.items()})
 
 

@@ -552,3 +552,10 @@ def test_a_decay_never_reaches_zero_however_long_it_goes_on():
     study = {"states": {"z": "-z", "n": "z > 0"}, "initial": {"z": 1, "n": 0}}
     events = [{"when": "z <= 0", "add": {"n": 1000}}]
     assert path("n", [5000], events=events, **study) == pytest.approx(5000)
+
+
+@pytest.mark.parametrize(("shape", "scale"), [(30, 1e12), (50, 3e7), (110, 537.3), (50, 1e-9)])
+def test_a_weibull_peak_is_seen_in_any_units(shape, scale):
+    density = f"{shape}*(s/{scale})^{shape - 1}*exp(-(s/{scale})^{shape})"
+    found = path("x", [3], states={"s": scale, "x": density}, initial={"s": 0, "x": 0})
+    assert found == pytest.approx(1, rel=1e-5)
