@@ -264,9 +264,14 @@ def test_a_tenth_run_stays_apart_from_the_first_that_is_a_number():
     assert [experiment.name for experiment in study.experiments] == ["1.1", "1.10"]
 
 
-def test_a_series_of_totals_is_known_under_a_remark_in_brackets(file):
+@pytest.mark.parametrize("label", ["Total (n=2)", "All", "Overall", "All regions", "Total cases"])
+def test_a_series_of_totals_is_known_under_other_names(file, label):
     with pytest.raises(InputError, match="rows: run != "):
-        grouped(file, ["North", "South", "Total (n=2)"])
+        grouped(file, ["North", "South", label])
+
+
+def test_a_label_is_one_in_either_width(file):
+    assert len(grouped(file, ["A1", "\uff21\uff11"]).experiments) == 1
 
 
 def test_clock_times_count_from_the_first_occasion_though_a_later_one_begins_earlier(file):

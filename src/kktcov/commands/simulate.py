@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from kktcov.commands.arguments import (
@@ -50,7 +51,10 @@ def simulate(
         for single in (replace(whole, experiments=(e,)) for e in whole.experiments):
             warnings += clock_warnings(single, stored, poor=False)
         whole = from_last_state(whole, loaded, stored)
-    trial = run_trial(whole, stored, int(seed))
+    is_later = np.array(
+        [not e.start_is_stated and e.start < e.times[0] for e in loaded.experiments]
+    )
+    trial = run_trial(whole, stored, int(seed), is_later)
     result = Simulation(loaded, trial, source, int(seed), warnings + trial.problem.path_warnings())
     if not isinstance(study, Study) and not resumption_notes(loaded):
         # A `rows` that tests the measurements is meant to select among the drawn ones too.

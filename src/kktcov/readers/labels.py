@@ -4,11 +4,13 @@ import hashlib
 import unicodedata
 
 # Invisible marks are dropped, and the micro sign is the Greek letter that it looks like.
-_UNSEEN = str.maketrans("\xb5", "\u03bc", "\u200b\u2060\ufeff\xad")
+_UNSEEN: dict[int, int | str | None] = {**str.maketrans("\xb5", "\u03bc", "\u200b\u2060\ufeff\xad")}
+# East Asian keyboards have a second width of each letter and digit.
+_UNSEEN |= {k: unicodedata.normalize("NFKC", chr(k)) for k in range(0xFF01, 0xFFA0)}
 
 
 def label_key(text: str) -> str:
-    """It is the same for labels that differ only in their spacing, or in how accents are stored."""
+    """It is the same for labels that differ only in spacing, width, or how accents are stored."""
     return " ".join(unicodedata.normalize("NFC", text.translate(_UNSEEN)).split())
 
 

@@ -323,3 +323,13 @@ def test_later_rows_under_another_constant_of_the_study_are_refused():
     found = kktcov.fit(study, pd.DataFrame({"t": t, "y": 5 * np.exp(-0.1 * t)}), starts=1)
     with pytest.raises(kktcov.InputError, match="another value of the constant q"):
         kktcov.predict(study | {"constants": {"q": 1}}, pd.DataFrame({"t": [9, 12]}), fit=found)
+
+
+def test_a_fitted_subjects_later_rows_are_simulated_with_its_own_effects():
+    study = {"states": {"x": "-k*exp(u)*x"}, "initial": {"x": 9}, "group": "id", "time": "t"}
+    study |= {"random": {"u": 0.4}, "parameters": {"k": 0.1}}
+    study["outputs"] = {"y": {"value": "x", "sigma": 0.001}}
+    rows = pd.DataFrame({"id": np.repeat([1, 2], 4), "t": np.tile([0, 1, 3, 6], 2)})
+    found = kktcov.fit(study, rows.assign(y=9 * np.exp(-0.1 * rows.id * rows.t)), starts=1)
+    later = kktcov.simulate(study, pd.DataFrame({"id": [1, 2], "t": 10}), fit=found)
+    assert list(later.outputs.fitted) == pytest.approx(9 * np.exp([-1, -2]), rel=1e-3)

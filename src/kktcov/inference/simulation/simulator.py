@@ -1,6 +1,6 @@
 """Realisations of a study: a true path for each experiment, and noisy measurements of it."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -47,7 +47,7 @@ class Simulator:
     problem's, and an SDE in steps of at most `step`, so a Monte Carlo study shows the mesh's error.
 
     Measurements are censored as the problem's are. One that cannot exist is an error if `strict`,
-    and otherwise NaN. Random effects are drawn anew for each realisation.
+    and otherwise NaN. Random effects are drawn anew for each realisation, unless `kept`.
     """
 
     def __init__(
@@ -57,6 +57,7 @@ class Simulator:
         *,
         step: float | None = None,
         strict: bool = True,
+        kept: Collection[str] = (),
     ) -> None:
         if set(truth) != set(problem.names):
             raise InputError(
@@ -74,7 +75,9 @@ class Simulator:
         ]
         self._limits, self._strict = limits_of(problem), strict
         self._censors = bool(np.isfinite(self._limits).any())
-        self._random = np.flatnonzero(~problem.estimates.reported)
+        self._random = np.flatnonzero(
+            ~problem.estimates.reported & ~np.isin(problem.names, [*kept])
+        )
         self.precise = self.precise_problem()
         # Without process noise or random effects, all realisations share their path.
         self._shared = None

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import symengine
 
-from kktcov.arrays import Floats
+from kktcov.arrays import Bools, Floats
 from kktcov.engines import Estimates, Problem, Samples, sample_costs, transcribe
 from kktcov.engines.estimates import first_samples
 from kktcov.errors import ConvergenceError, CovarianceError, InputError
@@ -36,13 +36,23 @@ class Trial:
     notes: list[str]
 
 
-def run_trial(study: Study, stored: StoredFit | None, seed: int) -> Trial:
-    """Simulate at the stored fit's values, or else at the guesses."""
-    values, notes = _values(study, stored)
+def run_trial(study: Study, stored: StoredFit | None, seed: int, going_on: Bools) -> Trial:
+    """Simulate at the stored fit's values, or else at the guesses.
+
+    The subjects that are `going_on` from their fitted records keep their random effects.
+    """
+    (values, notes), table = _values(study, stored), Estimates.of(study)
+    own = (
+        table.names[k]
+        for k in np.unique(table.columns[going_on])
+        if k >= 0 and not table.reported[k]
+    )
+    kept = {name: stored.values[name] for name in own if stored and name in stored.values}
+    values |= kept
     planned = study.with_blanks_marked()
     if not (study.model.diffusion or study.model.discrete):
         planned = replace(planned, mesh=MeshOptions())
-    simulator = Simulator(transcribe(planned, fitting=False), values, strict=False)
+    simulator = Simulator(transcribe(planned, fitting=False), values, strict=False, kept=kept)
     problem, realisation = simulator.precise, simulator.realise(seed, 0)
     z, samples = realisation.exact, realisation.problem.samples
     for position in np.unique(samples.output[np.isnan(samples.value)]):

@@ -17,7 +17,8 @@ _STATISTIC = re.compile(
     r"(median|s\.?d\.?|std\.?( ?dev\.?)?|sem?|cv ?%?|min(imum)?|max(imum)?|count|n):?",
     re.IGNORECASE,
 )
-_SUM = re.compile(r"((grand|sub)[ -]?)?totals?|sum|summe|gesamt")
+_SUM = re.compile(r"((grand|sub)[ -]?)?totals?|sum|summe|gesamt(ergebnis)?|overall")
+_SUM_OF = re.compile(r"(total|all|sum) .{1,100}|.{1,100} total")
 _CENTRE = re.compile(r"(.{1,100}[ _.-]|geo)?(means?|averages?|avg|median|mittelwert)([ _]of .*)?")
 _SPREAD = re.compile(r"s\.?e\.?m|st(d|andard)?[ ._]*(dev(iation)?|err(or)?)|variance|cv ?%|% ?cv")
 _CODE = re.compile(r"s\.?[de]|cv")
@@ -40,11 +41,14 @@ def summary_series(labels: Collection[str]) -> list[str]:
     others = [x for x in labels if x not in statistics]
     centres = [] if named(_GRADE) else named(_CENTRE)
     found = named(_SUM, _SPREAD)
+    # ALL is a leukaemia, and several labels such as Total protein name analytes.
+    sums = [x for x, word in words.items() if x == "All" or _SUM_OF.fullmatch(word)]
+    found += sums if len(sums) == 1 and len(labels) > 2 else []
     if centres or not any(len(x) > 1 and x.isalpha() for x in others):
         found += named(_CODE) if centres or others else []
     if others and centres:
         found = statistics
-    return found if len(labels) > 1 else []
+    return list(dict.fromkeys(found)) if len(labels) > 1 else []
 
 
 def summed_replicates(labels: Collection[Cell]) -> list[str]:
