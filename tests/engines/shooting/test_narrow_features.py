@@ -559,3 +559,19 @@ def test_a_weibull_peak_is_seen_in_any_units(shape, scale):
     density = f"{shape}*(s/{scale})^{shape - 1}*exp(-(s/{scale})^{shape})"
     found = path("x", [3], states={"s": scale, "x": density}, initial={"s": 0, "x": 0})
     assert found == pytest.approx(1, rel=1e-5)
+
+
+@pytest.mark.parametrize(("source", "untreated"), [(1e-3, 1e12), (1e-9, 1e9)])
+def test_a_state_that_steady_doses_suppress_keeps_its_digits(source, untreated):
+    study = {"states": {"a": "-0.1*a", "n": f"{source} + (0.2 - 0.003*a)*n"}, "doses": {"a": {}}}
+    study |= {"initial": {"a": 0, "n": untreated}, "outputs": {"y": {"value": "n", "sigma": 1}}}
+    rows = pd.DataFrame({"TIME": [0, 100], "AMT": [100, 0], "SS": [1, 0], "II": [12, 0]})
+
+    def from_source(end):
+        t = np.linspace(0, end, 200_001)
+        growth = 0.2 * t - 3 * np.expm1(-0.1 * t) / np.expm1(-1.2)
+        return source * np.trapezoid(np.exp(growth[-1] - growth), t), np.exp(growth[-1])
+
+    (fed, kept), (later, grown) = from_source(12), from_source(100)
+    found = kktcov.simulate(study, rows).outputs.fitted.iloc[-1]
+    assert found == pytest.approx(fed / (1 - kept) * grown + later, rel=1e-4)

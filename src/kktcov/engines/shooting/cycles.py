@@ -12,6 +12,7 @@ import numpy as np
 from kktcov.arrays import Bools, Floats
 
 _MOST_ROUNDS = 200
+_SUNK, _DEEPEST = 1e-3, 1e-60  # These are shares of a state's floor.
 # A cycle is steady once Newton's step is under this share of the steps' tolerance, or has stopped
 # shrinking under the second. Neither is asked to be under the rounding.
 _STEADY, _STALLED, _ROUNDING = 0.01, 1.0, 1e-9
@@ -40,18 +41,38 @@ def steady_cycles(
 ) -> tuple[Floats, Bools]:
     """Leave the last `run` at the fixed points. Returns Newton's matrices, and which cycles failed.
 
-    Only the `free` states move.
+    Only the `free` states move. One that the doses hold far under its floor may grow again after
+    them, so it is sought to its own digits, unless it is mere rounding and has none.
     """
-    troughs, matrices = np.full((count, len(free)), np.nan), np.zeros((count, len(free), len(free)))
+    troughs = np.full((count, len(free)), np.nan)
+    matrices, failed, lap = _sought(run, troughs, free, tolerance, 1.0)
+    sizes = (abs(lap.first) + abs(lap.last))[:, free]
+    if failed.any() or not ((sizes > 0) & (sizes < _SUNK * lap.floors[:, free])).any():
+        return matrices, failed
+    finer, is_lost, _ = _sought(run, lap.first.copy(), free, tolerance, _DEEPEST)
+    if is_lost.any():
+        run(troughs)
+    return matrices if is_lost.any() else finer, failed
+
+
+def _sought(
+    run: Callable[[Floats], Laps], troughs: Floats, free: Bools, tolerance: float, depth: float
+) -> tuple[Floats, Bools, Laps]:
+    """Move the `troughs` to the fixed points. A sunken state's floor is lowered by this `depth`."""
+    count, matrices = len(troughs), np.zeros((len(troughs), len(free), len(free)))
     search, among = _Search(count, int(free.sum()), tolerance), np.ix_(range(count), free, free)
+    is_sunk = None
     for _ in range(_MOST_ROUNDS):
         lap = run(troughs)
-        own = Laps(lap.first[:, free], lap.last[:, free], lap.jacobians[among], lap.floors[:, free])
+        if is_sunk is None:
+            is_sunk = abs(lap.first) + abs(lap.last) < _SUNK * lap.floors
+        floors = np.where(is_sunk, depth, 1.0) * lap.floors
+        own = Laps(lap.first[:, free], lap.last[:, free], lap.jacobians[among], floors[:, free])
         if not (is_moving := search.learn(own)).any():
             break
         troughs[np.ix_(is_moving, free)] = search.next_troughs()[is_moving]
     matrices[among] = search.inverses * search.scales[:, :, None] / search.scales[:, None]
-    return matrices, ~np.isnan(lap.first).any(axis=1) & ~search.is_steady
+    return matrices, ~np.isnan(lap.first).any(axis=1) & ~search.is_steady, lap
 
 
 class _Search:
@@ -74,7 +95,9 @@ class _Search:
         change, is_open = lap.last - lap.first, ~self._is_done & ~np.isnan(lap.first).any(axis=1)
         is_begun = self._errors < np.inf
         is_trial = is_open & is_begun & (self._laps > 1)
-        is_kept = is_open & np.isfinite(change.sum(axis=1) + lap.jacobians.sum(axis=(1, 2)))
+        scales = _scales(lap)
+        slopes = lap.jacobians * scales[:, None, :] / scales[:, :, None]
+        is_kept = is_open & np.isfinite(change.sum(axis=1) + slopes.sum(axis=(1, 2)))
         if is_trial.any():
             expected = self._residuals + _times(self._slopes - self._identity, self._steps)
             bend = self._step(np.nan_to_num(change / self.scales) - expected)
@@ -83,10 +106,10 @@ class _Search:
             span = np.fmin(self._laps, 1 + _size(self.inverses.reshape(len(change), -1)))
             self._laps = np.where(is_trial & ~is_kept, span / _FACTOR, self._laps).clip(1)
         self._laps[is_kept & is_begun] *= _FACTOR
-        scales = _scales(lap)[is_kept]
+        scales = scales[is_kept]
         self.scales[is_kept], self._anchors[is_kept] = scales, lap.first[is_kept]
         self._residuals[is_kept] = change[is_kept] / scales
-        self._slopes[is_kept] = lap.jacobians[is_kept] * scales[:, None, :] / scales[:, :, None]
+        self._slopes[is_kept] = slopes[is_kept]
         self._judge(is_kept)
         return (is_kept | is_trial) & ~self._is_done
 

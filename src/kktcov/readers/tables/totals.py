@@ -32,7 +32,7 @@ def summary_series(labels: Collection[str]) -> list[str]:
     Means alone are data, and Average is a grade beside Low or High. Among words, SD may be a state
     or a strain.
     """
-    words = {x: re.sub(r" ?\(.*\)$|[:.]$", "", x.casefold()) for x in labels}
+    words = {x: re.sub(r" ?\(.*\)$| ?(±|\+/?-).*|[:.]$", "", x.casefold()) for x in labels}
 
     def named(*patterns: re.Pattern[str]) -> list[str]:
         return [x for x, word in words.items() if any(p.fullmatch(word) for p in patterns)]
