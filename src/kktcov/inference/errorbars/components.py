@@ -10,6 +10,7 @@ from kktcov.inference.errorbars.noise_model import Evidence, NoiseModel, criteri
 from kktcov.inference.errorbars.series import Series
 from kktcov.inference.errorbars.shapes import PRICE
 from kktcov.inference.errorbars.spread import Spread, spread_of
+from kktcov.inference.errorbars.whiteness import LONG_RUN
 
 _COMPLETE = 0.9  # This share of the samples must be in rows that have every output.
 
@@ -41,7 +42,8 @@ def by_component(spread: Spread, evidence: Evidence, rival: NoiseModel) -> Sprea
 def _principal(evidence: Evidence) -> Evidence | None:
     """Each principal component takes an output's place."""
     places = evidence.places[(evidence.places >= 0).all(axis=1)]
-    if places.size < _COMPLETE * len(evidence.residuals):
+    # Fewer rows cannot tell the components' colours from the luck of a second search.
+    if len(places) < LONG_RUN or places.size < _COMPLETE * len(evidence.residuals):
         return None
     table, weights, residuals = evidence.residuals[places], *_copies(evidence)
     axes = np.linalg.eigh(table.T @ table)[1]
